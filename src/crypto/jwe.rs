@@ -1,0 +1,198 @@
+//! The compact serialisation of encrypted tokens (RFC 7516), with RSA-OAEP or a shared key.
+
+use aws_lc_rs::aead::{self, Aad, LessSafeKey, Nonce, UnboundKey};
+use aws_lc_rs::cipher::{
+    self, DecryptionContext, EncryptionContext, PaddedBlockDecryptingKey, PaddedBlockEncryptingKey, UnboundCipherKey,
+};
+use aws_lc_rs::rsa::{self, OaepAlgorithm, OaepPublicEncryptingKey, PublicKeyComponents};
+use aws_lc_rs::{hmac, iv::FixedLength};
+use subtle::ConstantTimeEq;
+use zeroize::Zeroizing;
+
+use super::{Algorithm, Material, PublicKey, library_failure, random};
+use crate::encoding::base64;
+use crate::encoding::json::RawObject;
+use crate::encoding::named::{Named, named_enum};
+use crate::error::Result;
+
+named_enum!(Cipher {
+    A128Gcm = "A128GCM",
+    A256Gcm = "A256GCM",
+    A128CbcHs256 = "A128CBC-HS256",
+    A256CbcHs512 = "A256CBC-HS512",
+});
+
+/// `header` is in base64url and names `Cipher::for_key(material)`.
+pub fn encrypt(material: &Material, alg: Algorithm, header: &str, plaintext: &[u8]) -> Result<String> {
+    material.check_strength(alg)?;
+    let cipher = Cipher::for_key(material);
+    let (content_key, encrypted_key) = match material {
+        Material::Secret(secret) => (Zeroizing::new(secret.expose().to_vec()), Vec::new()),
+        _ => {
+            let content_key = cipher.random_key();
+            let encrypted = material.public().and_then(|public| encrypt_key(public, alg, &content_key));
+            (content_key, encrypted.ok_or_else(|| library_failure(()))?)
+        }
+    };
+    let Content { iv, ciphertext, tag } =
+        cipher.encrypt(&content_key, header.as_bytes(), plaintext).ok_or_else(|| library_failure(()))?;
+    Ok(format!("{header}.{}", [encrypted_key, iv, ciphertext, tag].map(base64::url).join(".")))
+}
+
+/// A well-formed token. Every way to fail from here on is the same `None`.
+pub struct Encrypted<'a> {
+    pub kid: Option<String>,
+    alg: String,
+    cipher: Cipher,
+    header: &'a str,
+    encrypted_key: Vec<u8>,
+    content: Content,
+}
+
+impl<'a> Encrypted<'a> {
+    pub fn parse(token: &'a str) -> Option<Self> {
+        let [header, encrypted_key, iv, ciphertext, tag] = token.splitn(5, '.').collect::<Vec<_>>().try_into().ok()?;
+        let members = String::from_utf8(base64::decode_url(header)?).ok()?;
+        let members = RawObject::parse(&members).ok()?;
+        if members.get("zip").or(members.get("crit")).is_some() {
+            return None;
+        }
+        Some(Self {
+            kid: members.typed("kid", "a string").ok()?,
+            alg: members.typed("alg", "a string").ok()??,
+            cipher: members.typed("enc", "a cipher").ok()??,
+            header,
+            encrypted_key: base64::decode_url(encrypted_key)?,
+            content: Content {
+                iv: base64::decode_url(iv)?,
+                ciphertext: base64::decode_url(ciphertext)?,
+                tag: base64::decode_url(tag)?,
+            },
+        })
+    }
+
+    pub fn decrypt(&self, material: &Material, alg: Algorithm) -> Option<Vec<u8>> {
+        if self.alg != alg.name() {
+            return None;
+        }
+        let content_key = match material {
+            Material::Secret(secret) if self.encrypted_key.is_empty() => Zeroizing::new(secret.expose().to_vec()),
+            Material::Pair(pair) => {
+                // RFC 7516, 11.5: go on with a random key, so that bad padding looks like a bad tag.
+                let decoy = self.cipher.random_key();
+                pair.decrypt(padding(alg), &self.encrypted_key).filter(|key| key.len() == decoy.len()).unwrap_or(decoy)
+            }
+            _ => return None,
+        };
+        self.cipher.decrypt(&content_key, self.header.as_bytes(), &self.content)
+    }
+}
+
+struct Content {
+    iv: Vec<u8>,
+    ciphertext: Vec<u8>,
+    tag: Vec<u8>,
+}
+
+enum Mode {
+    Gcm(&'static aead::Algorithm),
+    CbcHmac(&'static cipher::Algorithm, hmac::Algorithm),
+}
+
+impl Cipher {
+    pub fn for_key(material: &Material) -> Self {
+        match material {
+            Material::Secret(secret) if secret.expose().len() == 16 => Self::A128Gcm,
+            Material::Secret(secret) if secret.expose().len() == 64 => Self::A256CbcHs512,
+            _ => Self::A256Gcm,
+        }
+    }
+
+    fn key_len(self) -> usize {
+        match self {
+            Self::A128Gcm => 16,
+            Self::A256Gcm | Self::A128CbcHs256 => 32,
+            Self::A256CbcHs512 => 64,
+        }
+    }
+
+    fn mode(self) -> Mode {
+        match self {
+            Self::A128Gcm => Mode::Gcm(&aead::AES_128_GCM),
+            Self::A256Gcm => Mode::Gcm(&aead::AES_256_GCM),
+            Self::A128CbcHs256 => Mode::CbcHmac(&cipher::AES_128, hmac::HMAC_SHA256),
+            Self::A256CbcHs512 => Mode::CbcHmac(&cipher::AES_256, hmac::HMAC_SHA512),
+        }
+    }
+
+    fn random_key(self) -> Zeroizing<Vec<u8>> {
+        let mut key = Zeroizing::new(vec![0; self.key_len()]);
+        random::fill(&mut key);
+        key
+    }
+
+    fn encrypt(self, key: &[u8], header: &[u8], plaintext: &[u8]) -> Option<Content> {
+        let mut ciphertext = plaintext.to_vec();
+        match self.mode() {
+            Mode::Gcm(aes) => {
+                let iv = random::bytes();
+                let key = LessSafeKey::new(UnboundKey::new(aes, key).ok()?);
+                let tag = key
+                    .seal_in_place_separate_tag(Nonce::assume_unique_for_key(iv), Aad::from(header), &mut ciphertext)
+                    .ok()?;
+                Some(Content { iv: iv.to_vec(), ciphertext, tag: tag.as_ref().to_vec() })
+            }
+            Mode::CbcHmac(aes, hash) => {
+                let iv = random::bytes::<16>();
+                let (mac_key, aes_key) = key.split_at(key.len() / 2);
+                let aes_key = PaddedBlockEncryptingKey::cbc_pkcs7(UnboundCipherKey::new(aes, aes_key).ok()?).ok()?;
+                aes_key.less_safe_encrypt(&mut ciphertext, EncryptionContext::Iv128(FixedLength::from(iv))).ok()?;
+                Some(Content { tag: cbc_tag(hash, mac_key, header, &iv, &ciphertext), iv: iv.to_vec(), ciphertext })
+            }
+        }
+    }
+
+    fn decrypt(self, key: &[u8], header: &[u8], Content { iv, ciphertext, tag }: &Content) -> Option<Vec<u8>> {
+        if key.len() != self.key_len() {
+            return None;
+        }
+        match self.mode() {
+            Mode::Gcm(aes) if tag.len() == aes.tag_len() => {
+                let key = LessSafeKey::new(UnboundKey::new(aes, key).ok()?);
+                let mut buffer = [ciphertext.as_slice(), tag].concat();
+                let nonce = Nonce::try_assume_unique_for_key(iv).ok()?;
+                key.open_in_place(nonce, Aad::from(header), &mut buffer).ok().map(|plaintext| plaintext.to_vec())
+            }
+            Mode::Gcm(_) => None,
+            Mode::CbcHmac(aes, hash) => {
+                let (mac_key, aes_key) = key.split_at(key.len() / 2);
+                // The tag comes first: padding is never looked at in a forged token.
+                if !bool::from(cbc_tag(hash, mac_key, header, iv, ciphertext).ct_eq(tag)) {
+                    return None;
+                }
+                let aes_key = PaddedBlockDecryptingKey::cbc_pkcs7(UnboundCipherKey::new(aes, aes_key).ok()?).ok()?;
+                let context = DecryptionContext::Iv128(FixedLength::try_from(iv.as_slice()).ok()?);
+                aes_key.decrypt(&mut ciphertext.clone(), context).ok().map(|plaintext| plaintext.to_vec())
+            }
+        }
+    }
+}
+
+/// RFC 7518, 5.2.2.1.
+fn cbc_tag(hash: hmac::Algorithm, mac_key: &[u8], header: &[u8], iv: &[u8], ciphertext: &[u8]) -> Vec<u8> {
+    let header_bits = (header.len() as u64 * 8).to_be_bytes();
+    let tag = hmac::sign(&hmac::Key::new(hash, mac_key), &[header, iv, ciphertext, &header_bits].concat());
+    tag.as_ref()[..mac_key.len()].to_vec()
+}
+
+fn padding(alg: Algorithm) -> &'static OaepAlgorithm {
+    if alg == Algorithm::RsaOaep { &rsa::OAEP_SHA1_MGF1SHA1 } else { &rsa::OAEP_SHA256_MGF1SHA256 }
+}
+
+fn encrypt_key(public: &PublicKey, alg: Algorithm, content_key: &[u8]) -> Option<Vec<u8>> {
+    let PublicKey::Rsa { n, e } = public else { return None };
+    let key = OaepPublicEncryptingKey::new(PublicKeyComponents { n, e }.try_into().ok()?).ok()?;
+    key.encrypt(padding(alg), content_key, &mut vec![0; key.ciphertext_size()], None)
+        .ok()
+        .map(|encrypted| encrypted.to_vec())
+}

@@ -1,0 +1,61 @@
+//! The compact serialisation of signed tokens (RFC 7515).
+
+use super::{Algorithm, Material};
+use crate::encoding::base64;
+use crate::encoding::json::RawObject;
+use crate::encoding::named::Named;
+use crate::error::Result;
+
+/// `header` is already in base64url, so that a keyset's usual one is encoded once.
+pub fn sign(material: &Material, alg: Algorithm, header: &str, payload: &[u8]) -> Result<String> {
+    let mut token = String::with_capacity(header.len() + payload.len() * 4 / 3 + 360);
+    token.push_str(header);
+    token.push('.');
+    base64::push_url(&mut token, payload);
+    let signature = material.sign(alg, token.as_bytes())?;
+    token.push('.');
+    base64::push_url(&mut token, signature);
+    Ok(token)
+}
+
+/// A well-formed token that nobody has vouched for yet.
+///
+/// Of the header only `alg` and `kid` are read. Keys that it carries or points to are never used.
+pub struct Unverified<'a> {
+    pub kid: Option<String>,
+    alg: String,
+    signed_part: &'a str,
+    payload: Vec<u8>,
+    signature: Vec<u8>,
+}
+
+impl<'a> Unverified<'a> {
+    pub fn parse(token: &'a str) -> Option<Self> {
+        let (signed_part, signature) = token.rsplit_once('.')?;
+        let (header, payload) = signed_part.split_once('.')?;
+        let header = String::from_utf8(base64::decode_url(header)?).ok()?;
+        let header = RawObject::parse(&header).ok()?;
+        // No extension is understood, so none may be critical.
+        if header.get("crit").is_some() {
+            return None;
+        }
+        Some(Self {
+            kid: header.typed("kid", "a string").ok()?,
+            alg: header.typed("alg", "a string").ok()??,
+            signed_part,
+            payload: base64::decode_url(payload)?,
+            signature: base64::decode_url(signature)?,
+        })
+    }
+
+    /// What the token says of itself. Only for a key whose JWK names no algorithm.
+    pub fn claimed_algorithm(&self) -> Option<Algorithm> {
+        Algorithm::parse(&self.alg)
+    }
+
+    /// The payload, if this key signed it with the algorithm that the key has for life.
+    pub fn verified_payload(&self, material: &Material, alg: Algorithm) -> Option<&[u8]> {
+        let signed = self.alg == alg.name() && material.verify(alg, self.signed_part.as_bytes(), &self.signature);
+        signed.then_some(&self.payload)
+    }
+}

@@ -1,0 +1,141 @@
+//! What a key is made of: a secret, a key pair, or a public key alone.
+
+use std::fmt;
+
+use aws_lc_rs::hmac;
+use jsonwebtoken::DecodingKey;
+use subtle::ConstantTimeEq;
+use zeroize::Zeroizing;
+
+use super::{Algorithm, Curve, KeyPair, KeyType, PublicKey, library_failure};
+use crate::encoding::named::named_enum;
+use crate::error::{Code, Error, Result};
+
+#[derive(Debug)]
+pub enum Material {
+    Secret(Secret),
+    Pair(KeyPair),
+    Public(PublicKey),
+}
+
+named_enum!(Kind {
+    Secrets = "secrets",
+    Pairs = "key pairs",
+    PublicKeys = "public keys",
+});
+
+impl Material {
+    pub fn kind(&self) -> Kind {
+        match self {
+            Self::Secret(_) => Kind::Secrets,
+            Self::Pair(_) => Kind::Pairs,
+            Self::Public(_) => Kind::PublicKeys,
+        }
+    }
+
+    pub fn public(&self) -> Option<&PublicKey> {
+        match self {
+            Self::Secret(_) => None,
+            Self::Pair(pair) => Some(pair.public()),
+            Self::Public(public) => Some(public),
+        }
+    }
+
+    pub fn key_type(&self) -> KeyType {
+        self.public().map_or(KeyType::Oct, PublicKey::key_type)
+    }
+
+    pub fn curve(&self) -> Option<Curve> {
+        self.public()?.curve()
+    }
+
+    /// Refuses a secret whose length does not suit the algorithm.
+    pub fn check_strength(&self, alg: Algorithm) -> Result<()> {
+        let Self::Secret(secret) = self else { return Ok(()) };
+        let len = secret.expose().len();
+        let needed = match alg {
+            Algorithm::Dir if !matches!(len, 16 | 32 | 64) => "16, 32 or 64 bytes to encrypt".to_owned(),
+            _ if alg != Algorithm::Dir && len < alg.secret_len() => {
+                format!("{} bytes or more to sign with {alg}", alg.secret_len())
+            }
+            _ => return Ok(()),
+        };
+        Err(Code::WeakKey.because(format!("the secret has {len} bytes and needs {needed}; upload or generate another")))
+    }
+
+    pub fn sign(&self, alg: Algorithm, message: &[u8]) -> Result<Vec<u8>> {
+        self.check_strength(alg)?;
+        match self {
+            Self::Pair(pair) => pair.sign(alg, message),
+            Self::Public(_) => Err(no_private_key()),
+            Self::Secret(secret) => {
+                let hash = match alg {
+                    Algorithm::Hs256 => hmac::HMAC_SHA256,
+                    Algorithm::Hs384 => hmac::HMAC_SHA384,
+                    Algorithm::Hs512 => hmac::HMAC_SHA512,
+                    other => return Err(library_failure(other)),
+                };
+                Ok(hmac::sign(&hmac::Key::new(hash, secret.expose()), message).as_ref().to_vec())
+            }
+        }
+    }
+
+    pub fn verify(&self, alg: Algorithm, message: &[u8], signature: &[u8]) -> bool {
+        match self {
+            Self::Secret(secret) => DecodingKey::from_secret(secret.expose())
+                .is_ok_and(|key| super::public::verify_with(&key, alg, message, signature)),
+            _ => self.public().is_some_and(|public| public.verify(alg, message, signature)),
+        }
+    }
+
+    pub fn require_private(&self) -> Result<()> {
+        if self.kind() == Kind::PublicKeys { Err(no_private_key()) } else { Ok(()) }
+    }
+}
+
+/// A key pair equals its own public half: disabling one must disable the other.
+impl PartialEq for Material {
+    fn eq(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Secret(ours), Self::Secret(theirs)) => ours == theirs,
+            _ => self.public() == other.public(),
+        }
+    }
+}
+
+fn no_private_key() -> Error {
+    Code::NoPrivateKey.because("this keyset holds public keys alone; use a keyset that has the private key")
+}
+
+/// Bytes that are wiped on drop, compared in constant time, and never printed.
+#[derive(Clone)]
+pub struct Secret(Zeroizing<Vec<u8>>);
+
+impl Secret {
+    const MAX_LEN: usize = 16 * 1024;
+
+    pub fn new(bytes: Vec<u8>) -> Result<Self> {
+        let secret = Self(Zeroizing::new(bytes));
+        match secret.0.len() {
+            0 => Err(Error::invalid("'k' is empty; send the secret")),
+            1..=Self::MAX_LEN => Ok(secret),
+            _ => Err(Code::LimitExceeded.because("'k' is longer than the 16 KiB that a secret may have")),
+        }
+    }
+
+    pub fn expose(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl PartialEq for Secret {
+    fn eq(&self, other: &Self) -> bool {
+        self.expose().ct_eq(other.expose()).into()
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret(..)")
+    }
+}

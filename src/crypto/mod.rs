@@ -1,0 +1,34 @@
+//! Key material and what is done with it. Every primitive comes from a library.
+
+mod algorithm;
+mod certificate;
+mod generate;
+pub mod jwe;
+pub mod jws;
+mod material;
+mod pair;
+mod public;
+pub mod random;
+pub mod seal;
+
+pub use algorithm::{Algorithm, Curve, KeyType, Use};
+pub use certificate::Certificate;
+pub use generate::{KeySpec, KeySupply, SpecRequest};
+pub use material::{Kind, Material, Secret};
+pub use pair::KeyPair;
+pub use public::{PublicKey, PublicParameters};
+
+use crate::error::{Code, Error};
+
+pub type Digest = [u8; 32];
+
+pub fn sha256(bytes: &[u8]) -> Digest {
+    let mut digest = [0; 32];
+    digest.copy_from_slice(ring::digest::digest(&ring::digest::SHA256, bytes).as_ref());
+    digest
+}
+
+/// For a library call that fails only if the library or the machine is broken.
+fn library_failure<E>(_: E) -> Error {
+    Code::Internal.because("a cryptographic operation failed")
+}

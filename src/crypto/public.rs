@@ -1,0 +1,144 @@
+//! Public keys in one canonical form, so that equal keys compare equal and publish alike.
+
+use aws_lc_rs::encoding::AsDer;
+use aws_lc_rs::signature::{self, ParsedPublicKey, VerificationAlgorithm};
+use jsonwebtoken::DecodingKey;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::{Algorithm, Curve, Digest, KeyType, sha256};
+use crate::encoding::base64;
+use crate::error::{Code, Result};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum PublicKey {
+    /// Big-endian, without leading zeros.
+    Rsa { n: Vec<u8>, e: Vec<u8> },
+    /// An uncompressed SEC1 point, or the 32 bytes of an Ed25519 key.
+    Point { curve: Curve, point: Vec<u8> },
+}
+
+/// The public members of a JWK, in base64url.
+#[derive(Default, Serialize, ToSchema)]
+pub struct PublicParameters {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub crv: Option<Curve>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub n: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub e: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub x: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub y: Option<String>,
+}
+
+impl PublicKey {
+    pub fn rsa(n: &[u8], e: &[u8]) -> Result<Self> {
+        let (n, e) = (without_leading_zeros(n), without_leading_zeros(e));
+        let is_odd = |number: &[u8]| number.last().is_some_and(|byte| byte & 1 == 1);
+        if !is_odd(n) || !is_odd(e) || !(2..=33).contains(&bit_len(e)) {
+            return Err(Code::InvalidKey.because("the RSA modulus or exponent is not valid; export the key again"));
+        }
+        match bit_len(n) {
+            bits @ ..2048 => Err(Code::WeakKey.because(format!(
+                "the RSA key has {bits} bits, too few to be safe; make a new key of 2048 bits or more"
+            ))),
+            bits @ 8193.. => {
+                Err(Code::UnsupportedKey.because(format!("the RSA key has {bits} bits; use one of 2048 to 8192 bits")))
+            }
+            _ => Ok(Self::Rsa { n: n.to_vec(), e: e.to_vec() }),
+        }
+    }
+
+    /// Takes a compressed point too, and checks that it lies on the curve.
+    pub fn point(curve: Curve, encoded: &[u8]) -> Result<Self> {
+        let (algorithm, len): (&'static dyn VerificationAlgorithm, _) = match curve {
+            Curve::P256 => (&signature::ECDSA_P256_SHA256_FIXED, 65),
+            Curve::P384 => (&signature::ECDSA_P384_SHA384_FIXED, 97),
+            Curve::P521 => (&signature::ECDSA_P521_SHA512_FIXED, 133),
+            Curve::Ed25519 => (&signature::ED25519, 32),
+        };
+        let point = ParsedPublicKey::new(algorithm, encoded).ok().and_then(|key| {
+            // The library's SubjectPublicKeyInfo ends with the uncompressed point.
+            let info = key.as_der().ok()?;
+            let info: &[u8] = info.as_ref();
+            info.get(info.len().checked_sub(len)?..).map(<[u8]>::to_vec)
+        });
+        match point {
+            Some(point) => Ok(Self::Point { curve, point }),
+            None => {
+                Err(Code::InvalidKey.because(format!("the public key is not a point on {curve}; export the key again")))
+            }
+        }
+    }
+
+    pub fn key_type(&self) -> KeyType {
+        self.curve().map_or(KeyType::Rsa, Curve::key_type)
+    }
+
+    pub fn curve(&self) -> Option<Curve> {
+        match self {
+            Self::Rsa { .. } => None,
+            Self::Point { curve, .. } => Some(*curve),
+        }
+    }
+
+    pub fn rsa_bits(&self) -> Option<usize> {
+        match self {
+            Self::Rsa { n, .. } => Some(bit_len(n)),
+            Self::Point { .. } => None,
+        }
+    }
+
+    pub fn parameters(&self) -> PublicParameters {
+        let unset = PublicParameters { crv: self.curve(), ..Default::default() };
+        match self {
+            Self::Rsa { n, e } => PublicParameters { n: Some(base64::url(n)), e: Some(base64::url(e)), ..unset },
+            Self::Point { curve: Curve::Ed25519, point } => PublicParameters { x: Some(base64::url(point)), ..unset },
+            Self::Point { curve, point } => {
+                let (x, y) = point[1..].split_at(curve.width());
+                PublicParameters { x: Some(base64::url(x)), y: Some(base64::url(y)), ..unset }
+            }
+        }
+    }
+
+    /// RFC 7638: the digest of the required members in the order of their names.
+    pub fn thumbprint(&self) -> Digest {
+        let PublicParameters { crv, n, e, x, y } = self.parameters();
+        let (crv, kty) = (crv.map(|curve| curve.to_string()), Some(self.key_type().to_string()));
+        let members = [("crv", crv), ("e", e), ("kty", kty), ("n", n), ("x", x), ("y", y)];
+        let members: Vec<_> =
+            members.into_iter().filter_map(|(name, value)| Some(format!(r#""{name}":"{}""#, value?))).collect();
+        sha256(format!("{{{}}}", members.join(",")).as_bytes())
+    }
+
+    pub fn verify(&self, alg: Algorithm, message: &[u8], signature: &[u8]) -> bool {
+        if alg.key_type() != self.key_type() || alg.curve() != self.curve() {
+            return false;
+        }
+        let key = match self {
+            Self::Rsa { n, e } => DecodingKey::from_rsa_raw_components(n, e),
+            Self::Point { curve: Curve::Ed25519, point } => DecodingKey::from_ed_der(point),
+            // jsonwebtoken has no ES512.
+            Self::Point { curve: Curve::P521, point } => {
+                return signature::ECDSA_P521_SHA512_FIXED.verify_sig(point, message, signature).is_ok();
+            }
+            Self::Point { point, .. } => DecodingKey::from_ec_der(point),
+        };
+        verify_with(&key, alg, message, signature)
+    }
+}
+
+pub(super) fn verify_with(key: &DecodingKey, alg: Algorithm, message: &[u8], signature: &[u8]) -> bool {
+    let verify = |alg| jsonwebtoken::crypto::verify(&base64::url(signature), message, key, alg);
+    alg.to_string().parse().and_then(verify).unwrap_or(false)
+}
+
+pub(super) fn without_leading_zeros(number: &[u8]) -> &[u8] {
+    &number[number.iter().take_while(|byte| **byte == 0).count()..]
+}
+
+fn bit_len(number: &[u8]) -> usize {
+    number.first().map_or(0, |first| number.len() * 8 - first.leading_zeros() as usize)
+}

@@ -1,0 +1,252 @@
+//! Two JSON readers: a forgiving one for management calls, and an exact one for claims.
+//!
+//! Both refuse a repeated member, because programs disagree on which one counts. Their errors give
+//! a position and never quote the input, which may be a key.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use serde::Serialize;
+use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde_json::value::RawValue;
+use serde_json::{Map, Value};
+
+use crate::error::{Code, Error, Result, quoted};
+
+const MAX_DEPTH: usize = 64;
+
+/// Reads JSON, also with single quotes, trailing commas, comments, and line breaks inside strings.
+pub fn parse_forgiving(text: &str) -> Result<Value> {
+    let text = normalise(text)?;
+    let parsed = serde_json::from_str::<Unique>(&text).or_else(|_| json5::from_str::<Unique>(&text));
+    let Unique(value) = parsed.map_err(|error| match error.position() {
+        Some(at) => not_json(at.line + 1, at.column + 1),
+        None => Error::invalid("not valid JSON: the text ends too early"),
+    })?;
+    value
+}
+
+/// Serialises a type whose `Serialize` cannot fail: one without non-string map keys.
+pub fn to_vec(value: &impl Serialize) -> Vec<u8> {
+    serde_json::to_vec(value).expect("the type has only string keys")
+}
+
+pub fn check_depth(text: &str) -> Result<()> {
+    let openers = text.bytes().filter(|byte| matches!(byte, b'{' | b'[')).count();
+    if openers > MAX_DEPTH { normalise(text).map(drop) } else { Ok(()) }
+}
+
+/// The members of a strict JSON object in their order, each value exactly as it was written.
+#[derive(Default)]
+pub struct RawObject<'a>(Vec<(Cow<'a, str>, &'a RawValue)>);
+
+impl<'a> RawObject<'a> {
+    pub fn parse(text: &'a str) -> Result<Self> {
+        let object = Self::parse_with_repeats(text)?;
+        let mut names: Vec<&str> = object.iter().map(|(name, _)| name).collect();
+        names.sort_unstable();
+        match names.windows(2).find(|pair| pair[0] == pair[1]) {
+            Some(pair) => Err(repeated(pair[0])),
+            None => Ok(object),
+        }
+    }
+
+    pub fn parse_with_repeats(text: &'a str) -> Result<Self> {
+        serde_json::from_str(text).map_err(|error| {
+            if error.is_data() {
+                Error::invalid("must be a JSON object")
+            } else {
+                not_json(error.line(), error.column())
+            }
+        })
+    }
+
+    pub fn get(&self, name: &str) -> Option<&'a RawValue> {
+        self.iter().find(|(member, _)| *member == name).map(|(_, value)| value)
+    }
+
+    /// A member that is absent, null, or of the type `T`, which `expected` describes.
+    pub fn typed<T: Deserialize<'a>>(&self, name: &str, expected: &str) -> Result<Option<T>> {
+        let Some(raw) = self.get(name) else { return Ok(None) };
+        serde_json::from_str(raw.get()).map_err(|_| Error::invalid(format!("'{name}' must be {expected}")))
+    }
+
+    pub fn allow_only(&self, known: &[&str]) -> Result<()> {
+        match self.iter().find(|(name, _)| !known.contains(name)) {
+            Some((name, _)) if known.is_empty() => {
+                Err(Error::invalid(format!("unknown member {}; this call takes none", quoted(name))))
+            }
+            Some((name, _)) => {
+                Err(Error::invalid(format!("unknown member {}; this call takes {}", quoted(name), known.join(", "))))
+            }
+            None => Ok(()),
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &'a RawValue)> {
+        self.0.iter().map(|(name, value)| (name.as_ref(), *value))
+    }
+}
+
+/// Writes an object member by member, so that raw values pass through untouched.
+pub struct ObjectWriter(Vec<u8>);
+
+impl ObjectWriter {
+    pub fn with_capacity(capacity: usize) -> Self {
+        let mut bytes = Vec::with_capacity(capacity);
+        bytes.push(b'{');
+        Self(bytes)
+    }
+
+    pub fn member(&mut self, name: &str, value: &(impl Serialize + ?Sized)) {
+        if self.0.len() > 1 {
+            self.0.push(b',');
+        }
+        serde_json::to_writer(&mut self.0, name).expect("writing to memory cannot fail");
+        self.0.push(b':');
+        serde_json::to_writer(&mut self.0, value).expect("writing to memory cannot fail");
+    }
+
+    pub fn finish(mut self) -> Vec<u8> {
+        self.0.push(b'}');
+        self.0
+    }
+}
+
+fn not_json(line: usize, column: usize) -> Error {
+    Error::invalid(format!("not valid JSON at line {line}, column {column}"))
+}
+
+pub(super) fn repeated(name: &str) -> Error {
+    Error::invalid(format!("the member {} is given twice; send it once", quoted(name)))
+}
+
+/// Bounds the nesting before a recursive parser sees it, escapes line breaks inside strings, and
+/// refuses escapes that JSON lacks: JSON5 would read the secret `pa\ss` as `pass`.
+fn normalise(text: &str) -> Result<String> {
+    let mut out = String::with_capacity(text.len());
+    let mut chars = text.chars().peekable();
+    let (mut quote, mut depth) = (None, 0_usize);
+    while let Some(c) = chars.next() {
+        match (quote, c) {
+            (Some(_), '\\') => match chars.next() {
+                Some(escaped @ ('"' | '\'' | '\\' | '/' | 'b' | 'f' | 'n' | 'r' | 't' | 'u')) => {
+                    out.extend([c, escaped])
+                }
+                _ => return Err(Error::invalid("not valid JSON: a backslash in a string must be written as \\\\")),
+            },
+            (Some(_), '\n' | '\r' | '\t') => out.extend(c.escape_default()),
+            (None, '/') if chars.next_if_eq(&'/').is_some() => {
+                while chars.next_if(|c| !matches!(c, '\n' | '\r')).is_some() {}
+            }
+            (None, '/') if chars.next_if_eq(&'*').is_some() => {
+                while chars.next().is_some_and(|c| c != '*' || chars.next_if_eq(&'/').is_none()) {}
+                out.push(' ');
+            }
+            _ => {
+                match (quote, c) {
+                    (Some(open), _) if open == c => quote = None,
+                    (None, '"' | '\'') => quote = Some(c),
+                    (None, '{' | '[') => depth += 1,
+                    (None, '}' | ']') => depth = depth.saturating_sub(1),
+                    _ => {}
+                }
+                out.push(c);
+            }
+        }
+        if depth > MAX_DEPTH {
+            return Err(Code::LimitExceeded.because(format!("the JSON is nested more than {MAX_DEPTH} levels deep")));
+        }
+    }
+    Ok(out)
+}
+
+impl<'de> Deserialize<'de> for RawObject<'de> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        #[derive(serde::Deserialize)]
+        struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
+
+        struct Members;
+        impl<'de> Visitor<'de> for Members {
+            type Value = RawObject<'de>;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("an object")
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+                let mut members = Vec::new();
+                while let Some((Name(name), value)) = map.next_entry()? {
+                    members.push((name, value));
+                }
+                Ok(RawObject(members))
+            }
+        }
+        deserializer.deserialize_map(Members)
+    }
+}
+
+/// A value, or the error that names a member repeated somewhere inside it.
+struct Unique(Result<Value>);
+
+impl<'de> Deserialize<'de> for Unique {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(UniqueVisitor).map(Self)
+    }
+}
+
+struct UniqueVisitor;
+
+impl<'de> Visitor<'de> for UniqueVisitor {
+    type Value = Result<Value>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("JSON")
+    }
+
+    fn visit_unit<E>(self) -> Result<Self::Value, E> {
+        Ok(Ok(Value::Null))
+    }
+
+    fn visit_bool<E>(self, value: bool) -> Result<Self::Value, E> {
+        Ok(Ok(value.into()))
+    }
+
+    fn visit_i64<E>(self, value: i64) -> Result<Self::Value, E> {
+        Ok(Ok(value.into()))
+    }
+
+    fn visit_u64<E>(self, value: u64) -> Result<Self::Value, E> {
+        Ok(Ok(value.into()))
+    }
+
+    fn visit_f64<E: de::Error>(self, value: f64) -> Result<Self::Value, E> {
+        if value.is_finite() { Ok(Ok(value.into())) } else { Err(E::custom("not a finite number")) }
+    }
+
+    fn visit_str<E>(self, value: &str) -> Result<Self::Value, E> {
+        Ok(Ok(value.into()))
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut seq: A) -> Result<Self::Value, A::Error> {
+        let mut items = Vec::new();
+        while let Some(Unique(item)) = seq.next_element()? {
+            items.push(item);
+        }
+        Ok(items.into_iter().collect())
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+        let (mut members, mut fault) = (Map::new(), None);
+        while let Some((name, Unique(value))) = map.next_entry::<String, Unique>()? {
+            match value {
+                Ok(value) if members.get(&name).is_none_or(|earlier| *earlier == value) => {
+                    drop(members.insert(name, value))
+                }
+                Ok(_) => fault = Some(repeated(&name)),
+                Err(error) => fault = Some(error),
+            }
+        }
+        Ok(fault.map_or(Ok(Value::Object(members)), Err))
+    }
+}

@@ -1,0 +1,114 @@
+//! One reader for every key file: it tells the format from the content and finds the key in it.
+
+mod asn1;
+mod bundle;
+mod chain;
+mod der;
+mod error;
+pub mod jwk;
+mod password;
+mod pbe;
+mod pem;
+mod pkcs12;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use serde_json::Value;
+use zeroize::Zeroizing;
+
+use self::bundle::Bundle;
+use self::error::ImportError;
+use self::password::Password;
+use crate::clock::Timestamp;
+use crate::crypto::{Algorithm, Certificate, Material, Use};
+use crate::encoding::{base64, json, text};
+use crate::error::Result;
+
+/// A key, with whatever its file said about it.
+#[derive(Clone, Debug)]
+pub struct Imported {
+    pub material: Arc<Material>,
+    /// The leaf, then its issuers.
+    pub chain: Vec<Certificate>,
+    pub kid: Option<String>,
+    pub usage: Option<Use>,
+    pub alg: Option<Algorithm>,
+    pub nbf: Option<Timestamp>,
+    pub exp: Option<Timestamp>,
+    /// The key is typed as RSA-PSS, so PS256 is its default for signing.
+    pub prefers_pss: bool,
+}
+
+impl Imported {
+    pub fn bare(material: Arc<Material>) -> Self {
+        Self {
+            material,
+            chain: Vec::new(),
+            kid: None,
+            usage: None,
+            alg: None,
+            nbf: None,
+            exp: None,
+            prefers_pss: false,
+        }
+    }
+}
+
+/// Reads base64 of a file, PEM text or a JWK. Slow: a file can ask for millions of hash rounds.
+pub fn read(key: Value, password: &str, alias: Option<&str>) -> Result<Imported> {
+    let mut reader = Reader { bundle: Bundle::default(), password: Password::new(password) };
+    match key {
+        Value::String(text) => reader.text(&Zeroizing::new(text), 0)?,
+        Value::Object(_) => jwk::read_all(key, &mut reader.bundle)?,
+        _ => return Err(ImportError::Unrecognised.into()),
+    }
+    reader.bundle.choose(alias)
+}
+
+struct Reader {
+    bundle: Bundle,
+    password: Password,
+}
+
+impl Reader {
+    /// Key Vault hands out a PFX as base64, which is then encoded once more for the request.
+    const MAX_BASE64_LAYERS: u8 = 2;
+
+    fn text(&mut self, text: &str, layers: u8) -> Result<()> {
+        let text = text.trim_matches(|c| text::is_blank(c) || matches!(c, '"' | '\''));
+        if text.is_empty() {
+            return Err(ImportError::Empty.into());
+        }
+        if pem::is_present(text) {
+            return pem::read(text, &mut self.password, &mut self.bundle);
+        }
+        if text.starts_with('{') {
+            let value = json::parse_forgiving(text).map_err(|error| ImportError::Jwk(error.message))?;
+            return jwk::read_all(value, &mut self.bundle);
+        }
+        if ["ssh-rsa ", "ssh-ed25519 ", "ecdsa-sha2-", "PuTTY-User-Key", "---- BEGIN SSH2"]
+            .iter()
+            .any(|start| text.starts_with(start))
+        {
+            return Err(ImportError::OpenSsh.into());
+        }
+        let encoded = text.strip_prefix("data:").and_then(|url| url.split_once(',')).map_or(text, |(_, data)| data);
+        match base64::decode_any(encoded).map(Zeroizing::new) {
+            Some(bytes) if layers < Self::MAX_BASE64_LAYERS => self.file(&bytes, layers + 1),
+            _ => Err(ImportError::Unrecognised.into()),
+        }
+    }
+
+    fn file(&mut self, bytes: &[u8], layers: u8) -> Result<()> {
+        match bytes {
+            [0xfe, 0xed, 0xfe, 0xed, ..] | [0xce, 0xce, 0xce, 0xce, ..] => Err(ImportError::JavaKeystore.into()),
+            // A SEQUENCE begins like the text "0", but its length or first member is not printable.
+            [0x30, 0x80..=0xff, ..] | [0x30, 1..=0x7f, 0x02 | 0x06, ..] | [0x30, 1..=0x7f, 0x30, _, 0x06, ..] => {
+                der::read(bytes, &mut self.password, &mut self.bundle)
+            }
+            _ => self.text(&Zeroizing::new(text::decode_ascii_parts(bytes).into_owned()), layers),
+        }
+    }
+}
