@@ -1,0 +1,106 @@
+//! Access keys.
+
+use secrecy::{ExposeSecret, SecretString};
+
+use super::{Caller, Role};
+use crate::clock::Timestamp;
+use crate::crypto::{Digest, random, sha256};
+use crate::encoding::named::named_enum;
+use crate::keyset::KeysetId;
+
+pub const MASTER: &str = "_master";
+
+named_enum!(AccessKeyKind {
+    Master = "master",
+    Admin = "admin",
+    Host = "host",
+    Keyset = "keyset",
+    Query = "query",
+    Metrics = "metrics",
+});
+
+#[derive(Clone, Debug)]
+pub struct AccessKey {
+    pub id: String,
+    pub kind: AccessKeyKind,
+    pub name: Option<String>,
+    /// Set for the kind `keyset` alone.
+    pub keyset: Option<KeysetId>,
+    pub value: KeyValue,
+    pub created_at: Timestamp,
+}
+
+impl AccessKey {
+    /// The keys that always exist: they are regenerated, never deleted.
+    pub const PERMANENT: [(&str, AccessKeyKind); 3] =
+        [(MASTER, AccessKeyKind::Master), ("primary", AccessKeyKind::Admin), ("secondary", AccessKeyKind::Admin)];
+
+    pub fn new(kind: AccessKeyKind, name: Option<&str>, now: Timestamp) -> Self {
+        Self {
+            id: random::id(),
+            kind,
+            name: name.map(str::to_owned),
+            keyset: None,
+            value: KeyValue::generate(),
+            created_at: now,
+        }
+    }
+
+    /// A new value for one of `PERMANENT`.
+    pub fn permanent(id: &str, now: Timestamp) -> Option<Self> {
+        let (id, kind) = Self::PERMANENT.into_iter().find(|(permanent, _)| *permanent == id)?;
+        Some(Self { id: id.to_owned(), ..Self::new(kind, Some(id), now) })
+    }
+
+    pub fn for_keyset(keyset: &KeysetId, name: &str, now: Timestamp) -> Self {
+        Self { keyset: Some(keyset.clone()), ..Self::new(AccessKeyKind::Keyset, Some(name), now) }
+    }
+
+    pub fn is_named(&self, name: &str) -> bool {
+        self.name.as_ref().is_some_and(|ours| ours.to_lowercase() == name.to_lowercase())
+    }
+
+    /// How the key appears in logs and the audit trail.
+    pub fn label(&self) -> String {
+        let name = self.name.as_ref().filter(|_| self.kind != AccessKeyKind::Query).unwrap_or(&self.id);
+        match &self.keyset {
+            Some(keyset) => format!("{}:{keyset}/{name}", self.kind),
+            None => format!("{}:{name}", self.kind),
+        }
+    }
+
+    pub fn caller(&self) -> Caller {
+        let role = match self.kind {
+            AccessKeyKind::Master => Some(Role::Master),
+            AccessKeyKind::Admin => Some(Role::Admin),
+            AccessKeyKind::Host => Some(Role::Host),
+            AccessKeyKind::Keyset => self.keyset.clone().map(Role::Keyset),
+            AccessKeyKind::Query => Some(Role::Query),
+            AccessKeyKind::Metrics => Some(Role::Metrics),
+        };
+        Caller { actor: self.label(), roles: role.into_iter().collect() }
+    }
+}
+
+/// The secret part of an access key.
+#[derive(Clone, Debug)]
+pub struct KeyValue(SecretString);
+
+impl KeyValue {
+    pub fn generate() -> Self {
+        Self::new(random::alphanumeric(52))
+    }
+
+    pub fn new(text: String) -> Self {
+        Self(text.into())
+    }
+
+    /// Keys are looked up by digest, so the time a lookup takes says nothing about any key.
+    pub fn digest(&self) -> Digest {
+        sha256(self.expose().as_bytes())
+    }
+
+    pub fn expose(&self) -> &str {
+        self.0.expose_secret()
+    }
+}

@@ -1,0 +1,9 @@
+//! Who may do what. Nothing here does I/O.
+
+mod caller;
+mod key;
+mod policy;
+
+pub use caller::{Caller, Role};
+pub use key::{AccessKey, AccessKeyKind, KeyValue, MASTER};
+pub use policy::{Operation, Target};

@@ -1,0 +1,117 @@
+//! The whole access policy. Every route names an `Operation`, and one without a row does not compile.
+
+use super::{Caller, Role};
+use crate::encoding::named::named_enum;
+
+named_enum!(Operation {
+    Health = "health",
+    Ready = "ready",
+    OpenApi = "openApi",
+    Console = "console",
+    Jwks = "jwks",
+    DefaultJwks = "defaultJwks",
+    Discovery = "discovery",
+    Metrics = "metrics",
+    ListKeysets = "listKeysets",
+    CountKeysets = "countKeysets",
+    CreateKeyset = "createKeyset",
+    GetKeyset = "getKeyset",
+    ReplaceKeyset = "replaceKeyset",
+    UpdateKeyset = "updateKeyset",
+    DeleteKeyset = "deleteKeyset",
+    RestoreKeyset = "restoreKeyset",
+    GenerateKey = "generateKey",
+    UploadSecret = "uploadSecret",
+    UploadPkcs12 = "uploadPkcs12",
+    UploadCertificate = "uploadCertificate",
+    ImportKey = "importKey",
+    GetActiveKey = "getActiveKey",
+    ListKeys = "listKeys",
+    CountKeys = "countKeys",
+    GetKey = "getKey",
+    UpdateKey = "updateKey",
+    Rotate = "rotate",
+    Status = "status",
+    Sign = "sign",
+    SignBatch = "signBatch",
+    Verify = "verify",
+    Encrypt = "encrypt",
+    Decrypt = "decrypt",
+    ExportActiveKey = "exportActiveKey",
+    ListAccessKeys = "listAccessKeys",
+    CreateAccessKey = "createAccessKey",
+    RegenerateAccessKey = "regenerateAccessKey",
+    DeleteAccessKey = "deleteAccessKey",
+    GetKeysetAccessKey = "getKeysetAccessKey",
+    Audit = "audit",
+});
+
+/// The keyset that a call is aimed at, whether or not it exists.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Target<'a> {
+    pub keyset: &'a str,
+    pub jwks_needs_key: bool,
+    pub hides_public_keys: bool,
+}
+
+/// Who may call an operation, besides the master key, which may call all.
+#[derive(Clone, Copy, PartialEq)]
+enum Who {
+    Admins,
+    Readers,
+    /// Host keys, and the target's own keyset keys.
+    Signers,
+    QueryKeys,
+    /// Query keys, unless the target holds encryption keys that it does not publish.
+    QueryKeysIfPublished,
+    MetricsKeys,
+    AnyoneIfJwksIsOpen,
+    Anyone,
+}
+
+impl Operation {
+    #[rustfmt::skip]
+    fn open_to(self) -> &'static [Who] {
+        use {Operation::*, Who::*};
+        match self {
+            Health | Ready | OpenApi | Console
+                => &[Anyone],
+            Jwks | DefaultJwks | Discovery
+                => &[Admins, Readers, Signers, QueryKeysIfPublished, AnyoneIfJwksIsOpen],
+            GetActiveKey
+                => &[Admins, Readers, Signers, QueryKeysIfPublished],
+            Verify
+                => &[Admins, Signers, QueryKeys],
+            Sign | SignBatch | Encrypt | Decrypt | ExportActiveKey
+                => &[Admins, Signers],
+            Metrics
+                => &[Admins, Readers, MetricsKeys],
+            ListKeysets | CountKeysets | GetKeyset | ListKeys | CountKeys | GetKey | Status
+                => &[Admins, Readers],
+            CreateKeyset | ReplaceKeyset | UpdateKeyset | DeleteKeyset | RestoreKeyset | GenerateKey
+            | UploadSecret | UploadPkcs12 | UploadCertificate | ImportKey | UpdateKey | Rotate | Audit
+                => &[Admins],
+            ListAccessKeys | CreateAccessKey | RegenerateAccessKey | DeleteAccessKey | GetKeysetAccessKey
+                => &[],
+        }
+    }
+
+    pub fn is_anonymous(self, target: Target<'_>) -> bool {
+        self.open_to()
+            .iter()
+            .any(|who| *who == Who::Anyone || (*who == Who::AnyoneIfJwksIsOpen && !target.jwks_needs_key))
+    }
+
+    pub fn permits(self, caller: &Caller, target: Target<'_>) -> bool {
+        let open_to = |who| self.open_to().contains(&who);
+        caller.roles.iter().any(|role| match role {
+            Role::Master => true,
+            Role::Admin => open_to(Who::Admins),
+            Role::Reader => open_to(Who::Readers),
+            Role::Host => open_to(Who::Signers),
+            Role::Keyset(own) => open_to(Who::Signers) && own.matches(target.keyset),
+            Role::Query => open_to(Who::QueryKeys) || (open_to(Who::QueryKeysIfPublished) && !target.hides_public_keys),
+            Role::Metrics => open_to(Who::MetricsKeys),
+        })
+    }
+}

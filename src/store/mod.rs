@@ -1,0 +1,54 @@
+//! One store for SQLite and PostgreSQL: sealed records, a change feed and the audit trail.
+
+mod audit;
+mod backup;
+mod connection;
+mod data_dir;
+mod data_key;
+mod error;
+mod feed;
+mod format;
+mod record;
+mod schema;
+mod write;
+
+pub use self::audit::AuditEvent;
+pub use self::backup::Summary;
+pub use self::connection::Database;
+use self::connection::Lane;
+pub use self::data_dir::DataDir;
+use self::error::Result;
+pub use self::error::StoreError;
+pub use self::feed::{Cursor, Delta};
+pub use self::record::{Change, KeysetRecord, Slot};
+use crate::crypto::seal::SealKey;
+
+pub struct Store {
+    database: Database,
+    sealing_key: SealKey,
+    /// One connection each, so that a queue of writers or a long audit query cannot make the replica stale.
+    writer: Lane,
+    follower: Lane,
+    reader: Lane,
+}
+
+impl Store {
+    /// Checks the sealing key against existing data before it migrates, so that a wrong key changes nothing.
+    ///
+    /// `sealing_key` is told whether the database holds data, and may make a new key only if it does not.
+    pub async fn open(database: Database, sealing_key: impl FnOnce(bool) -> Result<SealKey>) -> Result<Self> {
+        let sealing_key = schema::prepare(&database, sealing_key).await?;
+        Ok(Self { database, sealing_key, writer: Lane::default(), follower: Lane::default(), reader: Lane::default() })
+    }
+
+    pub fn database(&self) -> &Database {
+        &self.database
+    }
+
+    /// Lets SQLite fold its write-ahead log into the main file.
+    pub async fn close(&self) {
+        for lane in [&self.reader, &self.follower, &self.writer] {
+            lane.close().await;
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! Writing: records and their audit events go in together, under the database's write lock.
+
+use sqlx::AnyConnection;
+use tokio::time::{Instant, timeout_at};
+
+use super::connection::{Begin, PATIENCE, Transaction};
+use super::data_key::{DataKey, WrappedKey};
+use super::error::Result;
+use super::record::Row;
+use super::{AuditEvent, Change, Cursor, Delta, Slot, Store, audit};
+use crate::crypto::random;
+
+/// A replica that falls further behind than this reloads everything.
+const REVISIONS_KEPT: i64 = 10_000;
+
+/// Holds the write lock. Dropping it changes nothing.
+pub struct Writer<'a> {
+    transaction: Transaction<'a>,
+    cursor: Cursor,
+    deadline: Instant,
+}
+
+impl Store {
+    /// Takes the write lock, and gives what other replicas committed since `known`.
+    pub async fn lock(&self, known: &Cursor) -> Result<(Writer<'_>, Delta)> {
+        let deadline = Instant::now() + PATIENCE;
+        let mut transaction = timeout_at(deadline, self.writer.begin(&self.database, Begin::Write)).await??;
+        let delta = timeout_at(deadline, self.read_changes(&mut transaction.connection, Some(known))).await??;
+        Ok((Writer { transaction, cursor: delta.cursor.clone(), deadline }, delta))
+    }
+
+    pub async fn has_data(&self) -> Result<bool> {
+        let mut transaction = self.follower.begin(&self.database, Begin::Read).await?;
+        let data_key = WrappedKey::read(&mut transaction.connection).await?;
+        transaction.roll_back().await;
+        Ok(data_key.is_some())
+    }
+
+    /// Writes the first records, unless another replica got there first. Says whether it did.
+    pub async fn initialise(&self, changes: &[Change], events: &[AuditEvent]) -> Result<bool> {
+        let mut transaction = self.writer.begin(&self.database, Begin::Write).await?;
+        let connection = &mut transaction.connection;
+        if WrappedKey::read(connection).await?.is_some() {
+            transaction.roll_back().await;
+            return Ok(false);
+        }
+        let data_key = DataKey::generate();
+        data_key.wrap(&self.sealing_key).write(connection).await?;
+        append(connection, &data_key, changes, events).await?;
+        transaction.commit(false).await?;
+        Ok(true)
+    }
+}
+
+impl Writer<'_> {
+    pub async fn commit(mut self, changes: &[Change], events: &[AuditEvent]) -> Result<Cursor> {
+        let append = append(&mut self.transaction.connection, &self.cursor.data_key, changes, events);
+        let (revision, stamp) = timeout_at(self.deadline, append).await??;
+        self.transaction
+            .commit(changes.iter().any(|change| matches!(change, Change::Keyset(_, Slot::Deleted))))
+            .await?;
+        Ok(Cursor { revision, stamp, ..self.cursor })
+    }
+
+    pub async fn release(self) {
+        self.transaction.roll_back().await;
+    }
+}
+
+async fn append(
+    connection: &mut AnyConnection,
+    data_key: &DataKey,
+    changes: &[Change],
+    events: &[AuditEvent],
+) -> Result<(i64, String)> {
+    let (revision, stamp) = append_revision(connection, 0).await?;
+    for change in changes {
+        Row::seal(change, data_key).write(connection, revision).await?;
+    }
+    for (ordinal, event) in (0..).zip(events) {
+        audit::insert(connection, revision, ordinal, event).await?;
+    }
+    Ok((revision, stamp))
+}
+
+/// Numbers the next commit. In a database without commits, the one after `start`.
+pub(super) async fn append_revision(connection: &mut AnyConnection, start: i64) -> Result<(i64, String)> {
+    let stamp = random::id();
+    let insert = sqlx::query_scalar(
+        "INSERT INTO revisions (revision, stamp) SELECT coalesce(max(revision), $1) + 1, $2 FROM revisions RETURNING revision",
+    );
+    let revision: i64 = insert.bind(start).bind(&stamp).fetch_one(&mut *connection).await?;
+    sqlx::query("DELETE FROM revisions WHERE revision = $1")
+        .bind(revision - REVISIONS_KEPT)
+        .execute(connection)
+        .await?;
+    Ok((revision, stamp))
+}
