@@ -1,0 +1,118 @@
+//! The commands that work on the database itself, whether or not a server runs.
+
+use std::io::{Write, stderr, stdout};
+use std::path::PathBuf;
+
+use clap::Subcommand;
+
+use super::storage::{Purpose, Storage};
+use super::{Failure, logging, secrets};
+use crate::access::MASTER;
+use crate::clock::Clock;
+use crate::store::{AuditEvent, StoreError, Summary};
+
+/// Who the audit trail names for a command that needs no credential but the sealing key.
+pub const ACTOR: &str = "local";
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Print the master key, from the database and the sealing key
+    Recover {
+        /// Give it a new value first
+        #[arg(long)]
+        regenerate: bool,
+        #[command(flatten)]
+        storage: Storage,
+    },
+    /// Write everything to one sealed file, also while the service runs
+    Backup {
+        file: PathBuf,
+        #[command(flatten)]
+        storage: Storage,
+    },
+    /// Fill an empty database of either engine from a backup file
+    Restore {
+        file: PathBuf,
+        #[command(flatten)]
+        storage: Storage,
+    },
+    /// Change the sealing key to POLICY_KEYS_NEW_SEALING_KEY
+    Rekey {
+        #[command(flatten)]
+        storage: Storage,
+    },
+}
+
+impl Command {
+    pub async fn run(self) -> Result<(), Failure> {
+        logging::start(tracing::Level::WARN);
+        match self {
+            Self::Recover { regenerate, storage } => recover(&storage, regenerate).await,
+            Self::Backup { file, storage } => {
+                let store = storage.open(Purpose::Maintain).await?;
+                let summary = store.back_up(&file).await;
+                store.close().await;
+                report(&format!("Wrote {}, which opens only with the current sealing key", file.display()), &summary?)
+            }
+            Self::Restore { file, storage } => {
+                let store = storage.open(Purpose::Restore).await?;
+                let summary = store.restore(&file, event("database.restore")).await;
+                store.close().await;
+                report(&format!("Restored {}", file.display()), &summary?)
+            }
+            Self::Rekey { storage } => rekey(&storage).await,
+        }
+    }
+}
+
+async fn recover(storage: &Storage, regenerate: bool) -> Result<(), Failure> {
+    let service = storage.offline_service().await?;
+    let is_damaged = service.snapshot().access_key(MASTER).is_none();
+    let key = if regenerate || is_damaged {
+        service.regenerate_access_key(ACTOR, MASTER).await
+    } else {
+        service.read_access_key(ACTOR, MASTER).await
+    };
+    service.close().await;
+    Ok(writeln!(stdout(), "{}", key?.value.expose())?)
+}
+
+async fn rekey(storage: &Storage) -> Result<(), Failure> {
+    let missing = || {
+        format!("set {0} or {0}_FILE to the new key; make one with: openssl rand -base64 32", secrets::NEW_SEALING_KEY)
+    };
+    let new_key = secrets::sealing_key(secrets::NEW_SEALING_KEY)?.ok_or_else(missing)?;
+    let store = storage.open(Purpose::Maintain).await.map_err(|failure| match failure.downcast_ref() {
+        Some(StoreError::WrongSealingKey) => {
+            format!("{failure}. If an earlier rekey went through, that is the new key").into()
+        }
+        _ => failure,
+    })?;
+    let rekeyed = store.rekey(&new_key, event("database.rekey")).await;
+    store.close().await;
+    rekeyed?;
+    writeln!(
+        stdout(),
+        "The data now opens only with the new key. Running replicas go on; give them the new key before their next start."
+    )?;
+    writeln!(stdout(), "Earlier backups still need the old key.")?;
+    if storage.local_dir().is_some_and(|dir| dir.sealing_key().is_ok_and(|key| key.is_some())) {
+        writeln!(
+            stdout(),
+            "sealing.key in the data dir was not touched: put the new key in it, or set {}.",
+            secrets::SEALING_KEY
+        )?;
+    }
+    Ok(())
+}
+
+fn event(action: &str) -> AuditEvent {
+    AuditEvent::new(Clock::system().now(), ACTOR, action)
+}
+
+fn report(done: &str, summary: &Summary) -> Result<(), Failure> {
+    for record in &summary.damaged {
+        writeln!(stderr(), "warning: the record {} is damaged, and was copied as it is", record.escape_debug())?;
+    }
+    Ok(writeln!(stdout(), "{done}: {} records and {} audit events.", summary.records, summary.events)?)
+}

@@ -1,0 +1,98 @@
+//! Prometheus metrics. Labels come from fixed lists or from stored keyset ids, never from a request.
+
+use std::time::Duration;
+
+use actix_web::http::StatusCode;
+use prometheus_client::encoding::{EncodeLabelSet, text};
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::Registry;
+
+use super::App;
+use super::reply::Reply;
+use crate::access::Operation;
+use crate::crypto::Algorithm;
+use crate::encoding::named::Named;
+use crate::error::{Code, Result};
+
+type Label = [(&'static str, &'static str); 1];
+
+pub struct Metrics {
+    requests: Family<RequestLabels, Counter>,
+    durations: Family<Label, Histogram>,
+    refusals: Family<[(&'static str, u16); 1], Counter>,
+    signatures: Family<Label, Counter>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
+struct RequestLabels {
+    operation: &'static str,
+    status: u16,
+}
+
+impl Metrics {
+    pub fn new() -> Self {
+        Self {
+            requests: Family::default(),
+            durations: Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.000_25, 4.0, 8))),
+            refusals: Family::default(),
+            signatures: Family::default(),
+        }
+    }
+
+    pub fn count_request(&self, operation: Option<Operation>, status: StatusCode, took: Duration) {
+        let (operation, status) = (operation.map_or("unknown", Operation::name), status.as_u16());
+        self.requests.get_or_create(&RequestLabels { operation, status }).inc();
+        self.durations.get_or_create(&[("operation", operation)]).observe(took.as_secs_f64());
+        if matches!(status, 401 | 403) {
+            self.refusals.get_or_create(&[("status", status)]).inc();
+        }
+    }
+
+    pub fn count_signatures(&self, alg: Algorithm, count: usize) {
+        self.signatures.get_or_create(&[("alg", alg.name())]).inc_by(count as u64);
+    }
+}
+
+pub fn render(app: &App) -> Result<Reply> {
+    let (metrics, snapshot, now) = (&app.metrics, app.service.snapshot(), app.service.now());
+    let runway = Family::<[(&str, String); 1], Gauge<f64, std::sync::atomic::AtomicU64>>::default();
+    for record in snapshot.keysets("").filter(|record| !record.name.is_backup()) {
+        let seconds = record.keyset.first_gap(now).map_or(f64::INFINITY, |gap| (gap - now) as f64);
+        runway.get_or_create(&[("keyset", record.name.to_string())]).set(seconds);
+    }
+
+    let mut registry = Registry::with_prefix("policy_keys");
+    registry.register("requests", "Requests answered", metrics.requests.clone());
+    registry.register(
+        "request_duration_seconds",
+        "Time from a request's head to its answer",
+        metrics.durations.clone(),
+    );
+    registry.register("refusals", "Requests refused for their credential", metrics.refusals.clone());
+    registry.register("signatures", "Tokens signed", metrics.signatures.clone());
+    registry.register(
+        "staleness_seconds",
+        "Time since the last contact with the database",
+        ConstGauge::new(app.service.staleness().as_secs_f64()),
+    );
+    registry.register("keysets", "Keysets, backups included", ConstGauge::new(snapshot.keyset_count() as i64));
+    registry.register(
+        "damaged_records",
+        "Stored records that do not open",
+        ConstGauge::new(snapshot.damaged_record_count() as i64),
+    );
+    let overdue = snapshot.due_for_rotation(now - 60).count();
+    registry.register(
+        "overdue_rotations",
+        "Keysets that have waited a minute or more for their next key",
+        ConstGauge::new(overdue as i64),
+    );
+    registry.register("seconds_until_no_active_key", "0 during a gap, and infinite if none is ahead", runway);
+
+    let mut body = String::new();
+    text::encode(&mut body, &registry).map_err(|_| Code::Internal.because("the metrics could not be written"))?;
+    Ok(Reply::new("application/openmetrics-text; version=1.0.0; charset=utf-8", body))
+}

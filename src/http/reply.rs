@@ -1,0 +1,116 @@
+//! Answers, in a form that can cross threads, and the error envelope.
+
+use actix_web::HttpResponse;
+use actix_web::body::BoxBody;
+use actix_web::http::StatusCode;
+use actix_web::http::header::{self, HeaderName, HeaderValue};
+use bytes::Bytes;
+use serde::Serialize;
+use serde_json::json;
+use utoipa::ToSchema;
+
+use super::routes::Dialect;
+use crate::clock::Timestamp;
+use crate::encoding::{date, json};
+use crate::error::{Code, Error, Warning};
+
+pub const JSON: &str = "application/json";
+pub const TEXT: &str = "text/plain; charset=utf-8";
+
+pub struct Reply {
+    pub status: StatusCode,
+    headers: Vec<(HeaderName, HeaderValue)>,
+    body: Bytes,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Error)]
+pub struct ErrorEnvelope {
+    error: ErrorDetail,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct ErrorDetail {
+    code: &'static str,
+    message: String,
+    inner_error: InnerError,
+}
+
+#[derive(Serialize, ToSchema)]
+struct InnerError {
+    /// In the Graph dialect: the native code.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    code: Option<&'static str>,
+    #[serde(rename = "request-id")]
+    request_id: String,
+    date: String,
+}
+
+impl Reply {
+    pub fn empty(status: StatusCode) -> Self {
+        Self { status, headers: Vec::with_capacity(6), body: Bytes::new() }
+    }
+
+    pub fn new(content_type: &'static str, body: impl Into<Bytes>) -> Self {
+        Self { body: body.into(), ..Self::empty(StatusCode::OK) }.with_static(header::CONTENT_TYPE, content_type)
+    }
+
+    pub fn json(value: &impl Serialize) -> Self {
+        Self::new(JSON, json::to_vec(value))
+    }
+
+    pub fn json_with_warnings(value: &impl Serialize, warnings: &[Warning]) -> Self {
+        let mut body = json!(value);
+        if !warnings.is_empty() {
+            body["warnings"] = json!(warnings);
+        }
+        Self::json(&body)
+    }
+
+    pub fn error(error: Error, dialect: Dialect, request_id: &str, now: Timestamp) -> Self {
+        let (code, status) = dialect.error_name_and_status(error.code);
+        let native_code = (dialect == Dialect::Graph).then(|| error.code.name_and_status().0);
+        let inner_error = InnerError { code: native_code, request_id: request_id.to_owned(), date: date::display(now) };
+        let reply = Self::json(&ErrorEnvelope { error: ErrorDetail { code, message: error.message, inner_error } })
+            .with_status(StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR));
+        match error.code {
+            Code::Unauthenticated => reply.with_static(header::WWW_AUTHENTICATE, "Bearer"),
+            Code::Busy | Code::Unavailable => reply.with_static(header::RETRY_AFTER, "1"),
+            _ => reply,
+        }
+    }
+
+    pub fn with_status(self, status: StatusCode) -> Self {
+        Self { status, ..self }
+    }
+
+    pub fn with_static(mut self, name: HeaderName, value: &'static str) -> Self {
+        self.headers.push((name, HeaderValue::from_static(value)));
+        self
+    }
+
+    /// A value that cannot stand in a header is left out.
+    pub fn with(mut self, name: HeaderName, value: impl Into<Bytes>) -> Self {
+        self.headers.extend(HeaderValue::from_maybe_shared(value.into()).map(|value| (name, value)));
+        self
+    }
+
+    /// Nothing may be cached unless its handler said so.
+    pub fn into_response(self) -> HttpResponse {
+        let mut response = HttpResponse::with_body(self.status, BoxBody::new(self.body));
+        let headers = response.headers_mut();
+        if self.headers.iter().all(|(name, _)| name != header::CACHE_CONTROL) {
+            headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        }
+        for (name, value) in self.headers {
+            headers.insert(name, value);
+        }
+        response
+    }
+}
+
+/// The tags in `If-Match` or `If-None-Match`, without quotes. Proxies that compress mark them as weak.
+pub fn entity_tags(header: &str) -> impl Iterator<Item = &str> {
+    header.split(',').map(|tag| tag.trim().trim_start_matches("W/").trim_matches('"'))
+}

@@ -1,0 +1,112 @@
+//! Listening, TLS and stopping.
+
+use std::convert::Infallible;
+use std::io;
+use std::net::TcpListener;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use actix_web::HttpServer;
+use actix_web::dev::{ServiceRequest, ServiceResponse, fn_service};
+use rustls::ServerConfig;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+
+use super::metrics::Metrics;
+use super::observe::Observer;
+use super::{App, Issuer, dispatch};
+use crate::service::Service;
+
+/// Longer than the idle limit of common load balancers, so that they close first and lose no request.
+const KEEP_ALIVE: Duration = Duration::from_secs(75);
+const SECONDS_TO_FINISH: u64 = 10;
+
+#[derive(Default)]
+pub struct Options {
+    pub tls: Option<ServerConfig>,
+    pub issuer: Option<Issuer>,
+    pub api_keys_disabled: bool,
+    /// One for each core if unset.
+    pub workers: Option<usize>,
+}
+
+pub struct Server {
+    app: Arc<App>,
+    http: actix_web::dev::Server,
+}
+
+impl Server {
+    /// Once `stop` ends, the server takes no new connections and finishes the requests it has.
+    pub fn new(
+        service: Arc<Service>,
+        listener: TcpListener,
+        options: Options,
+        stop: impl Future<Output = ()> + Send + 'static,
+    ) -> io::Result<Self> {
+        let app = Arc::new(App {
+            service,
+            issuer: options.issuer.map(Arc::new),
+            api_keys_disabled: options.api_keys_disabled,
+            metrics: Metrics::new(),
+            observer: Observer::new(),
+            background: tokio::runtime::Handle::current(),
+        });
+        let shared = app.clone();
+        let mut http = HttpServer::new(move || {
+            // Counted per thread, so that requests on different cores share no counter.
+            let app = Rc::new(shared.clone());
+            actix_web::App::new().default_service(fn_service(move |request: ServiceRequest| {
+                let app = app.clone();
+                async move {
+                    let (request, payload) = request.into_parts();
+                    let response = dispatch::handle(&app, &request, payload).await;
+                    Ok::<_, actix_web::Error>(ServiceResponse::new(request, response))
+                }
+            }))
+        })
+        .tcp_nodelay(true)
+        .keep_alive(KEEP_ALIVE)
+        .shutdown_signal(stop)
+        .shutdown_timeout(SECONDS_TO_FINISH);
+        if let Some(workers) = options.workers {
+            http = http.workers(workers);
+        }
+        let http = match options.tls {
+            Some(tls) => http.listen_rustls_0_23(listener, tls)?,
+            None => http.listen(listener)?,
+        };
+        Ok(Self { app, http: http.run() })
+    }
+
+    pub async fn run(self) -> io::Result<()> {
+        let Self { app, http } = self;
+        let upkeep = async {
+            let issuer =
+                futures_util::future::OptionFuture::from(app.issuer.as_ref().map(|issuer| issuer.keep_fresh()));
+            tokio::join!(app.service.run_background(), issuer);
+            std::future::pending::<Infallible>().await
+        };
+        let stopped = tokio::select! {
+            stopped = http => stopped,
+            never = upkeep => match never {},
+        };
+        app.service.close().await;
+        stopped
+    }
+}
+
+pub fn tls_config(certificates_pem: &str, key_pem: &str) -> Result<ServerConfig, String> {
+    let chain: Vec<_> =
+        CertificateDer::pem_slice_iter(certificates_pem.as_bytes()).collect::<Result<_, _>>().unwrap_or_default();
+    if chain.is_empty() {
+        return Err("--tls-cert must be a PEM file with the certificate, then its issuers".to_owned());
+    }
+    let key = PrivateKeyDer::from_pem_slice(key_pem.as_bytes())
+        .map_err(|_| "--tls-key must be a PEM file with an unencrypted private key")?;
+    let builder = ServerConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+    let config = builder
+        .with_safe_default_protocol_versions()
+        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
+    config.map_err(|error| format!("--tls-cert and --tls-key cannot be used together: {error}"))
+}

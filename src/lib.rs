@@ -1,0 +1,30 @@
+//! A self-hosted service that keeps token-signing keys, publishes their JWKS and signs tokens.
+//!
+//! The product is the `policy-keys` binary and its HTTP API. This library is its body.
+
+// Each module imports only from those below it.
+mod cli;
+
+mod http;
+
+mod service;
+
+mod store;
+
+mod access;
+
+mod keyset;
+
+mod import;
+
+mod crypto;
+
+mod clock;
+mod encoding;
+mod error;
+
+#[cfg(feature = "testing")]
+#[doc(hidden)]
+pub mod testing;
+
+pub use cli::run;

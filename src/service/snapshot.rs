@@ -1,0 +1,218 @@
+//! Everything that reads need. Its maps share structure, so a change costs the same with any number of keysets.
+
+use std::sync::Arc;
+
+use imbl::{HashMap, OrdMap, OrdSet};
+
+use super::loaded::Loaded;
+use crate::access::{AccessKey, Caller};
+use crate::clock::Timestamp;
+use crate::crypto::{Digest, Material, PublicKey, sha256};
+use crate::error::{Code, Result, quoted};
+use crate::store::{Change, Cursor, Delta, KeysetRecord, Slot};
+
+#[derive(Clone)]
+pub struct Snapshot {
+    pub cursor: Cursor,
+    /// By folded name, as are the other sets of keysets.
+    keysets: OrdMap<String, Arc<Loaded>>,
+    damaged_keysets: OrdMap<String, Arc<[u8]>>,
+    rotation_due: OrdSet<(Timestamp, String)>,
+    /// By id, those that belong to no keyset.
+    access_keys: OrdMap<String, Arc<AccessKey>>,
+    damaged_access_keys: OrdSet<String>,
+    /// The keyset that each of the other access keys belongs to, by the key's id.
+    access_key_owners: HashMap<String, String>,
+    callers: HashMap<Digest, Arc<Caller>>,
+    /// How many times each private key is held, by thumbprint.
+    private_keys: HashMap<Digest, usize>,
+}
+
+impl Snapshot {
+    pub fn new(delta: Delta) -> Self {
+        let mut snapshot = Self {
+            cursor: delta.cursor,
+            keysets: OrdMap::new(),
+            damaged_keysets: OrdMap::new(),
+            rotation_due: OrdSet::new(),
+            access_keys: OrdMap::new(),
+            damaged_access_keys: OrdSet::new(),
+            access_key_owners: HashMap::new(),
+            callers: HashMap::new(),
+            private_keys: HashMap::new(),
+        };
+        snapshot.apply(delta.changes);
+        snapshot
+    }
+
+    pub fn advanced(self: &Arc<Self>, delta: Delta) -> Arc<Self> {
+        if delta.is_complete {
+            tracing::warn!(
+                from = self.cursor.revision,
+                to = delta.cursor.revision,
+                "the database's history is not the one followed so far; reloaded everything"
+            );
+            return Arc::new(Self::new(delta));
+        }
+        if delta.cursor == self.cursor {
+            return self.clone();
+        }
+        let mut next = Self { cursor: delta.cursor, ..Self::clone(self) };
+        next.apply(delta.changes);
+        Arc::new(next)
+    }
+
+    /// A keyset or a backup, by its name in any letter case.
+    pub fn keyset(&self, name: &str) -> Result<&Arc<Loaded>> {
+        match self.find(name) {
+            Some(loaded) => Ok(loaded),
+            None if self.damaged(name).is_some() => Err(Code::Unavailable.because(format!(
+                "the stored record of keyset {} is damaged; an operator must bring it back from a backup",
+                quoted(name)
+            ))),
+            None => Err(Code::KeysetNotFound
+                .because(format!("there is no keyset {}; check the id, or create it", quoted(name)))),
+        }
+    }
+
+    /// A keyset that is not a backup.
+    pub fn live(&self, name: &str) -> Result<&Arc<Loaded>> {
+        let loaded = self.keyset(name)?;
+        if loaded.record.name.is_backup() {
+            return Err(Code::KeysetIsBackup.because(format!("'{}' is a backup; restore it first", loaded.record.name)));
+        }
+        Ok(loaded)
+    }
+
+    pub fn find(&self, name: &str) -> Option<&Arc<Loaded>> {
+        if name.bytes().any(|byte| byte.is_ascii_uppercase()) {
+            self.keysets.get(&name.to_ascii_lowercase())
+        } else {
+            self.keysets.get(name)
+        }
+    }
+
+    pub fn damaged(&self, name: &str) -> Option<&Arc<[u8]>> {
+        self.damaged_keysets.get(&name.to_ascii_lowercase())
+    }
+
+    pub fn is_taken(&self, name: &str) -> bool {
+        self.find(name).is_some() || self.damaged(name).is_some()
+    }
+
+    /// In the order of their names, those that start with `prefix`.
+    pub fn keysets(&self, prefix: &str) -> impl Iterator<Item = &KeysetRecord> {
+        let prefix = prefix.to_ascii_lowercase();
+        self.keysets
+            .range(prefix.clone()..)
+            .take_while(move |(name, _)| name.starts_with(&prefix))
+            .map(|(_, loaded)| loaded.record.as_ref())
+    }
+
+    pub fn keyset_count(&self) -> usize {
+        self.keysets.len() + self.damaged_keysets.len()
+    }
+
+    pub fn damaged_keysets(&self) -> impl Iterator<Item = &str> {
+        self.damaged_keysets.keys().map(String::as_str)
+    }
+
+    pub fn damaged_record_count(&self) -> usize {
+        self.damaged_keysets.len() + self.damaged_access_keys.len()
+    }
+
+    pub fn due_for_rotation(&self, now: Timestamp) -> impl Iterator<Item = &str> {
+        self.rotation_due.iter().take_while(move |(due, _)| *due <= now).map(|(_, name)| name.as_str())
+    }
+
+    /// The access keys that belong to no keyset.
+    pub fn access_keys(&self) -> impl Iterator<Item = &AccessKey> {
+        self.access_keys.values().map(Arc::as_ref)
+    }
+
+    pub fn access_key(&self, id: &str) -> Option<&AccessKey> {
+        match self.access_key_owners.get(id) {
+            Some(owner) => self.keysets.get(owner)?.record.access_keys.iter().find(|key| key.id == id),
+            None => self.access_keys.get(id).map(Arc::as_ref),
+        }
+    }
+
+    pub fn caller(&self, access_key: &[u8]) -> Option<&Arc<Caller>> {
+        self.callers.get(&sha256(access_key))
+    }
+
+    /// In any keyset or backup, enabled or not.
+    pub fn holds_private_half_of(&self, key: &PublicKey) -> bool {
+        self.private_keys.contains_key(&key.thumbprint())
+    }
+
+    fn apply(&mut self, changes: Vec<Change>) {
+        // Everything goes out before anything comes in, whatever order the rows came in.
+        for change in &changes {
+            match change {
+                Change::Keyset(name, _) => self.remove_keyset(name),
+                Change::AccessKey(id, _) => self.remove_access_key(id),
+            }
+        }
+        for change in changes {
+            match change {
+                Change::Keyset(name, Slot::Present(record)) => self.insert_keyset(name, record),
+                Change::Keyset(name, Slot::Damaged(bytes)) => drop(self.damaged_keysets.insert(name, bytes)),
+                Change::AccessKey(id, Slot::Present(key)) => {
+                    self.callers.insert(key.value.digest(), Arc::new(key.caller()));
+                    self.access_keys.insert(id, key);
+                }
+                Change::AccessKey(id, Slot::Damaged(_)) => drop(self.damaged_access_keys.insert(id)),
+                Change::Keyset(_, Slot::Deleted) | Change::AccessKey(_, Slot::Deleted) => {}
+            }
+        }
+    }
+
+    fn insert_keyset(&mut self, name: String, record: Arc<KeysetRecord>) {
+        for thumbprint in private_key_thumbprints(&record) {
+            *self.private_keys.entry(thumbprint).or_default() += 1;
+        }
+        // A backup does not rotate, and its access keys open nothing.
+        if !record.name.is_backup() {
+            self.rotation_due.extend(record.keyset.rotation_due().map(|due| (due, name.clone())));
+            for key in &record.access_keys {
+                self.callers.insert(key.value.digest(), Arc::new(key.caller()));
+                self.access_key_owners.insert(key.id.clone(), name.clone());
+            }
+        }
+        self.keysets.insert(name, Arc::new(Loaded::new(record)));
+    }
+
+    fn remove_keyset(&mut self, name: &str) {
+        self.damaged_keysets.remove(name);
+        let Some(loaded) = self.keysets.remove(name) else { return };
+        for thumbprint in private_key_thumbprints(&loaded.record) {
+            if let Some(count @ 2..) = self.private_keys.remove(&thumbprint) {
+                self.private_keys.insert(thumbprint, count - 1);
+            }
+        }
+        if !loaded.record.name.is_backup() {
+            if let Some(due) = loaded.record.keyset.rotation_due() {
+                self.rotation_due.remove(&(due, name.to_owned()));
+            }
+            for key in &loaded.record.access_keys {
+                self.callers.remove(&key.value.digest());
+                self.access_key_owners.remove(&key.id);
+            }
+        }
+    }
+
+    fn remove_access_key(&mut self, id: &str) {
+        self.damaged_access_keys.remove(id);
+        if let Some(key) = self.access_keys.remove(id) {
+            self.callers.remove(&key.value.digest());
+        }
+    }
+}
+
+fn private_key_thumbprints(record: &KeysetRecord) -> impl Iterator<Item = Digest> {
+    record.keyset.keys.iter().filter_map(|key| match key.material.as_ref() {
+        Material::Pair(pair) => Some(pair.public().thumbprint()),
+        _ => None,
+    })
+}

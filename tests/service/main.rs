@@ -1,0 +1,27 @@
+//! The service as its users meet it: over HTTP, each test with a database of its own.
+//!
+//! The engine is SQLite, or PostgreSQL if `POLICY_KEYS_TEST_POSTGRES` holds a server's URL. Tests that
+//! need more than Rust are ignored by default; `.ci/run` sets them up and runs them.
+
+mod support;
+
+mod access;
+mod access_keys;
+mod active_key;
+mod backups;
+mod encryption;
+mod faults;
+mod graph;
+mod key_files;
+mod keys;
+mod keysets;
+mod maintenance;
+mod publishing;
+mod replicas;
+mod requests;
+mod roles;
+mod rotation;
+mod signing;
+mod simulation;
+mod start;
+mod vectors;

@@ -1,0 +1,166 @@
+use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use sqlx::{AnyConnection, AssertSqlSafe, Connection};
+use tempfile::TempDir;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
+
+use super::*;
+
+const POSTGRES: &str = "POLICY_KEYS_TEST_POSTGRES";
+
+/// An empty database, and a scratch directory.
+pub struct Database {
+    pub scratch: TempDir,
+    /// `None` for SQLite.
+    pub url: Option<String>,
+}
+
+impl Database {
+    /// On the engine under test.
+    pub async fn new() -> Arc<Self> {
+        if std::env::var_os(POSTGRES).is_some() { Self::postgres().await } else { Self::sqlite() }
+    }
+
+    pub fn sqlite() -> Arc<Self> {
+        Arc::new(Self { scratch: TempDir::new().unwrap(), url: None })
+    }
+
+    pub async fn postgres() -> Arc<Self> {
+        static COUNT: AtomicU32 = AtomicU32::new(0);
+        let server = std::env::var(POSTGRES).expect("this test needs POLICY_KEYS_TEST_POSTGRES");
+        let name = format!("test_{}_{}", std::process::id(), COUNT.fetch_add(1, Ordering::SeqCst));
+        Self::at(&server).execute(&format!("CREATE DATABASE {name}")).await;
+        let mut url = url::Url::parse(&server).unwrap();
+        url.set_path(&name);
+        Self::at(url.as_str())
+    }
+
+    pub fn at(url: &str) -> Arc<Self> {
+        Arc::new(Self { scratch: TempDir::new().unwrap(), url: Some(url.to_owned()) })
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.scratch.path().join(name)
+    }
+
+    pub fn data_dir(&self) -> PathBuf {
+        self.path("data")
+    }
+
+    pub async fn connect(&self) -> AnyConnection {
+        sqlx::any::install_default_drivers();
+        let sqlite = format!("sqlite:{}", self.data_dir().join("policy-keys.db").display());
+        AnyConnection::connect(self.url.as_ref().unwrap_or(&sqlite)).await.unwrap()
+    }
+
+    pub async fn execute(&self, sql: &str) {
+        let mut connection = self.connect().await;
+        sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut connection).await.unwrap();
+        connection.close().await.unwrap();
+    }
+
+    /// What a thief would get: SQLite's files, or every value of every table.
+    pub async fn dump(&self) -> Vec<u8> {
+        use sqlx::Row;
+        let mut dump = Vec::new();
+        if self.url.is_none() {
+            for file in ["policy-keys.db", "policy-keys.db-wal"] {
+                dump.extend(std::fs::read(self.data_dir().join(file)).unwrap_or_default());
+            }
+            return dump;
+        }
+        let mut connection = self.connect().await;
+        for table in ["data_key", "revisions", "records", "audit"] {
+            for row in
+                sqlx::query(AssertSqlSafe(format!("SELECT * FROM {table}"))).fetch_all(&mut connection).await.unwrap()
+            {
+                for column in 0..row.len() {
+                    dump.extend(
+                        row.try_get::<String, _>(column)
+                            .map(Vec::from)
+                            .or_else(|_| row.try_get(column))
+                            .unwrap_or_default(),
+                    );
+                }
+            }
+        }
+        dump
+    }
+}
+
+/// A PostgreSQL server of the test's own, which it may stop.
+pub struct Cluster {
+    dir: TempDir,
+    port: u16,
+}
+
+impl Cluster {
+    pub fn new() -> Self {
+        // Below the range that the system hands to clients, so the port stays free while the server is down.
+        let mut ports = (20_000 + std::process::id() % 10_000) as u16..32_000;
+        let port = ports.find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap();
+        let cluster = Self { dir: TempDir::new().unwrap(), port };
+        assert!(cluster.control("start"));
+        cluster
+    }
+
+    pub fn database(&self) -> Arc<Database> {
+        Database::at(&format!("postgres://tester:tester@127.0.0.1:{}/postgres", self.port))
+    }
+
+    pub fn control(&self, action: &str) -> bool {
+        Command::new(in_repository("tests/postgres.sh"))
+            .arg(action)
+            .arg(self.dir.path())
+            .arg(self.port.to_string())
+            .status()
+            .unwrap()
+            .success()
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        self.control("stop");
+    }
+}
+
+/// Stands before PostgreSQL and can fall silent: connections stay open and never carry another byte.
+pub struct Proxy {
+    pub database: Arc<Database>,
+    silent: watch::Sender<bool>,
+}
+
+impl Proxy {
+    pub async fn before(database: &Database) -> Self {
+        let mut url = url::Url::parse(database.url.as_ref().unwrap()).unwrap();
+        let upstream = url.socket_addrs(|| Some(5432)).unwrap()[0];
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        url.set_port(Some(listener.local_addr().unwrap().port())).unwrap();
+        let (silent, is_silent) = watch::channel(false);
+        tokio::spawn(async move {
+            while let Ok((mut client, _)) = listener.accept().await {
+                let mut is_silent = is_silent.clone();
+                tokio::spawn(async move {
+                    let mut server = TcpStream::connect(upstream).await.unwrap();
+                    let fell_silent = tokio::select! {
+                        biased;
+                        _ = is_silent.wait_for(|silent| *silent) => true,
+                        _ = tokio::io::copy_bidirectional(&mut client, &mut server) => false,
+                    };
+                    if fell_silent {
+                        std::future::pending::<()>().await;
+                    }
+                });
+            }
+        });
+        Self { database: Database::at(url.as_str()), silent }
+    }
+
+    pub fn set_silent(&self, silent: bool) {
+        self.silent.send_replace(silent);
+    }
+}
