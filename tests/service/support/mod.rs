@@ -12,7 +12,7 @@ pub use serde_json::{Value, json};
 
 pub use self::api::{Answer, Api};
 pub use self::database::{Cluster, Database, Proxy};
-pub use self::process::{Process, Ran, command, run};
+pub use self::process::{Process, command, run};
 pub use self::server::{START, Server};
 
 pub const MASTER_KEY: &str = "master-key-for-tests-0123456789abcdef";
