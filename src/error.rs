@@ -117,6 +117,9 @@ impl Warning {
 
 /// Quotes a caller's text for a message, unless it could be a key that was pasted in the wrong place.
 pub fn quoted(text: &str) -> String {
-    let looks_like_a_key = text.split(|c: char| !c.is_ascii_alphanumeric()).any(|run| run.len() >= 32);
-    if looks_like_a_key || text.len() > 140 { "(not shown)".to_owned() } else { format!("'{}'", text.escape_debug()) }
+    if may_be_a_key(text) || text.len() > 140 { "(not shown)".to_owned() } else { format!("'{}'", text.escape_debug()) }
+}
+
+pub fn may_be_a_key(text: &str) -> bool {
+    text.split(|c: char| !c.is_ascii_alphanumeric()).any(|run| run.len() >= 32)
 }

@@ -14,7 +14,7 @@ use crate::crypto::seal::SealKey;
 use crate::http::routes::{Dialect, ROUTES};
 use crate::http::{Issuer, Options, Server};
 use crate::service::{Config, Service};
-use crate::store::{DataDir, Database, Store};
+use crate::store::{DataDir, Database, PATIENCE, Store};
 
 pub struct Setup<'a> {
     pub data_dir: &'a Path,
@@ -55,7 +55,7 @@ impl Running {
 
     /// Does now what the background would do within a second.
     pub async fn settle(&self) {
-        self.service.follow().await.unwrap();
+        self.service.follow(PATIENCE).await.unwrap();
         self.service.rotate_due().await.unwrap();
     }
 

@@ -1,12 +1,21 @@
 //! Someone who has proved who they are.
 
+use crate::crypto::Digest;
 use crate::keyset::KeysetId;
 
-#[derive(Clone, Debug, PartialEq)]
 pub struct Caller {
     /// For the audit trail. Never a secret.
     pub actor: String,
     pub roles: Vec<Role>,
+    /// The digest of the access key used, by which work that had to wait checks that the key still stands.
+    pub access_key: Option<Digest>,
+}
+
+impl Caller {
+    /// The service itself, or a command that holds the sealing key.
+    pub fn internal(actor: &str) -> Self {
+        Self { actor: actor.to_owned(), roles: Vec::new(), access_key: None }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -78,7 +78,7 @@ impl AccessKey {
             AccessKeyKind::Query => Some(Role::Query),
             AccessKeyKind::Metrics => Some(Role::Metrics),
         };
-        Caller { actor: self.label(), roles: role.into_iter().collect() }
+        Caller { actor: self.label(), roles: role.into_iter().collect(), access_key: Some(self.value.digest()) }
     }
 }
 

@@ -7,7 +7,7 @@ use clap::Subcommand;
 
 use super::storage::{Purpose, Storage};
 use super::{Failure, logging, secrets};
-use crate::access::MASTER;
+use crate::access::{Caller, MASTER};
 use crate::clock::Clock;
 use crate::store::{AuditEvent, StoreError, Summary};
 
@@ -69,9 +69,9 @@ async fn recover(storage: &Storage, regenerate: bool) -> Result<(), Failure> {
     let service = storage.offline_service().await?;
     let is_damaged = service.snapshot().access_key(MASTER).is_none();
     let key = if regenerate || is_damaged {
-        service.regenerate_access_key(ACTOR, MASTER).await
+        service.regenerate_access_key(&Caller::internal(ACTOR), MASTER).await
     } else {
-        service.read_access_key(ACTOR, MASTER).await
+        service.read_access_key(&Caller::internal(ACTOR), MASTER).await
     };
     service.close().await;
     Ok(writeln!(stdout(), "{}", key?.value.expose())?)
@@ -93,9 +93,13 @@ async fn rekey(storage: &Storage) -> Result<(), Failure> {
     rekeyed?;
     writeln!(
         stdout(),
-        "The data now opens only with the new key. Running replicas go on; give them the new key before their next start."
+        "The service now starts only with the new key. Running replicas go on; give them the new key before their next start."
     )?;
     writeln!(stdout(), "Earlier backups still need the old key.")?;
+    writeln!(
+        stdout(),
+        "If the old key leaked along with a copy of the database, also back up and restore: that replaces the data key."
+    )?;
     if storage.local_dir().is_some_and(|dir| dir.sealing_key().is_ok_and(|key| key.is_some())) {
         writeln!(
             stdout(),

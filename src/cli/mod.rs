@@ -1,5 +1,6 @@
 //! The command line.
 
+mod admin;
 mod logging;
 mod maintenance;
 mod secrets;
@@ -9,7 +10,9 @@ mod storage;
 use std::io::Write;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use crate::error::may_be_a_key;
 
 /// Whatever stops a command. Its text is printed, so it never holds a secret.
 type Failure = Box<dyn std::error::Error + Send + Sync>;
@@ -31,27 +34,71 @@ enum Command {
     /// Run the service
     Serve(serve::Serve),
     #[command(flatten)]
+    Admin(admin::Command),
+    #[command(flatten)]
     Maintenance(maintenance::Command),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 /// Runs the `policy-keys` command with this process's arguments.
 pub fn run() -> ExitCode {
-    let arguments = Arguments::parse();
+    let arguments = parse_arguments();
     forbid_core_dumps();
     let runtime = tokio::runtime::Builder::new_multi_thread().thread_name("background").enable_all().build();
     let command = arguments.command.unwrap_or(Command::Serve(arguments.serve));
     match runtime.map_err(Failure::from).and_then(|runtime| runtime.block_on(execute(command))) {
         Ok(code) => code,
         Err(failure) => {
-            writeln!(std::io::stderr(), "error: {failure}").ok();
+            print_failure(&failure);
             ExitCode::FAILURE
         }
+    }
+}
+
+fn parse_arguments() -> Arguments {
+    let matches = without_empty_variables(Arguments::command()).try_get_matches();
+    matches.and_then(|matches| Arguments::from_arg_matches(&matches)).unwrap_or_else(|error| {
+        // clap quotes a stray argument, which may be a key or a URL with a password.
+        let message = error.render().to_string();
+        let arguments = std::env::args_os().skip(1).map(|argument| argument.to_string_lossy().into_owned());
+        let secrets = arguments.filter(|argument| may_be_a_key(argument) || argument.contains('@'));
+        let discreet = secrets.fold(message.clone(), |message, secret| message.replace(&secret, "(not shown)"));
+        if discreet == message {
+            error.exit()
+        }
+        write!(std::io::stderr(), "{discreet}").ok();
+        std::process::exit(error.exit_code())
+    })
+}
+
+/// Deployment templates write an unset value as an empty one. An empty database URL stays an error:
+/// falling back to a new SQLite file would publish other keys under the same issuer.
+fn without_empty_variables(command: clap::Command) -> clap::Command {
+    let is_empty = |name: &std::ffi::OsStr| {
+        !name.to_string_lossy().contains("DATABASE_URL") && std::env::var_os(name).is_some_and(|value| value.is_empty())
+    };
+    command
+        .mut_args(|argument| if argument.get_env().is_some_and(is_empty) { argument.env(None) } else { argument })
+        .mut_subcommands(without_empty_variables)
+}
+
+fn print_failure(failure: &Failure) {
+    // A reader such as `head` that has seen enough is no fault.
+    if failure.downcast_ref::<std::io::Error>().is_none_or(|error| error.kind() != std::io::ErrorKind::BrokenPipe) {
+        writeln!(std::io::stderr(), "error: {failure}").ok();
     }
 }
 
 async fn execute(command: Command) -> Result<ExitCode, Failure> {
     match command {
         Command::Serve(serve) => serve.run().await?,
+        Command::Admin(command) => return command.run().await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "policy-keys", &mut script);
+            std::io::stdout().write_all(&script)?;
+        }
         Command::Maintenance(command) => command.run().await?,
     }
     Ok(ExitCode::SUCCESS)

@@ -170,7 +170,11 @@ impl Serve {
             Some(_) => String::new(),
             None => " --database-url …".to_owned(),
         };
-        let (recover, trial) = (format!("{program} recover{flags}"), format!("curl {url}/.well-known/jwks.json"));
+        let recover = format!("{program} recover{flags}");
+        let trial = match self.storage.local_dir() {
+            Some(_) => format!("{program} sign --claim sub=ada{flags}"),
+            None => format!("curl {url}/.well-known/jwks.json"),
+        };
         if !io::stdout().is_terminal() {
             return tracing::info!(
                 console = format!("{url}/console/"),

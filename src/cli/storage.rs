@@ -52,11 +52,12 @@ impl Storage {
     pub async fn open(&self, purpose: Purpose) -> Result<Store, Failure> {
         let given = secrets::sealing_key(secrets::SEALING_KEY)?;
         let Some(dir) = self.local_dir() else {
+            let database = Database::postgres(self.postgres_url()?)?;
             let key = given.ok_or(StoreError::MissingSealingKey("PostgreSQL needs one, the same on every replica"))?;
             let check = |has_data: bool| {
                 if has_data || purpose != Purpose::Maintain { Ok(key) } else { Err(StoreError::Empty) }
             };
-            return Ok(Store::open(Database::postgres(self.postgres_url()?)?, check).await?);
+            return Ok(Store::open(database, check).await?);
         };
         if purpose == Purpose::Maintain && !dir.has_database() {
             return Err(format!(
@@ -65,16 +66,17 @@ impl Storage {
             )
             .into());
         }
-        let key = given.map_or_else(|| dir.sealing_key(), |given| Ok(Some(given)))?;
-        if key.is_none() && purpose == Purpose::Restore {
+        if purpose == Purpose::Restore && given.is_none() && dir.sealing_key()?.is_none() {
             return Err(StoreError::MissingSealingKey("a backup opens only with the key that it was made under").into());
         }
-        let find_key = |has_data: bool| match key {
+        let find_key = |has_data: bool| match given.map_or_else(|| dir.sealing_key(), |given| Ok(Some(given)))? {
             Some(key) => Ok(key),
             None if !has_data && purpose == Purpose::Serve => dir.generate_sealing_key(),
             None => Err(StoreError::MissingSealingKey("the data is sealed, and the data dir has no sealing.key")),
         };
-        Ok(Store::open(dir.database()?, find_key).await?)
+        let database = dir.database()?;
+        let _setting_up = dir.lock();
+        Ok(Store::open(database, find_key).await?)
     }
 
     /// The service without its HTTP server, for a command that makes one call.

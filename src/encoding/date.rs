@@ -2,7 +2,7 @@
 
 use chrono::{DateTime, NaiveDate, NaiveTime, SecondsFormat};
 
-use crate::clock::Timestamp;
+use crate::clock::{DAY, Timestamp};
 use crate::error::{Error, Result};
 
 /// The last second of the year 9999. Larger numbers are milliseconds.
@@ -27,7 +27,7 @@ impl Date {
         }
         // Tried before numbers, so that 20270301 is a day in 2027 and not a second in 1970.
         if let Some(seconds) = iso_8601(&text.to_ascii_uppercase()) {
-            return in_range(seconds).map(Self::At);
+            return if seconds == 0 { Ok(Self::Unset) } else { in_range(seconds).map(Self::At) };
         }
         // Windows PowerShell's ConvertTo-Json writes this form.
         if let Some(millis) = text.strip_prefix("/Date(").and_then(|rest| rest.strip_suffix(")/")?.parse::<i64>().ok())
@@ -78,10 +78,10 @@ fn has_day_and_month_first(text: &str) -> bool {
 }
 
 fn iso_8601(text: &str) -> Option<Timestamp> {
-    let (day, clock) = text.split_once(['T', ' ']).unwrap_or((text, "00"));
+    let (day, clock) = text.split_once(['T', ' ']).unwrap_or((text, ""));
     let (time, zone) = clock.split_at(clock.find(['Z', 'U', 'G', '+', '-']).unwrap_or(clock.len()));
-    let local = calendar_day(day)?.and_time(time_of_day(time.trim())?);
-    Some(local.and_utc().timestamp() - zone_offset(zone)?)
+    let midnight = calendar_day(day)?.and_time(NaiveTime::MIN).and_utc().timestamp();
+    Some(midnight + second_of_day(time.trim())? - zone_offset(zone)?)
 }
 
 fn calendar_day(text: &str) -> Option<NaiveDate> {
@@ -89,21 +89,23 @@ fn calendar_day(text: &str) -> Option<NaiveDate> {
     text.get(..4)?.parse::<u16>().ok().filter(|year| *year >= 1000 || text.len() == 10)?;
     let formats: &[&str] = match text.len() {
         8 if text.bytes().all(|byte| byte.is_ascii_digit()) => &["%Y%m%d"],
-        _ => &["%Y-%m-%d", "%Y/%m/%d", "%G-W%V-%u"],
+        // In 2027-03, the 03 is a month and not the third day of the year.
+        ..8 => &[],
+        _ => &["%Y-%m-%d", "%Y/%m/%d", "%G-W%V-%u", "%Y-%j"],
     };
     formats.iter().find_map(|format| NaiveDate::parse_from_str(text, format).ok())
 }
 
-fn time_of_day(text: &str) -> Option<NaiveTime> {
+fn second_of_day(text: &str) -> Option<i64> {
     let (whole, fraction) = text.split_once(['.', ',']).unwrap_or((text, ""));
-    let pairs = digit_pairs(whole)?;
+    let mut pairs = digit_pairs(whole)?;
     if !fraction.bytes().all(|byte| byte.is_ascii_digit()) || (!fraction.is_empty() && pairs.len() < 3) {
         return None;
     }
+    pairs.resize(pairs.len().max(3), 0);
     match pairs[..] {
-        [hour] => NaiveTime::from_hms_opt(hour, 0, 0),
-        [hour, minute] => NaiveTime::from_hms_opt(hour, minute, 0),
-        [hour, minute, second @ ..=60] => NaiveTime::from_hms_opt(hour, minute, second.min(59)),
+        [24, 0, 0] => Some(DAY),
+        [hour @ ..24, minute @ ..60, second @ ..=60] => Some((hour * 3600 + minute * 60 + second).into()),
         _ => None,
     }
 }
@@ -148,6 +150,8 @@ mod tests {
             "2027/03/01",
             "20270301",
             "2027-W09-1",
+            "2027-060",
+            "2027-02-28T24:00:00Z",
             "2027-03-01T00:00",
             "2027-03-01 00:00:00",
             "2027-03-01t00:00:00z",
@@ -174,8 +178,17 @@ mod tests {
         for text in ["01/02/2027", "1.2.2027", "01-02-27", "01/02/2027 10:00"] {
             assert!(Date::parse(text).unwrap_err().message.contains("ambiguous"), "{text}");
         }
-        for text in ["-5", "1e30", "NaN", "soon", "2027-02-30", "2027-03-01T25:00", "2027-03-01 10:00 PM", "0001-01-01"]
-        {
+        for text in [
+            "-5",
+            "1e30",
+            "NaN",
+            "soon",
+            "2027-03",
+            "2027-02-30",
+            "2027-03-01T25:00",
+            "2027-03-01 10:00 PM",
+            "0001-01-01",
+        ] {
             assert!(Date::parse(text).is_err(), "{text}");
         }
     }

@@ -80,12 +80,14 @@ async fn answer(
         _ => drop(snapshot),
     }
     let body = Body::receive(request, payload).await?;
+    app.service.snapshot().check_not_revoked(caller)?;
+    let keyset = &route.keyset;
     match route.operation {
-        Operation::Sign => tokens::sign(app, &route.keyset, body).await,
-        Operation::SignBatch => tokens::sign_batch(app, &route.keyset, body).await,
-        Operation::Verify => tokens::verify(app, &route.keyset, body).await,
-        Operation::Encrypt => tokens::encrypt(app, &route.keyset, &body),
-        Operation::Decrypt => tokens::decrypt(app, &route.keyset, body).await,
+        Operation::Sign => tokens::sign(app, caller, keyset, body).await,
+        Operation::SignBatch => tokens::sign_batch(app, caller, keyset, body).await,
+        Operation::Verify => tokens::verify(app, caller, keyset, body).await,
+        Operation::Encrypt => tokens::encrypt(app, keyset, &body),
+        Operation::Decrypt => tokens::decrypt(app, caller, keyset, body).await,
         _ => {
             let if_match =
                 request.headers().get(IF_MATCH).map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned());

@@ -8,8 +8,9 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tokio::sync::Mutex;
-use url::{Host, Url};
+use url::Url;
 
+use super::outbound::{client_for, is_loopback, with_causes};
 use crate::access::{Caller, Role};
 use crate::clock::Timestamp;
 use crate::crypto::jws::Unverified;
@@ -50,8 +51,7 @@ struct Published {
 impl Issuer {
     pub fn new(url: &str, audience: &str) -> Result<Self, String> {
         let parsed = secure_url(url).map_err(|cause| format!("--oidc-issuer {cause}"))?;
-        let builder = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()).pool_max_idle_per_host(0);
-        let builder = if is_loopback(&parsed) { builder.no_proxy() } else { builder };
+        let builder = client_for(&parsed).pool_max_idle_per_host(0);
         let client = builder
             .build()
             .map_err(|error| format!("cannot set up HTTPS for --oidc-issuer: {}", with_causes(&error)))?;
@@ -100,7 +100,9 @@ impl Issuer {
             _ => return Err(Code::Unauthenticated.because("the bearer token has no 'exp'; get one that expires")),
         }
         // Otherwise whoever may call `sign` could make themselves an owner.
-        if key.material.public().is_some_and(|public| service.snapshot().holds_private_half_of(public)) {
+        // Nor does a JWKS of our own count: an admin could put any public key into it.
+        let is_our_own = self.url.starts_with(&format!("{}/oidc/", service.public_url()));
+        if is_our_own || key.material.public().is_some_and(|public| service.snapshot().holds_private_half_of(public)) {
             return Err(
                 Code::Forbidden.because("the token is signed by a key that this service holds, so it grants no role")
             );
@@ -109,6 +111,7 @@ impl Issuer {
             ["sub", "client_id", "azp"].into_iter().find_map(|name| strings(&claims, name).pop()).unwrap_or_default();
         Ok(Caller {
             actor: format!("oidc:{}", subject.chars().filter(|c| !c.is_control()).take(200).collect::<String>()),
+            access_key: None,
             roles: strings(&claims, "roles").iter().filter_map(|role| Role::from_claim(role)).collect(),
         })
     }
@@ -202,17 +205,4 @@ fn secure_url(text: &str) -> Result<Url, &'static str> {
         "http" if is_loopback(&url) => Ok(url),
         _ => Err("must be an https URL, or http on a loopback address"),
     }
-}
-
-pub fn is_loopback(url: &Url) -> bool {
-    match url.host() {
-        Some(Host::Ipv4(address)) => address.is_loopback(),
-        Some(Host::Ipv6(address)) => address.is_loopback(),
-        host => host == Some(Host::Domain("localhost")),
-    }
-}
-
-/// An HTTP client's error says little without its sources.
-pub fn with_causes(error: &(dyn std::error::Error + 'static)) -> String {
-    std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string).collect::<Vec<_>>().join(": ")
 }

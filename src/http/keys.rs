@@ -50,7 +50,7 @@ pub async fn generate(service: &Service, call: &Call) -> Result<Reply> {
     let spec = read_spec(&mut fields)?;
     required("use", spec.usage)?;
     let options = read_options(&mut fields)?;
-    Ok(reply(service.generate_key(call.actor(), call.keyset(), spec, &options).await?, fields.finish()))
+    Ok(reply(service.generate_key(&call.caller, call.keyset(), spec, &options).await?, fields.finish()))
 }
 
 pub async fn upload_secret(service: &Service, call: &Call) -> Result<Reply> {
@@ -59,7 +59,7 @@ pub async fn upload_secret(service: &Service, call: &Call) -> Result<Reply> {
     required("use", options.usage)?;
     let secret = Secret::new(required("k", fields.text("k")?)?.into_bytes())?;
     let key = options.apply(Imported::bare(Arc::new(Material::Secret(secret))), Origin::Manual);
-    Ok(reply(service.add_key(call.actor(), call.keyset(), &key).await?, fields.finish()))
+    Ok(reply(service.add_key(&call.caller, call.keyset(), &key).await?, fields.finish()))
 }
 
 pub async fn upload(service: &Service, call: Call) -> Result<Reply> {
@@ -81,7 +81,7 @@ pub async fn upload(service: &Service, call: Call) -> Result<Reply> {
         needs_private_key: call.route.operation == Operation::UploadPkcs12,
     };
     let warnings = fields.finish();
-    Ok(reply(service.upload_key(&call.caller.actor, &call.route.keyset, upload, &options).await?, warnings))
+    Ok(reply(service.upload_key(&call.caller, &call.route.keyset, upload, &options).await?, warnings))
 }
 
 pub async fn update(service: &Service, call: &Call) -> Result<Reply> {
@@ -95,20 +95,23 @@ pub async fn update(service: &Service, call: &Call) -> Result<Reply> {
     if change == KeyChange::default() {
         return Err(Error::invalid("the body changes nothing; send 'status', 'nbf' or 'exp'"));
     }
-    service.change_key(call.actor(), call.keyset(), &call.route.item, change).await?;
+    service.change_key(&call.caller, call.keyset(), &call.route.item, change).await?;
     Ok(Reply::empty(StatusCode::NO_CONTENT))
 }
 
 pub async fn rotate(service: &Service, call: &Call) -> Result<Reply> {
     let mut fields = call.body.fields()?;
+    if call.query.get("revoke").or(call.query.get("kid")).is_some() {
+        return Err(Error::invalid("'revoke' and 'kid' belong in the JSON body, not in the URL"));
+    }
     let (revoke, kid) = (fields.flag("revoke")?.unwrap_or(false), fields.text("kid")?);
     let warnings = fields.finish_strictly("revoke, kid")?;
-    Ok(reply(service.rotate(call.actor(), call.keyset(), kid.as_deref(), revoke).await?, warnings))
+    Ok(reply(service.rotate(&call.caller, call.keyset(), kid.as_deref(), revoke).await?, warnings))
 }
 
 pub async fn export(service: &Service, call: &Call) -> Result<Reply> {
     call.body.with_strict(&[], |_| Ok(()))?;
-    Ok(Reply::json(&service.export_active_key(call.actor(), call.keyset()).await?))
+    Ok(Reply::json(&service.export_active_key(&call.caller, call.keyset()).await?))
 }
 
 pub(super) fn read_spec(fields: &mut Fields) -> Result<SpecRequest> {

@@ -43,14 +43,18 @@ pub fn get(service: &Service, call: &Call) -> Result<Reply> {
 }
 
 pub fn status(service: &Service, call: &Call) -> Result<Reply> {
-    Ok(Reply::json(&StatusView::new(&service.snapshot().live(call.keyset())?.record.keyset, service.now())))
+    Ok(Reply::json(&StatusView::new(
+        &service.snapshot().live(call.keyset())?.record.keyset,
+        service.now(),
+        call.query.date("from")?,
+    )))
 }
 
 pub async fn create(service: &Service, call: &Call) -> Result<Reply> {
     let mut fields = call.body.fields()?;
     let id = required("id", read_id(&mut fields, call)?)?;
     let (body, warnings) = read_body(service, call, fields).await?;
-    let outcome = service.create_keyset(call.actor(), &id, &body).await?;
+    let outcome = service.create_keyset(&call.caller, &id, &body).await?;
     let location = format!("{}{}/{id}", service.public_url(), call.route.dialect.collection_path());
     Ok(reply(service, call, outcome, warnings).with_status(StatusCode::CREATED).with(LOCATION, location))
 }
@@ -67,19 +71,19 @@ pub async fn update(service: &Service, call: &Call) -> Result<Reply> {
     }
     let (body, warnings) = read_body(service, call, fields).await?;
     let replace = call.route.operation == Operation::ReplaceKeyset;
-    let outcome = service.update_keyset(call.actor(), call.keyset(), &body, replace, &precondition(call)).await?;
+    let outcome = service.update_keyset(&call.caller, call.keyset(), &body, replace, &precondition(call)).await?;
     Ok(reply(service, call, outcome, warnings))
 }
 
 pub async fn delete(service: &Service, call: &Call) -> Result<Reply> {
-    service.delete_keyset(call.actor(), call.keyset(), &precondition(call)).await?;
+    service.delete_keyset(&call.caller, call.keyset(), &precondition(call)).await?;
     Ok(Reply::empty(StatusCode::NO_CONTENT))
 }
 
 pub async fn restore(service: &Service, call: &Call) -> Result<Reply> {
     let mut fields = call.body.fields()?;
     let id = read_id(&mut fields, call)?;
-    let outcome = service.restore_keyset(call.actor(), call.keyset(), id.as_ref()).await?;
+    let outcome = service.restore_keyset(&call.caller, call.keyset(), id.as_ref()).await?;
     Ok(reply(service, call, outcome, fields.finish()))
 }
 

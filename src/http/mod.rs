@@ -12,6 +12,7 @@ mod keysets;
 mod metrics;
 mod observe;
 mod openapi;
+pub mod outbound;
 mod public;
 mod query;
 mod reply;
@@ -22,7 +23,7 @@ mod tokens;
 use std::sync::Arc;
 
 use self::body::Body;
-pub use self::issuer::{Issuer, is_loopback, with_causes};
+pub use self::issuer::Issuer;
 use self::metrics::Metrics;
 use self::observe::Observer;
 use self::query::Query;
@@ -52,10 +53,6 @@ struct Call {
 }
 
 impl Call {
-    fn actor(&self) -> &str {
-        &self.caller.actor
-    }
-
     fn keyset(&self) -> &str {
         &self.route.keyset
     }

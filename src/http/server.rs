@@ -81,6 +81,7 @@ impl Server {
 
     pub async fn run(self) -> io::Result<()> {
         let Self { app, http } = self;
+        app.service.close_gaps().await;
         let upkeep = async {
             let issuer =
                 futures_util::future::OptionFuture::from(app.issuer.as_ref().map(|issuer| issuer.keep_fresh()));

@@ -8,6 +8,7 @@ use serde_json::value::RawValue;
 use super::App;
 use super::body::Body;
 use super::reply::Reply;
+use crate::access::Caller;
 use crate::encoding::base64;
 use crate::encoding::fields::required;
 use crate::encoding::json::RawObject;
@@ -20,8 +21,8 @@ const MAX_BATCH: usize = 1000;
 /// A token without a `kid` is tried against every key. Up to this many, that is still quick.
 const FEW_KEYS: usize = 8;
 
-pub async fn sign(app: &Arc<App>, keyset: &str, body: Body) -> Result<Reply> {
-    run(app, keyset, app.service.pool_for_signing(keyset), move |app, keyset| {
+pub async fn sign(app: &Arc<App>, caller: &Arc<Caller>, keyset: &str, body: Body) -> Result<Reply> {
+    run(app, caller, keyset, app.service.pool_for_signing(keyset), move |app, keyset| {
         body.with_strict(SIGN_MEMBERS, |request| {
             app.service.with_signer(keyset, |signer| {
                 let signed = signer.sign(signer.check(read_sign_request(request)?)?)?;
@@ -33,13 +34,13 @@ pub async fn sign(app: &Arc<App>, keyset: &str, body: Body) -> Result<Reply> {
     .await
 }
 
-pub async fn sign_batch(app: &Arc<App>, keyset: &str, body: Body) -> Result<Reply> {
+pub async fn sign_batch(app: &Arc<App>, caller: &Arc<Caller>, keyset: &str, body: Body) -> Result<Reply> {
     #[derive(Serialize)]
     struct Batch {
         value: Vec<Signed>,
     }
 
-    run(app, keyset, Some(&app.service.pools.bulk), move |app, keyset| {
+    run(app, caller, keyset, Some(&app.service.pools.bulk), move |app, keyset| {
         body.with_strict(&["items"], |request| {
             let items: Vec<&RawValue> = required("items", request.typed("items", "an array")?)?;
             if items.len() > MAX_BATCH {
@@ -68,8 +69,8 @@ pub async fn sign_batch(app: &Arc<App>, keyset: &str, body: Body) -> Result<Repl
     .await
 }
 
-pub async fn verify(app: &Arc<App>, keyset: &str, body: Body) -> Result<Reply> {
-    run(app, keyset, pool_for_many_keys(app, keyset), move |app, keyset| {
+pub async fn verify(app: &Arc<App>, caller: &Arc<Caller>, keyset: &str, body: Body) -> Result<Reply> {
+    run(app, caller, keyset, pool_for_many_keys(app, keyset), move |app, keyset| {
         body.with_strict(&["token", "audience", "issuer"], |request| {
             let (audience, issuer): (Option<String>, Option<String>) =
                 (request.typed("audience", "a string")?, request.typed("issuer", "a string")?);
@@ -91,9 +92,9 @@ pub fn encrypt(app: &App, keyset: &str, body: &Body) -> Result<Reply> {
     })
 }
 
-pub async fn decrypt(app: &Arc<App>, keyset: &str, body: Body) -> Result<Reply> {
+pub async fn decrypt(app: &Arc<App>, caller: &Arc<Caller>, keyset: &str, body: Body) -> Result<Reply> {
     let pool = pool_for_many_keys(app, keyset).unwrap_or(&app.service.pools.signing);
-    run(app, keyset, Some(pool), move |app, keyset| {
+    run(app, caller, keyset, Some(pool), move |app, keyset| {
         body.with_strict(&["token"], |request| {
             Ok(Reply::json(&app.service.decrypt(keyset, read_token(request)?.trim())?))
         })
@@ -101,16 +102,17 @@ pub async fn decrypt(app: &Arc<App>, keyset: &str, body: Body) -> Result<Reply> 
     .await
 }
 
-/// The work looks the keyset up itself, so a key that is revoked while it waits is not used.
+/// Work that has waited looks up the caller and the keyset anew, as either key may have been revoked.
 async fn run(
     app: &Arc<App>,
+    caller: &Arc<Caller>,
     keyset: &str,
     pool: Option<&Pool>,
     work: impl FnOnce(&App, &str) -> Result<Reply> + Send + 'static,
 ) -> Result<Reply> {
     let Some(pool) = pool else { return work(app, keyset) };
-    let (app, keyset) = (app.clone(), keyset.to_owned());
-    pool.run(move || work(&app, &keyset)).await
+    let (app, caller, keyset) = (app.clone(), caller.clone(), keyset.to_owned());
+    pool.run(move || app.service.snapshot().check_not_revoked(&caller).and_then(|()| work(&app, &keyset))).await
 }
 
 fn pool_for_many_keys<'a>(app: &'a App, keyset: &str) -> Option<&'a Pool> {

@@ -30,7 +30,7 @@ pub struct Parsed {
 
 impl Parsed {
     pub fn new(name: Option<String>, der: &[u8]) -> Result<Self> {
-        let (rest, x509) = X509Certificate::from_der(der).map_err(|_| ImportError::Damaged("a certificate"))?;
+        let (rest, x509) = X509Certificate::from_der(der).map_err(|_| ImportError::NotACertificate)?;
         let (mut key_id, mut issuer_key_id) = (None, None);
         for extension in x509.extensions() {
             match extension.parsed_extension() {

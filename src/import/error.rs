@@ -12,8 +12,12 @@ pub enum ImportError {
     Truncated,
     #[error("the file is damaged: {0} cannot be read; copy or export it again")]
     Damaged(&'static str),
-    #[error("the file holds no key or certificate; export it again with the key included")]
+    #[error(
+        "the file holds no private key, public key or certificate; export it again with one, or add a secret with uploadSecret"
+    )]
     NothingUsable,
+    #[error("a certificate in the file is damaged, or is only a signing request; export the issued certificate again")]
+    NotACertificate,
     #[error("the JWK is not valid: {0}")]
     Jwk(String),
     #[error("no certificate in the file matches the key; upload the key with its own certificate, or alone")]
@@ -24,6 +28,8 @@ pub enum ImportError {
     PasswordMissing,
     #[error("the password is wrong, or the file is damaged; check the password, including spaces around it")]
     WrongPassword,
+    #[error("the password opens the file but not the key in it; export it again with one password for both")]
+    SeparateKeyPassword,
     #[error("the file holds several keys; choose one with 'alias': {0}")]
     SeveralKeys(String),
     #[error("'alias' names no key in the file; it holds: {0}")]
@@ -53,8 +59,8 @@ impl From<ImportError> for Error {
         use ImportError::*;
         let code = match error {
             Empty | Unrecognised | Truncated | Damaged(_) | NothingUsable | Jwk(_) => Code::InvalidKey,
-            CertificateMismatch | PublicKeyMismatch => Code::InvalidKey,
-            PasswordMissing | WrongPassword => Code::WrongPassword,
+            NotACertificate | CertificateMismatch | PublicKeyMismatch => Code::InvalidKey,
+            PasswordMissing | WrongPassword | SeparateKeyPassword => Code::WrongPassword,
             SeveralKeys(_) => Code::SeveralKeys,
             UnknownAlias(_) => Code::InvalidRequest,
             UnsupportedCurve(_) | UnsupportedKeyType(_) | UnsupportedProtection(_) | JavaKeystore | OpenSsh => {

@@ -8,7 +8,7 @@ use zeroize::Zeroizing;
 use super::Imported;
 use super::bundle::Bundle;
 use super::error::ImportError;
-use crate::crypto::{Curve, KeyPair, KeyType, Material, PublicKey, Secret};
+use crate::crypto::{Curve, KeyPair, KeyType, Material, PublicKey, Secret, Use};
 use crate::encoding::base64;
 use crate::encoding::fields::Fields;
 use crate::encoding::named::Named;
@@ -50,13 +50,22 @@ fn add(fields: &mut Fields, bundle: &mut Bundle) -> Result<()> {
     bundle.add_key(kid.clone(), || {
         Ok(Imported {
             kid,
-            usage: fields.choice("use")?,
+            usage: fields.choice("use")?.or(use_of_operations(fields)?),
             alg: fields.choice("alg")?,
             nbf: fields.date("nbf")?,
             exp: fields.date("exp")?,
             ..Imported::bare(Arc::new(material(fields)?))
         })
     })
+}
+
+/// WebCrypto writes `key_ops` and no `use`.
+fn use_of_operations(fields: &mut Fields) -> Result<Option<Use>> {
+    Ok(fields.list("key_ops")?.unwrap_or_default().iter().find_map(|operation| match operation.as_str()? {
+        "sign" | "verify" => Some(Use::Sig),
+        "encrypt" | "decrypt" | "wrapKey" | "unwrapKey" => Some(Use::Enc),
+        _ => None,
+    }))
 }
 
 fn material(fields: &mut Fields) -> Result<Material> {

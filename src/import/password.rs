@@ -31,11 +31,14 @@ impl Password {
         distinct([self.utf16(), if self.text.is_empty() { Vec::new() } else { widened }])
     }
 
-    /// For PBKDF2: UTF-8. node-forge and BouncyCastle take the low byte of each character, and
-    /// older NSS takes UTF-16.
+    /// For PBKDF2: UTF-8. BouncyCastle takes the low byte of each character, and older NSS takes UTF-16.
+    /// node-forge packs four characters into a word, so that each high byte falls on the character before.
     pub fn narrow_spellings(&self) -> Vec<Spelling> {
-        let low_bytes = self.text.encode_utf16().map(|unit| unit as u8).collect();
-        distinct([self.text.as_bytes().to_vec(), low_bytes, self.utf16()])
+        let units = Zeroizing::new(self.text.encode_utf16().map(u32::from).collect::<Vec<_>>());
+        let low_bytes = units.iter().map(|unit| *unit as u8).collect();
+        let pack = |four: &[u32]| four.iter().zip([24, 16, 8, 0]).fold(0, |word, (unit, shift)| word ^ (unit << shift));
+        let packed = units.chunks(4).flat_map(|four| pack(four).to_be_bytes()).take(units.len()).collect();
+        distinct([self.text.as_bytes().to_vec(), low_bytes, packed, self.utf16()])
     }
 
     pub fn rejected(&self) -> ImportError {

@@ -32,11 +32,13 @@ pub fn read(pfx: &Node<'_>, password: &mut Password, bundle: &mut Bundle) -> Res
     for safe in Node::first(&content)?.children()? {
         walk.safe(&safe)?;
     }
-    if let Some(mac) = mac {
+    if let Some(mac) = &mac {
         mac.verify(&content, walk.password)?;
     }
     while let Some((encrypted, holds)) = walk.locked.pop() {
-        let plain = encrypted.decrypt(walk.password)?;
+        let plain = encrypted
+            .decrypt(walk.password)
+            .map_err(|error| if mac.is_some() { ImportError::SeparateKeyPassword } else { error })?;
         let node = Node::first(&plain)?;
         match holds {
             Holds::Bags => walk.bags(&node, MAX_NESTING)?,

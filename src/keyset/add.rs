@@ -137,7 +137,7 @@ impl Edit<'_> {
                 .because("another key with this 'kid' already exists in the keyset; choose another 'kid'")),
             // A secret's default kid is random, so a repeat is known by its value and dates.
             Err(_) if key.material.kind() == Kind::Secrets && !kid_was_given => {
-                let last = keys.iter().rfind(|stored| stored.is_enabled());
+                let last = keys.iter().rfind(|stored| stored.is_enabled() && !stored.by_rotation);
                 Ok(last.filter(|last| last.material == key.material && (last.nbf, last.exp) == (key.nbf, key.exp)))
             }
             Err(_) => Ok(None),

@@ -3,7 +3,7 @@
 use super::add::check_dates;
 use super::{Key, Keyset, NewKey, SettingsChange, Status};
 use crate::clock::Timestamp;
-use crate::crypto::KeySupply;
+use crate::crypto::{KeySupply, Kind};
 use crate::error::{Result, Warning};
 
 pub struct Edit<'a> {
@@ -78,14 +78,7 @@ impl Edit<'_> {
         for entries in lists {
             let mut listed = Vec::new();
             for (index, entry) in entries.iter().enumerate() {
-                let kid = match entry.kid.as_ref().filter(|kid| self.keyset.key(kid).is_ok()) {
-                    Some(known) => known.clone(),
-                    None => entry
-                        .key
-                        .clone()
-                        .and_then(|key| self.add(key))
-                        .map_err(|error| error.within(format_args!("keys[{index}]")))?,
-                };
+                let kid = self.take_entry(entry).map_err(|error| error.within(format_args!("keys[{index}]")))?;
                 to_disable.extend(entry.disabled.then(|| kid.clone()));
                 listed.push(kid);
             }
@@ -93,10 +86,52 @@ impl Edit<'_> {
                 self.before.keys.iter().filter(|key| replace && !key.by_rotation && !listed.contains(&key.kid));
             to_disable.extend(left_out.map(|key| key.kid.clone()));
         }
+        let unnamed: Vec<_> = self
+            .keyset
+            .keys
+            .iter()
+            .filter(|key| key.is_enabled() && !to_disable.contains(&key.kid))
+            .map(|key| key.kid.clone())
+            .collect();
         for kid in to_disable {
             self.keyset.set_status(&kid, Status::Disabled)?;
         }
+        for twin in self.keyset.keys.iter().filter(|key| !key.is_enabled() && unnamed.contains(&key.kid)) {
+            let message = format!(
+                "'{}' is disabled too, as it is the same key as one that was disabled or left out; enable it to get both back",
+                twin.kid
+            );
+            self.warnings.push(Warning::new("alsoDisabled", message));
+        }
         self.change_policy(settings.rotation)
+    }
+
+    /// Gives the `kid` of the stored key that an entry stands for, adding the key if it is new.
+    fn take_entry(&mut self, entry: &KeyEntry) -> Result<String> {
+        let stored = match (&entry.kid, &entry.key) {
+            (Some(kid), _) => self.keyset.key(kid).ok(),
+            // Or a repeated PUT would add each secret anew and then disable it as left out.
+            (None, Ok(new)) if new.material.kind() == Kind::Secrets => self.keyset.keys.iter().find(|key| {
+                key.is_enabled() && key.material == new.material && (key.nbf, key.exp) == (new.nbf, new.exp)
+            }),
+            (None, _) => None,
+        };
+        match (stored, &entry.key) {
+            (Some(stored), Ok(new)) if stored.material != new.material => {
+                let kid = stored.kid.clone();
+                self.warnings.push(Warning::new(
+                    "unchanged",
+                    format!("'{kid}' keeps its stored key; give the new key another 'kid'"),
+                ));
+                Ok(kid)
+            }
+            (Some(stored), _) => Ok(stored.kid.clone()),
+            (None, Ok(new)) => self.add(new.clone()),
+            (None, Err(error)) if entry.kid.is_some() => {
+                Err(error.clone().within("no stored key has this 'kid', and as a new key"))
+            }
+            (None, Err(error)) => Err(error.clone()),
+        }
     }
 
     pub fn change_key(&mut self, kid: &str, change: KeyChange) -> Result<()> {

@@ -14,10 +14,7 @@ const RETIRED_KEYS_KEPT: usize = 100;
 impl Keyset {
     /// The key that rotation has published ahead of its turn.
     pub fn upcoming_at(&self, at: Timestamp) -> Option<&Key> {
-        self.keys
-            .iter()
-            .filter(|key| key.by_rotation && key.is_enabled() && key.nbf > Some(at))
-            .min_by_key(|key| key.nbf)
+        self.keys.iter().rev().filter(|key| is_upcoming(key, at)).min_by_key(|key| key.nbf)
     }
 
     /// When rotation next has work to do. An edit that changes nothing does that work.
@@ -69,8 +66,11 @@ impl Edit<'_> {
         }
         let outgoing = self.before.active_at(self.now).map(|key| key.kid.clone());
         let active = self.keyset.active_at(self.now).map(|key| key.kid.clone());
+        // An upcoming key that was backdated behind the active one has lost its turn.
+        let was_upcoming = self.before.upcoming_at(self.now).and_then(|key| self.keyset.key(&key.kid).ok());
+        let passed_over = was_upcoming.filter(|key| key.nbf <= Some(self.now)).map(|key| key.kid.clone());
         let replaced_at = &mut self.keyset.handovers.replaced_at;
-        replaced_at.extend(outgoing.map(|kid| (kid, self.now)));
+        replaced_at.extend(outgoing.into_iter().chain(passed_over).map(|kid| (kid, self.now)));
         replaced_at.retain(|kid, _| Some(kid) != active.as_ref());
 
         let Some(policy) = policy else { return Ok(()) };
@@ -148,16 +148,22 @@ impl Edit<'_> {
 
         // No key that signs before then may expire without its successor in place.
         let mut others = self.keyset.clone();
-        others.keys.retain(|key| upcoming.as_ref().is_none_or(|upcoming| upcoming.kid != key.kid));
+        others.keys.retain(|key| !is_upcoming(key, self.now));
         let expiries = others.timeline(self.now).into_iter().filter_map(|span| span.key?.exp);
         let nbf = expiries.fold(standing.unwrap_or(planned).min(date::LATEST), Timestamp::min);
 
-        match upcoming {
-            Some(upcoming) => self.modify(&upcoming.kid, |key| {
-                key.nbf = Some(nbf);
-                key.exp = key.exp.filter(|exp| *exp > nbf);
-            }),
-            None => drop(self.add_by_rotation(policy.spec, nbf)?),
+        if upcoming.is_none() {
+            self.add_by_rotation(policy.spec, nbf)?;
+        }
+        // There are two if one was disabled and enabled again. One of them takes over; the other is retired unused.
+        for key in self.keyset.keys.iter_mut().filter(|key| is_upcoming(key, self.now)) {
+            key.nbf = Some(nbf);
+            key.exp = key.exp.filter(|exp| *exp > nbf);
+        }
+        // A successor that an admin scheduled for the same second must win the tie.
+        let keys = &mut self.keyset.keys;
+        if let Some(tied) = keys.iter().position(|key| key.is_enabled() && !key.by_rotation && key.nbf == Some(nbf)) {
+            keys[tied..].sort_by_key(|key| !is_upcoming(key, self.now));
         }
         Ok(())
     }
@@ -173,4 +179,8 @@ impl Edit<'_> {
             !drop
         });
     }
+}
+
+fn is_upcoming(key: &Key, at: Timestamp) -> bool {
+    key.by_rotation && key.is_enabled() && key.nbf > Some(at)
 }

@@ -103,7 +103,7 @@ impl Edit<'_> {
         let published = 2 + trust.unsigned_abs().div_ceil(policy.every.unsigned_abs());
         if published > MAX_PUBLISHED_KEYS {
             return Err(Code::LimitExceeded.because(format!(
-                "these settings would keep {published} keys published at once, and {MAX_PUBLISHED_KEYS} is the most; \
+                "these settings would keep {published} keys trusted at once, and {MAX_PUBLISHED_KEYS} is the most; \
                  raise 'rotation.everySeconds' or lower 'maxTokenLifetimeSeconds'"
             )));
         }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::transaction::Transaction;
 use super::{Outcome, Service, Snapshot};
-use crate::access::{AccessKey, AccessKeyKind, KeyValue};
+use crate::access::{AccessKey, AccessKeyKind, Caller, KeyValue};
 use crate::error::{Code, Error, Result, Warning, quoted};
 use crate::store::{Change, KeysetRecord, Slot};
 
@@ -13,13 +13,13 @@ const MAX_QUERY_KEYS: usize = 50;
 impl Service {
     pub async fn list_access_keys(
         &self,
-        actor: &str,
+        caller: &Caller,
         kind: Option<AccessKeyKind>,
         keyset: Option<&str>,
     ) -> Result<Vec<AccessKey>> {
         // The list can be long, so it is made after the lock is released.
         let snapshot = self
-            .write(actor, |snapshot, transaction| {
+            .write(caller, |snapshot, transaction| {
                 match keyset.and_then(|name| snapshot.find(name)) {
                     Some(loaded) => transaction.audit_keyset("accessKey.list", &loaded.record.name, None),
                     None => transaction.audit("accessKey.list"),
@@ -42,8 +42,8 @@ impl Service {
         Ok(keys)
     }
 
-    pub async fn read_access_key(&self, actor: &str, id: &str) -> Result<AccessKey> {
-        self.write(actor, |snapshot, transaction| {
+    pub async fn read_access_key(&self, caller: &Caller, id: &str) -> Result<AccessKey> {
+        self.write(caller, |snapshot, transaction| {
             let key = snapshot.access_key(id).ok_or_else(not_found)?;
             transaction.audit_access_key("accessKey.read", key);
             Ok(key.clone())
@@ -52,8 +52,8 @@ impl Service {
     }
 
     /// The keyset's own key of that name, else the host key of that name.
-    pub async fn keyset_access_key(&self, actor: &str, keyset: &str, name: &str) -> Result<Outcome<AccessKey>> {
-        self.write(actor, |snapshot, transaction| {
+    pub async fn keyset_access_key(&self, caller: &Caller, keyset: &str, name: &str) -> Result<Outcome<AccessKey>> {
+        self.write(caller, |snapshot, transaction| {
             let own = snapshot.live(keyset)?.record.access_keys.iter();
             let hosts = snapshot.access_keys().filter(|key| key.kind == AccessKeyKind::Host);
             let key = own.chain(hosts).find(|key| key.is_named(name)).ok_or_else(not_found)?;
@@ -72,13 +72,13 @@ impl Service {
 
     pub async fn create_access_key(
         &self,
-        actor: &str,
+        caller: &Caller,
         kind: AccessKeyKind,
         name: Option<&str>,
         keyset: Option<&str>,
     ) -> Result<AccessKey> {
         check_request(kind, name, keyset)?;
-        self.write(actor, |snapshot, transaction| {
+        self.write(caller, |snapshot, transaction| {
             let owner = keyset.map(|keyset| snapshot.live(keyset)).transpose()?.map(|loaded| &loaded.record);
             let peers: Vec<_> = match owner {
                 Some(record) => record.access_keys.iter().collect(),
@@ -107,8 +107,8 @@ impl Service {
     }
 
     /// Also brings back a permanent key whose record is damaged.
-    pub async fn regenerate_access_key(&self, actor: &str, id: &str) -> Result<AccessKey> {
-        self.write(actor, |snapshot, transaction| {
+    pub async fn regenerate_access_key(&self, caller: &Caller, id: &str) -> Result<AccessKey> {
+        self.write(caller, |snapshot, transaction| {
             let renewed = snapshot.access_key(id).map(|key| AccessKey {
                 value: KeyValue::generate(),
                 created_at: transaction.now,
@@ -122,11 +122,11 @@ impl Service {
         .await
     }
 
-    pub async fn delete_access_key(&self, actor: &str, id: &str) -> Result<()> {
+    pub async fn delete_access_key(&self, caller: &Caller, id: &str) -> Result<()> {
         if AccessKey::PERMANENT.iter().any(|(permanent, _)| *permanent == id) {
             return Err(Error::invalid(format!("the access key '{id}' cannot be deleted; regenerate it instead")));
         }
-        self.write(actor, |snapshot, transaction| {
+        self.write(caller, |snapshot, transaction| {
             let key = snapshot.access_key(id).ok_or_else(not_found)?;
             transaction.audit_access_key("accessKey.delete", key);
             transaction.set_access_key(snapshot, key, None)

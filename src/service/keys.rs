@@ -5,6 +5,7 @@ use zeroize::Zeroizing;
 
 use super::view::Jwk;
 use super::{Outcome, Pool, Service};
+use crate::access::Caller;
 use crate::clock::Timestamp;
 use crate::crypto::{Algorithm, Kind, Material, SpecRequest, Use};
 use crate::encoding::base64;
@@ -48,12 +49,12 @@ impl KeyOptions {
 impl Service {
     pub async fn generate_key(
         &self,
-        actor: &str,
+        caller: &Caller,
         name: &str,
         spec: SpecRequest,
         options: &KeyOptions,
     ) -> Result<Outcome<Key>> {
-        self.add_key_from(&self.pools.new_keys, actor, name, |edit| {
+        self.add_key_from(&self.pools.new_keys, caller, name, |edit| {
             let generated = edit.generate(spec.resolve(edit.model())?)?;
             Ok(NewKey { kid: options.kid.clone(), nbf: options.nbf, exp: options.exp, ..generated })
         })
@@ -62,7 +63,7 @@ impl Service {
 
     pub async fn upload_key(
         &self,
-        actor: &str,
+        caller: &Caller,
         name: &str,
         upload: Upload,
         options: &KeyOptions,
@@ -73,15 +74,15 @@ impl Service {
             return Err(Code::NoPrivateKey
                 .because("the file holds no private key; export it again with the key included, or use importKey"));
         }
-        self.add_key(actor, name, &options.apply(imported, Origin::Uploaded)).await
+        self.add_key(caller, name, &options.apply(imported, Origin::Uploaded)).await
     }
 
-    pub async fn add_key(&self, actor: &str, name: &str, key: &NewKey) -> Result<Outcome<Key>> {
-        self.add_key_from(&self.pools.rotation, actor, name, |_| Ok(key.clone())).await
+    pub async fn add_key(&self, caller: &Caller, name: &str, key: &NewKey) -> Result<Outcome<Key>> {
+        self.add_key_from(&self.pools.rotation, caller, name, |_| Ok(key.clone())).await
     }
 
-    pub async fn change_key(&self, actor: &str, name: &str, kid: &str, change: KeyChange) -> Result<()> {
-        self.write(actor, |snapshot, transaction| {
+    pub async fn change_key(&self, caller: &Caller, name: &str, kid: &str, change: KeyChange) -> Result<()> {
+        self.write(caller, |snapshot, transaction| {
             let record = &snapshot.keyset(name)?.record;
             if record.name.is_backup() && change == KeyChange::DISABLE {
                 transaction.replace_keyset(record, record.keyset.with_key_disabled(kid)?);
@@ -93,9 +94,9 @@ impl Service {
     }
 
     /// Gives the key that is active afterwards.
-    pub async fn rotate(&self, actor: &str, name: &str, from: Option<&str>, revoke: bool) -> Result<Outcome<Key>> {
+    pub async fn rotate(&self, caller: &Caller, name: &str, from: Option<&str>, revoke: bool) -> Result<Outcome<Key>> {
         let Outcome { value: active, warnings } = self
-            .write(actor, |snapshot, transaction| {
+            .write(caller, |snapshot, transaction| {
                 let (before, now) = (&snapshot.live(name)?.record, transaction.now);
                 let Outcome { value: (after, ()), warnings } =
                     transaction.edit(before, |edit| edit.rotate(from, revoke))?;
@@ -115,8 +116,8 @@ impl Service {
     }
 
     /// The active key as a private JWK. It is given only once the audit event is committed.
-    pub async fn export_active_key(&self, actor: &str, name: &str) -> Result<Value> {
-        self.write(actor, |snapshot, transaction| {
+    pub async fn export_active_key(&self, caller: &Caller, name: &str) -> Result<Value> {
+        self.write(caller, |snapshot, transaction| {
             let record = &snapshot.live(name)?.record;
             if !record.keyset.settings.exportable {
                 return Err(Code::Forbidden.because("the keyset was not created as exportable, and that cannot change"));
@@ -132,11 +133,11 @@ impl Service {
     async fn add_key_from(
         &self,
         pool: &Pool,
-        actor: &str,
+        caller: &Caller,
         name: &str,
         make: impl Fn(&mut Edit<'_>) -> Result<NewKey>,
     ) -> Result<Outcome<Key>> {
-        self.write_generating_on(pool, actor, |snapshot, transaction| {
+        self.write_generating_on(pool, caller, |snapshot, transaction| {
             let add = |edit: &mut Edit<'_>| make(edit).and_then(|key| edit.add(key));
             let Outcome { value: (record, kid), warnings } = transaction.edit(&snapshot.live(name)?.record, add)?;
             Ok(Outcome { value: record.keyset.key(&kid)?.clone(), warnings })

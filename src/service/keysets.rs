@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::transaction::Transaction;
 use super::view::{self, KeysetView};
 use super::{DEFAULT, Outcome, Service, Snapshot};
-use crate::access::AccessKey;
+use crate::access::{AccessKey, Caller};
 use crate::error::{Code, Error, Result};
 use crate::keyset::{KeyEntry, Keyset, KeysetId, KeysetName, SettingsChange};
 use crate::store::{KeysetRecord, Slot};
@@ -24,11 +24,11 @@ pub struct Precondition(pub Option<Vec<String>>);
 impl Service {
     pub async fn create_keyset(
         &self,
-        actor: &str,
+        caller: &Caller,
         id: &KeysetId,
         body: &KeysetBody,
     ) -> Result<Outcome<Arc<KeysetRecord>>> {
-        self.write(actor, |snapshot, transaction| {
+        self.write(caller, |snapshot, transaction| {
             check_free(snapshot, id)?;
             if snapshot.keyset_count() >= MAX_KEYSETS {
                 return Err(Code::LimitExceeded
@@ -41,13 +41,13 @@ impl Service {
 
     pub async fn update_keyset(
         &self,
-        actor: &str,
+        caller: &Caller,
         name: &str,
         body: &KeysetBody,
         replace: bool,
         precondition: &Precondition,
     ) -> Result<Outcome<Arc<KeysetRecord>>> {
-        self.write(actor, |snapshot, transaction| {
+        self.write(caller, |snapshot, transaction| {
             let record = &snapshot.live(name)?.record;
             self.check(precondition, record)?;
             let settings = self.settings_for(&record.name.id, body);
@@ -59,8 +59,8 @@ impl Service {
     }
 
     /// Moves a keyset to its backup, or deletes a backup for good. It works on a damaged record too.
-    pub async fn delete_keyset(&self, actor: &str, name: &str, precondition: &Precondition) -> Result<()> {
-        self.write(actor, |snapshot, transaction| {
+    pub async fn delete_keyset(&self, caller: &Caller, name: &str, precondition: &Precondition) -> Result<()> {
+        self.write(caller, |snapshot, transaction| {
             let name = match KeysetName::parse(name).filter(|_| snapshot.damaged(name).is_some()) {
                 Some(damaged) => damaged,
                 None => {
@@ -87,11 +87,11 @@ impl Service {
 
     pub async fn restore_keyset(
         &self,
-        actor: &str,
+        caller: &Caller,
         backup: &str,
         new_id: Option<&KeysetId>,
     ) -> Result<Outcome<Arc<KeysetRecord>>> {
-        self.write(actor, |snapshot, transaction| {
+        self.write(caller, |snapshot, transaction| {
             let backup = &snapshot.keyset(backup)?.record;
             if !backup.name.is_backup() {
                 return Err(Error::invalid(format!(

@@ -30,7 +30,7 @@ pub use self::snapshot::Snapshot;
 use crate::access::KeyValue;
 use crate::clock::{Clock, Timestamp};
 use crate::error::{Code, Result, Warning};
-use crate::store::{AuditEvent, Store, StoreError};
+use crate::store::{AuditEvent, PATIENCE, Store, StoreError};
 
 /// The keyset that the first start makes, and the name of the access keys that come by themselves.
 pub const DEFAULT: &str = "default";
@@ -67,7 +67,7 @@ impl Service {
     }
 
     pub async fn load(store: Store, clock: Clock, config: Config) -> Result<Self, StoreError> {
-        let snapshot = Snapshot::new(store.changes_since(None).await?);
+        let snapshot = Snapshot::new(store.changes_since(None, PATIENCE).await?);
         Ok(Self {
             store,
             clock,

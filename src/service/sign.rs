@@ -9,8 +9,8 @@ use super::loaded::Active;
 use super::{Pool, Service};
 use crate::clock::Timestamp;
 use crate::crypto::{Algorithm, KeyType, Use, jws};
-use crate::encoding::base64;
 use crate::encoding::json::{ObjectWriter, RawObject};
+use crate::encoding::{base64, text};
 use crate::error::{Code, Error, Result};
 use crate::keyset::{Key, Keyset};
 
@@ -128,8 +128,14 @@ impl Signer<'_> {
 
     /// Reads the payload as loosely as a verifier might, so that no spelling of `exp` slips past the limit.
     fn check_payload(&self, payload: &[u8]) -> Result<Option<Number>> {
-        let text = String::from_utf8_lossy(payload);
-        let Ok(object) = RawObject::parse_with_repeats(text.trim_start_matches('\u{feff}')) else { return Ok(None) };
+        let text = text::decode_ascii_parts(payload);
+        let Ok(object) = RawObject::parse_with_repeats(&text) else {
+            let may_hold_exp =
+                text.trim_start().starts_with('{') && (text.contains(r#""exp""#) || text.contains(r"\u00"));
+            let unreadable =
+                || Error::invalid("'payload' looks like a JSON object with an 'exp', but is not valid JSON");
+            return if may_hold_exp { Err(unreadable()) } else { Ok(None) };
+        };
         object.iter().filter(|(name, _)| *name == "exp").try_fold(None, |_, (_, exp)| self.check_exp(exp).map(Some))
     }
 

@@ -141,6 +141,16 @@ impl Snapshot {
         self.callers.get(&sha256(access_key))
     }
 
+    /// A request can wait for its body, a queue or the write lock while its access key is revoked.
+    pub fn check_not_revoked(&self, caller: &Caller) -> Result<()> {
+        match caller.access_key {
+            Some(digest) if !self.callers.contains_key(&digest) => {
+                Err(Code::Forbidden.because("the access key was revoked while this call waited"))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// In any keyset or backup, enabled or not.
     pub fn holds_private_half_of(&self, key: &PublicKey) -> bool {
         self.private_keys.contains_key(&key.thumbprint())

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::{Outcome, Pool, Service, Snapshot};
-use crate::access::AccessKey;
+use crate::access::{AccessKey, Caller};
 use crate::clock::Timestamp;
 use crate::crypto::KeySupply;
 use crate::error::Result;
@@ -23,22 +23,22 @@ pub(super) struct Transaction<'a> {
 impl Service {
     pub(super) async fn write<T>(
         &self,
-        actor: &str,
+        caller: &Caller,
         change: impl FnMut(&Snapshot, &mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
-        self.write_generating_on(&self.pools.rotation, actor, change).await
+        self.write_generating_on(&self.pools.rotation, caller, change).await
     }
 
     /// `change` runs again whenever it lacks an RSA key, which `pool` then makes without the lock held.
     pub(super) async fn write_generating_on<T>(
         &self,
         pool: &Pool,
-        actor: &str,
+        caller: &Caller,
         mut change: impl FnMut(&Snapshot, &mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
         let mut supply = KeySupply::default();
         loop {
-            let result = self.attempt(actor, &mut supply, &mut change).await;
+            let result = self.attempt(caller, &mut supply, &mut change).await;
             let Some(spec) = supply.missing() else { return result };
             supply.stock(spec, pool.run(move || spec.generate()).await?);
         }
@@ -46,7 +46,7 @@ impl Service {
 
     async fn attempt<T>(
         &self,
-        actor: &str,
+        caller: &Caller,
         supply: &mut KeySupply,
         change: impl FnOnce(&Snapshot, &mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
@@ -55,8 +55,8 @@ impl Service {
         let current = base.advanced(missed);
         self.install(&base, current.clone());
 
-        let mut transaction = Transaction::new(self.now(), actor, supply);
-        let result = change(&current, &mut transaction);
+        let mut transaction = Transaction::new(self.now(), &caller.actor, supply);
+        let result = current.check_not_revoked(caller).and_then(|()| change(&current, &mut transaction));
         let Transaction { changes, events, .. } = transaction;
         if result.is_err() || (changes.is_empty() && events.is_empty()) {
             writer.release().await;

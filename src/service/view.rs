@@ -195,8 +195,9 @@ impl Discovery {
 }
 
 impl StatusView {
-    pub fn new(keyset: &Keyset, now: Timestamp) -> Self {
-        let spans = keyset.timeline(now).into_iter();
+    /// `from` moves the start of the timeline, and nothing else.
+    pub fn new(keyset: &Keyset, now: Timestamp, from: Option<Timestamp>) -> Self {
+        let spans = keyset.timeline(from.unwrap_or(now)).into_iter();
         let timeline: Vec<_> = spans
             .map(|span| SpanView { from: span.from, until: span.until, kid: span.key.map(|key| key.kid.clone()) })
             .collect();
@@ -208,7 +209,7 @@ impl StatusView {
             );
             warnings.push(Warning::new("jwksTooLarge", message));
         }
-        Self { active: timeline[0].kid.clone(), timeline, warnings }
+        Self { active: keyset.active_at(now).map(|key| key.kid.clone()), timeline, warnings }
     }
 }
 

@@ -7,13 +7,13 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use secrecy::{ExposeSecret, SecretString};
 use sqlx::postgres::{PgConnectOptions, PgListener};
 use sqlx::{AnyConnection, Connection, Executor};
-use tokio::sync::{Mutex, MutexGuard, Notify};
-use tokio::time::{sleep, timeout};
+use tokio::sync::{Mutex, MutexGuard, Notify, watch};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::error::{Result, StoreError};
 
 /// The longest wait for any one step. It leaves time to answer 503 within five seconds.
-pub(super) const PATIENCE: Duration = Duration::from_secs(4);
+pub const PATIENCE: Duration = Duration::from_secs(4);
 /// An idle connection that takes longer than this to answer is replaced.
 const PROBE: Duration = Duration::from_millis(500);
 const CHANNEL: &str = "policy_keys";
@@ -102,12 +102,23 @@ impl Database {
 
 /// One reusable connection. A pool would take back a connection that has gone silent and hang on it;
 /// here a connection returns only after a clean end, and dropping it rolls its transaction back.
-#[derive(Default)]
-pub(super) struct Lane(Mutex<Option<AnyConnection>>);
+pub(super) struct Lane {
+    idle: Mutex<Option<AnyConnection>>,
+    last_success: watch::Sender<Instant>,
+}
 
 impl Lane {
+    pub fn new() -> Self {
+        Self { idle: Mutex::new(None), last_success: watch::Sender::new(Instant::now()) }
+    }
+
+    /// When a transaction last came to a clean end.
+    pub fn last_success(&self) -> Instant {
+        *self.last_success.borrow()
+    }
+
     pub async fn begin<'a>(&'a self, database: &'a Database, mode: Begin) -> Result<Transaction<'a>> {
-        let mut home = self.0.lock().await;
+        let mut home = self.idle.lock().await;
         let mut idle = home.take();
         if let Some(connection) = &mut idle
             && !matches!(timeout(PROBE, connection.ping()).await, Ok(Ok(())))
@@ -126,11 +137,11 @@ impl Lane {
             ),
         };
         connection.execute(begin).await?;
-        Ok(Transaction { connection, home, database })
+        Ok(Transaction { connection, home, lane: self, database })
     }
 
     pub async fn close(&self) {
-        if let Some(connection) = self.0.lock().await.take() {
+        if let Some(connection) = self.idle.lock().await.take() {
             // Nothing is pending, so a failure to say goodbye loses nothing.
             timeout(PROBE, connection.close()).await.ok();
         }
@@ -140,6 +151,7 @@ impl Lane {
 pub(super) struct Transaction<'a> {
     pub connection: AnyConnection,
     home: MutexGuard<'a, Option<AnyConnection>>,
+    lane: &'a Lane,
     database: &'a Database,
 }
 
@@ -155,15 +167,20 @@ impl Transaction<'_> {
         }
         let empty_log = "PRAGMA busy_timeout = 200; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA busy_timeout = 3500";
         if !erase || self.database.engine == Engine::Postgres || self.connection.execute(empty_log).await.is_ok() {
-            *self.home = Some(self.connection);
+            self.finish();
         }
         Ok(())
     }
 
     pub async fn roll_back(mut self) {
         if matches!(timeout(PROBE, self.connection.execute("ROLLBACK")).await, Ok(Ok(_))) {
-            *self.home = Some(self.connection);
+            self.finish();
         }
+    }
+
+    fn finish(mut self) {
+        self.lane.last_success.send_replace(Instant::now());
+        *self.home = Some(self.connection);
     }
 }
 

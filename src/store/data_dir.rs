@@ -40,6 +40,11 @@ impl DataDir {
         Ok(Database::sqlite(&file))
     }
 
+    /// Held while a process sets the database up, since SQLite has no lock for migrations.
+    pub fn lock(&self) -> Option<File> {
+        File::open(&self.0).ok().filter(|directory| directory.lock().is_ok())
+    }
+
     pub fn sealing_key(&self) -> Result<Option<SealKey>> {
         let path = self.0.join(SEALING_KEY);
         let bytes = match fs::read(&path) {

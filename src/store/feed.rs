@@ -1,6 +1,7 @@
 //! The change feed that keeps a replica's snapshot in step with the database.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::TryStreamExt;
 use sqlx::AnyConnection;
@@ -34,21 +35,26 @@ pub struct Delta {
 }
 
 impl Store {
-    pub async fn changes_since(&self, known: Option<&Cursor>) -> Result<Delta> {
-        let mut transaction = timeout(PATIENCE, self.follower.begin(&self.database, Begin::Read)).await??;
-        let delta = self.read_changes(&mut transaction.connection, known).await?;
+    pub async fn changes_since(&self, known: Option<&Cursor>, patience: Duration) -> Result<Delta> {
+        let mut transaction = timeout(patience, self.follower.begin(&self.database, Begin::Read)).await??;
+        let delta = self.read_changes(&mut transaction.connection, known, patience).await?;
         transaction.roll_back().await;
         Ok(delta)
     }
 
-    pub(super) async fn read_changes(&self, connection: &mut AnyConnection, known: Option<&Cursor>) -> Result<Delta> {
+    pub(super) async fn read_changes(
+        &self,
+        connection: &mut AnyConnection,
+        known: Option<&Cursor>,
+        patience: Duration,
+    ) -> Result<Delta> {
         let head = sqlx::query_as(
             "SELECT data_key.id, data_key.wrapped, head.revision, head.stamp,
                     coalesce((SELECT stamp FROM revisions WHERE revision = $1), '')
              FROM data_key, (SELECT revision, stamp FROM revisions ORDER BY revision DESC LIMIT 1) AS head",
         );
         let head =
-            timeout(PATIENCE, head.bind(known.map_or(0, |known| known.revision)).fetch_optional(&mut *connection))
+            timeout(patience, head.bind(known.map_or(0, |known| known.revision)).fetch_optional(&mut *connection))
                 .await??;
         let (id, wrapped, revision, stamp, stamp_at_known): (String, Vec<u8>, i64, String, String) =
             head.ok_or(StoreError::Empty)?;

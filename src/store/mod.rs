@@ -14,8 +14,8 @@ mod write;
 
 pub use self::audit::AuditEvent;
 pub use self::backup::Summary;
-pub use self::connection::Database;
 use self::connection::Lane;
+pub use self::connection::{Database, PATIENCE};
 pub use self::data_dir::DataDir;
 use self::error::Result;
 pub use self::error::StoreError;
@@ -38,7 +38,7 @@ impl Store {
     /// `sealing_key` is told whether the database holds data, and may make a new key only if it does not.
     pub async fn open(database: Database, sealing_key: impl FnOnce(bool) -> Result<SealKey>) -> Result<Self> {
         let sealing_key = schema::prepare(&database, sealing_key).await?;
-        Ok(Self { database, sealing_key, writer: Lane::default(), follower: Lane::default(), reader: Lane::default() })
+        Ok(Self { database, sealing_key, writer: Lane::new(), follower: Lane::new(), reader: Lane::new() })
     }
 
     pub fn database(&self) -> &Database {

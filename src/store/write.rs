@@ -1,5 +1,7 @@
 //! Writing: records and their audit events go in together, under the database's write lock.
 
+use std::pin::pin;
+
 use sqlx::AnyConnection;
 use tokio::time::{Instant, timeout_at};
 
@@ -23,9 +25,19 @@ pub struct Writer<'a> {
 impl Store {
     /// Takes the write lock, and gives what other replicas committed since `known`.
     pub async fn lock(&self, known: &Cursor) -> Result<(Writer<'_>, Delta)> {
-        let deadline = Instant::now() + PATIENCE;
-        let mut transaction = timeout_at(deadline, self.writer.begin(&self.database, Begin::Write)).await??;
-        let delta = timeout_at(deadline, self.read_changes(&mut transaction.connection, Some(known))).await??;
+        // A long queue is no outage: the time limit runs from the last write that got through.
+        let arrived = Instant::now();
+        let deadline = || arrived.max(self.writer.last_success()) + PATIENCE;
+        let mut begin = pin!(self.writer.begin(&self.database, Begin::Write));
+        let mut transaction = loop {
+            match timeout_at(deadline(), &mut begin).await {
+                Err(_) if deadline() > Instant::now() => {}
+                begun => break begun??,
+            }
+        };
+        let deadline = deadline();
+        let delta =
+            timeout_at(deadline, self.read_changes(&mut transaction.connection, Some(known), PATIENCE)).await??;
         Ok((Writer { transaction, cursor: delta.cursor.clone(), deadline }, delta))
     }
 

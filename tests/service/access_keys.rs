@@ -138,3 +138,22 @@ async fn what_cannot_be_audited_does_not_happen() {
     server.database.execute("ALTER TABLE elsewhere RENAME TO audit").await;
     assert_eq!(server.restart_at(START).await.get("").await.ok()["value"].each("id"), ["default", "k"]);
 }
+
+#[tokio::test]
+async fn a_request_that_was_begun_before_its_key_was_revoked_does_nothing() {
+    let server = Server::with_keyset(json!({ "rotation": { "everySeconds": DAY, "alg": "ES256" } })).await;
+    let takeover = server.hold("/v1/access-keys/_master/regenerate", "{}").await;
+    let signing = server.hold("/v1/keysets/k/sign", r#"{"claims":{}}"#).await;
+    let renewed = server.post(&format!("{KEYS}/_master/regenerate"), Value::Null).await.ok();
+    assert_eq!((takeover.finish().await, signing.finish().await), (403, 403));
+    server.with_key(renewed["key"].text()).get("k").await.ok();
+}
+
+#[tokio::test]
+async fn a_key_revoked_on_one_replica_writes_nothing_on_another_however_soon() {
+    let one = Server::start().await;
+    let two = Server::on(one.database.clone(), START, None).await;
+    let old = two.with_key(&one.access_key("kind=admin").await);
+    one.post(&format!("{KEYS}/primary/regenerate"), Value::Null).await.ok();
+    old.delete("default").await.error(403, "forbidden");
+}

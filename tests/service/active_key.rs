@@ -95,6 +95,8 @@ async fn status_forecasts_takeovers_gaps_and_trouble() {
     assert_eq!((forecast.warning_codes(), runway().await), (vec!["gapAhead", "shortNotice"], Some(86_400.0)));
 
     server.set_time(START + DAY).await;
+    let with_past = server.get(&format!("k/status?from={START}")).await.ok();
+    assert_eq!((&with_past["timeline"], &with_past["active"]), (&timeline, &Value::Null));
     for copy in 0..5 {
         server.post("k/uploadPkcs12", upload_of("chain.p12").with(json!({ "kid": format!("copy{copy}") }))).await.ok();
     }

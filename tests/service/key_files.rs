@@ -55,6 +55,8 @@ async fn use_comes_from_the_request_then_the_jwk_then_the_keyset() {
     let jwk = fixture_json("rsa.jwk").with(json!({ "use": "enc", "kid": "from-jwk" }));
     assert_eq!(server.post("k/importKey", json!({ "key": jwk })).await.ok()["kid"], "from-jwk");
     assert_eq!(server.post("k/uploadPkcs12", upload_of("markup.p12")).await.ok()["alg"], "RSA-OAEP-256");
+    let from_webcrypto = fixture_json("rsa.jwk").with(json!({ "key_ops": ["decrypt"], "ext": true }));
+    assert_eq!(server.create("web", json!({ "keys": [from_webcrypto] })).await["keys"][0]["use"], "enc");
     server.create("sig", json!({})).await;
     assert_eq!(server.post("sig/importKey", json!({ "key": jwk, "use": "sig" })).await.ok()["alg"], "RS256");
 }

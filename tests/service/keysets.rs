@@ -143,3 +143,23 @@ async fn concurrent_writers_lose_nothing_and_only_one_creates_a_name() {
     first.set_time(START).await;
     assert_eq!(first.get("k/keys").await.ok()["value"].items().len(), 20);
 }
+
+#[tokio::test]
+async fn repeating_a_put_of_secrets_without_kids_changes_nothing() {
+    let server = Server::with_keyset(json!({})).await;
+    let keys = json!({ "keys": ([1, 2].map(|n| json!({ "kty": "oct", "k": base64url([n; 32]), "nbf": START + i64::from(n) }))) });
+    let first = server.call("PUT", "k", keys.clone()).await.ok();
+    assert_eq!(server.call("PUT", "k", keys).await.ok(), first);
+}
+
+#[tokio::test]
+async fn an_entry_that_does_more_or_less_than_it_seems_to_is_warned_of() {
+    let [old, renewed] = ["old", "renewed"].map(|kid| fixture_json("p256.jwk").with(json!({ "kid": kid })));
+    let server = Server::with_keyset(json!({ "keys": [old, renewed] })).await;
+    let other_material = fixture_json("ed25519.jwk").with(json!({ "kid": "old" }));
+    assert_eq!(server.patch("k", json!({ "keys": [other_material] })).await.ok().warning_codes(), ["unchanged"]);
+    let mistyped = json!({ "keys": [{ "kid": "odl", "status": "disabled" }] });
+    assert!(server.patch("k", mistyped).await.error(400, "invalidKey").contains("no stored key has this 'kid'"));
+    let tidied = server.call("PUT", "k", json!({ "keys": [renewed] })).await.ok();
+    assert_eq!((tidied["keys"].each("status"), tidied.warning_codes()), (vec!["disabled"; 2], vec!["alsoDisabled"]));
+}

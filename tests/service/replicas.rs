@@ -156,3 +156,18 @@ async fn a_commit_that_goes_unanswered_is_not_called_unavailable() {
     server.post("", json!({ "id": "k" })).await.error(500, "outcomeUnknown");
     eventually("the late commit shows", async || server.get("k").await.status == 200).await;
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_queue_of_writes_is_not_mistaken_for_an_outage() {
+    let database = Database::postgres().await;
+    let server = Process::on(&database).await;
+    database
+        .execute(
+            "CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(0.2); RETURN NULL; END';
+             CREATE TRIGGER slow AFTER INSERT ON records FOR EACH ROW EXECUTE FUNCTION slow()",
+        )
+        .await;
+    futures_util::future::join_all((0..30).map(async |index| server.create(&format!("k{index}"), json!({})).await))
+        .await;
+}

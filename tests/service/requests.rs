@@ -14,7 +14,8 @@ async fn every_usual_form_of_a_body_stores_the_same_secret() {
     let secret = " pässword, with 'quotes' // and a space at each end ";
     let clean = json!({ "use": "sig", "k": secret, "nbf": START }).to_string();
     let marked = format!("\u{feff}{clean}");
-    let forms: [(Vec<u8>, &[(&str, &str)]); _] = [
+    type Headers = &'static [(&'static str, &'static str)];
+    let forms: [(Vec<u8>, Headers); _] = [
         (clean.clone().into(), &[]),
         (clean.clone().into(), &[("content-type", "application/x-www-form-urlencoded")]),
         (marked.clone().into(), &[("content-type", "text/plain")]),

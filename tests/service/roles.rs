@@ -138,3 +138,14 @@ async fn disabling_api_keys_leaves_roles_as_the_only_way_in_until_the_next_start
     server.stop().await;
     Process::on(&database).await.get("default").await.ok();
 }
+
+#[tokio::test]
+async fn an_admin_cannot_become_an_owner_through_a_jwks_that_this_service_publishes() {
+    let (login, database) = (Login::start().await, Database::new().await);
+    // The service is told that the other instance's address is its own, as behind one load balancer.
+    let flags = ["--public-url", &login.server.url, "--oidc-issuer", &login.issuer, "--oidc-audience", AUDIENCE];
+    let server = Process::start(command(&database).args(flags)).await;
+    let lasting = json!({ "iss": login.issuer, "aud": AUDIENCE, "roles": ["Owner"], "exp": START + 9000 * DAY });
+    login.server.set_time(START + 9000 * DAY).await;
+    server.with_bearer(&login.token(lasting).await).get("default").await.error(403, "forbidden");
+}

@@ -39,6 +39,14 @@ async fn downtime_leaves_no_gap_and_the_next_key_still_gets_a_days_notice() {
 }
 
 #[tokio::test]
+async fn a_key_that_took_over_and_expired_during_downtime_is_replaced_before_the_first_request() {
+    let server = Server::with_keyset(json!({ "rotation": { "everySeconds": PERIOD, "alg": "RS256" } })).await;
+    server.generate("k", json!({ "nbf": START + 2 * PERIOD, "exp": START + 3 * PERIOD })).await;
+    let server = server.restart_at(START + 4 * PERIOD).await;
+    assert_eq!(server.get("k/getActiveKey").await.ok()["nbf"], START + 4 * PERIOD);
+}
+
+#[tokio::test]
 async fn the_upcoming_key_follows_the_policy_and_the_active_keys_dates() {
     let server = Server::with_keyset(json!({})).await;
     server.generate("k", json!({ "kid": "a", "alg": "EdDSA", "nbf": START - DAY })).await;
@@ -74,6 +82,7 @@ async fn rotate_promotes_the_published_key_and_is_safe_to_repeat() {
     assert_eq!(server.verdict("k", &old_token).await, "unknownKey");
     server.post("k/rotate", json!({ "kid": "other" })).await.error(404, "keyNotFound");
     server.post("k/rotate", json!({ "kid": "" })).await.error(404, "keyNotFound");
+    server.post("k/rotate?revoke=true", Value::Null).await.invalid("body");
     server.post("k/rotate", json!({ "revok": true })).await.invalid("'revok'");
 }
 
@@ -147,4 +156,30 @@ async fn at_most_thirty_keys_are_published_and_a_hundred_retired_ones_kept() {
 async fn public_keys_alone_cannot_rotate() {
     let server = Server::with_keyset(json!({ "keys": [fixture_json("rsa-leading-zero.jwk")] })).await;
     assert!(server.patch("k", policy(PERIOD)).await.error(400, "mixedKeyset").contains("cannot rotate"));
+}
+
+#[tokio::test]
+async fn a_successor_that_an_admin_scheduled_keeps_its_turn() {
+    let server = Server::with_keyset(json!({})).await;
+    server.generate("k", json!({ "nbf": START, "exp": START + DAY })).await;
+    server.generate("k", json!({ "kid": "planned", "nbf": START + DAY })).await;
+    server.patch("k", policy(PERIOD)).await.ok();
+    server.set_time(START + DAY).await;
+    assert_eq!(server.active_kid("k").await, "planned");
+    assert_eq!(dates(&server).await[1..], [(Some(DAY), Some(DAY)), (Some(DAY), None), (Some(DAY + PERIOD), None)]);
+}
+
+#[tokio::test]
+async fn an_upcoming_key_that_loses_its_turn_is_retired_and_does_not_linger() {
+    let server = Server::with_keyset(policy(PERIOD)).await;
+    let upcoming = async || server.get("k/status").await.ok()["timeline"][1]["kid"].text().to_owned();
+    server.patch(&format!("k/keys/{}", upcoming().await), json!({ "nbf": START - DAY })).await.expect(204);
+    let toggled = upcoming().await;
+    for status in ["disabled", "enabled"] {
+        server.set_status("k", &toggled, status).await;
+    }
+    server.patch("k", policy(2 * PERIOD)).await.ok();
+    assert_eq!(server.get("k/status").await.ok()["timeline"][0]["until"], START + 2 * PERIOD);
+    server.set_time(START + 3 * PERIOD).await;
+    assert_eq!(server.jwks("k").await["keys"].items().len(), 2);
 }

@@ -81,6 +81,15 @@ async fn no_spelling_of_exp_outlives_the_keysets_limit() {
         server.post_raw("k/sign", format!(r#"{{"claims":{claims}}}"#)).await.invalid("'exp'");
         server.post("k/sign", json!({ "payload": base64url(format!("\u{feff} {claims}")) })).await.invalid("'exp'");
     }
+    // Python's JSON reader takes all of these.
+    let utf16 = format!(r#"{{"exp":{late}}}"#).encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for payload in [
+        format!(r#"{{"exp":{late},"\ud800":1}}"#).into_bytes(),
+        format!(r#"{{"exp":{late},"a":NaN}}"#).into_bytes(),
+        utf16,
+    ] {
+        server.post("k/sign", json!({ "payload": base64url(payload) })).await.invalid("'exp'");
+    }
 }
 
 #[tokio::test]

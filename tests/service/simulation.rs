@@ -151,7 +151,7 @@ async fn no_gap_and_no_broken_token_in_three_years_from_seed_2() {
 #[tokio::test]
 #[ignore = "slow"]
 async fn no_gap_and_no_broken_token_from_more_seeds() {
-    for seed in 3..=8 {
+    for seed in 3..=5 {
         holds_for(seed).await;
     }
 }

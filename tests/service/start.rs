@@ -2,8 +2,6 @@
 
 use std::os::unix::fs::PermissionsExt;
 
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-
 use crate::support::*;
 
 #[tokio::test]
@@ -30,7 +28,11 @@ async fn a_first_start_needs_no_configuration_and_survives_kill_9() {
     assert_eq!(mode(&database.data_dir()), 0o700);
     assert!(database.data_dir().read_dir().unwrap().all(|file| mode(&file.unwrap().path()) == 0o600));
     let hints = &server.logged("ready")[0];
-    assert!(hints["access_key"].text().ends_with("policy-keys recover") && hints["try"].text().contains(&server.url));
+    assert!(
+        hints["access_key"].text().ends_with("policy-keys recover") && hints["console"].text().starts_with(&server.url)
+    );
+    let trial = run(bare().args(hints["try"].text().split(' ').skip(1))).ok();
+    assert_eq!(api.verdict("default", &trial).await, "valid");
     assert!(!server.output().contains(&master_key));
 
     drop(server);
@@ -72,13 +74,26 @@ async fn a_bad_configuration_is_named_and_stores_nothing() {
         (&["--database-url", "mysql://user:hunter2@127.0.0.1:1/x"], "postgres://"),
         (&["--database-url", "postgres://user:hunter2@127.0.0.1:1/x"], "database failed"),
         (&["recover"], "no database"),
+        (&["recover", "postgres://user:hunter2@127.0.0.1:1/x"], "unexpected argument"),
+        (&["--database-url", ""], "postgres://"),
     ] {
         assert!(!run(command(&database).args(arguments)).fails(cause).contains("hunter2"));
         assert!(!database.data_dir().exists());
     }
     assert!(!run(command(&database).arg("--help").env("POLICY_KEYS_DATABASE_URL", "hunter2")).ok().contains("hunter2"));
     run(command(&database).env("POLICY_KEYS_MASTER_KEY", "short")).fails("32 or more");
-    Process::on(&database).await.get("default").await.ok();
+    let unset = ["POLICY_KEYS_OIDC_ISSUER", "POLICY_KEYS_TLS_CERT", "POLICY_KEYS_PUBLIC_URL"].map(|name| (name, ""));
+    Process::start(command(&database).envs(unset)).await.get("default").await.ok();
+}
+
+#[tokio::test]
+async fn processes_that_start_together_on_one_data_dir_agree_on_one_sealing_key() {
+    let database = Database::sqlite();
+    let start = async |_| Process::start(command(&database).env_remove("POLICY_KEYS_SEALING_KEY")).await;
+    let servers = futures_util::future::join_all((0..4).map(start)).await;
+    for server in &servers {
+        assert!(verifies_from(&servers[0].jwks("default").await, &server.sign("default").await));
+    }
 }
 
 #[tokio::test]
@@ -179,22 +194,11 @@ async fn sigterm_lets_a_request_in_flight_finish() {
     let database = Database::new().await;
     let server = Process::on(&database).await;
     let address = server.url.trim_start_matches("http://").to_owned();
-    let mut connection = tokio::net::TcpStream::connect(&address).await.unwrap();
-    let body = r#"{"id":"late"}"#;
-    let head = format!(
-        "POST /v1/keysets HTTP/1.1\r\nhost: x\r\napi-key: {MASTER_KEY}\r\nexpect: 100-continue\r\ncontent-length: {}\r\n\r\n",
-        body.len()
-    );
-    connection.write_all(head.as_bytes()).await.unwrap();
-    connection.read_exact(&mut [0; "HTTP/1.1 100 Continue\r\n\r\n".len()]).await.unwrap();
+    let held = server.hold("/v1/keysets", r#"{"id":"late"}"#).await;
 
     server.signal(rustix::process::Signal::TERM);
     eventually("new connections are refused", async || tokio::net::TcpStream::connect(&address).await.is_err()).await;
-    connection.write_all(body.as_bytes()).await.unwrap();
-    let mut status = [0; 12];
-    connection.read_exact(&mut status).await.unwrap();
-    assert_eq!(&status, b"HTTP/1.1 201");
-    drop(connection);
+    assert_eq!(held.finish().await, 201);
     server.wait_for_clean_stop().await;
     Process::on(&database).await.get("late").await.ok();
 }

@@ -46,7 +46,7 @@ pub fn describe(operation: Operation) -> Description {
         UpdateKeyset => ("keysets", "Change a keyset's settings, or add keys", &["If-Match"], Some("KeysetChange"), Changed("Keyset")),
         DeleteKeyset => ("keysets", "Move a keyset to its backup, or delete a backup for good", &["If-Match"], None, Nothing),
         RestoreKeyset => ("keysets", "Restore a backup", &[], Some("RestoreRequest"), Changed("Keyset")),
-        Status => ("keysets", "Which key is active when, and what trouble is ahead", &[], None, One("KeysetStatus")),
+        Status => ("keysets", "Which key is active when, and what trouble is ahead", &["from"], None, One("KeysetStatus")),
 
         GenerateKey => ("keys", "Generate a key", &[], Some("GenerateRequest"), Changed("Key")),
         UploadSecret => ("keys", "Add a secret that you already have", &[], Some("SecretRequest"), Changed("Key")),

@@ -25,6 +25,7 @@ pub fn parameter(name: &str) -> Value {
         }
         "$skip" => ("query", "How many entries to pass over.", json!({ "type": "integer", "minimum": 0 })),
         "at" => ("query", "Seconds since 1970, or ISO 8601.", text()),
+        "from" => ("query", "Where the timeline starts, if not now: seconds since 1970, or ISO 8601.", text()),
         "kind" => ("query", "Only access keys of this kind.", reference("AccessKeyKind")),
         _ => ("query", "Only entries of this keyset.", keyset_id()),
     };

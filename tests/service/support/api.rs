@@ -2,6 +2,8 @@ use std::sync::LazyLock;
 
 use reqwest::header::HeaderMap;
 use reqwest::{Client, RequestBuilder};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 
 use super::*;
 
@@ -79,6 +81,18 @@ impl Api {
         Answer::of(self.request("POST", path).body(body)).await
     }
 
+    /// Sends the head of a POST, and waits until the server asks for its body.
+    pub async fn hold(&self, path: &str, body: &'static str) -> Held {
+        let mut connection = TcpStream::connect(self.url.trim_start_matches("http://")).await.unwrap();
+        let ((name, value), len) = (self.header.as_ref().unwrap(), body.len());
+        let head = format!(
+            "POST {path} HTTP/1.1\r\nhost: x\r\n{name}: {value}\r\nexpect: 100-continue\r\ncontent-length: {len}\r\n\r\n"
+        );
+        connection.write_all(head.as_bytes()).await.unwrap();
+        connection.read_exact(&mut [0; "HTTP/1.1 100 Continue\r\n\r\n".len()]).await.unwrap();
+        Held { connection, body }
+    }
+
     pub async fn create(&self, id: &str, settings: Value) -> Value {
         self.post("", settings.with(json!({ "id": id }))).await.expect(201)
     }
@@ -122,6 +136,21 @@ impl Api {
         let metrics = self.get("/metrics").await;
         assert_eq!(metrics.status, 200);
         metrics.text.lines().find_map(|line| line.strip_prefix(&format!("policy_keys_{series} "))?.parse().ok())
+    }
+}
+
+pub struct Held {
+    connection: TcpStream,
+    body: &'static str,
+}
+
+impl Held {
+    /// Sends the body, and gives the status.
+    pub async fn finish(mut self) -> u16 {
+        self.connection.write_all(self.body.as_bytes()).await.unwrap();
+        let mut start = [0; "HTTP/1.1 200".len()];
+        self.connection.read_exact(&mut start).await.unwrap();
+        str::from_utf8(&start[9..]).unwrap().parse().unwrap()
     }
 }
 

@@ -1,0 +1,79 @@
+//! Dates, spans, files and secrets as they are given on a command line.
+
+use std::io::{IsTerminal, Read, stdin};
+use std::path::Path;
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use zeroize::Zeroizing;
+
+use crate::cli::Failure;
+use crate::clock::{Clock, DAY, Timestamp};
+use crate::encoding::date::Date;
+use crate::encoding::named::Named;
+use crate::encoding::text;
+
+pub const UNITS: [(char, i64); 6] = [('y', 365 * DAY), ('w', 7 * DAY), ('d', DAY), ('h', 3600), ('m', 60), ('s', 1)];
+
+/// `90d`, or a number of seconds.
+pub fn span(text: &str) -> Result<i64, String> {
+    let text = text.trim();
+    let (count, unit) =
+        UNITS.into_iter().find_map(|(letter, unit)| Some((text.strip_suffix(letter)?, unit))).unwrap_or((text, 1));
+    let count: u32 = count.parse().map_err(|_| "write a span as a number with s, m, h, d, w or y, such as 90d")?;
+    Ok(i64::from(count) * unit)
+}
+
+/// A date, `now`, or a span from now.
+pub fn moment(text: &str) -> Result<Timestamp, String> {
+    let now = Clock::system().now();
+    match (text, span(text)) {
+        ("now", _) => Ok(now),
+        (_, Ok(span)) if !text.ends_with(|c: char| c.is_ascii_digit()) => Ok(now + span),
+        // As seconds since 1970 it would quietly make a key that has long expired.
+        (_, Ok(..10_000_000)) => Err("a span needs a unit, such as 90d".to_owned()),
+        _ => Date::parse(text)
+            .map_err(|error| format!("{error}; or a span from now, such as 90d"))?
+            .timestamp()
+            .ok_or_else(|| "the date is empty".to_owned()),
+    }
+}
+
+/// A value, or `none` to clear it.
+#[derive(Clone, Copy, serde::Serialize)]
+pub struct Clearable(pub Option<i64>);
+
+pub fn or_none(read: fn(&str) -> Result<i64, String>) -> impl Fn(&str) -> Result<Clearable, String> + Clone {
+    move |text| if text == "none" { Ok(Clearable(None)) } else { read(text).map(|value| Clearable(Some(value))) }
+}
+
+/// Lets help and shell completion list the names.
+pub fn choice<T: Named + Send + Sync>() -> impl TypedValueParser<Value = T> {
+    let spellings = T::ALL.iter().map(|value| clap::builder::PossibleValue::new(value.name()));
+    let aliases = T::ALIASES.iter().map(|(alias, _)| clap::builder::PossibleValue::new(alias).hide(true));
+    PossibleValuesParser::new(spellings.chain(aliases)).try_map(|name| T::parse(&name).ok_or("unknown"))
+}
+
+/// A file's bytes, or standard input's for `-`.
+pub fn file(path: &Path) -> Result<Zeroizing<Vec<u8>>, Failure> {
+    const MORE_THAN_THE_SERVICE_TAKES: u64 = 2 << 20;
+    let mut bytes = Zeroizing::new(Vec::new());
+    let source: std::io::Result<Box<dyn Read>> = if path == Path::new("-") {
+        Ok(Box::new(stdin()))
+    } else {
+        std::fs::File::open(path).map(|file| Box::new(file) as _)
+    };
+    let read = source.and_then(|source| source.take(MORE_THAN_THE_SERVICE_TAKES).read_to_end(&mut bytes));
+    read.map_err(|error| format!("cannot read {}: {error}", crate::error::quoted(&path.to_string_lossy())))?;
+    Ok(bytes)
+}
+
+/// From the file if one is named, else from a prompt, else from standard input.
+/// One line ending is dropped, because editors and `echo` add it. Spaces stay.
+pub fn secret(path: Option<&Path>, prompt: &str) -> Result<Zeroizing<String>, Failure> {
+    if path.is_none() && stdin().is_terminal() {
+        return Ok(Zeroizing::new(rpassword::prompt_password(format!("{prompt}: "))?));
+    }
+    let bytes = file(path.unwrap_or(Path::new("-")))?;
+    let text = text::decode(&bytes, None).map_err(|error| error.within(prompt))?;
+    Ok(Zeroizing::new(text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(&text).to_owned()))
+}

@@ -1,0 +1,65 @@
+//! The commands that call the REST API.
+
+mod access_key;
+mod client;
+mod input;
+mod key;
+mod keyset;
+mod output;
+mod status;
+mod token;
+
+use std::process::ExitCode;
+
+use clap::Subcommand;
+
+use self::client::Remote;
+use super::Failure;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Sign a token
+    Sign(token::Sign),
+    /// Verify the token on standard input; exits with 1 if it is not valid
+    Verify(token::Verify),
+    /// Show which key signs, which comes next, and what trouble is ahead
+    Status(status::Status),
+    /// Manage keysets
+    Keyset {
+        #[command(subcommand)]
+        command: keyset::Command,
+        #[command(flatten)]
+        remote: Remote,
+    },
+    /// Manage the keys of a keyset
+    Key {
+        #[command(subcommand)]
+        command: key::Command,
+        #[command(flatten)]
+        remote: Remote,
+    },
+    /// Manage access keys; needs the master key
+    AccessKey {
+        #[command(subcommand)]
+        command: access_key::Command,
+        #[command(flatten)]
+        remote: Remote,
+    },
+    /// Show the audit trail, newest first
+    Audit(access_key::Audit),
+}
+
+impl Command {
+    pub async fn run(self) -> Result<ExitCode, Failure> {
+        match self {
+            Self::Verify(verify) => return verify.run().await,
+            Self::Status(status) => return Ok(status.run().await),
+            Self::Sign(sign) => sign.run().await?,
+            Self::Keyset { command, remote } => command.run(&remote.connect().await?).await?,
+            Self::Key { command, remote } => command.run(&remote.connect().await?).await?,
+            Self::AccessKey { command, remote } => command.run(&remote.connect_as_master().await?).await?,
+            Self::Audit(audit) => audit.run().await?,
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}
