@@ -14,7 +14,26 @@ macro_rules! embed {
     ($($name:literal),+ $(,)?) => { &[$(($name, include_str!(concat!("../console/", $name)))),+] };
 }
 
-const FILES: &[(&str, &str)] = embed!["index.html"];
+const FILES: &[(&str, &str)] = embed![
+    "index.html",
+    "console.css",
+    "icon.svg",
+    "access-keys.js",
+    "api.js",
+    "audit.js",
+    "certificate.js",
+    "dialog.js",
+    "dom.js",
+    "key-dialogs.js",
+    "keyset-dialogs.js",
+    "keyset.js",
+    "keysets.js",
+    "main.js",
+    "sign-in.js",
+    "time.js",
+    "timeline.js",
+    "trial.js"
+];
 
 pub fn file(name: &str, path: &str) -> Result<Reply> {
     // The page names its files and the API by relative URLs, so it works behind a path prefix too.

@@ -1,0 +1,113 @@
+// Building the page. Strings only ever become text nodes, so markup in a name stays text.
+
+/** @typedef {Node | string | false | null | undefined} Child */
+
+/**
+ * @template {keyof HTMLElementTagNameMap} Tag
+ * @param {Tag} tag
+ * @param {Partial<Omit<HTMLElementTagNameMap[Tag], "style">>} properties
+ * @param {...Child} children
+ * @returns {HTMLElementTagNameMap[Tag]}
+ */
+export function h(tag, properties, ...children) {
+  const element = Object.assign(document.createElement(tag), properties);
+  fill(element, ...children);
+  return element;
+}
+
+/** @param {Element} element @param {...Child} children */
+export function fill(element, ...children) {
+  element.replaceChildren(...children.filter((child) => child instanceof Node || typeof child === "string"));
+}
+
+/** @param {string} selector @returns {HTMLElement} */
+export function find(selector) {
+  return /** @type {HTMLElement} */ (document.querySelector(selector));
+}
+
+/** @param {string} label @param {() => unknown} onclick @param {string} [className] @returns {HTMLButtonElement} */
+export function button(label, onclick, className = "") {
+  return h("button", { type: "button", className, onclick }, label);
+}
+
+/** @param {string} text @param {"good" | "info" | "warn" | "bad" | "plain"} tone @returns {HTMLElement} */
+export function badge(text, tone) {
+  return h("span", { className: `badge ${tone}` }, text);
+}
+
+/** @param {string} message @param {"good" | "warn" | "bad"} tone @returns {HTMLElement} */
+export function notice(message, tone) {
+  const sentence = message.charAt(0).toUpperCase() + message.slice(1);
+  return h("p", { className: `notice ${tone}`, role: tone === "bad" ? "alert" : null }, sentence);
+}
+
+/** @param {unknown} error @returns {HTMLElement} */
+export function errorNotice(error) {
+  return notice(error instanceof Error ? error.message : String(error), "bad");
+}
+
+/** @param {string} title @param {Child[]} actions @param {...Child} content @returns {HTMLElement} */
+export function card(title, actions, ...content) {
+  const heading = h(
+    "div",
+    { className: "heading" },
+    h("h2", {}, title),
+    h("div", { className: "actions" }, ...actions),
+  );
+  return h("section", { className: "card" }, heading, ...content);
+}
+
+/** @param {string} title @param {...Child} actions @returns {HTMLElement} */
+export function pageHeading(title, ...actions) {
+  document.title = `${title} · policy-keys`;
+  return h("div", { className: "heading" }, h("h1", {}, title), h("div", { className: "actions" }, ...actions));
+}
+
+/** @param {string} text @returns {HTMLElement} */
+export function empty(text) {
+  return h("p", { className: "empty" }, text);
+}
+
+/**
+ * Each cell carries its column's title, which a narrow screen shows in place of the header.
+ * @param {string[]} titles
+ * @param {Child[][]} rows
+ * @returns {HTMLElement}
+ */
+export function table(titles, rows) {
+  /** @param {Child} content @param {number} column */
+  const cell = (content, column) => {
+    const element = h("td", {}, content);
+    element.dataset.title = titles[column];
+    return element;
+  };
+  const header = h("thead", {}, h("tr", {}, ...titles.map((title) => h("th", { scope: "col" }, title))));
+  return h("table", {}, header, h("tbody", {}, ...rows.map((row) => h("tr", {}, ...row.map(cell)))));
+}
+
+/** @param {string} text @returns {HTMLElement} A long id, cut to fit, whole in its tooltip. */
+export function identifier(text) {
+  return h("code", { className: "id", title: text }, text);
+}
+
+/** @param {string} text @param {string} what @returns {HTMLButtonElement} */
+export function copyButton(text, what) {
+  const copy = async () => {
+    // Browsers offer the clipboard only over HTTPS and on localhost.
+    const copied = await navigator.clipboard?.writeText(text).then(
+      () => true,
+      () => false,
+    );
+    control.textContent = copied ? "Copied" : "Copy it by hand";
+    setTimeout(() => (control.textContent = "Copy"), 2000);
+  };
+  const control = Object.assign(button("Copy", copy, "small"), { ariaLabel: `Copy ${what}` });
+  return control;
+}
+
+/** @param {string} base A hash that ends in ? or &. @param {number} skip @param {number} size @param {boolean} hasMore @returns {Child} */
+export function pager(base, skip, size, hasMore) {
+  const previous = skip > 0 && h("a", { href: `${base}skip=${Math.max(0, skip - size)}` }, "← Previous");
+  const next = hasMore && h("a", { href: `${base}skip=${skip + size}` }, "Next →");
+  return (previous || next) && h("p", { className: "pager" }, previous, next);
+}

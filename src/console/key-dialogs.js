@@ -1,0 +1,213 @@
+// Adding keys, and everything that is done to one.
+
+import { call, path } from "./api.js";
+import { dateField, field, input, openDialog, select, tickField } from "./dialog.js";
+import { fill, h } from "./dom.js";
+import { fromField } from "./time.js";
+
+/**
+ * @typedef {import("./api.js").Key} Key
+ * @typedef {import("./api.js").Keyset} Keyset
+ * @typedef {{ label: string, fields: import("./dom.js").Child[], route: string, body: () => Promise<object> }} Source
+ */
+
+/** By `alg`, then the size for RSA. @type {{ value: string, label: string, use: string, isSecret?: boolean }[]} */
+const KEY_TYPES = [
+  ...["RS256", "RS384", "RS512", "PS256", "PS384", "PS512"].flatMap((alg) => rsaTypes(alg, "sig")),
+  { value: "ES256", label: "ES256 (EC P-256)", use: "sig" },
+  { value: "ES384", label: "ES384 (EC P-384)", use: "sig" },
+  { value: "ES512", label: "ES512 (EC P-521)", use: "sig" },
+  { value: "EdDSA", label: "EdDSA (Ed25519)", use: "sig" },
+  ...["HS256", "HS384", "HS512"].map((alg) => ({ value: alg, label: `${alg} (secret)`, use: "sig", isSecret: true })),
+  ...["RSA-OAEP-256", "RSA-OAEP"].flatMap((alg) => rsaTypes(alg, "enc")),
+  { value: "dir", label: "dir (secret, for encryption)", use: "enc", isSecret: true },
+];
+
+/** @param {string} alg @param {string} use @returns {{ value: string, label: string, use: string }[]} */
+function rsaTypes(alg, use) {
+  return [2048, 3072, 4096].map((size) => ({
+    value: `${alg} ${size}`,
+    label: `${alg} (RSA ${size}${use === "enc" ? ", for encryption" : ""})`,
+    use,
+  }));
+}
+
+/**
+ * Offers the types that fit the keyset, with that of its policy or newest key chosen.
+ * @param {Keyset} keyset
+ * @returns {[HTMLElement, () => object]}
+ */
+export function keyTypeField({ keys, rotation }) {
+  const newest = keys.at(-1);
+  const fitting = KEY_TYPES.filter(
+    ({ use, isSecret = false }) => !newest || (use === newest.use && isSecret === (newest.kty === "oct")),
+  );
+  const model = rotation ? [rotation.alg, rotation.size].filter(Boolean).join(" ") : newest?.alg;
+  const chosen = fitting.find(({ value }) => value === model || value.split(" ")[0] === model);
+  const control = select(
+    fitting.map(({ value, label }) => [value, label]),
+    chosen?.value,
+  );
+  const read = () => {
+    const [alg, size] = control.value.split(" ");
+    return { alg, size: size && Number(size), use: fitting[control.selectedIndex].use };
+  };
+  return [field("Key type", control), read];
+}
+
+/** @param {Keyset} keyset @param {Key | undefined} active */
+export function addKey(keyset, active) {
+  const [first] = keyset.keys;
+  const use = select([
+    ["sig", "Signature"],
+    ["enc", "Encryption"],
+  ]);
+  use.value = first?.use ?? "sig";
+  const useField = !first && field("Use", use);
+  const sources = [manualSource(useField, use), generateSource(keyset), uploadSource(useField, use)];
+  let source = sources[1];
+  const fields = h("div", { className: "stack" }, ...source.fields);
+  const choices = sources.map((candidate) => {
+    const onchange = () => fill(fields, ...(source = candidate).fields);
+    return tickField(
+      candidate.label,
+      input({ type: "radio", name: "source", checked: candidate === source, onchange }),
+    );
+  });
+
+  const advice = active ? "Set it a day or more ahead, so that verifiers have the key before it signs. " : "";
+  const [nbfField, nbf] = dateField("Not before", `${advice}Empty: the certificate's date, if there is one.`);
+  const [expField, exp] = dateField(
+    "Expires",
+    "A key with neither date is the fallback, used when no dated key is active.",
+  );
+  const kid = input({ maxLength: 255 });
+  const submit = async () => {
+    const common = { nbf: fromField(nbf.value), exp: fromField(exp.value), kid: kid.value || null };
+    const key = await call("POST", path`v1/keysets/${keyset.id}/${source.route}`, {
+      ...(await source.body()),
+      ...common,
+    });
+    return { message: `The key ${key.kid} is in the keyset.`, warnings: key.warnings };
+  };
+  const chooser = h("fieldset", { ariaLabel: "Where the key comes from" }, ...choices);
+  openDialog(
+    { title: "Add a key", action: "Add key", submit },
+    chooser,
+    fields,
+    nbfField,
+    expField,
+    field("Key id (optional)", kid),
+  );
+}
+
+/** @param {import("./dom.js").Child} useField @param {HTMLSelectElement} use @returns {Source} */
+function manualSource(useField, use) {
+  const secret = input({ type: "password", required: true });
+  const fields = [field("Secret", secret, "Kept exactly as typed. It needs 32 bytes or more to sign."), useField];
+  return { label: "Manual", fields, route: "uploadSecret", body: async () => ({ k: secret.value, use: use.value }) };
+}
+
+/** @param {Keyset} keyset @returns {Source} */
+function generateSource(keyset) {
+  const [typeField, type] = keyTypeField(keyset);
+  return { label: "Generate", fields: [typeField], route: "generateKey", body: async () => type() };
+}
+
+/** @param {import("./dom.js").Child} useField @param {HTMLSelectElement} use @returns {Source} */
+function uploadSource(useField, use) {
+  const [file, password, alias] = [input({ type: "file", required: true }), input({ type: "password" }), input()];
+  const fields = [
+    field("File", file, "PFX or PKCS#12, PEM, DER, or a JWK."),
+    h(
+      "div",
+      { className: "pair" },
+      field("Password", password),
+      field("Alias (optional)", alias, "For a file with several keys."),
+    ),
+    useField,
+  ];
+  const body = async () => {
+    const [chosen] = file.files ?? [];
+    if (chosen.size > 700_000) throw new Error("the file is too large to be a key file");
+    const key = btoa(
+      Array.from(new Uint8Array(await chosen.arrayBuffer()), (byte) => String.fromCharCode(byte)).join(""),
+    );
+    return { key, password: password.value, alias: alias.value, use: use.value };
+  };
+  return { label: "Upload", fields, route: "importKey", body };
+}
+
+/** @param {Keyset} keyset @param {Key} key */
+export function editDates(keyset, key) {
+  const [nbfField, nbf] = dateField("Not before", "When it becomes active. Empty clears it.", key.nbf);
+  const [expField, exp] = dateField(
+    "Expires",
+    "When it stops being active. Its tokens verify until they run out.",
+    key.exp,
+  );
+  const before = [nbf.value, exp.value];
+  const submit = async () => {
+    // A local time can stand for two moments, so a date that was not touched is not sent.
+    const [from, until] = [nbf, exp].map(({ value }, index) =>
+      value === before[index] ? undefined : fromField(value),
+    );
+    if (from === undefined && until === undefined) return { message: "Nothing was changed." };
+    await call("PATCH", path`v1/keysets/${keyset.id}/keys/${key.kid}`, { nbf: from, exp: until });
+    return { message: "The dates are changed." };
+  };
+  openDialog({ title: "Change dates", action: "Save", submit }, h("code", {}, key.kid), nbfField, expField);
+}
+
+/** @param {Keyset} keyset @param {Key} key @param {"enabled" | "disabled"} status */
+export function setStatus(keyset, key, status) {
+  const submit = async () => {
+    await call("PATCH", path`v1/keysets/${keyset.id}/keys/${key.kid}`, { status });
+    return { message: `The key ${key.kid} is ${status}.` };
+  };
+  const [action, effect] =
+    status === "disabled"
+      ? [
+          "Disable",
+          "It leaves the JWKS, and its tokens stop verifying and decrypting at once. You can enable it again.",
+        ]
+      : ["Enable", "It is trusted again, and can become active. Never enable a key that has leaked."];
+  openDialog(
+    { title: `${action} this key?`, action, dangerous: status === "disabled", submit },
+    h("code", {}, key.kid),
+    h("p", {}, effect),
+  );
+}
+
+/** @param {Keyset} keyset @param {Key} active */
+export function rotate(keyset, active) {
+  const successor = keyset.rotation ? "The upcoming key" : "A new key, which verifiers have not seen yet,";
+  const effect = `${successor} becomes active now. Tokens of the outgoing key keep working until they run out.`;
+  openDialog(
+    { title: "Rotate now?", action: "Rotate", submit: () => moveOn(keyset, active, false) },
+    h("p", {}, effect),
+  );
+}
+
+/** @param {Keyset} keyset @param {Key} active */
+export function revoke(keyset, active) {
+  const effect =
+    "Another key becomes active and this one is disabled, in one step. Every token that it signed stops verifying.";
+  const options = {
+    title: "Revoke the active key?",
+    action: "Revoke",
+    dangerous: true,
+    submit: () => moveOn(keyset, active, true),
+  };
+  openDialog(options, h("code", {}, active.kid), h("p", {}, effect));
+}
+
+/**
+ * Names the key that the admin saw, so a stale page cannot revoke its successor.
+ * @param {Keyset} keyset @param {Key} from @param {boolean} revoke
+ * @returns {Promise<import("./dialog.js").Outcome>}
+ */
+async function moveOn(keyset, from, revoke) {
+  const key = await call("POST", path`v1/keysets/${keyset.id}/rotate`, { kid: from.kid, revoke });
+  return { message: `The active key is now ${key.kid}.`, warnings: key.warnings };
+}

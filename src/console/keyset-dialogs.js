@@ -1,0 +1,120 @@
+// Creating, changing, deleting and restoring keysets.
+
+import { call, isBackup, path } from "./api.js";
+import { field, input, openDialog, select, spanField, tickField } from "./dialog.js";
+import { h } from "./dom.js";
+import { keyTypeField } from "./key-dialogs.js";
+
+/** @typedef {import("./api.js").Keyset} Keyset */
+
+const ID_RULES = { required: true, maxLength: 128, pattern: "[A-Za-z0-9_\\-]+", title: "Letters, digits, _ and -" };
+
+export function createKeyset() {
+  const [id, exportable] = [input(ID_RULES), input({ type: "checkbox" })];
+  const submit = async () => {
+    const keyset = await call("POST", "v1/keysets", { id: id.value, exportable: exportable.checked });
+    return { message: `The keyset ${keyset.id} is created.`, goTo: path`#/keysets/${keyset.id}` };
+  };
+  openDialog(
+    { title: "New keyset", action: "Create", submit },
+    field("Name", id, "Letters, digits, _ and -. It becomes part of the issuer URL."),
+    tickField(
+      "Exportable",
+      exportable,
+      "Services may read the active private key or secret. This cannot change later.",
+    ),
+  );
+}
+
+/** @param {Keyset} keyset */
+export function editSettings(keyset) {
+  const issuer = input({ required: true, value: keyset.issuer });
+  const [lifetimeField, lifetime] = spanField(
+    "Longest token lifetime",
+    keyset.maxTokenLifetimeSeconds,
+    "A key stays trusted this long after it expires.",
+  );
+  const access = select(
+    [
+      ["anonymous", "Anyone"],
+      ["key", "Callers with an access key"],
+    ],
+    keyset.jwksAccess,
+  );
+  const publish = input({ type: "checkbox", checked: keyset.publishEncryptionKeys });
+  const settings = () => ({
+    issuer: issuer.value,
+    maxTokenLifetimeSeconds: lifetime(),
+    jwksAccess: access.value,
+    publishEncryptionKeys: publish.checked,
+  });
+  openDialog(
+    { title: "Settings", action: "Save", submit: () => save(keyset, settings()) },
+    field("Issuer", issuer, "Verifiers compare it with the iss of each token."),
+    lifetimeField,
+    field("Who may fetch the JWKS", access),
+    tickField("Publish encryption keys", publish, "Whoever has the public key can make a token that decrypts."),
+    h(
+      "p",
+      { className: "muted" },
+      keyset.exportable ? "The active key can be exported." : "Its keys cannot be exported.",
+    ),
+  );
+}
+
+/** @param {Keyset} keyset */
+export function editPolicy(keyset) {
+  const [periodField, period] = spanField(
+    "New key every",
+    keyset.rotation?.everySeconds ?? 90 * 86400,
+    "The next key is published a period ahead.",
+  );
+  const [typeField, type] = keyTypeField(keyset);
+  const details = h("fieldset", { className: "stack" }, periodField, typeField);
+  const on = input({ type: "checkbox", checked: true, onchange: () => (details.disabled = !on.checked) });
+  const submit = () => save(keyset, { rotation: on.checked ? { everySeconds: period(), ...type() } : null });
+  openDialog({ title: "Rotation policy", action: "Save", submit }, tickField("Rotate automatically", on), details);
+}
+
+/** @param {Keyset} keyset */
+export function deleteKeyset(keyset) {
+  const typed = input({ required: true });
+  const forGood = isBackup(keyset);
+  const submit = async () => {
+    if (typed.value.trim() !== keyset.id) throw new Error(`that is not the name; type ${keyset.id}`);
+    await call("DELETE", path`v1/keysets/${keyset.id}`);
+    return {
+      message: forGood
+        ? `The backup ${keyset.id} is gone for good.`
+        : `The keyset is deleted. Its backup is ${keyset.id}.bak.`,
+      goTo: "#/keysets",
+    };
+  };
+  const effect = forGood
+    ? "Its keys are erased, and cannot be brought back."
+    : "It stops signing and its JWKS disappears at once. A backup is kept, which you can restore.";
+  openDialog(
+    { title: `Delete ${keyset.id}?`, action: "Delete", dangerous: true, submit },
+    h("p", {}, effect),
+    field("Type its name to confirm", typed),
+  );
+}
+
+/** @param {Keyset} backup */
+export function restoreKeyset(backup) {
+  const id = input({ ...ID_RULES, value: backup.id.split(".")[0] });
+  const submit = async () => {
+    const keyset = await call("POST", path`v1/keysets/${backup.id}/restore`, { id: id.value });
+    return { message: `The keyset ${keyset.id} is restored.`, goTo: path`#/keysets/${keyset.id}` };
+  };
+  openDialog(
+    { title: `Restore ${backup.id}`, action: "Restore", submit },
+    field("Name", id, "Its access keys come back only under its old name."),
+  );
+}
+
+/** @param {Keyset} keyset @param {object} settings @returns {Promise<import("./dialog.js").Outcome>} */
+async function save(keyset, settings) {
+  const { warnings } = await call("PATCH", path`v1/keysets/${keyset.id}`, settings);
+  return { message: "Saved.", warnings };
+}

@@ -1,0 +1,61 @@
+// Dates are shown and picked in the browser's time zone, which is always named.
+
+import { h } from "./dom.js";
+
+export const ZONE = Intl.DateTimeFormat().resolvedOptions().timeZone;
+
+/** @type {[string, number][]} */
+export const UNITS = [
+  ["day", 86400],
+  ["hour", 3600],
+  ["minute", 60],
+  ["second", 1],
+];
+
+/** @param {number} seconds @returns {string} The local time, as a datetime-local field holds it. */
+export function toField(seconds) {
+  const offset = new Date(seconds * 1000).getTimezoneOffset() * 60;
+  return new Date((seconds - offset) * 1000).toISOString().slice(0, 19);
+}
+
+/** @param {string} value @returns {number | null} */
+export function fromField(value) {
+  return value === "" ? null : Math.floor(new Date(value).getTime() / 1000);
+}
+
+/** @param {number} seconds @returns {string} */
+export function dateText(seconds) {
+  return toField(seconds).slice(0, 16).replace("T", " ");
+}
+
+/** @param {number | null | undefined} seconds @returns {HTMLElement} */
+export function date(seconds) {
+  if (typeof seconds !== "number") return h("span", { className: "muted" }, "–");
+  const utc = new Date(seconds * 1000).toISOString().replace(".000", "");
+  return h("time", { dateTime: utc, title: utc }, dateText(seconds));
+}
+
+/** @param {number} seconds @returns {[number, string, number]} The count, name and size of the largest unit that divides it. */
+export function inWholeUnits(seconds) {
+  const [name, size] = UNITS.find(([, size]) => seconds % size === 0) ?? UNITS[3];
+  return [seconds / size, name, size];
+}
+
+/** @param {number} seconds @returns {string} */
+export function spanText(seconds) {
+  const [count, name] = inWholeUnits(seconds);
+  return `${count} ${name}${count === 1 ? "" : "s"}`;
+}
+
+/** @param {number} seconds @returns {string} */
+export function roughSpanText(seconds) {
+  const year = 365.25 * 86400;
+  if (seconds >= 2 * year) return `${Math.round(seconds / year)} years`;
+  const [, size] = UNITS.find(([, size]) => seconds >= 2 * size) ?? UNITS[3];
+  return spanText(Math.max(1, Math.round(seconds / size)) * size);
+}
+
+/** @returns {HTMLElement} */
+export function zoneNote() {
+  return h("p", { className: "muted footnote" }, `Times are in ${ZONE}.`);
+}
