@@ -1,0 +1,69 @@
+"""One request, sent once to check its answer or many times under wrk."""
+
+import json
+import subprocess
+import tempfile
+import urllib.request
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+REPORT = """
+done = function(summary, latency)
+  local errors = summary.errors
+  print(string.format('{"rate":%f,"median_ms":%f,"p99_ms":%f,"refused":%d,"broken":%d}',
+    (summary.requests - errors.status) / summary.duration * 1e6, latency:percentile(50) / 1e3,
+    latency:percentile(99) / 1e3, errors.status, errors.connect + errors.read + errors.write + errors.timeout))
+end
+"""
+
+
+@dataclass(frozen=True)
+class Result:
+    rate: float
+    median_ms: float
+    p99_ms: float
+    refused: int
+    broken: int
+
+
+@dataclass(frozen=True)
+class Request:
+    url: str
+    headers: dict[str, str] = field(default_factory=dict)
+    body: Any = None
+    is_right: Callable[[Any], bool] = lambda _: True
+    # Lua that wrk runs in place of sending the one request again and again.
+    script: str = ""
+
+    def raw(self) -> bytes:
+        data = None if self.body is None else json.dumps(self.body).encode()
+        with OPENER.open(urllib.request.Request(self.url, data, self.headers), timeout=120) as response:
+            return bytes(response.read())
+
+    def send(self) -> Any:
+        answer = json.loads(self.raw() or "null")
+        if not self.is_right(answer):
+            raise RuntimeError(f"a wrong answer from {self.url}")
+        return answer
+
+    def load(self, seconds: int, connections: int = 32) -> Result:
+        with tempfile.NamedTemporaryFile("w", suffix=".lua") as script:
+            if self.body is not None:
+                script.write(f'wrk.method = "POST"\nwrk.body = [==[{json.dumps(self.body)}]==]\n')
+            script.writelines(f'wrk.headers["{name}"] = "{value}"\n' for name, value in self.headers.items())
+            script.write(self.script + REPORT)
+            script.flush()
+            command = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}", "--timeout=60", "-s", script.name, self.url]
+            return Result(**json.loads(subprocess.check_output(command).splitlines()[-1]))
+
+    def measure(self, seconds: int) -> Result:
+        """Checks the answer before and after, and that every one in between was a success."""
+        self.send()
+        result = self.load(seconds)
+        self.send()
+        if result.refused or result.broken:
+            raise RuntimeError(f"{self.url} failed under load: {result}")
+        return result

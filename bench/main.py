@@ -1,0 +1,192 @@
+"""Runs the service and its peers in turn, and prints each ratio beside its target."""
+
+import argparse
+import base64
+import json
+import os
+import shutil
+import statistics
+import tempfile
+import time
+import urllib.error
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from load import Request, Result
+from servers import BATCH, ROOT, TOKEN, OpenBao, PolicyKeys, nginx, openssl_rsa_rate
+
+KEYS = ROOT / "tests/fixtures/keys"
+
+
+def row(work: str, ours: float, theirs: float | None, against: str, least: float = 0, most: float = 0) -> None:
+    def figure(value: float) -> str:
+        return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+    if theirs is None:
+        print(f"| {work} | {figure(ours)} | {against}: not found | | |", flush=True)
+        return
+    ratio = ours / theirs
+    target = f"at least {least:g}" if least else f"at most {most:g}" if most else ""
+    verdict = "" if not target else ": met" if least <= ratio <= (most or ratio) else ": MISSED"
+    print(f"| {work} | {figure(ours)} | {against}: {figure(theirs)} | {ratio:.2f} | {target}{verdict} |", flush=True)
+
+
+def in_turn(runs: dict[str, Callable[[], Result]], rounds: int) -> dict[str, Result]:
+    """Interleaves the runs, so that a noisy minute hits all of them, and keeps each one's median."""
+    results = [{name: run() for name, run in runs.items()} for _ in range(rounds)]
+    return {name: sorted((each[name] for each in results), key=lambda run: run.rate)[rounds // 2] for name in runs}
+
+
+def peers(scratch: Path, options: argparse.Namespace) -> None:
+    with ExitStack() as stack:
+        ours = stack.enter_context(PolicyKeys.start(scratch / "peers"))
+        ours.admin("keysets", {"id": "ec", "rotation": {"everySeconds": 86400, "alg": "ES256"}}).send()
+        requests = {
+            "jwks": ours.jwks("default"),
+            "active": ours.use("default", "getActiveKey"),
+            "rsa": ours.use("default", "sign"),
+            "ec": ours.use("ec", "sign"),
+            "batch": ours.use("ec", "signBatch"),
+        }
+        if options.nginx:
+            requests["nginx"] = stack.enter_context(nginx(options.nginx, scratch / "nginx", requests["jwks"].raw()))
+        bao = stack.enter_context(OpenBao.start(options.bao, scratch / "bao")) if options.bao else None
+        if bao:
+            requests["bao jwks"] = bao.jwks()
+            requests["bao rsa"] = bao.sign("RS256", bao.approle)
+            requests["bao ec"] = bao.sign("ES256", bao.approle)
+            requests["bao root"] = bao.sign("ES256", TOKEN)
+            requests["bao batch"] = bao.sign("ES256", bao.approle, BATCH)
+        for request in requests.values():
+            request.send()
+        at_rest = (ours.server.megabytes(), bao.server.megabytes() if bao else None)
+        runs: dict[str, Callable[[], Result]] = {
+            name: partial(each.measure, options.seconds) for name, each in requests.items()
+        }
+        runs["openssl"] = lambda: Result(openssl_rsa_rate(options.seconds), 0, 0, 0, 0)
+        results = in_turn(runs, options.rounds)
+
+    rate = {name: result.rate * (BATCH if "batch" in name else 1) for name, result in results.items()}
+    row("JWKS /s", rate["jwks"], rate.get("nginx"), "nginx", least=0.9)
+    row("JWKS /s", rate["jwks"], rate.get("bao jwks"), "OpenBao")
+    row("`getActiveKey` /s", rate["active"], rate["jwks"], "own JWKS", least=0.7)
+    row("RS256 signatures /s", rate["rsa"], rate["openssl"], "openssl", least=0.85)
+    row("RS256 signatures /s", rate["rsa"], rate.get("bao rsa"), "OpenBao")
+    row("RS256 p99, ms", results["rsa"].p99_ms, results["rsa"].median_ms, "own median", most=3)
+    row("ES256 signatures /s", rate["ec"], rate.get("bao ec"), "OpenBao", least=15)
+    row("ES256 signatures /s", rate["ec"], rate.get("bao root"), "OpenBao, root token")
+    row(f"ES256 in batches of {BATCH} /s", rate["batch"], rate.get("bao batch"), "OpenBao", least=2.5)
+    row("Memory at rest, MB", *at_rest, "OpenBao", most=0.25)
+
+
+def overload(scratch: Path, options: argparse.Namespace) -> None:
+    with PolicyKeys.start(scratch / "overload") as ours, ThreadPoolExecutor(4) as pool:
+        ours.admin("keysets", {"id": "busy"}).send()
+        pfx = {"key": base64.b64encode((KEYS / "slow.p12").read_bytes()).decode(), "password": "open sesame"}
+        generate = ours.admin("keysets/busy/generateKey", {"use": "sig", "kty": "RSA", "size": 4096})
+        upload, sign, jwks = (
+            ours.admin("keysets/busy/uploadPkcs12", pfx),
+            ours.use("default", "sign"),
+            ours.jwks("default"),
+        )
+        seconds = 2 * options.seconds
+
+        def jwks_beside(loads: list[tuple[Request, int]]) -> tuple[Result, list[Result]]:
+            running = [pool.submit(request.load, seconds + 2, connections) for request, connections in loads]
+            time.sleep(1)
+            return jwks.measure(seconds), [each.result() for each in running]
+
+        result, (signed, *_) = jwks_beside([(sign, 32), (generate, 4), (upload, 4)])
+        row("JWKS p99 beside slow work, ms", result.p99_ms, 25, "limit", most=1)
+        row("RS256 signatures meanwhile /s", signed.rate, result.rate, "JWKS meanwhile")
+
+        # More callers than the queue holds, each asking again as soon as it is refused.
+        flood = pool.submit(upload.load, seconds + 2, 600)
+        time.sleep(2)
+        early = ours.server.megabytes("VmHWM")
+        refusals: set[int] = set()
+        while not flood.done() and not refusals:
+            try:
+                upload.raw()
+            except urllib.error.HTTPError as error:
+                refusals.add(error.code)
+        if refusals != {429}:
+            raise RuntimeError(f"overload should get 429, and got {refusals}")
+        row(
+            f"Peak MB after {flood.result().refused:,} refusals with 429",
+            ours.server.megabytes("VmHWM"),
+            early,
+            "after 2 s",
+            most=1.2,
+        )
+
+
+def scale(scratch: Path, options: argparse.Namespace) -> None:
+    key = json.loads((KEYS / "rsa.jwk").read_text())
+    sizes = (1_000, 10_000)
+    for size in sizes:
+        with PolicyKeys.start(scratch / str(size)) as ours, ThreadPoolExecutor(4) as pool:
+            list(pool.map(Request.send, (ours.admin("keysets", {"id": f"k{n}", "keys": [key]}) for n in range(size))))
+
+    with ExitStack() as stack:
+        services = [stack.enter_context(PolicyKeys.start(scratch / str(size))) for size in sizes]
+        runs: dict[str, Callable[[], Result]] = {}
+        for size, ours in zip(sizes, services, strict=True):
+            script = f"""
+                local all, n = {{}}, 0
+                init = function()
+                  for i = 0, {size - 1} do all[i] = wrk.format(nil, "/oidc/k" .. i .. "/.well-known/jwks.json") end
+                end
+                request = function() n = (n + 7919) % {size}; return all[n] end"""
+            runs[str(size)] = partial(replace(ours.jwks("k0"), script=script).measure, options.seconds)
+        reads = in_turn(runs, options.rounds)
+
+        writes: list[list[float]] = [[], []]
+        for n in range(500):
+            for times, ours in zip(writes, services, strict=True):
+                started = time.perf_counter()
+                ours.admin(f"keysets/k{n}/generateKey", {"use": "sig", "alg": "ES256"}).send()
+                times.append((time.perf_counter() - started) * 1000)
+        small, large = (ours.server for ours in services)
+        row("10,000 keysets: JWKS /s over all", reads["10000"].rate, reads["1000"].rate, "1,000 keysets", least=0.8)
+        row(
+            "10,000 keysets: one write, ms",
+            statistics.median(writes[1]),
+            statistics.median(writes[0]),
+            "1,000 keysets",
+            most=1.2,
+        )
+        row("10,000 keysets: start, s", large.start_seconds, small.start_seconds, "1,000 keysets", most=10)
+        row("10,000 keysets: MB, all read", large.megabytes(), small.megabytes(), "1,000 keysets", most=10)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (peers, overload, scale)}
+    parser = argparse.ArgumentParser(prog="bench/run", description=__doc__)
+    parser.add_argument("--only", choices=parts)
+    parser.add_argument("--seconds", type=int, default=5, help="the length of one run")
+    parser.add_argument("--rounds", type=int, default=3, help="runs of each kind, of which the median counts")
+    parser.add_argument("--bao", default=os.environ.get("BAO") or shutil.which("bao"), help="OpenBao's binary")
+    parser.add_argument("--nginx", default=shutil.which("nginx") or shutil.which("/usr/sbin/nginx"))
+    options = parser.parse_args()
+    if not shutil.which("wrk"):
+        parser.error("wrk is not installed")
+    for name in ("bao", "nginx"):
+        if not getattr(options, name):
+            print(f"No {name} binary on PATH or in --{name}: its comparisons are left out.")
+
+    print("| Work | policy-keys | Compared with | Ratio | Target |\n|---|--:|---|--:|---|")
+    with tempfile.TemporaryDirectory() as scratch:
+        # nginx's workers drop their privileges.
+        Path(scratch).chmod(0o755)
+        for name, part in parts.items():
+            if options.only in (None, name):
+                part(Path(scratch), options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,74 @@
+"""Starts the real binary on loopback for each test."""
+
+import json
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+import requests
+
+ROOT = Path(__file__).resolve().parents[2]
+BINARY = ROOT / "target/debug/policy-keys"
+KEYS = ROOT / "tests/fixtures/keys"
+MASTER_KEY = "master-key-for-tests-0123456789abcdef"
+PASSWORD = "open sesame"
+
+
+def wait_for(condition):
+    """The limit is there to end a hung test, and says nothing about speed."""
+    deadline = time.monotonic() + 60
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)
+    return result
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+class Service:
+    def __init__(self, directory, binary=BINARY, env=None):
+        env = {"POLICY_KEYS_MASTER_KEY": MASTER_KEY, "POLICY_KEYS_LISTEN": "127.0.0.1:0"} if env is None else env
+        log = directory / "service.log"
+        with log.open("w") as output:
+            self.process = subprocess.Popen([binary], cwd=directory, env=env, stdout=output, stderr=output)
+
+        def listening():
+            assert self.process.poll() is None, log.read_text()
+            return [line for line in log.read_text().split("\n")[:-1] if '"listening"' in line]
+
+        self.url = "http://" + json.loads(wait_for(listening)[0])["address"]
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.process.kill()
+        self.process.wait()
+
+    def call(self, method, path, **body):
+        headers = {"api-key": MASTER_KEY}
+        response = requests.request(method, f"{self.url}/v1/{path}", json=body or None, headers=headers, timeout=60)
+        assert response.ok, response.text
+        return response.json()
+
+    def post(self, path, **body):
+        return self.call("POST", path, **body)
+
+    def access_key(self, query):
+        return self.call("GET", f"access-keys?{query}")["value"][0]["key"]
+
+
+@pytest.fixture
+def service(tmp_path):
+    with Service(tmp_path) as running:
+        yield running

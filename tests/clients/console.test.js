@@ -1,0 +1,245 @@
+// The console in a real browser. Set SCREENSHOTS to a directory to keep a picture of each page.
+
+import assert from "node:assert/strict";
+import { execFileSync } from "node:child_process";
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { after, test } from "node:test";
+import { chromium } from "playwright-core";
+import { MASTER_KEY, PASSWORD, fixture, startService } from "./service.js";
+
+const DAY = 86400;
+const { url, call, post } = await startService();
+const executablePath = process.env.CHROMIUM ?? execFileSync("which", ["chromium"], { encoding: "utf8" }).trim();
+const browser = await chromium.launch({
+  executablePath,
+  args: ["--disable-background-networking", "--no-proxy-server"],
+});
+after(() => browser.close());
+
+/** Every scenario fails on a console error, or on a request that leaves the service or holds the key in its URL. */
+function scenario(name, { at = "", key = MASTER_KEY, refusals = 0, ...options }, steps) {
+  test(name, async () => {
+    const page = await browser.newPage({
+      timezoneId: "Europe/Berlin",
+      viewport: { width: 1200, height: 800 },
+      ...options,
+    });
+    const problems = [];
+    page.on("console", (message) => ["error", "warning"].includes(message.type()) && problems.push(message.text()));
+    page.on("pageerror", (error) => problems.push(error.message));
+    page.on(
+      "request",
+      (request) =>
+        (!request.url().startsWith(url) || request.url().includes(MASTER_KEY)) && problems.push(request.url()),
+    );
+
+    const dialog = page.getByRole("dialog");
+    const ui = {
+      page,
+      dialog,
+      click: (name, within = page) => within.getByRole("button", { name, exact: true }).first().click(),
+      type: (label, text) => page.getByLabel(label, { exact: true }).fill(text),
+      see: (text) => page.getByText(text).first().waitFor(),
+      row: (text) => page.getByRole("row").filter({ hasText: text }),
+      async confirm(name, outcome) {
+        await ui.click(name, dialog);
+        await page.locator("#notices").getByText(outcome).waitFor();
+      },
+      async shot(name) {
+        if (process.env.SCREENSHOTS)
+          await page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}.png`), fullPage: true });
+      },
+    };
+    await page.goto(`${url}/console${at}`);
+    await ui.type("Access key", key);
+    await page.keyboard.press("Enter");
+    await steps(ui);
+
+    assert.deepEqual(await page.evaluate(() => [localStorage.length, sessionStorage.length, document.cookie]), [
+      0,
+      0,
+      "",
+    ]);
+    // The browser itself logs each 4xx answer.
+    assert.deepEqual(
+      problems.map((problem) => problem.replace(/^Failed to load resource: .* 4\d\d .*/, "4xx")),
+      Array(refusals).fill("4xx"),
+    );
+    await page.close();
+  });
+}
+
+scenario(
+  "upload a PFX, rotate, delete and restore",
+  {},
+  async ({ page, dialog, click, type, see, row, confirm, shot }) => {
+    await click("New keyset");
+    await type("Name", "tokens");
+    await confirm("Create", "is created");
+    await shot("keyset-empty");
+
+    await click("Add key");
+    await dialog.getByLabel("Upload").check();
+    await dialog.getByLabel("File", { exact: true }).setInputFiles(fixture("chain.p12"));
+    await type("Password", PASSWORD);
+    await type("Expires (Europe/Berlin)", "2090-01-01T01:00");
+    await shot("add-key");
+    await confirm("Add key", "is in the keyset");
+    const uploaded = await call("GET", "keysets/tokens/getActiveKey");
+    assert.equal(uploaded.exp, Date.UTC(2090, 0, 1) / 1000);
+    await page.getByRole("img", { name: "No active key from 2090-01-01 01:00 on" }).waitFor();
+    await see(`${url}/oidc/tokens/.well-known/jwks.json`);
+    await shot("keyset-gap");
+
+    await click("Rotation policy");
+    await confirm("Save", "Saved");
+    await click("Rotate");
+    await confirm("Rotate", "The active key is now");
+    await row(uploaded.kid).getByText("Verifies only").waitFor();
+    assert.equal(await page.getByRole("img", { name: /^Still trusted from .* until/ }).count(), 2);
+
+    await click("Sign");
+    await see("Signed by");
+    await click("Verify");
+    await see('"sub":"trial"');
+    await click("Revoke");
+    await confirm("Revoke", "The active key is now");
+    await row("Disabled").waitFor();
+    await shot("keyset-rotated");
+    const before = await call("GET", "keysets/tokens");
+
+    await click("Delete");
+    await type("Type its name to confirm", "token");
+    await click("Delete", dialog);
+    await see("That is not the name");
+    await type("Type its name to confirm", "tokens");
+    await confirm("Delete", "tokens.bak");
+    await shot("keysets");
+    await click("Restore", row("tokens.bak"));
+    await confirm("Restore", "is restored");
+    assert.deepEqual(await call("GET", "keysets/tokens"), before);
+  },
+);
+
+await post("keysets", { id: "partner", exportable: true });
+scenario(
+  "add a secret, generate one, change dates and settings",
+  { at: "/#/keysets/partner" },
+  async ({ dialog, click, type, row, confirm }) => {
+    await click("Add key");
+    await dialog.getByLabel("Manual").check();
+    await type("Secret", " short ");
+    await confirm("Add key", "needs 32 bytes");
+    assert.equal((await post("keysets/partner/exportActiveKey")).secret, " short ");
+
+    await click("Add key");
+    await dialog.getByLabel("Key type").selectOption("HS512");
+    await type("Key id (optional)", "a/b?c");
+    await confirm("Add key", "a/b?c");
+    await click("Dates", row("a/b?c"));
+    await type("Not before (Europe/Berlin)", "2080-07-01T02:00");
+    await confirm("Save", "dates are changed");
+    await click("Disable", row("a/b?c"));
+    await confirm("Disable", "is disabled");
+    await click("Settings");
+    await type("Longest token lifetime", "2");
+    await confirm("Save", "Saved");
+
+    const { keys, maxTokenLifetimeSeconds } = await call("GET", "keysets/partner");
+    assert.deepEqual([keys[0].alg, keys[0].nbf, keys[0].status], ["HS512", Date.UTC(2080, 6, 1) / 1000, "disabled"]);
+    assert.equal(maxTokenLifetimeSeconds, 2 * DAY);
+  },
+);
+
+scenario(
+  "access keys are hidden until asked for",
+  { at: "/#/access-keys" },
+  async ({ page, dialog, click, type, see, row, confirm, shot }) => {
+    await click("New access key");
+    await dialog.getByLabel("Kind").selectOption("host");
+    await type("Name", "billing");
+    await confirm("Create", "is created");
+    const stored = async () =>
+      (await call("GET", "access-keys?kind=host")).value.find(({ name }) => name === "billing")?.key;
+    const first = await stored();
+    assert.ok(!(await page.content()).includes(first) && !(await page.content()).includes(MASTER_KEY));
+    await click("Show", row("billing"));
+    await see(first);
+    await shot("access-keys");
+
+    await click("Regenerate", row("billing"));
+    await confirm("Regenerate", "new value");
+    assert.notEqual(await stored(), first);
+    await click("Delete", row("billing"));
+    await confirm("Delete", "is deleted");
+    await page.getByRole("link", { name: "Audit" }).click();
+    await row("accessKey.delete").getByText("host:billing").waitFor();
+    await shot("audit");
+  },
+);
+
+scenario("markup in a name, kid or certificate subject stays text", {}, async ({ page, see, row }) => {
+  const markup = "<img src=x onerror=alert(1)>";
+  await post("keysets", { id: "markup" });
+  await post("keysets/markup/uploadPkcs12", {
+    key: readFileSync(fixture("markup.p12"), "base64"),
+    password: PASSWORD,
+    kid: `kid${markup}`,
+  });
+  await post("access-keys", { kind: "query", name: `name${markup}` });
+  for (const [hash, text] of [
+    ["keysets/markup", `uploaded · ${markup}`],
+    ["access-keys", `name${markup}`],
+    ["audit", `kid${markup}`],
+  ]) {
+    await see("Sign out");
+    await page.evaluate((hash) => (location.hash = `#/${hash}`), hash);
+    await row(text).waitFor();
+    assert.equal(await page.locator("main img").count(), 0);
+  }
+  const policy = (await fetch(`${url}/console/`)).headers.get("content-security-policy");
+  assert.ok(policy.startsWith("default-src 'none'") && !policy.includes("unsafe"));
+});
+
+scenario(
+  "errors say what went wrong and keep what was typed",
+  { key: "wrong", refusals: 3 },
+  async ({ page, dialog, click, type, see, shot }) => {
+    await see("not the master key or an admin key");
+    await shot("sign-in");
+    await type("Access key", MASTER_KEY);
+    await click("Sign in");
+    await click("New keyset");
+    await type("Name", "DEFAULT");
+    await click("Create", dialog);
+    await dialog.getByText("already exists").waitFor();
+    assert.equal(await dialog.getByLabel("Name").inputValue(), "DEFAULT");
+    await page.evaluate(() => (location.hash = "#/keysets/missing"));
+    await see("There is no keyset 'missing'");
+    await click("Sign out");
+    await page.getByLabel("Access key", { exact: true }).waitFor();
+  },
+);
+
+const phone = { viewport: { width: 375, height: 700 }, colorScheme: "dark" };
+scenario("it works by keyboard, in the dark, on a narrow screen", phone, async ({ page, dialog, see, shot }) => {
+  const fits = async () => assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth));
+  await see("New keyset");
+  await fits();
+  await shot("phone-keysets");
+  await page.keyboard.press("Tab");
+  await page.keyboard.press("Enter");
+  await dialog.waitFor();
+  await page.keyboard.press("Escape");
+  await dialog.waitFor({ state: "detached" });
+  await page.keyboard.press("Tab");
+  await page.keyboard.press("Enter");
+  await see("Timeline");
+  await fits();
+  await shot("phone-keyset");
+  assert.equal(
+    await page.evaluate(() => getComputedStyle(document.documentElement).backgroundColor),
+    "rgb(17, 19, 24)",
+  );
+});

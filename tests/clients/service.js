@@ -1,0 +1,44 @@
+// Starts the real binary on loopback for one test file.
+
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join, resolve } from "node:path";
+import { createInterface } from "node:readline";
+import { after } from "node:test";
+
+const ROOT = resolve(import.meta.dirname, "../..");
+export const BINARY = join(ROOT, "target/debug/policy-keys");
+export const MASTER_KEY = "master-key-for-tests-0123456789abcdef";
+export const PASSWORD = "open sesame";
+
+export const fixture = (name) => join(ROOT, "tests/fixtures/keys", name);
+
+export function scratchDir() {
+  const dir = mkdtempSync(join(tmpdir(), "policy-keys-"));
+  process.on("exit", () => rmSync(dir, { recursive: true, force: true }));
+  return dir;
+}
+
+export async function startService(...flags) {
+  const env = { POLICY_KEYS_MASTER_KEY: MASTER_KEY };
+  const child = spawn(BINARY, ["--listen", "127.0.0.1:0", "--data-dir", scratchDir(), ...flags], { env });
+  const exited = once(child, "exit");
+  after(() => child.kill("SIGKILL") && exited);
+  const url = await new Promise((resolve, reject) => {
+    createInterface(child.stderr).on("line", (line) => {
+      if (line.startsWith("error")) reject(new Error(line));
+      if (line.includes('"listening"')) resolve(JSON.parse(line).url);
+    });
+  });
+
+  async function call(method, path, body) {
+    const init = { method, headers: { "api-key": MASTER_KEY }, body: JSON.stringify(body) };
+    const response = await fetch(`${url}/v1/${path}`, init);
+    const text = await response.text();
+    if (!response.ok) throw new Error(text);
+    return text && JSON.parse(text);
+  }
+  return { url, call, post: (path, body) => call("POST", path, body) };
+}
