@@ -27,25 +27,40 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut signature = [0; 256];
 
     let (key, random) = (aws_lc_rs::signature::RsaKeyPair::from_pkcs8(&pkcs8)?, aws_lc_rs::rand::SystemRandom::new());
-    measure("RS256 sign, aws-lc-rs", 4000, || key.sign(&aws_lc_rs::signature::RSA_PKCS1_SHA256, &random, MESSAGE, &mut signature).expect("it signs"));
-    let (key, random) = (ring::rsa::KeyPair::from_pkcs8(&pkcs8).map_err(|error| error.to_string())?, ring::rand::SystemRandom::new());
-    measure("RS256 sign, ring", 4000, || key.sign(&ring::signature::RSA_PKCS1_SHA256, &random, MESSAGE, &mut signature).expect("it signs"));
+    measure("RS256 sign, aws-lc-rs", 4000, || {
+        key.sign(&aws_lc_rs::signature::RSA_PKCS1_SHA256, &random, MESSAGE, &mut signature).expect("it signs")
+    });
+    let (key, random) =
+        (ring::rsa::KeyPair::from_pkcs8(&pkcs8).map_err(|error| error.to_string())?, ring::rand::SystemRandom::new());
+    measure("RS256 sign, ring", 4000, || {
+        key.sign(&ring::signature::RSA_PKCS1_SHA256, &random, MESSAGE, &mut signature).expect("it signs")
+    });
     let key = jsonwebtoken::EncodingKey::from_rsa_der(&fixture("pkcs1.der"));
-    measure("RS256 sign, jsonwebtoken", 2000, || jsonwebtoken::crypto::sign(MESSAGE, &key, jsonwebtoken::Algorithm::RS256).expect("it signs"));
+    measure("RS256 sign, jsonwebtoken", 2000, || {
+        jsonwebtoken::crypto::sign(MESSAGE, &key, jsonwebtoken::Algorithm::RS256).expect("it signs")
+    });
     let key = rsa::pkcs1v15::SigningKey::<sha2::Sha256>::new(rsa::PrivateKey::from_pkcs8_der(&pkcs8)?);
     measure("RS256 sign, rsa", 1000, || key.sign(MESSAGE));
 
-    measure("RSA-3072 generation, aws-lc-rs", 40, || aws_lc_rs::signature::RsaKeyPair::generate(aws_lc_rs::rsa::KeySize::Rsa3072).expect("it generates"));
+    measure("RSA-3072 generation, aws-lc-rs", 40, || {
+        aws_lc_rs::signature::RsaKeyPair::generate(aws_lc_rs::rsa::KeySize::Rsa3072).expect("it generates")
+    });
     measure("RSA-3072 generation, rsa", 40, <rsa::PrivateKey as rsa::Generate>::generate);
 
     let manifest: Vec<serde_json::Value> = serde_json::from_slice(&fixture("manifest.json"))?;
     let text = |row: &serde_json::Value, name: &str| row[name].as_str().unwrap_or_default().to_owned();
-    let files: Vec<_> = manifest.iter().filter(|row| row["private"] == true && row["alias"].is_null() && text(row, "file").ends_with(".p12")).collect();
+    let files: Vec<_> = manifest
+        .iter()
+        .filter(|row| row["private"] == true && row["alias"].is_null() && text(row, "file").ends_with(".p12"))
+        .collect();
     // p12 panics on some files.
     std::panic::set_hook(Box::new(|_| ()));
     let opened = files.iter().filter(|row| {
         let (file, password) = (fixture(&text(row, "file")), text(row, "password"));
-        std::panic::catch_unwind(|| p12::PFX::parse(&file).and_then(|pfx| pfx.key_bags(&password)).is_ok_and(|keys| !keys.is_empty())).unwrap_or(false)
+        std::panic::catch_unwind(|| {
+            p12::PFX::parse(&file).and_then(|pfx| pfx.key_bags(&password)).is_ok_and(|keys| !keys.is_empty())
+        })
+        .unwrap_or(false)
     });
     println!("p12 finds the key in {} of {} PKCS#12 fixtures", opened.count(), files.len());
     Ok(())

@@ -20,9 +20,10 @@ pub trait Named: Copy + 'static {
 }
 
 /// Declares an enum as `Variant = "name" | "alias"`, with `Named`, `Display`, serde and a schema.
+/// The name is a `tt` because utoipa does not see through a `literal`.
 macro_rules! named_enum {
     ($(#[$meta:meta])* $enum:ident {
-        $($(#[$variant_meta:meta])* $variant:ident = $name:literal $(| $alias:literal)*),+ $(,)?
+        $($(#[$variant_meta:meta])* $variant:ident = $name:tt $(| $alias:literal)*),+ $(,)?
     }) => {
         $(#[$meta])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -100,7 +100,10 @@ impl<'a> Path<'a> {
         // Split before decoding: a kid may hold a slash.
         let trimmed = raw.strip_suffix('/').unwrap_or(raw);
         let mut segments = Vec::with_capacity(8);
-        segments.extend(trimmed.split('/').skip(1).map(|segment| percent_decode_str(segment).decode_utf8_lossy()));
+        let decode = |segment: &'a str| {
+            if segment.contains('%') { percent_decode_str(segment).decode_utf8_lossy() } else { segment.into() }
+        };
+        segments.extend(trimmed.split('/').skip(1).map(decode));
         match graph::native_path(&segments) {
             Some(segments) => Self { dialect: Dialect::Graph, segments },
             None => Self { dialect: Dialect::Native, segments },

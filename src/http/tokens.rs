@@ -124,7 +124,13 @@ fn pool_for_many_keys<'a>(app: &'a App, keyset: &str) -> Option<&'a Pool> {
 }
 
 fn read_sign_request<'a>(request: &RawObject<'a>) -> Result<SignRequest<'a>> {
-    let expires_in = request.typed("expiresIn", "a whole number of seconds")?;
+    // Python's total_seconds() gives 300.0.
+    let expires_in = match request.typed::<f64>("expiresIn", "a number of seconds")? {
+        Some(seconds) if seconds.fract() != 0.0 => {
+            return Err(Error::invalid("'expiresIn' must be a whole number of seconds"));
+        }
+        seconds => seconds.map(|seconds| seconds as i64),
+    };
     let content = match (read_object(request, "claims")?, read_bytes(request, "payload")?) {
         (Some(claims), None) => Content::Claims { claims, expires_in },
         (None, Some(payload)) if expires_in.is_none() => Content::Payload(payload),

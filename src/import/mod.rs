@@ -84,7 +84,7 @@ impl Reader {
         if pem::is_present(text) {
             return pem::read(text, &mut self.password, &mut self.bundle);
         }
-        if text.starts_with('{') {
+        if ["{", "//", "/*"].iter().any(|start| text.starts_with(start)) && text.contains('{') {
             let value = json::parse_forgiving(text).map_err(|error| ImportError::Jwk(error.message))?;
             return jwk::read_all(value, &mut self.bundle);
         }

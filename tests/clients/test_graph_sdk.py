@@ -45,8 +45,9 @@ async def manage(key_sets):
     assert (await signing.get_active_key.get()).kid == uploaded.kid
 
     await signing.patch(await signing.get())
-    disable = TrustFrameworkKey_v2(status=TrustFrameworkKeyStatus.Disabled)
-    await signing.keys_v2.by_trust_framework_key_v2_kid(uploaded.kid).patch(disable)
+    disabled = TrustFrameworkKey_v2(kid=uploaded.kid, status=TrustFrameworkKeyStatus.Disabled)
+    await signing.patch(TrustFrameworkKeySet(keys_v2=[disabled]))
+    assert (await signing.keys_v2.by_trust_framework_key_v2_kid(uploaded.kid).get()).status == disabled.status
     assert (await signing.get_active_key.get()).kid == generated.kid
 
     await signing.delete()
@@ -61,5 +62,7 @@ def test_the_python_sdk_manages_keysets(service):
     adapter = GraphRequestAdapter(AzureIdentityAuthenticationProvider(AdminKey(service.access_key("kind=admin"))))
     adapter.base_url = f"{service.url}/beta"
     key_sets = GraphServiceClient(request_adapter=adapter).trust_framework.key_sets
-    assert key_sets.to_get_request_information().url.startswith("http://127.0.0.1:"), "never the default host"
+    unsent = key_sets.to_get_request_information()
+    adapter.set_base_url_for_request_information(unsent)
+    assert unsent.url.startswith("http://127.0.0.1:"), "never the default host"
     asyncio.run(manage(key_sets))

@@ -35,6 +35,7 @@ def test_apache_admits_our_token_and_refuses_a_tampered_one(tmp_path):
         site, port = Path(directory), free_port()
         site.chmod(0o755)
         request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
+        request += " -addext basicConstraints=CA:FALSE"
         subprocess.run(f"openssl {request} -out tls.crt -keyout tls.key".split(), cwd=site, check=True)
         env = {"POLICY_KEYS_TLS_CERT": site / "tls.crt", "POLICY_KEYS_TLS_KEY": site / "tls.key"}
         with Service(tmp_path, env=env | {"POLICY_KEYS_LISTEN": "127.0.0.1:0"}) as service:

@@ -76,7 +76,7 @@ async fn the_file_may_arrive_in_any_usual_wrapping() {
         json!(pem),
         json!(format!("PRIVATE_KEY=\"{}\"", pem.replace('\n', "\\n"))),
         fixture_json("rsa.jwk"),
-        json!(fixture_json("rsa.jwk").to_string()),
+        json!(format!("// the signing key\n{:#}", fixture_json("rsa.jwk"))),
     ] {
         assert_eq!(server.post("k/importKey", json!({ "key": key, "password": PASSWORD })).await.ok(), first);
     }

@@ -163,3 +163,18 @@ async fn an_entry_that_does_more_or_less_than_it_seems_to_is_warned_of() {
     let tidied = server.call("PUT", "k", json!({ "keys": [renewed] })).await.ok();
     assert_eq!((tidied["keys"].each("status"), tidied.warning_codes()), (vec!["disabled"; 2], vec!["alsoDisabled"]));
 }
+
+#[tokio::test]
+async fn the_hundred_thousand_and_first_keyset_is_refused() {
+    let database = Server::start().await.stop().await;
+    // Rows that do not open still hold their names, and are far quicker to make than keysets.
+    database
+        .execute(
+            "WITH RECURSIVE counter (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM counter WHERE n < 99998)
+             INSERT INTO records SELECT 'keyset', 'filler' || n, 0, '' FROM counter",
+        )
+        .await;
+    let server = Server::on(database, START, None).await;
+    server.create("last", json!({})).await;
+    server.post("", json!({ "id": "one-too-many" })).await.error(400, "limitExceeded");
+}

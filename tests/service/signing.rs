@@ -63,8 +63,8 @@ async fn missing_claims_are_added_and_the_rest_stay_as_sent() {
 async fn no_spelling_of_exp_outlives_the_keysets_limit() {
     let server = signing_server(json!({ "maxTokenLifetimeSeconds": 60 })).await;
     assert_eq!(server.post("k/sign", json!({ "claims": {} })).await.ok()["exp"], START + 60);
-    assert_eq!(server.post("k/sign", json!({ "claims": {}, "expiresIn": 5 })).await.ok()["exp"], START + 5);
-    for lifetime in [json!(61), json!(0), json!(-1), json!("5"), json!(i64::MAX)] {
+    assert_eq!(server.post("k/sign", json!({ "claims": {}, "expiresIn": 5.0 })).await.ok()["exp"], START + 5);
+    for lifetime in [json!(61), json!(0), json!(-1), json!(1.5), json!("5"), json!(i64::MAX)] {
         server.post("k/sign", json!({ "claims": {}, "expiresIn": lifetime })).await.invalid("'expiresIn'");
     }
     let late = START + 61;

@@ -1,0 +1,49 @@
+# Example Prometheus alert rules.
+groups:
+  - name: policy-keys
+    rules:
+      - alert: PolicyKeysNoActiveKey
+        expr: min by (keyset) (policy_keys_seconds_until_no_active_key) == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "The keyset {{ $labels.keyset }} has no active key and cannot sign."
+
+      - alert: PolicyKeysGapAhead
+        expr: min by (keyset) (policy_keys_seconds_until_no_active_key) > 0 < 30 * 86400
+        labels: { severity: warning }
+        annotations:
+          summary: "The keyset {{ $labels.keyset }} runs out of keys in {{ $value | humanizeDuration }}."
+
+      - alert: PolicyKeysStale
+        expr: policy_keys_staleness_seconds > 60
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} has lost its database, and stops signing at --max-staleness."
+
+      - alert: PolicyKeysDamagedRecord
+        expr: policy_keys_damaged_records > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "A stored record does not open. The log of {{ $labels.instance }} names it."
+
+      - alert: PolicyKeysRotationOverdue
+        expr: policy_keys_overdue_rotations > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "Rotation cannot write its next key."
+
+      - alert: PolicyKeysFailing
+        expr: sum(rate(policy_keys_requests_total{status=~"5..|429"}[5m])) > 0.1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Requests are failing, or are refused as too many."
+
+      - alert: PolicyKeysRefusals
+        expr: sum(rate(policy_keys_refusals_total[5m])) > 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "A client has a wrong credential, or someone is guessing."
