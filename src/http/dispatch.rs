@@ -15,7 +15,7 @@ use super::reply::Reply;
 use super::routes::{Matched, Path};
 use super::{App, Call, access_keys, auth, keys, keysets, metrics, public, tokens};
 use crate::access::Operation;
-use crate::error::{Code, Result};
+use crate::error::{Code, Error, Result};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("request-id");
 
@@ -26,7 +26,9 @@ pub async fn handle(app: &Arc<App>, request: &HttpRequest, payload: Payload) -> 
     let allowed = if route.is_none() { path.allowed_methods().join(", ") } else { String::new() };
     let result =
         match &route {
-            Some(route) => answer(app, request, payload, route, &mut exchange).await,
+            Some(route) => answer(app, request, payload, route, &mut exchange)
+                .await
+                .map_err(|error| first_cause(app, route, error)),
             None if allowed.is_empty() => Err(Code::NotFound
                 .because("there is no such route; /openapi.json lists them, and the console is at /console/")),
             None => Err(Code::MethodNotAllowed.because(format!("this route takes {allowed}"))),
@@ -99,6 +101,24 @@ async fn answer(
             })?
         }
     }
+}
+
+/// A missing keyset is reported before a fault in the body. It is looked up only now, so that a good
+/// write is judged under the lock, where a keyset just made on another replica is seen.
+fn first_cause(app: &App, route: &Matched, error: Error) -> Error {
+    if route.keyset.is_empty() || error.code.name_and_status().1 != 400 {
+        return error;
+    }
+    let snapshot = app.service.snapshot();
+    let found = match route.operation {
+        Operation::RestoreKeyset
+        | Operation::UpdateKey
+        | Operation::GetKeyset
+        | Operation::ListKeys
+        | Operation::GetKey => snapshot.keyset(&route.keyset),
+        _ => snapshot.live(&route.keyset),
+    };
+    found.err().unwrap_or(error)
 }
 
 async fn manage(app: Arc<App>, call: Call) -> Result<Reply> {

@@ -60,11 +60,8 @@ pub async fn create(service: &Service, call: &Call) -> Result<Reply> {
 }
 
 pub async fn update(service: &Service, call: &Call) -> Result<Reply> {
-    // A name that no keyset can have, or a backup's, gets its error from the snapshot.
-    let id = KeysetId::parse(call.keyset())
-        .or_else(|_| service.snapshot().live(call.keyset()).map(|loaded| loaded.record.name.id.clone()))?;
     let mut fields = call.body.fields()?;
-    if read_id(&mut fields, call)?.is_some_and(|given| given != id) {
+    if read_id(&mut fields, call)?.is_some_and(|given| !given.matches(call.keyset())) {
         return Err(Error::invalid(
             "'id' differs from the id in the path; to rename a keyset, delete it and restore it under another id",
         ));

@@ -70,6 +70,8 @@ async fn a_backup_can_have_keys_disabled_and_nothing_else_done() {
         ("PATCH", &format!("/keys/{kid}"), json!({ "status": "enabled" })),
         ("PATCH", &format!("/keys/{kid}"), json!({ "exp": START + 99 * DAY })),
         ("POST", "/generateKey", json!({ "use": "sig" })),
+        ("POST", "/uploadPkcs12", json!({ "key": "no file" })),
+        ("PUT", "", json!({ "id": "k.bak" })),
         ("POST", "/rotate", json!({})),
         ("POST", "/sign", json!({ "claims": {} })),
         ("POST", "/verify", json!({ "token": "" })),

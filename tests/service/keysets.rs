@@ -96,6 +96,7 @@ async fn a_setting_that_is_left_out_is_unchanged_and_exportable_is_fixed() {
     server.patch("k", json!({ "exportable": true })).await.invalid("exportable");
     server.patch("k", json!({ "id": "other" })).await.invalid("'id'");
     server.patch("missing", json!({})).await.error(404, "keysetNotFound");
+    server.post("missing/uploadSecret", json!({})).await.error(404, "keysetNotFound");
 }
 
 #[tokio::test]
