@@ -74,7 +74,12 @@ async fn recover(storage: &Storage, regenerate: bool) -> Result<(), Failure> {
         service.read_access_key(&Caller::internal(ACTOR), MASTER).await
     };
     service.close().await;
-    Ok(writeln!(stdout(), "{}", key?.value.expose())?)
+    writeln!(stdout(), "{}", key?.value.expose())?;
+    if regenerate || is_damaged {
+        // Running servers have it within a second, and a script's next command will use it.
+        tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+    }
+    Ok(())
 }
 
 async fn rekey(storage: &Storage) -> Result<(), Failure> {

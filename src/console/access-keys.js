@@ -2,8 +2,7 @@
 
 import { ApiError, call, path, replaceCredential } from "./api.js";
 import { field, input, openDialog, select } from "./dialog.js";
-import { button, copyButton, empty, fill, h, pageHeading, table } from "./dom.js";
-import { date, zoneNote } from "./time.js";
+import { button, copyButton, date, empty, fill, h, pageHeading, table, zoneNote } from "./dom.js";
 
 /**
  * @typedef {import("./api.js").AccessKey} AccessKey

@@ -1,7 +1,5 @@
 import { call, path } from "./api.js";
-import { input } from "./dialog.js";
-import { empty, h, identifier, pageHeading, pager, table } from "./dom.js";
-import { date, zoneNote } from "./time.js";
+import { date, empty, h, identifier, pageHeading, pager, searchForm, table, zoneNote } from "./dom.js";
 
 const PAGE_SIZE = 50;
 
@@ -18,17 +16,9 @@ export async function auditPage(keyset, skip) {
     kid ? identifier(kid) : accessKey,
   ]);
 
-  const search = input({ type: "search", value: keyset, placeholder: "Keyset", ariaLabel: "Keyset" });
-  /** @param {SubmitEvent} event */
-  const onsubmit = (event) => {
-    event.preventDefault();
-    location.hash = path`#/audit?keyset=${search.value.trim()}`;
-  };
+  const search = searchForm("Keyset", "Filter", keyset, (name) => path`#/audit?keyset=${name}`);
   return [
-    pageHeading(
-      "Audit",
-      h("form", { className: "copyable", onsubmit }, search, h("button", { type: "submit" }, "Filter")),
-    ),
+    pageHeading("Audit", search),
     h(
       "section",
       { className: "card" },

@@ -1,5 +1,7 @@
 // Building the page. Strings only ever become text nodes, so markup in a name stays text.
 
+import { ZONE, dateText } from "./time.js";
+
 /** @typedef {Node | string | false | null | undefined} Child */
 
 /**
@@ -37,7 +39,9 @@ export function badge(text, tone) {
 
 /** @param {string} message @param {"good" | "warn" | "bad"} tone @returns {HTMLElement} */
 export function notice(message, tone) {
-  const sentence = message.charAt(0).toUpperCase() + message.slice(1);
+  // The service writes UTC, and the rest of the page is in the browser's zone.
+  const local = message.replace(/\d{4}-\d\d-\d\dT[\d:]{8}Z/g, (utc) => `${dateText(Date.parse(utc) / 1000)} (${ZONE})`);
+  const sentence = local.charAt(0).toUpperCase() + local.slice(1);
   return h("p", { className: `notice ${tone}`, role: tone === "bad" ? "alert" : null }, sentence);
 }
 
@@ -110,4 +114,27 @@ export function pager(base, skip, size, hasMore) {
   const previous = skip > 0 && h("a", { href: `${base}skip=${Math.max(0, skip - size)}` }, "← Previous");
   const next = hasMore && h("a", { href: `${base}skip=${skip + size}` }, "Next →");
   return (previous || next) && h("p", { className: "pager" }, previous, next);
+}
+
+/** @param {number | null | undefined} seconds @returns {HTMLElement} */
+export function date(seconds) {
+  if (typeof seconds !== "number") return h("span", { className: "muted" }, "–");
+  const utc = new Date(seconds * 1000).toISOString().replace(".000", "");
+  return h("time", { dateTime: utc, title: utc }, dateText(seconds));
+}
+
+/** @returns {HTMLElement} */
+export function zoneNote() {
+  return h("p", { className: "muted footnote" }, `Times are in ${ZONE}.`);
+}
+
+/** @param {string} label @param {string} action @param {string} value @param {(text: string) => string} hashFor @returns {HTMLElement} */
+export function searchForm(label, action, value, hashFor) {
+  const search = h("input", { type: "search", value, placeholder: label, ariaLabel: label, spellcheck: false });
+  /** @param {SubmitEvent} event */
+  const onsubmit = (event) => {
+    event.preventDefault();
+    location.hash = hashFor(search.value.trim());
+  };
+  return h("form", { className: "copyable", onsubmit }, search, h("button", { type: "submit" }, action));
 }

@@ -2,11 +2,24 @@
 
 import { call, isBackup, path } from "./api.js";
 import { subjectOf } from "./certificate.js";
-import { badge, button, card, copyButton, empty, h, identifier, notice, pageHeading, table } from "./dom.js";
+import {
+  badge,
+  button,
+  card,
+  copyButton,
+  date,
+  empty,
+  h,
+  identifier,
+  notice,
+  pageHeading,
+  table,
+  zoneNote,
+} from "./dom.js";
 import { addKey, editDates, revoke, rotate, setStatus } from "./key-dialogs.js";
 import { deleteKeyset, editPolicy, editSettings, restoreKeyset } from "./keyset-dialogs.js";
 import { nextChange, rotationText } from "./keysets.js";
-import { date, spanText, zoneNote } from "./time.js";
+import { spanText } from "./time.js";
 import { timelinePicture } from "./timeline.js";
 import { trialCard } from "./trial.js";
 
@@ -52,10 +65,10 @@ export async function keysetPage(id, showAll) {
     ),
     ...status.warnings.map(({ code, message }) => notice(message, code === "noActiveKey" ? "bad" : "warn")),
     await summary(keyset, status),
-    shown.length > 0 && card("Timeline", [more], timelinePicture(keyset, shown, history.timeline, now)),
+    shown.length > 0 && card("Timeline", [], timelinePicture(keyset, shown, history.timeline, now)),
     card(
       "Keys",
-      [h("a", { href: path`#/audit?keyset=${id}` }, "Audit trail")],
+      [more, h("a", { href: path`#/audit?keyset=${id}` }, "Audit trail")],
       keysTable(keyset, shown, status, Boolean(canRotate)),
     ),
     keyset.keys[0]?.use === "sig" && trialCard(keyset),
@@ -138,5 +151,5 @@ function state(key, status) {
   if (status.timeline.some(({ kid }) => kid === key.kid))
     return badge(next.kid === key.kid ? "Next" : "Scheduled", "info");
   if (key.use === "enc") return badge("Decrypts only", "plain");
-  return badge((key.trustedUntil ?? Infinity) > now ? "Verifies only" : "Retired", "plain");
+  return badge((key.trustedUntil ?? Infinity) > now ? "Verifies only" : "Expired", "plain");
 }

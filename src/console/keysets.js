@@ -1,9 +1,23 @@
 // The list of keysets: which key is active, what comes next, and whether trouble is ahead.
 
 import { call, isBackup, path } from "./api.js";
-import { badge, button, card, empty, h, identifier, notice, pageHeading, pager, table } from "./dom.js";
+import {
+  badge,
+  button,
+  card,
+  date,
+  empty,
+  h,
+  identifier,
+  notice,
+  pageHeading,
+  pager,
+  searchForm,
+  table,
+  zoneNote,
+} from "./dom.js";
 import { createKeyset, deleteKeyset, restoreKeyset } from "./keyset-dialogs.js";
-import { date, roughSpanText, spanText, zoneNote } from "./time.js";
+import { roughSpanText, spanText } from "./time.js";
 
 /**
  * @typedef {import("./api.js").Keyset} Keyset
@@ -33,7 +47,11 @@ export async function keysetsPage(skip) {
   );
   const titles = ["Keyset", "Active key", "Next change", "Rotation", "Health"];
   return [
-    pageHeading("Keysets", button("New keyset", createKeyset, "primary")),
+    pageHeading(
+      "Keysets",
+      (skip > 0 || "@odata.nextLink" in page) && openByName(),
+      button("New keyset", createKeyset, "primary"),
+    ),
     ...(page.warnings ?? []).map(({ message }) => notice(message, "bad")),
     h(
       "section",
@@ -46,10 +64,15 @@ export async function keysetsPage(skip) {
   ];
 }
 
+/** @returns {HTMLElement} */
+function openByName() {
+  return searchForm("Keyset or backup", "Open", "", (name) => path`#/keysets/${name}`);
+}
+
 /** @param {Status} status @returns {Child} */
 export function nextChange({ timeline: [current, next] }) {
   if (!next) return h("span", { className: "muted" }, "None planned");
-  const what = `${next.kid === null ? "No key" : "Next key"} in ${roughSpanText(next.from - current.from)}`;
+  const what = `${next.kid === null ? "Runs out" : "Next key"} in ${roughSpanText(next.from - current.from)}`;
   return h("div", {}, what, h("small", {}, date(next.from)));
 }
 

@@ -1,7 +1,5 @@
 // Dates are shown and picked in the browser's time zone, which is always named.
 
-import { h } from "./dom.js";
-
 export const ZONE = Intl.DateTimeFormat().resolvedOptions().timeZone;
 
 /** @type {[string, number][]} */
@@ -28,13 +26,6 @@ export function dateText(seconds) {
   return toField(seconds).slice(0, 16).replace("T", " ");
 }
 
-/** @param {number | null | undefined} seconds @returns {HTMLElement} */
-export function date(seconds) {
-  if (typeof seconds !== "number") return h("span", { className: "muted" }, "–");
-  const utc = new Date(seconds * 1000).toISOString().replace(".000", "");
-  return h("time", { dateTime: utc, title: utc }, dateText(seconds));
-}
-
 /** @param {number} seconds @returns {[number, string, number]} The count, name and size of the largest unit that divides it. */
 export function inWholeUnits(seconds) {
   const [name, size] = UNITS.find(([, size]) => seconds % size === 0) ?? UNITS[3];
@@ -53,9 +44,4 @@ export function roughSpanText(seconds) {
   if (seconds >= 2 * year) return `${Math.round(seconds / year)} years`;
   const [, size] = UNITS.find(([, size]) => seconds >= 2 * size) ?? UNITS[3];
   return spanText(Math.max(1, Math.round(seconds / size)) * size);
-}
-
-/** @returns {HTMLElement} */
-export function zoneNote() {
-  return h("p", { className: "muted footnote" }, `Times are in ${ZONE}.`);
 }

@@ -63,8 +63,7 @@ impl Edit<'_> {
         if let Some(stored) = self.already_stored(&key, new.kid.is_some())? {
             let kid = stored.kid.clone();
             if (stored.nbf, stored.exp, stored.alg) != (key.nbf, key.exp, key.alg) {
-                let message =
-                    "the key is already there and keeps its algorithm and dates; PATCH it to change the dates";
+                let message = "the key is already there and keeps its algorithm and dates; change its dates in a call of their own";
                 self.warnings.push(Warning::new("unchanged", message));
             }
             return Ok(kid);

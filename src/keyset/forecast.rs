@@ -56,7 +56,7 @@ impl Edit<'_> {
                 (_, Some(exp)) => Some(Warning::new(
                     "expired",
                     format!(
-                        "'{kid}' expired at {} and will not be active; to use it, give it a later 'exp'",
+                        "'{kid}' expired at {} and will not be active; to use it, change its dates: 'nbf' to now and 'exp' to later",
                         display(exp)
                     ),
                 )),

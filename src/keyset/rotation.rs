@@ -87,7 +87,7 @@ impl Edit<'_> {
             None => {
                 return Err(Error::invalid(format!(
                     "the active key is {} and the keyset has no rotation policy, so no successor can be made; \
-                     upload the next key, or set 'rotation'",
+                     add the next key with 'nbf' set to now and then revoke this one, or disable this one outright",
                     outgoing.origin
                 )));
             }

@@ -90,6 +90,7 @@ scenario(
     assert.equal(uploaded.exp, Date.UTC(2090, 0, 1) / 1000);
     await page.getByRole("img", { name: "No active key from 2090-01-01 01:00 on" }).waitFor();
     await see(`${url}/oidc/tokens/.well-known/jwks.json`);
+    await see("No key is active from 2090-01-01 01:00 (Europe/Berlin)");
     await shot("keyset-gap");
 
     await click("Rotation policy");

@@ -78,7 +78,9 @@ async fn a_keyset_is_managed_from_creation_to_restore() {
         ["disabled", "enabled"]
     );
     run(&mut shell.command("key generate k --exp 01/02/2027")).fails("ambiguous");
-    run(&mut shell.command("key generate k --exp 90")).fails("needs a unit");
+    for line in ["key generate k --exp 90", "keyset update k --rotate-every 90"] {
+        run(&mut shell.command(line)).fails("needs a unit");
+    }
 
     shell.ok("keyset delete k");
     run(&mut shell.command("keyset delete k.bak")).fails("--yes");
@@ -99,7 +101,10 @@ async fn secrets_and_passwords_come_from_standard_input_or_a_file() {
     run(&mut shell.piping("wrong", "key upload k key.pfx")).fails("password is wrong");
     let table = run(&mut shell.piping(&format!("{PASSWORD}\n"), "key upload k key.pfx")).ok();
     assert_eq!(shell.ok("key upload k key.pfx --password-file input"), table);
-    assert!(table.contains(&shell.server.active_kid("k").await));
+    let kid = shell.server.active_kid("k").await;
+    assert!(table.contains(&kid) && table.contains(" active ") && shell.ok("key list k") == table);
+    run(&mut shell.command(&format!("key revoke k {kid}"))).fails("'nbf' set to now");
+    assert!(run(&mut shell.command(&format!("key disable k {kid}"))).stderr.contains("noActiveKey"));
 }
 
 #[tokio::test]

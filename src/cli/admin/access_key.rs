@@ -1,5 +1,7 @@
 //! `policy-keys access-key …` and `policy-keys audit`.
 
+use std::io::{Write, stderr};
+
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
@@ -85,7 +87,10 @@ impl Command {
                 })?
             }
             Self::Create { kind, name, keyset } => {
-                client.post(&["access-keys"], &json!({ "kind": kind, "name": name, "keyset": keyset })).await?
+                let key =
+                    client.post(&["access-keys"], &json!({ "kind": kind, "name": name, "keyset": keyset })).await?;
+                writeln!(stderr(), "Created the access key with the id {}.", text(&key["id"]))?;
+                key
             }
             Self::Regenerate { id } => client.post(&["access-keys", &id, "regenerate"], &json!({})).await?,
         };

@@ -134,6 +134,11 @@ impl Client {
         self.json_of(self.request(Method::PATCH, path).body(json::to_vec(body))).await
     }
 
+    /// For decorating a table, so a failure, as with a backup, is just null.
+    pub async fn active_kid(&self, keyset: &str) -> Value {
+        self.get(&["keysets", keyset, "getActiveKey"]).await.map_or(Value::Null, |key| key["kid"].clone())
+    }
+
     /// Reads pages until it has `limit` entries. It counts for itself, since links name the public URL.
     pub async fn list(&self, path: &[&str], filters: &[(&str, Option<&str>)], limit: usize) -> Result<Value, Failure> {
         let mut entries = Vec::new();

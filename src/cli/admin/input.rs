@@ -12,10 +12,16 @@ use crate::encoding::date::Date;
 use crate::encoding::named::Named;
 use crate::encoding::text;
 
+const NEEDS_UNIT: &str = "a span needs a unit, such as 90d";
 pub const UNITS: [(char, i64); 6] = [('y', 365 * DAY), ('w', 7 * DAY), ('d', DAY), ('h', 3600), ('m', 60), ('s', 1)];
 
-/// `90d`, or a number of seconds.
+/// `90d`. A bare 90 could as well mean days as seconds.
 pub fn span(text: &str) -> Result<i64, String> {
+    if text.trim().parse::<u32>().is_ok() { Err(NEEDS_UNIT.to_owned()) } else { lifetime(text) }
+}
+
+/// A span, or a number of seconds, which is how token lifetimes are usually given.
+pub fn lifetime(text: &str) -> Result<i64, String> {
     let text = text.trim();
     let (count, unit) =
         UNITS.into_iter().find_map(|(letter, unit)| Some((text.strip_suffix(letter)?, unit))).unwrap_or((text, 1));
@@ -26,11 +32,11 @@ pub fn span(text: &str) -> Result<i64, String> {
 /// A date, `now`, or a span from now.
 pub fn moment(text: &str) -> Result<Timestamp, String> {
     let now = Clock::system().now();
-    match (text, span(text)) {
+    match (text, lifetime(text)) {
         ("now", _) => Ok(now),
         (_, Ok(span)) if !text.ends_with(|c: char| c.is_ascii_digit()) => Ok(now + span),
         // As seconds since 1970 it would quietly make a key that has long expired.
-        (_, Ok(..10_000_000)) => Err("a span needs a unit, such as 90d".to_owned()),
+        (_, Ok(..10_000_000)) => Err(NEEDS_UNIT.to_owned()),
         _ => Date::parse(text)
             .map_err(|error| format!("{error}; or a span from now, such as 90d"))?
             .timestamp()

@@ -1,6 +1,8 @@
 //! `policy-keys key …`.
 
+use std::io::{Write, stderr};
 use std::path::{Path, PathBuf};
+use std::slice::from_ref;
 
 use clap::{Args, Subcommand};
 use reqwest::Method;
@@ -9,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::client::{Client, Refusal};
 use super::input::{self, Clearable};
-use super::output::{items, keys_table};
+use super::output::{items, keys_table, warn};
 use crate::cli::Failure;
 use crate::clock::Timestamp;
 use crate::crypto::{Algorithm, Curve, KeyType, Use};
@@ -60,7 +62,7 @@ pub enum Command {
         #[command(flatten)]
         common: Common,
     },
-    /// Make the next key active now; the outgoing key's tokens keep verifying
+    /// Promote the policy's upcoming key now, or without a policy generate one; old tokens keep verifying
     Rotate { keyset: String },
     /// Disable a key, and if it is the active one, rotate in the same step
     Revoke(OneKey),
@@ -130,49 +132,56 @@ pub struct Common {
 
 impl Command {
     pub async fn run(self, client: &Client) -> Result<(), Failure> {
-        let key = match self {
+        let (key, keyset) = match self {
             Self::List { keyset } => {
-                return client
-                    .output
-                    .show(&client.get(&["keysets", &keyset, "keys"]).await?, |list| keys_table(items(&list["value"])));
+                let (list, active) =
+                    (client.get(&["keysets", &keyset, "keys"]).await?, client.active_kid(&keyset).await);
+                return client.output.show(&list, |list| keys_table(items(&list["value"]), &active));
             }
             Self::Active { keyset, at } => {
-                client
-                    .json_of(client.request(Method::GET, &["keysets", &keyset, "getActiveKey"]).query(&[("at", at)]))
-                    .await?
+                let request = client.request(Method::GET, &["keysets", &keyset, "getActiveKey"]).query(&[("at", at)]);
+                return client
+                    .output
+                    .show(&client.json_of(request).await?, |key| keys_table(from_ref(key), &Value::Null));
             }
             Self::Generate { keyset, mut spec, common } => {
                 spec.purpose.settle(client, &keyset).await?;
-                client.post(&["keysets", &keyset, "generateKey"], &merged([json!(spec), json!(common)])).await?
+                (
+                    client.post(&["keysets", &keyset, "generateKey"], &merged([json!(spec), json!(common)])).await?,
+                    keyset,
+                )
             }
             Self::AddSecret { keyset, secret_file, mut purpose, common } => {
                 purpose.settle(client, &keyset).await?;
                 let secret = json!({ "k": *input::secret(secret_file.as_deref(), "Secret")? });
-                client
-                    .post(&["keysets", &keyset, "uploadSecret"], &merged([secret, json!(purpose), json!(common)]))
-                    .await?
+                let body = merged([secret, json!(purpose), json!(common)]);
+                (client.post(&["keysets", &keyset, "uploadSecret"], &body).await?, keyset)
             }
             Self::Upload { keyset, file, password_file, alias, purpose, common } => {
                 let file = json!({ "key": base64::standard(input::file(&file)?), "alias": alias });
-                upload(client, &keyset, merged([file, json!(purpose), json!(common)]), password_file.as_deref()).await?
+                let body = merged([file, json!(purpose), json!(common)]);
+                (upload(client, &keyset, body, password_file.as_deref()).await?, keyset)
             }
-            Self::Rotate { keyset } => client.post(&["keysets", &keyset, "rotate"], &json!({})).await?,
+            Self::Rotate { keyset } => (client.post(&["keysets", &keyset, "rotate"], &json!({})).await?, keyset),
             Self::Revoke(OneKey { keyset, kid }) => {
                 let active =
                     client.post(&["keysets", &keyset, "rotate"], &json!({ "kid": kid, "revoke": true })).await?;
-                return client
-                    .output
-                    .show(&active, |active| format!("Revoked {kid}. The active key is now:\n{}", one_key(active)));
+                writeln!(stderr(), "Revoked {kid}.")?;
+                (active, keyset)
             }
-            Self::Disable(key) => key.change(client, json!({ "status": "disabled" })).await?,
-            Self::Enable(key) => key.change(client, json!({ "status": "enabled" })).await?,
+            Self::Disable(key) => (key.change(client, json!({ "status": "disabled" })).await?, key.keyset),
+            Self::Enable(key) => (key.change(client, json!({ "status": "enabled" })).await?, key.keyset),
             Self::SetDates { key, nbf, exp } => {
                 let dates =
                     [("nbf", nbf), ("exp", exp)].into_iter().filter_map(|(name, date)| Some((name, json!(date?))));
-                key.change(client, dates.collect()).await?
+                (key.change(client, dates.collect()).await?, key.keyset)
             }
         };
-        client.output.show(&key, one_key)
+        // The change is made, so a status that cannot be read, as of a backup, is no failure.
+        let status = client.get(&["keysets", &keyset, "status"]).await.unwrap_or_default();
+        let is_a_gap = |warning: &&Value| warning["code"] == "noActiveKey" || warning["code"] == "gapAhead";
+        items(&status["warnings"]).iter().filter(is_a_gap).try_for_each(warn)?;
+        client.output.show(&key, |key| keys_table(from_ref(key), &status["active"]))
     }
 }
 
@@ -217,8 +226,4 @@ async fn upload(
 
 fn merged<const N: usize>(objects: [Value; N]) -> Value {
     objects.iter().filter_map(Value::as_object).flat_map(Clone::clone).collect()
-}
-
-fn one_key(key: &Value) -> String {
-    keys_table(std::slice::from_ref(key))
 }

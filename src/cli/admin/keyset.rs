@@ -36,7 +36,7 @@ pub enum Command {
     /// Move a keyset to its backup, or delete a backup for good
     Delete {
         id: String,
-        /// Do not ask for the name to be typed
+        /// Do not ask for the name to be typed. Without a terminal only a backup needs this
         #[arg(long, short)]
         yes: bool,
     },
@@ -56,7 +56,7 @@ pub struct Settings {
     #[arg(long)]
     issuer: Option<String>,
     /// The longest that a token may live, such as 1h
-    #[arg(long, value_name = "SPAN", value_parser = input::span)]
+    #[arg(long, value_name = "SPAN", value_parser = input::lifetime)]
     max_token_lifetime: Option<i64>,
     /// Who may fetch the JWKS
     #[arg(long, value_name = "WHO", value_parser = input::choice::<JwksAccess>())]
@@ -85,7 +85,8 @@ impl Command {
                 client.post(&["keysets"], &body).await?
             }
         };
-        client.output.show(&keyset, details)
+        let active = client.active_kid(&text(&keyset["id"])).await;
+        client.output.show(&keyset, |keyset| details(keyset, &active))
     }
 }
 
@@ -152,7 +153,7 @@ fn list_table(list: &Value) -> String {
     table(["ID", "USE", "KEYS", "ROTATION"], items(&list["value"]).iter().map(row))
 }
 
-fn details(keyset: &Value) -> String {
+fn details(keyset: &Value, active: &Value) -> String {
     let settings = [
         ("Keyset", text(&keyset["id"])),
         ("Issuer", text(&keyset["issuer"])),
@@ -164,7 +165,7 @@ fn details(keyset: &Value) -> String {
     ];
     let keys = match items(&keyset["keys"]) {
         [] => "No keys yet. Add one with: policy-keys key generate, key upload or key add-secret".to_owned(),
-        keys => keys_table(keys),
+        keys => keys_table(keys, active),
     };
     format!("{}\n\n{keys}", table(["", ""], settings.map(|(name, value)| [name.to_owned(), value])))
 }

@@ -16,9 +16,7 @@ pub struct Output {
 
 impl Output {
     pub fn show(&self, answer: &Value, for_people: impl FnOnce(&Value) -> String) -> Result<(), Failure> {
-        for warning in items(&answer["warnings"]) {
-            writeln!(stderr(), "warning: {} ({})", text(&warning["message"]), text(&warning["code"]))?;
-        }
+        items(&answer["warnings"]).iter().try_for_each(warn)?;
         if self.json { writeln!(stdout(), "{answer:#}") } else { writeln!(stdout(), "{}", for_people(answer)) }?;
         Ok(())
     }
@@ -26,6 +24,10 @@ impl Output {
     pub fn done(&self, message: String) -> Result<(), Failure> {
         self.show(&serde_json::json!({}), |_| message)
     }
+}
+
+pub fn warn(warning: &Value) -> std::io::Result<()> {
+    writeln!(stderr(), "warning: {} ({})", text(&warning["message"]), text(&warning["code"]))
 }
 
 pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
@@ -40,9 +42,10 @@ pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [
     table.trim_fmt()
 }
 
-pub fn keys_table(keys: &[Value]) -> String {
+pub fn keys_table(keys: &[Value], active_kid: &Value) -> String {
     let row = |key: &Value| {
         let [kid, usage, alg, origin, status] = ["kid", "use", "alg", "origin", "status"].map(|name| text(&key[name]));
+        let status = if key["kid"] == *active_kid { "active".to_owned() } else { status };
         [kid, usage, alg, origin, status, moment(&key["nbf"]), moment(&key["exp"])]
     };
     table(["KID", "USE", "ALG", "ORIGIN", "STATUS", "NOT BEFORE", "EXPIRES"], keys.iter().map(row))

@@ -30,7 +30,7 @@ pub struct Sign {
     #[arg(long, value_name = "FILE", conflicts_with = "claims")]
     claims_file: Option<PathBuf>,
     /// The token's lifetime, such as 5m [default: 1h, or the keyset's limit if lower]
-    #[arg(long, value_name = "SPAN", value_parser = input::span)]
+    #[arg(long, value_name = "SPAN", value_parser = input::lifetime)]
     expires_in: Option<i64>,
     #[command(flatten)]
     remote: Remote,
@@ -91,9 +91,12 @@ impl Verify {
         match verdict.get("claims").or(verdict.get("payload")) {
             _ if client.output.json => writeln!(stdout(), "{answer}")?,
             Some(content) => writeln!(stdout(), "{content}")?,
-            None => {
-                writeln!(stderr(), "not valid: {}", text(&verdict.typed("reason", "a string")?.unwrap_or_default()))?
-            }
+            None => writeln!(
+                stderr(),
+                "not valid for the keyset {}: {}",
+                self.keyset,
+                text(&verdict.typed("reason", "a string")?.unwrap_or_default())
+            )?,
         }
         Ok(if verdict.typed("valid", "true or false")? == Some(true) { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     }
