@@ -90,3 +90,18 @@ async fn the_examples_of_rfc_7520_and_8037_hold() {
         assert_eq!(server.post("public/importKey", json!({ "key": key })).await.ok()["kid"], example["sha256"]);
     }
 }
+
+#[tokio::test]
+#[ignore = "needs the outside test vectors"]
+async fn an_expired_key_vault_export_is_taken_with_a_warning_and_does_not_take_over() {
+    let server = Server::with_keyset(json!({})).await;
+    let upload = async |file: &str, password: &str| {
+        server
+            .post("k/uploadPkcs12", json!({ "key": base64(vector(&format!("pkcs12/{file}"))), "password": password }))
+            .await
+            .ok()
+    };
+    let current = upload("ossl-default.p12", "changeit").await;
+    assert_eq!(upload("ms-keyvault-export.p12", "").await.warning_codes(), ["expired"]);
+    assert_eq!(server.active_kid("k").await, current["kid"]);
+}

@@ -2,6 +2,7 @@ use std::sync::LazyLock;
 
 use reqwest::header::HeaderMap;
 use reqwest::{Client, RequestBuilder};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
@@ -25,6 +26,9 @@ pub struct Answer {
 
 impl Api {
     pub fn new(url: &str) -> Self {
+        // Some tests open hundreds of connections at once, and run side by side.
+        let limit = getrlimit(Resource::Nofile);
+        setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).ok();
         Self { url: url.to_owned(), header: None }.with_key(MASTER_KEY)
     }
 
