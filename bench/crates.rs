@@ -42,11 +42,6 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let key = rsa::pkcs1v15::SigningKey::<sha2::Sha256>::new(rsa::PrivateKey::from_pkcs8_der(&pkcs8)?);
     measure("RS256 sign, rsa", 1000, || key.sign(MESSAGE));
 
-    measure("RSA-3072 generation, aws-lc-rs", 40, || {
-        aws_lc_rs::signature::RsaKeyPair::generate(aws_lc_rs::rsa::KeySize::Rsa3072).expect("it generates")
-    });
-    measure("RSA-3072 generation, rsa", 40, <rsa::PrivateKey as rsa::Generate>::generate);
-
     let manifest: Vec<serde_json::Value> = serde_json::from_slice(&fixture("manifest.json"))?;
     let text = |row: &serde_json::Value, name: &str| row[name].as_str().unwrap_or_default().to_owned();
     let files: Vec<_> = manifest

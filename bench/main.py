@@ -68,7 +68,9 @@ def peers(scratch: Path, options: argparse.Namespace) -> None:
             name: partial(each.measure, options.seconds) for name, each in requests.items()
         }
         runs["openssl"] = lambda: Result(openssl_rsa_rate(options.seconds), 0, 0, 0, 0)
-        results = in_turn(runs, options.rounds)
+        # Each run stands next to the one that its target compares it with.
+        order = "nginx,jwks,active,bao jwks,openssl,rsa,bao rsa,ec,bao ec,bao root,batch,bao batch".split(",")
+        results = in_turn({name: runs[name] for name in order if name in runs}, options.rounds)
 
     rate = {name: result.rate * (BATCH if "batch" in name else 1) for name, result in results.items()}
     row("JWKS /s", rate["jwks"], rate.get("nginx"), "nginx", least=0.9)
@@ -168,8 +170,8 @@ def main() -> None:
     parts = {part.__name__: part for part in (peers, overload, scale)}
     parser = argparse.ArgumentParser(prog="bench/run", description=__doc__)
     parser.add_argument("--only", choices=parts)
-    parser.add_argument("--seconds", type=int, default=5, help="the length of one run")
-    parser.add_argument("--rounds", type=int, default=3, help="runs of each kind, of which the median counts")
+    parser.add_argument("--seconds", type=int, default=3, help="the length of one run")
+    parser.add_argument("--rounds", type=int, default=7, help="runs of each kind, of which the median counts")
     parser.add_argument("--bao", default=os.environ.get("BAO") or shutil.which("bao"), help="OpenBao's binary")
     parser.add_argument("--nginx", default=shutil.which("nginx") or shutil.which("/usr/sbin/nginx"))
     options = parser.parse_args()

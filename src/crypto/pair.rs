@@ -1,4 +1,4 @@
-//! Key pairs. Every operation on a private key runs in aws-lc.
+//! Key pairs. `rsa` generates and converts RSA keys; signing and decrypting run in aws-lc alone.
 
 use std::fmt;
 use std::sync::OnceLock;
@@ -34,12 +34,7 @@ enum Signer {
 
 impl KeyPair {
     pub fn generate_rsa(bits: usize) -> Result<Self> {
-        let size = match bits {
-            2048 => aws_lc_rs::rsa::KeySize::Rsa2048,
-            3072 => aws_lc_rs::rsa::KeySize::Rsa3072,
-            _ => aws_lc_rs::rsa::KeySize::Rsa4096,
-        };
-        Self::new(&Signer::Rsa(RsaKeyPair::generate(size).map_err(library_failure)?))
+        Self::from_rsa(&rsa::PrivateKey::new(&mut getrandom::SysRng, bits).map_err(library_failure)?)
     }
 
     pub fn generate_on(curve: Curve) -> Result<Self> {
@@ -68,8 +63,7 @@ impl KeyPair {
         };
         let primes = primes.iter().map(|prime| number(prime)).collect::<Result<_>>()?;
         let key = rsa::PrivateKey::from_components_with_wide_primes(number(n)?, number(e)?, number(d)?, primes);
-        let pkcs8 = key.map_err(inconsistent)?.to_pkcs8_der().map_err(inconsistent)?;
-        Self::new(&Signer::parse(None, pkcs8.as_bytes()).ok_or_else(|| inconsistent(()))?)
+        Self::from_rsa(&key.map_err(inconsistent)?)
     }
 
     /// Reads PKCS#8, or SEC1 for the NIST curves.
@@ -153,6 +147,11 @@ impl KeyPair {
                 Ok(vec![("d", base64::url(seed.as_ref()))])
             }
         }
+    }
+
+    fn from_rsa(key: &rsa::PrivateKey) -> Result<Self> {
+        let pkcs8 = key.to_pkcs8_der().map_err(inconsistent)?;
+        Self::new(&Signer::parse(None, pkcs8.as_bytes()).ok_or_else(|| inconsistent(()))?)
     }
 
     fn new(signer: &Signer) -> Result<Self> {

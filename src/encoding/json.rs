@@ -28,7 +28,10 @@ pub fn parse_forgiving(text: &str) -> Result<Value> {
 
 /// Serialises a type whose `Serialize` cannot fail: one without non-string map keys.
 pub fn to_vec(value: &impl Serialize) -> Vec<u8> {
-    serde_json::to_vec(value).expect("the type has only string keys")
+    // Room for a signed token, which is the commonest answer.
+    let mut bytes = Vec::with_capacity(1024);
+    serde_json::to_writer(&mut bytes, value).expect("the type has only string keys");
+    bytes
 }
 
 pub fn check_depth(text: &str) -> Result<()> {

@@ -82,7 +82,7 @@ impl Prebuilt {
             discovery: Document::new(&view::Discovery::new(record, &published, public_url)),
             active: keyset.active_at(now).map(|key| Active {
                 key: key.clone(),
-                json: json::to_vec(&view::KeyView::new(key)).into(),
+                json: json::to_vec(&view::KeyView::new(key)).into_boxed_slice().into(),
                 jwt_header: sign::usual_jwt_header(key),
             }),
         }
@@ -92,6 +92,6 @@ impl Prebuilt {
 impl Document {
     pub fn new(content: &impl serde::Serialize) -> Self {
         let body = json::to_vec(content);
-        Self { etag: view::etag(&body).into(), body: body.into() }
+        Self { etag: view::etag(&body).into(), body: body.into_boxed_slice().into() }
     }
 }

@@ -3,9 +3,9 @@
 use std::num::NonZero;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::OnceLock;
-use std::thread;
+use std::{iter, thread};
 
-use crossbeam_channel::Sender;
+use crossbeam_channel::{Receiver, Sender};
 use tokio::sync::oneshot;
 
 use crate::error::{Code, Result};
@@ -26,7 +26,7 @@ impl Pools {
     pub fn new() -> Self {
         let cores = thread::available_parallelism().map_or(1, NonZero::get);
         Self {
-            signing: Pool::new("signing", cores, 1024),
+            signing: Pool { answers_together: 4, ..Pool::new("signing", cores, 1024) },
             bulk: Pool::new("bulk", cores, 256),
             new_keys: Pool::new("new-keys", cores.min(4), 256),
             rotation: Pool::new("rotation", cores.min(4), 256),
@@ -34,27 +34,31 @@ impl Pools {
     }
 }
 
-type Job = Box<dyn FnOnce() + Send>;
+/// Does the work, and gives what hands its result over.
+type Job = Box<dyn FnOnce() -> Handover + Send>;
+type Handover = Box<dyn FnOnce()>;
 
 /// A bounded first-in, first-out queue. Its threads start with its first job.
 pub struct Pool {
     name: &'static str,
     threads: usize,
     capacity: usize,
+    /// While more work waits, results are handed over this many at a time. Each handover wakes a
+    /// request thread, and waking one for every RSA signature costs a tenth of the throughput.
+    answers_together: usize,
     queue: OnceLock<Sender<Job>>,
 }
 
 impl Pool {
     fn new(name: &'static str, threads: usize, capacity: usize) -> Self {
-        Self { name, threads, capacity, queue: OnceLock::new() }
+        Self { name, threads, capacity, answers_together: 1, queue: OnceLock::new() }
     }
 
     pub async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
         let (answer, answered) = oneshot::channel();
-        let job = Box::new(move || {
-            if !answer.is_closed() {
-                answer.send(work()).ok();
-            }
+        let job: Job = Box::new(move || {
+            let result = (!answer.is_closed()).then(work);
+            Box::new(move || drop(result.map(|result| answer.send(result))))
         });
         let queue = self.queue.get_or_init(|| self.start());
         queue.try_send(job).map_err(|_| Code::Busy.because("too much slow work is waiting; try again in a second"))?;
@@ -64,19 +68,23 @@ impl Pool {
     fn start(&self) -> Sender<Job> {
         let (queue, jobs) = crossbeam_channel::bounded::<Job>(self.capacity);
         for _ in 0..self.threads {
-            let jobs = jobs.clone();
-            let started = thread::Builder::new().name(self.name.to_owned()).spawn(move || {
-                yield_to_request_threads();
-                for job in jobs {
-                    // The caller gets a 500, and the thread goes on.
-                    catch_unwind(AssertUnwindSafe(job)).ok();
-                }
-            });
+            let (jobs, together) = (jobs.clone(), self.answers_together);
+            let started = thread::Builder::new().name(self.name.to_owned()).spawn(move || work_on(&jobs, together));
             if let Err(error) = started {
                 tracing::error!(%error, pool = self.name, "could not start a thread");
             }
         }
         queue
+    }
+}
+
+fn work_on(jobs: &Receiver<Job>, answers_together: usize) {
+    yield_to_request_threads();
+    for first in jobs {
+        let waiting = iter::once(first).chain(jobs.try_iter()).take(answers_together);
+        // After a panic the caller gets a 500, and the thread goes on.
+        let done: Vec<Handover> = waiting.filter_map(|job| catch_unwind(AssertUnwindSafe(job)).ok()).collect();
+        done.into_iter().for_each(|hand_over| hand_over());
     }
 }
 
@@ -108,6 +116,15 @@ mod tests {
         release.send(()).unwrap();
         assert_eq!(futures_util::future::join_all(waiting).await, [Ok(1), Ok(2)]);
         assert_eq!(pool.run(|| Ok(4)).await, Ok(4));
+    }
+
+    #[tokio::test]
+    async fn results_that_are_handed_over_together_all_arrive_and_none_waits_for_more() {
+        let pool = Pool { answers_together: 4, ..Pool::new("test", 1, 16) };
+        for count in 1..=9 {
+            let results = futures_util::future::try_join_all((0..count).map(|n| pool.run(move || Ok(n)))).await;
+            assert_eq!(results, Ok((0..count).collect()));
+        }
     }
 
     #[tokio::test]
