@@ -9,6 +9,7 @@ import statistics
 import tempfile
 import time
 import urllib.error
+from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -22,23 +23,36 @@ from servers import BATCH, ROOT, TOKEN, OpenBao, PolicyKeys, nginx, openssl_rsa_
 KEYS = ROOT / "tests/fixtures/keys"
 
 
-def row(work: str, ours: float, theirs: float | None, against: str, least: float = 0, most: float = 0) -> None:
-    def figure(value: float) -> str:
+def row(work: str, ours: list[float], theirs: list[float], against: str, least: float = 0, most: float = 0) -> None:
+    """Takes one figure for each round. A ratio is formed within a round, where both sides met the same noise."""
+
+    def figure(values: list[float]) -> str:
+        value = statistics.median(values)
         return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
-    if theirs is None:
+    if not theirs:
         print(f"| {work} | {figure(ours)} | {against}: not found | | |", flush=True)
         return
-    ratio = ours / theirs
+    ratios = [mine / other for mine, other in zip(ours, theirs, strict=True)]
+    ratio = statistics.median(ratios)
+    spread = f" ({min(ratios):.2f} to {max(ratios):.2f})" if len(ratios) > 1 else ""
     target = f"at least {least:g}" if least else f"at most {most:g}" if most else ""
-    verdict = "" if not target else ": met" if least <= ratio <= (most or ratio) else ": MISSED"
-    print(f"| {work} | {figure(ours)} | {against}: {figure(theirs)} | {ratio:.2f} | {target}{verdict} |", flush=True)
+    verdict = "" if not target else ": met" if least <= ratio <= (most or ratio) else ": **missed**"
+    print(
+        f"| {work} | {figure(ours)} | {against}: {figure(theirs)} | {ratio:.2f}{spread} | {target}{verdict} |",
+        flush=True,
+    )
 
 
-def in_turn(runs: dict[str, Callable[[], Result]], rounds: int) -> dict[str, Result]:
-    """Interleaves the runs, so that a noisy minute hits all of them, and keeps each one's median."""
+def in_turn(runs: dict[str, Callable[[], Result]], rounds: int) -> dict[str, list[Result]]:
     results = [{name: run() for name, run in runs.items()} for _ in range(rounds)]
-    return {name: sorted((each[name] for each in results), key=lambda run: run.rate)[rounds // 2] for name in runs}
+    return {name: [each[name] for each in results] for name in runs}
+
+
+def rates(results: dict[str, list[Result]]) -> dict[str, list[float]]:
+    """In signatures for a batch, and empty for a peer that did not run."""
+    found = {name: [run.rate * (BATCH if "batch" in name else 1) for run in runs] for name, runs in results.items()}
+    return defaultdict(list, found)
 
 
 def peers(scratch: Path, options: argparse.Namespace) -> None:
@@ -63,7 +77,7 @@ def peers(scratch: Path, options: argparse.Namespace) -> None:
             requests["bao batch"] = bao.sign("ES256", bao.approle, BATCH)
         for request in requests.values():
             request.send()
-        at_rest = (ours.server.megabytes(), bao.server.megabytes() if bao else None)
+        at_rest = ([ours.server.megabytes()], [bao.server.megabytes()] if bao else [])
         runs: dict[str, Callable[[], Result]] = {
             name: partial(each.measure, options.seconds) for name, each in requests.items()
         }
@@ -72,16 +86,22 @@ def peers(scratch: Path, options: argparse.Namespace) -> None:
         order = "nginx,jwks,active,bao jwks,openssl,rsa,bao rsa,ec,bao ec,bao root,batch,bao batch".split(",")
         results = in_turn({name: runs[name] for name in order if name in runs}, options.rounds)
 
-    rate = {name: result.rate * (BATCH if "batch" in name else 1) for name, result in results.items()}
-    row("JWKS /s", rate["jwks"], rate.get("nginx"), "nginx", least=0.9)
-    row("JWKS /s", rate["jwks"], rate.get("bao jwks"), "OpenBao")
+    rate = rates(results)
+    row("JWKS /s", rate["jwks"], rate["nginx"], "nginx", least=0.9)
+    row("JWKS /s", rate["jwks"], rate["bao jwks"], "OpenBao")
     row("`getActiveKey` /s", rate["active"], rate["jwks"], "own JWKS", least=0.7)
     row("RS256 signatures /s", rate["rsa"], rate["openssl"], "openssl", least=0.85)
-    row("RS256 signatures /s", rate["rsa"], rate.get("bao rsa"), "OpenBao")
-    row("RS256 p99, ms", results["rsa"].p99_ms, results["rsa"].median_ms, "own median", most=3)
-    row("ES256 signatures /s", rate["ec"], rate.get("bao ec"), "OpenBao", least=15)
-    row("ES256 signatures /s", rate["ec"], rate.get("bao root"), "OpenBao, root token")
-    row(f"ES256 in batches of {BATCH} /s", rate["batch"], rate.get("bao batch"), "OpenBao", least=2.5)
+    row("RS256 signatures /s", rate["rsa"], rate["bao rsa"], "OpenBao")
+    row(
+        "RS256 p99, ms",
+        [run.p99_ms for run in results["rsa"]],
+        [run.median_ms for run in results["rsa"]],
+        "own median",
+        most=3,
+    )
+    row("ES256 signatures /s", rate["ec"], rate["bao ec"], "OpenBao", least=15)
+    row("ES256 signatures /s", rate["ec"], rate["bao root"], "OpenBao, root token")
+    row(f"ES256 in batches of {BATCH} /s", rate["batch"], rate["bao batch"], "OpenBao", least=2.5)
     row("Memory at rest, MB", *at_rest, "OpenBao", most=0.25)
 
 
@@ -95,7 +115,7 @@ def overload(scratch: Path, options: argparse.Namespace) -> None:
             ours.use("default", "sign"),
             ours.jwks("default"),
         )
-        seconds = 2 * options.seconds
+        seconds = 5 * options.seconds
 
         def jwks_beside(loads: list[tuple[Request, int]]) -> tuple[Result, list[Result]]:
             running = [pool.submit(request.load, seconds + 2, connections) for request, connections in loads]
@@ -103,8 +123,8 @@ def overload(scratch: Path, options: argparse.Namespace) -> None:
             return jwks.measure(seconds), [each.result() for each in running]
 
         result, (signed, *_) = jwks_beside([(sign, 32), (generate, 4), (upload, 4)])
-        row("JWKS p99 beside slow work, ms", result.p99_ms, 25, "limit", most=1)
-        row("RS256 signatures meanwhile /s", signed.rate, result.rate, "JWKS meanwhile")
+        row("JWKS p99 beside slow work, ms", [result.p99_ms], [25], "limit", most=1)
+        row("RS256 signatures meanwhile /s", [signed.rate], [result.rate], "JWKS meanwhile")
 
         # More callers than the queue holds, each asking again as soon as it is refused.
         flood = pool.submit(upload.load, seconds + 2, 600)
@@ -120,8 +140,8 @@ def overload(scratch: Path, options: argparse.Namespace) -> None:
             raise RuntimeError(f"overload should get 429, and got {refusals}")
         row(
             f"Peak MB after {flood.result().refused:,} refusals with 429",
-            ours.server.megabytes("VmHWM"),
-            early,
+            [ours.server.megabytes("VmHWM")],
+            [early],
             "after 2 s",
             most=1.2,
         )
@@ -145,7 +165,7 @@ def scale(scratch: Path, options: argparse.Namespace) -> None:
                 end
                 request = function() n = (n + 7919) % {size}; return all[n] end"""
             runs[str(size)] = partial(replace(ours.jwks("k0"), script=script).measure, options.seconds)
-        reads = in_turn(runs, options.rounds)
+        reads = rates(in_turn(runs, options.rounds))
 
         writes: list[list[float]] = [[], []]
         for n in range(500):
@@ -154,24 +174,24 @@ def scale(scratch: Path, options: argparse.Namespace) -> None:
                 ours.admin(f"keysets/k{n}/generateKey", {"use": "sig", "alg": "ES256"}).send()
                 times.append((time.perf_counter() - started) * 1000)
         small, large = (ours.server for ours in services)
-        row("10,000 keysets: JWKS /s over all", reads["10000"].rate, reads["1000"].rate, "1,000 keysets", least=0.8)
+        row("10,000 keysets: JWKS /s over all", reads["10000"], reads["1000"], "1,000 keysets", least=0.8)
         row(
             "10,000 keysets: one write, ms",
-            statistics.median(writes[1]),
-            statistics.median(writes[0]),
+            [statistics.median(writes[1])],
+            [statistics.median(writes[0])],
             "1,000 keysets",
             most=1.2,
         )
-        row("10,000 keysets: start, s", large.start_seconds, small.start_seconds, "1,000 keysets", most=10)
-        row("10,000 keysets: MB, all read", large.megabytes(), small.megabytes(), "1,000 keysets", most=10)
+        row("10,000 keysets: start, s", [large.start_seconds], [small.start_seconds], "1,000 keysets", most=10)
+        row("10,000 keysets: MB, all read", [large.megabytes()], [small.megabytes()], "1,000 keysets", most=10)
 
 
 def main() -> None:
     parts = {part.__name__: part for part in (peers, overload, scale)}
     parser = argparse.ArgumentParser(prog="bench/run", description=__doc__)
     parser.add_argument("--only", choices=parts)
-    parser.add_argument("--seconds", type=int, default=3, help="the length of one run")
-    parser.add_argument("--rounds", type=int, default=7, help="runs of each kind, of which the median counts")
+    parser.add_argument("--seconds", type=int, default=2, help="the length of one run")
+    parser.add_argument("--rounds", type=int, default=9, help="runs of each kind, of which the median counts")
     parser.add_argument("--bao", default=os.environ.get("BAO") or shutil.which("bao"), help="OpenBao's binary")
     parser.add_argument("--nginx", default=shutil.which("nginx") or shutil.which("/usr/sbin/nginx"))
     options = parser.parse_args()

@@ -6,6 +6,7 @@ use std::sync::OnceLock;
 use std::{iter, thread};
 
 use crossbeam_channel::{Receiver, Sender};
+use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use crate::error::{Code, Result};
@@ -26,7 +27,7 @@ impl Pools {
     pub fn new() -> Self {
         let cores = thread::available_parallelism().map_or(1, NonZero::get);
         Self {
-            signing: Pool { answers_together: 4, ..Pool::new("signing", cores, 1024) },
+            signing: Pool { answers_together: 8, ..Pool::new("signing", cores, 1024) },
             bulk: Pool::new("bulk", cores, 256),
             new_keys: Pool::new("new-keys", cores.min(4), 256),
             rotation: Pool::new("rotation", cores.min(4), 256),
@@ -34,16 +35,21 @@ impl Pools {
     }
 }
 
-/// Does the work, and gives what hands its result over.
-type Job = Box<dyn FnOnce() -> Handover + Send>;
-type Handover = Box<dyn FnOnce()>;
+struct Job {
+    /// Does the work, and gives what hands its result over.
+    work: Box<dyn FnOnce() -> Handover + Send>,
+    /// Where the result is awaited.
+    runtime: Handle,
+}
+
+type Handover = Box<dyn FnOnce() + Send>;
 
 /// A bounded first-in, first-out queue. Its threads start with its first job.
 pub struct Pool {
     name: &'static str,
     threads: usize,
     capacity: usize,
-    /// While more work waits, results are handed over this many at a time. Each handover wakes a
+    /// Under a backlog, results are handed over this many at a time. Each handover wakes a
     /// request thread, and waking one for every RSA signature costs a tenth of the throughput.
     answers_together: usize,
     queue: OnceLock<Sender<Job>>,
@@ -56,12 +62,14 @@ impl Pool {
 
     pub async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
         let (answer, answered) = oneshot::channel();
-        let job: Job = Box::new(move || {
+        let work = Box::new(move || -> Handover {
             let result = (!answer.is_closed()).then(work);
             Box::new(move || drop(result.map(|result| answer.send(result))))
         });
         let queue = self.queue.get_or_init(|| self.start());
-        queue.try_send(job).map_err(|_| Code::Busy.because("too much slow work is waiting; try again in a second"))?;
+        queue
+            .try_send(Job { work, runtime: Handle::current() })
+            .map_err(|_| Code::Busy.because("too much slow work is waiting; try again in a second"))?;
         answered.await.map_err(|_| Code::Internal.because("the work failed unexpectedly"))?
     }
 
@@ -81,10 +89,21 @@ impl Pool {
 fn work_on(jobs: &Receiver<Job>, answers_together: usize) {
     yield_to_request_threads();
     for first in jobs {
-        let waiting = iter::once(first).chain(jobs.try_iter()).take(answers_together);
-        // After a panic the caller gets a 500, and the thread goes on.
-        let done: Vec<Handover> = waiting.filter_map(|job| catch_unwind(AssertUnwindSafe(job)).ok()).collect();
-        done.into_iter().for_each(|hand_over| hand_over());
+        // With a short queue, holding results back would leave threads idle while their callers wait.
+        let backlog = iter::from_fn(|| (jobs.len() >= answers_together / 2).then(|| jobs.try_recv().ok())?);
+        let mut done: Vec<(Handle, Vec<Handover>)> = Vec::new();
+        for Job { work, runtime } in iter::once(first).chain(backlog).take(answers_together) {
+            // After a panic the caller gets a 500, and the thread goes on.
+            let Ok(handover) = catch_unwind(AssertUnwindSafe(work)) else { continue };
+            match done.iter_mut().find(|(waiting, _)| waiting.id() == runtime.id()) {
+                Some((_, handovers)) => handovers.push(handover),
+                None => done.push((runtime, vec![handover])),
+            }
+        }
+        // One wake-up for each request thread. Woken once per result, it would interrupt this thread each time.
+        for (runtime, handovers) in done {
+            runtime.spawn(async { handovers.into_iter().for_each(|hand_over| hand_over()) });
+        }
     }
 }
 
