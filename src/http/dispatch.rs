@@ -26,9 +26,10 @@ pub async fn handle(app: &Arc<App>, request: &HttpRequest, payload: Payload) -> 
     let allowed = if route.is_none() { path.allowed_methods().join(", ") } else { String::new() };
     let result =
         match &route {
-            Some(route) => answer(app, request, payload, route, &mut exchange)
-                .await
-                .map_err(|error| first_cause(app, route, error)),
+            Some(route) => {
+                let answered = answer(app, request, payload, route, &mut exchange).await;
+                answered.map_err(|error| first_cause(app, route, error))
+            }
             None if allowed.is_empty() => Err(Code::NotFound
                 .because("there is no such route; /openapi.json lists them, and the console is at /console/")),
             None => Err(Code::MethodNotAllowed.because(format!("this route takes {allowed}"))),
