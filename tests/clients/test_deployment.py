@@ -55,8 +55,14 @@ def packaged_crate(scratch):
     return ["--path", next((scratch / "unpacked").iterdir())]
 
 
-def git_url(_scratch):
-    return ["--git", f"file://{ROOT}", "policy-keys"]
+def git_url(scratch):
+    """A repository of its own, because cargo cannot fetch from a shallow checkout."""
+    scratch.mkdir()
+    files = subprocess.check_output(["git", "archive", "HEAD"], cwd=ROOT)
+    subprocess.run(["tar", "-x"], input=files, cwd=scratch, check=True)
+    for command in ("init -q", "add -A", "-c user.name=test -c user.email=test@localhost commit -qm snapshot"):
+        subprocess.run(["git", *command.split()], cwd=scratch, check=True)
+    return ["--git", f"file://{scratch}", "policy-keys"]
 
 
 @pytest.mark.parametrize("source", [packaged_crate, git_url])
