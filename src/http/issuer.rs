@@ -18,7 +18,7 @@ use crate::crypto::{Kind, Use};
 use crate::encoding::fields::Fields;
 use crate::encoding::json::RawObject;
 use crate::error::{Code, Error, Result};
-use crate::import::{Imported, jwk};
+use crate::import::{NewKey, jwk};
 use crate::service::Service;
 use crate::service::verify::{Expected, Reason, check_claims, strings};
 
@@ -44,7 +44,7 @@ pub struct Issuer {
 struct Published {
     /// As its discovery document spells it.
     issuer: String,
-    keys: Vec<Imported>,
+    keys: Vec<NewKey>,
     fetched_at: Instant,
 }
 
@@ -158,7 +158,7 @@ impl Issuer {
         }
         let Jwks { keys } = self.fetch(&jwks_uri).await?;
         // A secret or private key in a public JWKS is known to everyone, and proves nothing.
-        let usable = |key: &Imported| key.material.kind() == Kind::PublicKeys && key.usage != Some(Use::Enc);
+        let usable = |key: &NewKey| key.material.kind() == Kind::PublicKeys && key.usage != Some(Use::Enc);
         let keys = keys
             .into_iter()
             .take(MAX_KEYS)
@@ -187,7 +187,7 @@ impl Issuer {
 }
 
 impl Published {
-    fn keys_for<'a>(&'a self, token: &'a Unverified<'_>) -> impl Iterator<Item = &'a Imported> {
+    fn keys_for<'a>(&'a self, token: &'a Unverified<'_>) -> impl Iterator<Item = &'a NewKey> {
         self.keys.iter().filter(|key| token.kid.is_none() || key.kid == token.kid)
     }
 }

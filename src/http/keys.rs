@@ -13,7 +13,7 @@ use crate::access::Operation;
 use crate::crypto::{Material, Secret, SpecRequest};
 use crate::encoding::fields::{Fields, required};
 use crate::error::{Error, Result, Warning};
-use crate::import::Imported;
+use crate::import::NewKey;
 use crate::keyset::{Key, KeyChange, Origin};
 use crate::service::view::KeyView;
 use crate::service::{KeyOptions, Outcome, Service, Snapshot, Upload};
@@ -58,8 +58,8 @@ pub async fn upload_secret(service: &Service, call: &Call) -> Result<Reply> {
     let options = read_options(&mut fields)?;
     required("use", options.usage)?;
     let secret = Secret::new(required("k", fields.text("k")?)?.into_bytes())?;
-    let key = options.apply(Imported::bare(Arc::new(Material::Secret(secret))), Origin::Manual);
-    Ok(reply(service.add_key(&call.caller, call.keyset(), &key).await?, fields.finish()))
+    let key = options.apply(NewKey::bare(Arc::new(Material::Secret(secret))));
+    Ok(reply(service.add_key(&call.caller, call.keyset(), &key, Origin::Manual).await?, fields.finish()))
 }
 
 pub async fn upload(service: &Service, call: Call) -> Result<Reply> {

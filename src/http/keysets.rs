@@ -13,9 +13,9 @@ use crate::access::Operation;
 use crate::encoding::fields::{Fields, required};
 use crate::error::{Error, Result, Warning};
 use crate::import::jwk;
-use crate::keyset::{KeyEntry, KeysetId, Origin, PolicyRequest, SettingsChange, Status};
+use crate::keyset::{KeyEntry, KeysetId, PolicyRequest, SettingsChange, Status};
 use crate::service::view::{KeysetView, StatusView};
-use crate::service::{KeyOptions, KeysetBody, Outcome, Precondition, Service};
+use crate::service::{KeysetBody, Outcome, Precondition, Service};
 use crate::store::KeysetRecord;
 
 pub fn list(service: &Service, call: &Call) -> Result<Reply> {
@@ -163,7 +163,7 @@ fn read_entries(list: Vec<Value>, warnings: &mut Vec<Warning>) -> Result<Vec<Key
         let mut fields = Fields::new(entry)?;
         let disabled = fields.choice("status")? == Some(Status::Disabled);
         let kid = fields.peek_text("kid");
-        let key = jwk::read(&mut fields).map(|imported| KeyOptions::default().apply(imported, Origin::Uploaded));
+        let key = jwk::read(&mut fields);
         fields.ignore(&["origin", "trustedUntil", "createdAt", "warnings"]);
         fields.ignore(&jwk::MEMBERS);
         warnings.extend(fields.finish());

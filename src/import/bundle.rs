@@ -1,6 +1,6 @@
 //! Everything found in a file, and the choice of one key with its certificates.
 
-use super::Imported;
+use super::NewKey;
 use super::chain::Parsed;
 use super::error::ImportError;
 use crate::crypto::{Kind, PublicKey};
@@ -19,11 +19,11 @@ pub struct Bundle {
 struct Candidate {
     name: Option<String>,
     /// A key that we refuse matters only if it is the one chosen.
-    key: Result<Imported>,
+    key: Result<NewKey>,
 }
 
 impl Bundle {
-    pub fn add_key(&mut self, name: Option<String>, read: impl FnOnce() -> Result<Imported>) -> Result<()> {
+    pub fn add_key(&mut self, name: Option<String>, read: impl FnOnce() -> Result<NewKey>) -> Result<()> {
         self.check_room()?;
         self.keys.push(Candidate { name, key: read() });
         Ok(())
@@ -35,7 +35,7 @@ impl Bundle {
         Ok(())
     }
 
-    pub fn choose(self, alias: Option<&str>) -> Result<Imported> {
+    pub fn choose(self, alias: Option<&str>) -> Result<NewKey> {
         let all = self.candidates()?;
         let named: Vec<_> =
             all.iter().filter(|candidate| alias.is_none_or(|alias| self.answers_to(candidate, alias))).collect();
@@ -53,7 +53,7 @@ impl Bundle {
             .certificates_of(key.material.public())
             .max_by_key(|leaf| (alias.is_some_and(|alias| is_named(leaf, alias)), leaf.not_after))
             .ok_or(ImportError::CertificateMismatch)?;
-        Ok(Imported {
+        Ok(NewKey {
             chain: leaf.chain(&self.certificates),
             nbf: key.nbf.or(Some(leaf.not_before.clamp(1, date::LATEST))),
             exp: key.exp.or(Some(leaf.not_after.clamp(1, date::LATEST))),

@@ -6,7 +6,7 @@ use x509_parser::prelude::{FromDer, X509Certificate};
 
 use super::asn1::Node;
 use super::error::ImportError;
-use super::{Imported, der};
+use super::{NewKey, der};
 use crate::clock::Timestamp;
 use crate::crypto::{Certificate, PublicKey};
 use crate::error::Result;
@@ -18,7 +18,7 @@ pub struct Parsed {
     /// The friendly name that a PKCS#12 file gave it.
     pub name: Option<String>,
     /// An issuer may have a key that we would refuse as a key of our own.
-    pub key: Result<Imported>,
+    pub key: Result<NewKey>,
     pub not_before: Timestamp,
     pub not_after: Timestamp,
     pub is_authority: bool,

@@ -9,7 +9,7 @@ use super::bundle::Bundle;
 use super::error::ImportError;
 use super::password::Password;
 use super::pbe::Encrypted;
-use super::{Imported, pkcs12};
+use super::{NewKey, pkcs12};
 use crate::crypto::{Curve, KeyPair, Material, PublicKey};
 use crate::error::{Error, Result};
 
@@ -54,7 +54,7 @@ pub fn read(bytes: &[u8], password: &mut Password, bundle: &mut Bundle) -> Resul
     }
 }
 
-pub fn pkcs8(info: &Node<'_>) -> Result<Imported> {
+pub fn pkcs8(info: &Node<'_>) -> Result<NewKey> {
     let [_version, algorithm, key] = info.fields()?;
     let (oid, parameters) = algorithm.algorithm()?;
     let key = match oid.as_str() {
@@ -63,10 +63,10 @@ pub fn pkcs8(info: &Node<'_>) -> Result<Imported> {
         ED25519 => KeyPair::from_curve_der(Curve::Ed25519, info.encoded),
         _ => Err(unsupported_key_type(oid.clone())),
     };
-    Ok(Imported { prefers_pss: oid == RSA_PSS, ..pair(key?) })
+    Ok(NewKey { prefers_pss: oid == RSA_PSS, ..pair(key?) })
 }
 
-pub fn public_key_info(info: &Node<'_>) -> Result<Imported> {
+pub fn public_key_info(info: &Node<'_>) -> Result<NewKey> {
     let [algorithm, bits] = info.fields()?;
     let (oid, parameters) = algorithm.algorithm()?;
     let bytes = bits.content().get(1..).unwrap_or_default();
@@ -76,7 +76,7 @@ pub fn public_key_info(info: &Node<'_>) -> Result<Imported> {
         ED25519 => PublicKey::point(Curve::Ed25519, bytes),
         _ => Err(unsupported_key_type(oid.clone())),
     };
-    Ok(Imported { prefers_pss: oid == RSA_PSS, ..public(key?) })
+    Ok(NewKey { prefers_pss: oid == RSA_PSS, ..public(key?) })
 }
 
 fn pkcs7_certificates(content_info: &Node<'_>, bundle: &mut Bundle) -> Result<()> {
@@ -125,10 +125,10 @@ fn unsupported_key_type(oid: String) -> Error {
     ImportError::UnsupportedKeyType(name.to_owned()).into()
 }
 
-fn pair(key: KeyPair) -> Imported {
-    Imported::bare(Arc::new(Material::Pair(key)))
+fn pair(key: KeyPair) -> NewKey {
+    NewKey::bare(Arc::new(Material::Pair(key)))
 }
 
-fn public(key: PublicKey) -> Imported {
-    Imported::bare(Arc::new(Material::Public(key)))
+fn public(key: PublicKey) -> NewKey {
+    NewKey::bare(Arc::new(Material::Public(key)))
 }

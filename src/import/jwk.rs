@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde_json::Value;
 use zeroize::Zeroizing;
 
-use super::Imported;
+use super::NewKey;
 use super::bundle::Bundle;
 use super::error::ImportError;
 use crate::crypto::{Curve, KeyPair, KeyType, Material, PublicKey, Secret, Use};
@@ -23,7 +23,7 @@ pub const MEMBERS: [&str; 24] = [
     "x5c", "x5t", "x5t#S256", "x5u", "key_ops", "ext",
 ];
 
-pub fn read(fields: &mut Fields) -> Result<Imported> {
+pub fn read(fields: &mut Fields) -> Result<NewKey> {
     let mut bundle = Bundle::default();
     add(fields, &mut bundle)?;
     bundle.choose(None)
@@ -48,13 +48,13 @@ fn add(fields: &mut Fields, bundle: &mut Bundle) -> Result<()> {
     }
     let kid = fields.text("kid")?.filter(|kid| !kid.is_empty());
     bundle.add_key(kid.clone(), || {
-        Ok(Imported {
+        Ok(NewKey {
             kid,
             usage: fields.choice("use")?.or(use_of_operations(fields)?),
             alg: fields.choice("alg")?,
             nbf: fields.date("nbf")?,
             exp: fields.date("exp")?,
-            ..Imported::bare(Arc::new(material(fields)?))
+            ..NewKey::bare(Arc::new(material(fields)?))
         })
     })
 }

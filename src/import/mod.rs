@@ -26,9 +26,9 @@ use crate::crypto::{Algorithm, Certificate, Material, Use};
 use crate::encoding::{base64, json, text};
 use crate::error::Result;
 
-/// A key, with whatever its file said about it.
+/// A key as it arrives, with whatever was said about it. A keyset gives the rest its defaults.
 #[derive(Clone, Debug)]
-pub struct Imported {
+pub struct NewKey {
     pub material: Arc<Material>,
     /// The leaf, then its issuers.
     pub chain: Vec<Certificate>,
@@ -41,7 +41,7 @@ pub struct Imported {
     pub prefers_pss: bool,
 }
 
-impl Imported {
+impl NewKey {
     pub fn bare(material: Arc<Material>) -> Self {
         Self {
             material,
@@ -57,7 +57,7 @@ impl Imported {
 }
 
 /// Reads base64 of a file, PEM text or a JWK. Slow: a file can ask for millions of hash rounds.
-pub fn read(key: Value, password: &str, alias: Option<&str>) -> Result<Imported> {
+pub fn read(key: Value, password: &str, alias: Option<&str>) -> Result<NewKey> {
     let mut reader = Reader { bundle: Bundle::default(), password: Password::new(password) };
     match key {
         Value::String(text) => reader.text(&Zeroizing::new(text), 0)?,

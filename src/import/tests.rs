@@ -17,7 +17,7 @@ fn fixture(name: &str) -> Vec<u8> {
     fs::read(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/keys").join(name)).unwrap()
 }
 
-fn read_file(file: &[u8], password: &str) -> Result<Imported> {
+fn read_file(file: &[u8], password: &str) -> Result<NewKey> {
     read(base64::standard(file).into(), password, None)
 }
 
@@ -43,7 +43,7 @@ fn as_ber(node: &Node<'_>, choices: &mut impl Iterator<Item = bool>) -> Vec<u8> 
     }
 }
 
-fn assert_same(found: Result<Imported>, expected: &Imported) {
+fn assert_same(found: Result<NewKey>, expected: &NewKey) {
     let found = found.unwrap();
     assert_eq!(
         (found.material.kind(), &found.material, &found.chain),

@@ -1,65 +1,19 @@
 //! Adding a key.
 
-use std::sync::Arc;
-
 use super::settings::kind_of;
 use super::{Edit, Key, Lifetimes, Origin, Status};
 use crate::clock::Timestamp;
-use crate::crypto::{Algorithm, Certificate, KeySpec, Kind, Material, Use, random};
+use crate::crypto::{Algorithm, KeySpec, Kind, Use, random};
 use crate::encoding::{base64, date};
 use crate::error::{Code, Error, Result, Warning};
+use crate::import::NewKey;
 
 const MAX_KEYS: usize = 1000;
 
-/// A key as it arrives. What is unset gets its default on the way in.
-#[derive(Clone, Debug)]
-pub struct NewKey {
-    pub material: Arc<Material>,
-    pub origin: Origin,
-    pub chain: Vec<Certificate>,
-    pub kid: Option<String>,
-    pub usage: Option<Use>,
-    pub alg: Option<Algorithm>,
-    pub nbf: Option<Timestamp>,
-    pub exp: Option<Timestamp>,
-    pub prefers_pss: bool,
-}
-
-impl NewKey {
-    pub fn bare(material: Arc<Material>, origin: Origin) -> Self {
-        Self {
-            material,
-            origin,
-            chain: Vec::new(),
-            kid: None,
-            usage: None,
-            alg: None,
-            nbf: None,
-            exp: None,
-            prefers_pss: false,
-        }
-    }
-
-    fn kid(&self) -> Result<String> {
-        match (&self.kid, self.chain.first(), self.material.public()) {
-            (Some(kid), ..)
-                if (1..=255).contains(&kid.len()) && kid.bytes().all(|byte| matches!(byte, b' '..=b'~')) =>
-            {
-                Ok(kid.clone())
-            }
-            (Some(_), ..) => Err(Error::invalid("'kid' must be 1 to 255 printable ASCII characters")),
-            (None, Some(leaf), _) => Ok(leaf.thumbprint()),
-            (None, None, Some(public)) => Ok(base64::url(public.thumbprint())),
-            // A kid is public, and a digest would let anyone test guesses of the secret.
-            (None, None, None) => Ok(random::id()),
-        }
-    }
-}
-
 impl Edit<'_> {
     /// Adds a key, or finds that it is already there. Gives its `kid`.
-    pub fn add(&mut self, new: NewKey) -> Result<String> {
-        let key = self.complete(&new)?;
+    pub fn add(&mut self, new: NewKey, origin: Origin) -> Result<String> {
+        let key = self.complete(&new, origin)?;
         if let Some(stored) = self.already_stored(&key, new.kid.is_some())? {
             let kid = stored.kid.clone();
             if (stored.nbf, stored.exp, stored.alg) != (key.nbf, key.exp, key.alg) {
@@ -79,13 +33,13 @@ impl Edit<'_> {
 
     pub fn generate(&mut self, spec: KeySpec) -> Result<NewKey> {
         self.check_fits(spec.alg.usage(), kind_of(spec))?;
-        Ok(NewKey { alg: Some(spec.alg), ..NewKey::bare(self.supply.take(spec)?, Origin::Generated) })
+        Ok(NewKey { alg: Some(spec.alg), ..NewKey::bare(self.supply.take(spec)?) })
     }
 
     /// Adds a key of the service's own making, which no limit stops. Gives its `kid`.
     pub(super) fn add_by_rotation(&mut self, spec: KeySpec, nbf: Timestamp) -> Result<String> {
         let new = NewKey { nbf: Some(nbf), ..self.generate(spec)? };
-        let key = Key { by_rotation: true, ..self.complete(&new)? };
+        let key = Key { by_rotation: true, ..self.complete(&new, Origin::Generated)? };
         let kid = key.kid.clone();
         self.keyset.keys.push(key);
         Ok(kid)
@@ -102,15 +56,15 @@ impl Edit<'_> {
         Ok(())
     }
 
-    fn complete(&self, new: &NewKey) -> Result<Key> {
+    fn complete(&self, new: &NewKey, origin: Origin) -> Result<Key> {
         check_dates(new.nbf, new.exp)?;
         let usage = new.usage.or(new.alg.map(Algorithm::usage)).or(self.keyset.usage()).unwrap_or(Use::Sig);
         let wanted = new.alg.or((new.prefers_pss && usage == Use::Sig).then_some(Algorithm::Ps256));
         Ok(Key {
-            kid: new.kid()?,
+            kid: kid_of(new)?,
             alg: Algorithm::choose(wanted, usage, new.material.key_type(), new.material.curve())?,
             status: Status::Enabled,
-            origin: new.origin,
+            origin,
             by_rotation: false,
             nbf: new.nbf,
             exp: new.exp,
@@ -141,6 +95,19 @@ impl Edit<'_> {
             }
             Err(_) => Ok(None),
         }
+    }
+}
+
+fn kid_of(new: &NewKey) -> Result<String> {
+    match (&new.kid, new.chain.first(), new.material.public()) {
+        (Some(kid), ..) if (1..=255).contains(&kid.len()) && kid.bytes().all(|byte| matches!(byte, b' '..=b'~')) => {
+            Ok(kid.clone())
+        }
+        (Some(_), ..) => Err(Error::invalid("'kid' must be 1 to 255 printable ASCII characters")),
+        (None, Some(leaf), _) => Ok(leaf.thumbprint()),
+        (None, None, Some(public)) => Ok(base64::url(public.thumbprint())),
+        // A kid is public, and a digest would let anyone test guesses of the secret.
+        (None, None, None) => Ok(random::id()),
     }
 }
 

@@ -1,10 +1,11 @@
 //! Every change to a keyset passes through an `Edit`, which restores rotation's promises at its end.
 
 use super::add::check_dates;
-use super::{Key, Keyset, NewKey, SettingsChange, Status};
+use super::{Key, Keyset, Origin, SettingsChange, Status};
 use crate::clock::Timestamp;
 use crate::crypto::{KeySupply, Kind};
 use crate::error::{Result, Warning};
+use crate::import::NewKey;
 
 pub struct Edit<'a> {
     pub(super) keyset: Keyset,
@@ -126,7 +127,7 @@ impl Edit<'_> {
                 Ok(kid)
             }
             (Some(stored), _) => Ok(stored.kid.clone()),
-            (None, Ok(new)) => self.add(new.clone()),
+            (None, Ok(new)) => self.add(new.clone(), Origin::Uploaded),
             (None, Err(error)) if entry.kid.is_some() => {
                 Err(error.clone().within("no stored key has this 'kid', and as a new key"))
             }

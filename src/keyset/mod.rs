@@ -14,7 +14,6 @@ mod tests;
 use std::collections::BTreeMap;
 
 pub use self::active::Span;
-pub use self::add::NewKey;
 pub use self::edit::{Edit, KeyChange, KeyEntry};
 pub use self::key::{Key, Lifetimes, Origin, Status};
 pub use self::name::{KeysetId, KeysetName};

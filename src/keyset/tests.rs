@@ -6,6 +6,7 @@ use proptest::test_runner::RngSeed;
 
 use super::*;
 use crate::crypto::{Algorithm, KeySpec, KeySupply};
+use crate::import::NewKey;
 
 const ES256: KeySpec = KeySpec { alg: Algorithm::Es256, bits: None };
 
@@ -34,7 +35,7 @@ fn edited(keyset: &Keyset, now: Timestamp, change: impl FnOnce(&mut Edit<'_>) ->
 fn with_key(keyset: &Keyset, now: Timestamp, kid: &str, nbf: Option<Timestamp>, exp: Option<Timestamp>) -> Keyset {
     edited(keyset, now, |edit| {
         let key = NewKey { kid: Some(kid.to_owned()), nbf, exp, ..edit.generate(ES256)? };
-        edit.add(key).map(drop)
+        edit.add(key, Origin::Generated).map(drop)
     })
 }
 

@@ -10,8 +10,8 @@ use crate::clock::Timestamp;
 use crate::crypto::{Algorithm, Kind, Material, SpecRequest, Use};
 use crate::encoding::base64;
 use crate::error::{Code, Result};
-use crate::import::{self, Imported};
-use crate::keyset::{Edit, Key, KeyChange, NewKey, Origin};
+use crate::import::{self, NewKey};
+use crate::keyset::{Edit, Key, KeyChange, Origin};
 
 /// What a request says about a new key. It wins over what the key's file says.
 #[derive(Clone, Default)]
@@ -31,17 +31,14 @@ pub struct Upload {
 }
 
 impl KeyOptions {
-    pub fn apply(&self, imported: Imported, origin: Origin) -> NewKey {
+    pub fn apply(&self, imported: NewKey) -> NewKey {
         NewKey {
-            material: imported.material,
-            origin,
-            chain: imported.chain,
             kid: self.kid.clone().or(imported.kid),
             usage: self.usage.or(imported.usage),
             alg: self.alg.or(imported.alg),
             nbf: self.nbf.or(imported.nbf),
             exp: self.exp.or(imported.exp),
-            prefers_pss: imported.prefers_pss,
+            ..imported
         }
     }
 }
@@ -56,7 +53,7 @@ impl Service {
     ) -> Result<Outcome<Key>> {
         self.add_key_from(&self.pools.new_keys, caller, name, |edit| {
             let generated = edit.generate(spec.resolve(edit.model())?)?;
-            Ok(NewKey { kid: options.kid.clone(), nbf: options.nbf, exp: options.exp, ..generated })
+            edit.add(options.apply(generated), Origin::Generated)
         })
         .await
     }
@@ -74,11 +71,11 @@ impl Service {
             return Err(Code::NoPrivateKey
                 .because("the file holds no private key; export it again with the key included, or use importKey"));
         }
-        self.add_key(caller, name, &options.apply(imported, Origin::Uploaded)).await
+        self.add_key(caller, name, &options.apply(imported), Origin::Uploaded).await
     }
 
-    pub async fn add_key(&self, caller: &Caller, name: &str, key: &NewKey) -> Result<Outcome<Key>> {
-        self.add_key_from(&self.pools.rotation, caller, name, |_| Ok(key.clone())).await
+    pub async fn add_key(&self, caller: &Caller, name: &str, key: &NewKey, origin: Origin) -> Result<Outcome<Key>> {
+        self.add_key_from(&self.pools.rotation, caller, name, |edit| edit.add(key.clone(), origin)).await
     }
 
     pub async fn change_key(&self, caller: &Caller, name: &str, kid: &str, change: KeyChange) -> Result<()> {
@@ -135,11 +132,10 @@ impl Service {
         pool: &Pool,
         caller: &Caller,
         name: &str,
-        make: impl Fn(&mut Edit<'_>) -> Result<NewKey>,
+        add: impl Fn(&mut Edit<'_>) -> Result<String>,
     ) -> Result<Outcome<Key>> {
         self.write_generating_on(pool, caller, |snapshot, transaction| {
-            let add = |edit: &mut Edit<'_>| make(edit).and_then(|key| edit.add(key));
-            let Outcome { value: (record, kid), warnings } = transaction.edit(&snapshot.live(name)?.record, add)?;
+            let Outcome { value: (record, kid), warnings } = transaction.edit(&snapshot.live(name)?.record, &add)?;
             Ok(Outcome { value: record.keyset.key(&kid)?.clone(), warnings })
         })
         .await
