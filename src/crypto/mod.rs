@@ -16,7 +16,7 @@ pub use certificate::Certificate;
 pub use generate::{KeySpec, KeySupply, SpecRequest};
 pub use material::{Kind, Material, Secret};
 pub use pair::KeyPair;
-pub use public::{PublicKey, PublicParameters};
+pub use public::{PublicKey, PublicParameters, without_leading_zeros};
 
 use crate::error::{Code, Error};
 

@@ -135,7 +135,7 @@ pub(super) fn verify_with(key: &DecodingKey, alg: Algorithm, message: &[u8], sig
     alg.to_string().parse().and_then(verify).unwrap_or(false)
 }
 
-pub(super) fn without_leading_zeros(number: &[u8]) -> &[u8] {
+pub fn without_leading_zeros(number: &[u8]) -> &[u8] {
     &number[number.iter().take_while(|byte| **byte == 0).count()..]
 }
 

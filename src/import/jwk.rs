@@ -8,7 +8,7 @@ use zeroize::Zeroizing;
 use super::NewKey;
 use super::bundle::Bundle;
 use super::error::ImportError;
-use crate::crypto::{Curve, KeyPair, KeyType, Material, PublicKey, Secret, Use};
+use crate::crypto::{Curve, KeyPair, KeyType, Material, PublicKey, Secret, Use, without_leading_zeros};
 use crate::encoding::base64;
 use crate::encoding::fields::Fields;
 use crate::encoding::named::Named;
@@ -97,7 +97,7 @@ fn on_curve(curve: Curve, fields: &mut Fields) -> Result<Material> {
         if curve == Curve::Ed25519 {
             return number;
         }
-        let digits = &number[number.iter().take_while(|byte| **byte == 0).count()..];
+        let digits = without_leading_zeros(&number);
         Zeroizing::new([&vec![0; curve.width().saturating_sub(digits.len())], digits].concat())
     };
     let x = full_width(required(fields, "x")?);

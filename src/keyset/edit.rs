@@ -34,7 +34,7 @@ impl KeyChange {
 pub struct KeyEntry {
     pub kid: Option<String>,
     pub disabled: bool,
-    /// Looked at only if the `kid` is new: a copy of a stored secret has no `k`.
+    /// An error counts only if the `kid` is new: a copy of a stored secret has no `k`.
     pub key: Result<NewKey>,
 }
 

@@ -12,6 +12,7 @@ use serde_json::{Value, json};
 use url::Url;
 use zeroize::Zeroizing;
 
+use super::input::is_jwt;
 use super::output::{Output, items, text};
 use crate::access::{Caller, MASTER};
 use crate::cli::storage::Storage;
@@ -189,8 +190,7 @@ impl Client {
 }
 
 fn headers(credential: &str) -> Result<HeaderMap, Failure> {
-    let is_jwt = credential.starts_with("eyJ") && credential.contains('.');
-    let (name, value) = if is_jwt {
+    let (name, value) = if is_jwt(credential) {
         (AUTHORIZATION, format!("Bearer {credential}"))
     } else {
         (HeaderName::from_static("api-key"), credential.to_owned())

@@ -83,3 +83,7 @@ pub fn secret(path: Option<&Path>, prompt: &str) -> Result<Zeroizing<String>, Fa
     let text = text::decode(&bytes, None).map_err(|error| error.within(prompt))?;
     Ok(Zeroizing::new(text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(&text).to_owned()))
 }
+
+pub fn is_jwt(text: &str) -> bool {
+    text.starts_with("eyJ") && text.contains('.')
+}

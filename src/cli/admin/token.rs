@@ -79,7 +79,7 @@ impl Sign {
 
 impl Verify {
     pub async fn run(self) -> Result<ExitCode, Failure> {
-        if self.keyset.starts_with("eyJ") && self.keyset.contains('.') {
+        if input::is_jwt(&self.keyset) {
             return Err("give the token on standard input or with --token-file: other users can see arguments".into());
         }
         let body = json!({ "token": *input::secret(self.token_file.as_deref(), "Token")?, "audience": self.audience, "issuer": self.issuer });
