@@ -99,7 +99,7 @@ async fn a_damaged_or_transplanted_row_takes_down_its_own_keyset_alone_and_loudl
                 .contains("damaged")
         );
         server.post("", json!({ "id": id })).await.error(409, "keysetExists");
-        assert!(server.output().lines().any(|line| line.contains("ERROR") && line.contains(&format!("keyset/{id}"))));
+        assert_eq!(server.wait_for_log(&format!("keyset/{id}")).await["level"], "ERROR");
     }
     let list = server.get("").await.ok();
     assert_eq!((list["value"].each("id"), list.warning_codes()), (vec!["default", "sound"], vec!["damagedKeyset"; 2]));
@@ -134,7 +134,8 @@ async fn a_full_disk_under_sqlite_gives_an_error_and_loses_nothing() {
         }
         assert!(verifies_from(&server.jwks("default").await, &server.sign("default").await));
     }
-    assert!(stored.len() < 32 && server.output().contains("disk is full"));
+    assert!(stored.len() < 32);
+    server.wait_for_log("disk is full").await;
 
     ballast.set_len(0).unwrap();
     server.create("later", json!({})).await;

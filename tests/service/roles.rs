@@ -1,4 +1,4 @@
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
 use crate::support::*;
 
@@ -98,26 +98,35 @@ async fn a_token_signed_by_a_key_that_we_hold_in_any_state_grants_nothing() {
     owner.get("default").await.ok();
 }
 
+/// The URL of an issuer that gives every request this answer, and then keeps the connection open.
+async fn issuer_answering(answer: Vec<u8>) -> String {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    tokio::spawn(async move {
+        while let Ok((connection, _)) = listener.accept().await {
+            let answer = answer.clone();
+            tokio::spawn(async move {
+                // A client drops a connection that speaks before it was asked.
+                let mut request = BufReader::new(connection).lines();
+                while request.next_line().await.is_ok_and(|line| line.is_some_and(|line| !line.is_empty())) {}
+                request.get_mut().write_all(&answer).await.ok();
+                std::future::pending::<()>().await;
+            });
+        }
+    });
+    url
+}
+
 #[tokio::test]
 async fn an_issuer_that_hangs_or_never_stops_talking_holds_up_no_access_key() {
-    for talks in [false, true] {
-        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let issuer = format!("http://{}", listener.local_addr().unwrap());
-        tokio::spawn(async move {
-            let mut open = Vec::new();
-            while let Ok((mut connection, _)) = listener.accept().await {
-                if talks {
-                    connection.write_all(&[&b"HTTP/1.1 200 OK\r\n\r\n"[..], &[b' '; 3 << 20]].concat()).await.ok();
-                }
-                open.push(connection);
-            }
-        });
+    let flood = [&b"HTTP/1.1 200 OK\r\n\r\n"[..], &vec![b' '; 3 << 20]].concat();
+    for (answer, cause) in [(Vec::new(), "no answer in time"), (flood, "more than 1 MiB")] {
+        let issuer = issuer_answering(answer).await;
         let database = Database::new().await;
         let server =
             Process::start(command(&database).args(["--oidc-issuer", &issuer, "--oidc-audience", AUDIENCE])).await;
         server.with_bearer(&server.sign("default").await).get("default").await.error(503, "unavailable");
-        let cause = if talks { "more than 1 MiB" } else { "no answer in time" };
-        eventually("the cause is logged", async || server.output().contains(cause)).await;
+        server.wait_for_log(cause).await;
     }
 }
 

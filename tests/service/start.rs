@@ -27,7 +27,7 @@ async fn a_first_start_needs_no_configuration_and_survives_kill_9() {
     let mode = |path: &std::path::Path| path.metadata().unwrap().permissions().mode() & 0o777;
     assert_eq!(mode(&database.data_dir()), 0o700);
     assert!(database.data_dir().read_dir().unwrap().all(|file| mode(&file.unwrap().path()) == 0o600));
-    let hints = &server.logged("ready")[0];
+    let hints = server.wait_for_log(r#""message":"ready""#).await;
     assert!(
         hints["access_key"].text().ends_with("policy-keys recover") && hints["console"].text().starts_with(&server.url)
     );
@@ -107,7 +107,7 @@ async fn listening_beyond_loopback_without_tls_is_warned_of() {
         "https://keys.example/base/",
     ]))
     .await;
-    assert!(server.output().contains("without TLS"));
+    assert_eq!(server.wait_for_log("without TLS").await["level"], "WARN");
     assert_eq!(server.get("default").await.ok()["issuer"], "https://keys.example/base/oidc/default");
 }
 

@@ -86,6 +86,13 @@ impl Process {
         self.output.lock().unwrap().clone()
     }
 
+    /// The first line that holds `text`. Lines come through a pipe, so one can arrive after its request's answer.
+    pub async fn wait_for_log(&self, text: &str) -> Value {
+        let find = || self.output().lines().find(|line| line.contains(text)).map(str::to_owned);
+        eventually(&format!("{text:?} is logged"), async || find().is_some()).await;
+        serde_json::from_str(&find().unwrap()).unwrap()
+    }
+
     pub fn logged(&self, message: &str) -> Vec<Value> {
         self.output()
             .lines()
@@ -124,5 +131,10 @@ impl Drop for Process {
     fn drop(&mut self) {
         self.child.kill().ok();
         self.child.wait().ok();
+        if std::thread::panicking() {
+            let output = self.output();
+            let lines: Vec<_> = output.lines().collect();
+            eprintln!("The log of {} ends with:\n{}", self.api.url, lines[lines.len().saturating_sub(15)..].join("\n"));
+        }
     }
 }
