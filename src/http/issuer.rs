@@ -45,7 +45,7 @@ struct Published {
     /// As its discovery document spells it.
     issuer: String,
     keys: Vec<NewKey>,
-    fetched_at: Instant,
+    asked_at: Instant,
 }
 
 impl Issuer {
@@ -117,7 +117,7 @@ impl Issuer {
     }
 
     fn current(&self) -> Option<Arc<Published>> {
-        self.published.load_full().filter(|published| published.fetched_at.elapsed() < MAX_AGE)
+        self.published.load_full().filter(|published| published.asked_at.elapsed() < MAX_AGE)
     }
 
     async fn refresh_on_demand(&self, service: &Service) {
@@ -135,9 +135,14 @@ impl Issuer {
             .await
             .unwrap_or_else(|_| Err("no answer in time".to_owned()))
         {
-            Ok(published) => self.published.store(Some(Arc::new(published))),
+            Ok(published) => self.keep_if_newer(Arc::new(published)),
             Err(cause) => tracing::warn!(issuer = self.url, cause, "cannot fetch the issuer's keys"),
         }
+    }
+
+    /// A routine fetch can be overtaken by one on demand, and must not undo what that one learned.
+    fn keep_if_newer(&self, fetched: Arc<Published>) {
+        self.published.rcu(|kept| kept.iter().chain([&fetched]).max_by_key(|published| published.asked_at).cloned());
     }
 
     async fn fetch_keys(&self) -> Result<Published, String> {
@@ -151,6 +156,7 @@ impl Issuer {
             keys: Vec<Value>,
         }
 
+        let asked_at = Instant::now();
         let Discovery { issuer, jwks_uri } =
             self.fetch(&format!("{}/.well-known/openid-configuration", self.url)).await?;
         if issuer.trim_end_matches('/') != self.url {
@@ -165,7 +171,7 @@ impl Issuer {
             .filter_map(|key| jwk::read(&mut Fields::new(key).ok()?).ok())
             .filter(usable)
             .collect();
-        Ok(Published { issuer, keys, fetched_at: Instant::now() })
+        Ok(Published { issuer, keys, asked_at })
     }
 
     async fn fetch<T: DeserializeOwned>(&self, url: &str) -> Result<T, String> {
@@ -204,5 +210,45 @@ fn secure_url(text: &str) -> Result<Url, &'static str> {
         "https" => Ok(url),
         "http" if is_loopback(&url) => Ok(url),
         _ => Err("must be an https URL, or http on a loopback address"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+    use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+    use tokio::net::{TcpListener, TcpStream};
+
+    use super::*;
+
+    async fn next_request(listener: &TcpListener) -> TcpStream {
+        let mut request = BufReader::new(listener.accept().await.unwrap().0).lines();
+        while !request.next_line().await.unwrap().unwrap().is_empty() {}
+        request.into_inner().into_inner()
+    }
+
+    async fn answer(mut connection: TcpStream, body: Value) {
+        connection.write_all(format!("HTTP/1.1 200 OK\r\n\r\n{body}").as_bytes()).await.unwrap();
+    }
+
+    #[tokio::test]
+    async fn a_slow_fetch_does_not_bring_back_a_key_that_a_later_one_saw_withdrawn() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        let issuer = Issuer::new(&url, "audience").unwrap();
+        let jwks_request = async || {
+            answer(next_request(&listener).await, json!({ "issuer": url, "jwks_uri": url })).await;
+            next_request(&listener).await
+        };
+        let jwks = |kid| json!({ "keys": [{ "kty": "OKP", "crv": "Ed25519", "x": "A".repeat(43), "kid": kid }] });
+
+        tokio::join!(issuer.refresh(), async {
+            let slow = jwks_request().await;
+            tokio::join!(issuer.refresh(), async { answer(jwks_request().await, jwks("new")).await });
+            answer(slow, jwks("withdrawn")).await;
+        });
+
+        let kids: Vec<_> = issuer.current().unwrap().keys.iter().map(|key| key.kid.clone().unwrap()).collect();
+        assert_eq!(kids, ["new"]);
     }
 }
