@@ -105,10 +105,18 @@ impl Reader {
         match bytes {
             [0xfe, 0xed, 0xfe, 0xed, ..] | [0xce, 0xce, 0xce, 0xce, ..] => Err(ImportError::JavaKeystore.into()),
             // A SEQUENCE begins like the text "0", but its length or first member is not printable.
-            [0x30, 0x80..=0xff, ..] | [0x30, 1..=0x7f, 0x02 | 0x06, ..] | [0x30, 1..=0x7f, 0x30, _, 0x06, ..] => {
+            [0x30, 0x80..=0xff, ..] | [0x30, 1..=0x7f, 0x02 | 0x06, ..] | [0x30, 1..=0x7f, 0x30, _, 0x06, ..]
+                if !is_pem_text(bytes) =>
+            {
                 der::read(bytes, &mut self.password, &mut self.bundle)
             }
             _ => self.text(&Zeroizing::new(text::decode_ascii_parts(bytes).into_owned()), layers),
         }
     }
+}
+
+/// Text such as "0é" begins as DER does. But DER holds the tag of an integer or an OID, and text holds neither byte.
+fn is_pem_text(bytes: &[u8]) -> bool {
+    !bytes.iter().any(|byte| matches!(byte, 0x02 | 0x06))
+        && pem::is_present(&Zeroizing::new(text::decode_ascii_parts(bytes).into_owned()))
 }

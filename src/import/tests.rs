@@ -154,3 +154,22 @@ fn debug_output_shows_no_private_material() {
     assert_eq!(format!("{:?}", secret.material), "Secret(Secret(..))");
     assert_eq!(format!("{:?}", read_file(&fixture("pkcs8.der"), "").unwrap().material), "Pair(KeyPair(RSA))");
 }
+
+#[test]
+fn text_before_a_pem_block_may_begin_as_der_does() {
+    let pem = fixture("bundle.pem");
+    let expected = read_file(&pem, "").unwrap();
+    for second in 0x80..=0xff {
+        assert_same(read_file(&[&[b'0', second, b'\n'], &pem[..]].concat(), ""), &expected);
+    }
+}
+
+#[test]
+fn a_certificate_that_quotes_pem_is_still_der() {
+    let mut certificate = fixture("certificate.cer");
+    let intact = read_file(&certificate, "").unwrap();
+    // Over the end of its signature, which the reader does not check.
+    let start = certificate.len() - 10;
+    certificate[start..].copy_from_slice(b"-----BEGIN");
+    assert_eq!(read_file(&certificate, "").unwrap().material, intact.material);
+}
