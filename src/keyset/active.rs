@@ -16,7 +16,6 @@ pub struct Span<'a> {
 impl Keyset {
     pub fn active_at(&self, at: Timestamp) -> Option<&Key> {
         let enabled = || self.keys.iter().filter(|key| key.is_enabled());
-        let undated = || enabled().filter(|key| key.nbf.is_none());
 
         // Expiry is tested after the choice, so a replaced key does not come back when its successor
         // expires. A key that came expired replaced nothing. `max_by_key` gives a tie to the last.
@@ -24,8 +23,8 @@ impl Keyset {
             enabled().filter(|key| key.nbf.is_some_and(|nbf| nbf <= at) && !key.is_expired_at(key.created_at));
         let newest = started.max_by_key(|key| key.nbf).filter(|key| !key.is_expired_at(at));
         newest
-            .or_else(|| undated().rfind(|key| key.exp.is_some_and(|exp| at < exp)))
-            .or_else(|| undated().rfind(|key| key.exp.is_none()))
+            .or_else(|| enabled().rfind(|key| key.nbf.is_none() && key.exp.is_some_and(|exp| at < exp)))
+            .or_else(|| enabled().rfind(|key| key.is_fallback()))
     }
 
     /// Which key is active when, from `from` on. It has at least one span, and the last has no end.

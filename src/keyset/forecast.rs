@@ -21,7 +21,7 @@ impl Keyset {
         let mut warnings = Vec::new();
         match timeline[0].key {
             None => warnings.push(Warning::new("noActiveKey", self.no_active_key(now).message)),
-            Some(key) if key.nbf.is_none() && key.exp.is_none() => {
+            Some(key) if key.is_fallback() => {
                 let message = format!("the fallback key '{}' is active, because no dated key is", key.kid);
                 warnings.push(Warning::new("onFallback", message));
             }

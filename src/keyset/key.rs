@@ -46,6 +46,11 @@ impl Key {
         self.status == Status::Enabled
     }
 
+    /// A key with neither date, which is active only when no dated key is.
+    pub(super) fn is_fallback(&self) -> bool {
+        self.nbf.is_none() && self.exp.is_none()
+    }
+
     pub fn is_expired_at(&self, at: Timestamp) -> bool {
         self.exp.is_some_and(|exp| exp <= at)
     }

@@ -125,9 +125,8 @@ impl Edit<'_> {
     /// `at` is the successor's `nbf`, unless that was backdated: then it is when the successor came.
     fn retire(&mut self, kid: &str, at: Timestamp) {
         self.modify(kid, |key| {
-            let is_fallback = key.nbf.is_none() && key.exp.is_none();
             // A key whose `nbf` was moved ahead has its turn still to come.
-            if !is_fallback && key.nbf <= Some(at) {
+            if !key.is_fallback() && key.nbf <= Some(at) {
                 key.exp = Some(key.exp.map_or(at, |exp| exp.min(at)));
             }
         });

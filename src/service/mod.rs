@@ -27,7 +27,6 @@ pub use self::pool::Pool;
 use self::pool::Pools;
 pub use self::sign::{Content, SignRequest, Signed};
 pub use self::snapshot::Snapshot;
-use crate::access::KeyValue;
 use crate::clock::{Clock, Timestamp};
 use crate::error::{Code, Result, Warning};
 use crate::store::{AuditEvent, PATIENCE, Store, StoreError};
@@ -57,15 +56,6 @@ pub struct Outcome<T> {
 }
 
 impl Service {
-    /// Fills an empty database with what a first start makes. Says whether it did.
-    pub async fn first_start(
-        store: &Store,
-        clock: &Clock,
-        master_key: impl FnOnce() -> Result<Option<KeyValue>>,
-    ) -> Result<bool> {
-        first_start::run(store, clock, master_key).await
-    }
-
     pub async fn load(store: Store, clock: Clock, config: Config) -> Result<Self, StoreError> {
         let snapshot = Snapshot::new(store.changes_since(None, PATIENCE).await?);
         Ok(Self {
