@@ -61,7 +61,10 @@ pub enum Code {
 
 impl Code {
     pub fn because(self, message: impl Into<String>) -> Error {
-        Error { code: self, message: message.into() }
+        Error {
+            code: self,
+            message: message.into(),
+        }
     }
 
     /// The code's name on the wire and its HTTP status.
@@ -111,15 +114,23 @@ pub struct Warning {
 
 impl Warning {
     pub fn new(code: &'static str, message: impl Into<String>) -> Self {
-        Self { code, message: message.into() }
+        Self {
+            code,
+            message: message.into(),
+        }
     }
 }
 
 /// Quotes a caller's text for a message, unless it could be a key that was pasted in the wrong place.
 pub fn quoted(text: &str) -> String {
-    if may_be_a_key(text) || text.len() > 140 { "(not shown)".to_owned() } else { format!("'{}'", text.escape_debug()) }
+    if may_be_a_key(text) || text.len() > 140 {
+        "(not shown)".to_owned()
+    } else {
+        format!("'{}'", text.escape_debug())
+    }
 }
 
 pub fn may_be_a_key(text: &str) -> bool {
-    text.split(|c: char| !c.is_ascii_alphanumeric()).any(|run| run.len() >= 32)
+    text.split(|c: char| !c.is_ascii_alphanumeric())
+        .any(|run| run.len() >= 32)
 }

@@ -38,19 +38,44 @@ impl Running {
             Some(url) => Database::postgres(url.into()),
             None => DataDir::new(setup.data_dir.to_owned()).database(),
         };
-        let store = Store::open(database.unwrap(), |_| Ok(SealKey::parse(setup.sealing_key).unwrap())).await.unwrap();
+        let store = Store::open(database.unwrap(), |_| {
+            Ok(SealKey::parse(setup.sealing_key).unwrap())
+        })
+        .await
+        .unwrap();
         let clock = Clock::new(now);
-        Service::first_start(&store, &clock, || Ok(Some(KeyValue::new(setup.master_key.to_owned())))).await.unwrap();
+        Service::first_start(&store, &clock, || {
+            Ok(Some(KeyValue::new(setup.master_key.to_owned())))
+        })
+        .await
+        .unwrap();
 
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
-        let config = Config { public_url: url.clone(), max_staleness: Duration::from_secs(900) };
+        let config = Config {
+            public_url: url.clone(),
+            max_staleness: Duration::from_secs(900),
+        };
         let service = Arc::new(Service::load(store, clock, config).await.unwrap());
-        let issuer = setup.oidc.map(|(url, audience)| Issuer::new(url, audience).unwrap());
+        let issuer = setup
+            .oidc
+            .map(|(url, audience)| Issuer::new(url, audience).unwrap());
         let (stop, stopped) = oneshot::channel();
-        let options = Options { issuer, workers: Some(1), ..Options::default() };
-        let server = Server::new(service.clone(), listener, options, async { stopped.await.unwrap_or(()) }).unwrap();
-        Self { url, service, stop, task: tokio::spawn(server.run()) }
+        let options = Options {
+            issuer,
+            workers: Some(1),
+            ..Options::default()
+        };
+        let server = Server::new(service.clone(), listener, options, async {
+            stopped.await.unwrap_or(())
+        })
+        .unwrap();
+        Self {
+            url,
+            service,
+            stop,
+            task: tokio::spawn(server.run()),
+        }
     }
 
     /// Does now what the background would do within a second.
@@ -68,11 +93,20 @@ impl Running {
 /// The method and native path of every route, and whether each dialect, native then Graph, has it.
 pub fn routes() -> impl Iterator<Item = (&'static str, &'static str, [bool; 2])> {
     ROUTES.iter().map(|route| {
-        (route.method, route.path, [Dialect::Native, Dialect::Graph].map(|dialect| route.dialects.contains(&dialect)))
+        (
+            route.method,
+            route.path,
+            [Dialect::Native, Dialect::Graph].map(|dialect| route.dialects.contains(&dialect)),
+        )
     })
 }
 
 /// Runs the key-file reader, and says whether it found a key.
 pub fn read_key_file(file: &[u8], password: &str) -> bool {
-    crate::import::read(crate::encoding::base64::standard(file).into(), password, None).is_ok()
+    crate::import::read(
+        crate::encoding::base64::standard(file).into(),
+        password,
+        None,
+    )
+    .is_ok()
 }

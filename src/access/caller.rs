@@ -14,7 +14,11 @@ pub struct Caller {
 impl Caller {
     /// The service itself, or a command that holds the sealing key.
     pub fn internal(actor: &str) -> Self {
-        Self { actor: actor.to_owned(), roles: Vec::new(), access_key: None }
+        Self {
+            actor: actor.to_owned(),
+            roles: Vec::new(),
+            access_key: None,
+        }
     }
 }
 
@@ -37,7 +41,9 @@ impl Role {
             "TrustFrameworkKeySet.ReadWrite.All" => Some(Self::Admin),
             "Reader" | "TrustFrameworkKeySet.Read.All" => Some(Self::Reader),
             "Signer" => Some(Self::Host),
-            _ => KeysetId::parse(value.strip_prefix("Signer:")?).ok().map(Self::Keyset),
+            _ => KeysetId::parse(value.strip_prefix("Signer:")?)
+                .ok()
+                .map(Self::Keyset),
         }
     }
 }

@@ -32,8 +32,11 @@ pub struct AccessKey {
 
 impl AccessKey {
     /// The keys that always exist: they are regenerated, never deleted.
-    pub const PERMANENT: [(&str, AccessKeyKind); 3] =
-        [(MASTER, AccessKeyKind::Master), ("primary", AccessKeyKind::Admin), ("secondary", AccessKeyKind::Admin)];
+    pub const PERMANENT: [(&str, AccessKeyKind); 3] = [
+        (MASTER, AccessKeyKind::Master),
+        ("primary", AccessKeyKind::Admin),
+        ("secondary", AccessKeyKind::Admin),
+    ];
 
     pub fn new(kind: AccessKeyKind, name: Option<&str>, now: Timestamp) -> Self {
         Self {
@@ -48,21 +51,35 @@ impl AccessKey {
 
     /// A new value for one of `PERMANENT`.
     pub fn permanent(id: &str, now: Timestamp) -> Option<Self> {
-        let (id, kind) = Self::PERMANENT.into_iter().find(|(permanent, _)| *permanent == id)?;
-        Some(Self { id: id.to_owned(), ..Self::new(kind, Some(id), now) })
+        let (id, kind) = Self::PERMANENT
+            .into_iter()
+            .find(|(permanent, _)| *permanent == id)?;
+        Some(Self {
+            id: id.to_owned(),
+            ..Self::new(kind, Some(id), now)
+        })
     }
 
     pub fn for_keyset(keyset: &KeysetId, name: &str, now: Timestamp) -> Self {
-        Self { keyset: Some(keyset.clone()), ..Self::new(AccessKeyKind::Keyset, Some(name), now) }
+        Self {
+            keyset: Some(keyset.clone()),
+            ..Self::new(AccessKeyKind::Keyset, Some(name), now)
+        }
     }
 
     pub fn is_named(&self, name: &str) -> bool {
-        self.name.as_ref().is_some_and(|ours| ours.to_lowercase() == name.to_lowercase())
+        self.name
+            .as_ref()
+            .is_some_and(|ours| ours.to_lowercase() == name.to_lowercase())
     }
 
     /// How the key appears in logs and the audit trail.
     pub fn label(&self) -> String {
-        let name = self.name.as_ref().filter(|_| self.kind != AccessKeyKind::Query).unwrap_or(&self.id);
+        let name = self
+            .name
+            .as_ref()
+            .filter(|_| self.kind != AccessKeyKind::Query)
+            .unwrap_or(&self.id);
         match &self.keyset {
             Some(keyset) => format!("{}:{keyset}/{name}", self.kind),
             None => format!("{}:{name}", self.kind),
@@ -78,7 +95,11 @@ impl AccessKey {
             AccessKeyKind::Query => Some(Role::Query),
             AccessKeyKind::Metrics => Some(Role::Metrics),
         };
-        Caller { actor: self.label(), roles: role.into_iter().collect(), access_key: Some(self.value.digest()) }
+        Caller {
+            actor: self.label(),
+            roles: role.into_iter().collect(),
+            access_key: Some(self.value.digest()),
+        }
     }
 }
 

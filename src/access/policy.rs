@@ -97,9 +97,9 @@ impl Operation {
     }
 
     pub fn is_anonymous(self, target: Target<'_>) -> bool {
-        self.open_to()
-            .iter()
-            .any(|who| *who == Who::Anyone || (*who == Who::AnyoneIfJwksIsOpen && !target.jwks_needs_key))
+        self.open_to().iter().any(|who| {
+            *who == Who::Anyone || (*who == Who::AnyoneIfJwksIsOpen && !target.jwks_needs_key)
+        })
     }
 
     pub fn permits(self, caller: &Caller, target: Target<'_>) -> bool {
@@ -110,7 +110,10 @@ impl Operation {
             Role::Reader => open_to(Who::Readers),
             Role::Host => open_to(Who::Signers),
             Role::Keyset(own) => open_to(Who::Signers) && own.matches(target.keyset),
-            Role::Query => open_to(Who::QueryKeys) || (open_to(Who::QueryKeysIfPublished) && !target.hides_public_keys),
+            Role::Query => {
+                open_to(Who::QueryKeys)
+                    || (open_to(Who::QueryKeysIfPublished) && !target.hides_public_keys)
+            }
             Role::Metrics => open_to(Who::MetricsKeys),
         })
     }

@@ -8,12 +8,18 @@ use tracing_subscriber::prelude::*;
 
 pub fn start(level: Level) {
     // Libraries are left out at every level: nobody has promised that they never log a header or a URL.
-    let registry = tracing_subscriber::registry().with(Targets::new().with_target(env!("CARGO_CRATE_NAME"), level));
+    let registry = tracing_subscriber::registry()
+        .with(Targets::new().with_target(env!("CARGO_CRATE_NAME"), level));
     // A log that cannot be written, as on a full disk, must not stop the service.
-    let format = tracing_subscriber::fmt::layer().with_writer(stderr).with_target(false).log_internal_errors(false);
+    let format = tracing_subscriber::fmt::layer()
+        .with_writer(stderr)
+        .with_target(false)
+        .log_internal_errors(false);
     if stderr().is_terminal() {
         registry.with(format).init();
     } else {
-        registry.with(format.json().flatten_event(true).with_span_list(false)).init();
+        registry
+            .with(format.json().flatten_event(true).with_span_list(false))
+            .init();
     }
 }

@@ -47,12 +47,21 @@ impl Command {
     pub async fn run(self) -> Result<(), Failure> {
         logging::start(tracing::Level::WARN);
         match self {
-            Self::Recover { regenerate, storage } => recover(&storage, regenerate).await,
+            Self::Recover {
+                regenerate,
+                storage,
+            } => recover(&storage, regenerate).await,
             Self::Backup { file, storage } => {
                 let store = storage.open(Purpose::Maintain).await?;
                 let summary = store.back_up(&file).await;
                 store.close().await;
-                report(&format!("Wrote {}, which opens only with the current sealing key", file.display()), &summary?)
+                report(
+                    &format!(
+                        "Wrote {}, which opens only with the current sealing key",
+                        file.display()
+                    ),
+                    &summary?,
+                )
             }
             Self::Restore { file, storage } => {
                 let store = storage.open(Purpose::Restore).await?;
@@ -69,9 +78,13 @@ async fn recover(storage: &Storage, regenerate: bool) -> Result<(), Failure> {
     let service = storage.offline_service().await?;
     let is_damaged = service.snapshot().access_key(MASTER).is_none();
     let key = if regenerate || is_damaged {
-        service.regenerate_access_key(&Caller::internal(ACTOR), MASTER).await
+        service
+            .regenerate_access_key(&Caller::internal(ACTOR), MASTER)
+            .await
     } else {
-        service.read_access_key(&Caller::internal(ACTOR), MASTER).await
+        service
+            .read_access_key(&Caller::internal(ACTOR), MASTER)
+            .await
     };
     service.close().await;
     writeln!(stdout(), "{}", key?.value.expose())?;
@@ -84,15 +97,23 @@ async fn recover(storage: &Storage, regenerate: bool) -> Result<(), Failure> {
 
 async fn rekey(storage: &Storage) -> Result<(), Failure> {
     let missing = || {
-        format!("set {0} or {0}_FILE to the new key; make one with: openssl rand -base64 32", secrets::NEW_SEALING_KEY)
+        format!(
+            "set {0} or {0}_FILE to the new key; make one with: openssl rand -base64 32",
+            secrets::NEW_SEALING_KEY
+        )
     };
     let new_key = secrets::sealing_key(secrets::NEW_SEALING_KEY)?.ok_or_else(missing)?;
-    let store = storage.open(Purpose::Maintain).await.map_err(|failure| match failure.downcast_ref() {
-        Some(StoreError::WrongSealingKey) => {
-            format!("{failure}. If an earlier rekey went through, that is the new key").into()
-        }
-        _ => failure,
-    })?;
+    let store =
+        storage
+            .open(Purpose::Maintain)
+            .await
+            .map_err(|failure| match failure.downcast_ref() {
+                Some(StoreError::WrongSealingKey) => {
+                    format!("{failure}. If an earlier rekey went through, that is the new key")
+                        .into()
+                }
+                _ => failure,
+            })?;
     let rekeyed = store.rekey(&new_key, event("database.rekey")).await;
     store.close().await;
     rekeyed?;
@@ -105,7 +126,10 @@ async fn rekey(storage: &Storage) -> Result<(), Failure> {
         stdout(),
         "If the old key leaked along with a copy of the database, also back up and restore: that replaces the data key."
     )?;
-    if storage.local_dir().is_some_and(|dir| dir.sealing_key().is_ok_and(|key| key.is_some())) {
+    if storage
+        .local_dir()
+        .is_some_and(|dir| dir.sealing_key().is_ok_and(|key| key.is_some()))
+    {
         writeln!(
             stdout(),
             "sealing.key in the data dir was not touched: put the new key in it, or set {}.",
@@ -121,7 +145,16 @@ fn event(action: &str) -> AuditEvent {
 
 fn report(done: &str, summary: &Summary) -> Result<(), Failure> {
     for record in &summary.damaged {
-        writeln!(stderr(), "warning: the record {} is damaged, and was copied as it is", record.escape_debug())?;
+        writeln!(
+            stderr(),
+            "warning: the record {} is damaged, and was copied as it is",
+            record.escape_debug()
+        )?;
     }
-    Ok(writeln!(stdout(), "{done}: {} records and {} audit events.", summary.records, summary.events)?)
+    Ok(writeln!(
+        stdout(),
+        "{done}: {} records and {} audit events.",
+        summary.records,
+        summary.events
+    )?)
 }

@@ -45,9 +45,15 @@ enum Command {
 pub fn run() -> ExitCode {
     let arguments = parse_arguments();
     forbid_core_dumps();
-    let runtime = tokio::runtime::Builder::new_multi_thread().thread_name("background").enable_all().build();
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .thread_name("background")
+        .enable_all()
+        .build();
     let command = arguments.command.unwrap_or(Command::Serve(arguments.serve));
-    match runtime.map_err(Failure::from).and_then(|runtime| runtime.block_on(execute(command))) {
+    match runtime
+        .map_err(Failure::from)
+        .and_then(|runtime| runtime.block_on(execute(command)))
+    {
         Ok(code) => code,
         Err(failure) => {
             print_failure(&failure);
@@ -58,34 +64,51 @@ pub fn run() -> ExitCode {
 
 fn parse_arguments() -> Arguments {
     let matches = without_empty_variables(Arguments::command()).try_get_matches();
-    matches.and_then(|matches| Arguments::from_arg_matches(&matches)).unwrap_or_else(|error| {
-        // clap quotes a stray argument, which may be a key or a URL with a password.
-        let message = error.render().to_string();
-        let arguments = std::env::args_os().skip(1).map(|argument| argument.to_string_lossy().into_owned());
-        let secrets = arguments.filter(|argument| may_be_a_key(argument) || argument.contains('@'));
-        let discreet = secrets.fold(message.clone(), |message, secret| message.replace(&secret, "(not shown)"));
-        if discreet == message {
-            error.exit()
-        }
-        write!(std::io::stderr(), "{discreet}").ok();
-        std::process::exit(error.exit_code())
-    })
+    matches
+        .and_then(|matches| Arguments::from_arg_matches(&matches))
+        .unwrap_or_else(|error| {
+            // clap quotes a stray argument, which may be a key or a URL with a password.
+            let message = error.render().to_string();
+            let arguments = std::env::args_os()
+                .skip(1)
+                .map(|argument| argument.to_string_lossy().into_owned());
+            let secrets =
+                arguments.filter(|argument| may_be_a_key(argument) || argument.contains('@'));
+            let discreet = secrets.fold(message.clone(), |message, secret| {
+                message.replace(&secret, "(not shown)")
+            });
+            if discreet == message {
+                error.exit()
+            }
+            write!(std::io::stderr(), "{discreet}").ok();
+            std::process::exit(error.exit_code())
+        })
 }
 
 /// Deployment templates write an unset value as an empty one. An empty database URL stays an error:
 /// falling back to a new SQLite file would publish other keys under the same issuer.
 fn without_empty_variables(command: clap::Command) -> clap::Command {
     let is_empty = |name: &std::ffi::OsStr| {
-        !name.to_string_lossy().contains("DATABASE_URL") && std::env::var_os(name).is_some_and(|value| value.is_empty())
+        !name.to_string_lossy().contains("DATABASE_URL")
+            && std::env::var_os(name).is_some_and(|value| value.is_empty())
     };
     command
-        .mut_args(|argument| if argument.get_env().is_some_and(is_empty) { argument.env(None) } else { argument })
+        .mut_args(|argument| {
+            if argument.get_env().is_some_and(is_empty) {
+                argument.env(None)
+            } else {
+                argument
+            }
+        })
         .mut_subcommands(without_empty_variables)
 }
 
 fn print_failure(failure: &Failure) {
     // A reader such as `head` that has seen enough is no fault.
-    if failure.downcast_ref::<std::io::Error>().is_none_or(|error| error.kind() != std::io::ErrorKind::BrokenPipe) {
+    if failure
+        .downcast_ref::<std::io::Error>()
+        .is_none_or(|error| error.kind() != std::io::ErrorKind::BrokenPipe)
+    {
         writeln!(std::io::stderr(), "error: {failure}").ok();
     }
 }
@@ -107,5 +130,12 @@ async fn execute(command: Command) -> Result<ExitCode, Failure> {
 /// A core file would hold every key, unsealed.
 fn forbid_core_dumps() {
     use rustix::process::{Resource, Rlimit, setrlimit};
-    setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) }).ok();
+    setrlimit(
+        Resource::Core,
+        Rlimit {
+            current: Some(0),
+            maximum: Some(0),
+        },
+    )
+    .ok();
 }

@@ -21,7 +21,9 @@ pub fn sealing_key(variable: &str) -> Result<Option<SealKey>, Failure> {
         )
         .into()
     };
-    from_environment(variable)?.map(|text| SealKey::parse(&text).ok_or_else(malformed)).transpose()
+    from_environment(variable)?
+        .map(|text| SealKey::parse(&text).ok_or_else(malformed))
+        .transpose()
 }
 
 pub fn master_key() -> Result<Option<KeyValue>, Failure> {
@@ -36,13 +38,20 @@ pub fn master_key() -> Result<Option<KeyValue>, Failure> {
 
 /// The value of `variable`, or the content of the file that `variable_FILE` names, without space around it.
 pub fn from_environment(variable: &str) -> Result<Option<Zeroizing<String>>, Failure> {
-    let value = match (env::var_os(variable), env::var_os(format!("{variable}_FILE"))) {
+    let value = match (
+        env::var_os(variable),
+        env::var_os(format!("{variable}_FILE")),
+    ) {
         (None, None) => return Ok(None),
-        (Some(value), None) => {
-            Zeroizing::new(value.into_string().map_err(|_| format!("{variable} is not valid UTF-8"))?)
-        }
+        (Some(value), None) => Zeroizing::new(
+            value
+                .into_string()
+                .map_err(|_| format!("{variable} is not valid UTF-8"))?,
+        ),
         (None, Some(path)) => read_text(Path::new(&path), &format!("{variable}_FILE"))?,
-        (Some(_), Some(_)) => return Err(format!("both {variable} and {variable}_FILE are set; unset one").into()),
+        (Some(_), Some(_)) => {
+            return Err(format!("both {variable} and {variable}_FILE are set; unset one").into());
+        }
     };
     Ok(Some(Zeroizing::new(value.trim().to_owned())))
 }
@@ -50,7 +59,12 @@ pub fn from_environment(variable: &str) -> Result<Option<Zeroizing<String>>, Fai
 /// Errors name the `setting` and not the path, in case the secret itself was given in its place.
 pub fn read_text(path: &Path, setting: &str) -> Result<Zeroizing<String>, Failure> {
     let bytes = Zeroizing::new(
-        std::fs::read(path).map_err(|error| format!("cannot read the file that {setting} names: {error}"))?,
+        std::fs::read(path)
+            .map_err(|error| format!("cannot read the file that {setting} names: {error}"))?,
     );
-    Ok(Zeroizing::new(text::decode(&bytes, None).map_err(|error| error.within(setting))?.into_owned()))
+    Ok(Zeroizing::new(
+        text::decode(&bytes, None)
+            .map_err(|error| error.within(setting))?
+            .into_owned(),
+    ))
 }

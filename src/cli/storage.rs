@@ -13,10 +13,20 @@ use crate::store::{DataDir, Database, Store, StoreError};
 #[derive(Args, Clone)]
 pub struct Storage {
     /// Holds the SQLite file and the generated sealing key
-    #[arg(long, env = "POLICY_KEYS_DATA_DIR", default_value = "./data", value_name = "DIR")]
+    #[arg(
+        long,
+        env = "POLICY_KEYS_DATA_DIR",
+        default_value = "./data",
+        value_name = "DIR"
+    )]
     pub data_dir: PathBuf,
     /// postgres://… for several replicas [default: SQLite in the data dir]
-    #[arg(long, env = "POLICY_KEYS_DATABASE_URL", hide_env_values = true, value_name = "URL")]
+    #[arg(
+        long,
+        env = "POLICY_KEYS_DATABASE_URL",
+        hide_env_values = true,
+        value_name = "URL"
+    )]
     database_url: Option<SecretString>,
     /// A file that holds the database URL
     #[arg(
@@ -41,21 +51,32 @@ pub enum Purpose {
 
 impl Storage {
     pub fn sqlite(data_dir: PathBuf) -> Self {
-        Self { data_dir, database_url: None, database_url_file: None }
+        Self {
+            data_dir,
+            database_url: None,
+            database_url_file: None,
+        }
     }
 
     /// `None` with PostgreSQL, where nothing is kept on this machine.
     pub fn local_dir(&self) -> Option<DataDir> {
-        (self.database_url.is_none() && self.database_url_file.is_none()).then(|| DataDir::new(self.data_dir.clone()))
+        (self.database_url.is_none() && self.database_url_file.is_none())
+            .then(|| DataDir::new(self.data_dir.clone()))
     }
 
     pub async fn open(&self, purpose: Purpose) -> Result<Store, Failure> {
         let given = secrets::sealing_key(secrets::SEALING_KEY)?;
         let Some(dir) = self.local_dir() else {
             let database = Database::postgres(self.postgres_url()?)?;
-            let key = given.ok_or(StoreError::MissingSealingKey("PostgreSQL needs one, the same on every replica"))?;
+            let key = given.ok_or(StoreError::MissingSealingKey(
+                "PostgreSQL needs one, the same on every replica",
+            ))?;
             let check = |has_data: bool| {
-                if has_data || purpose != Purpose::Maintain { Ok(key) } else { Err(StoreError::Empty) }
+                if has_data || purpose != Purpose::Maintain {
+                    Ok(key)
+                } else {
+                    Err(StoreError::Empty)
+                }
             };
             return Ok(Store::open(database, check).await?);
         };
@@ -67,12 +88,19 @@ impl Storage {
             .into());
         }
         if purpose == Purpose::Restore && given.is_none() && dir.sealing_key()?.is_none() {
-            return Err(StoreError::MissingSealingKey("a backup opens only with the key that it was made under").into());
+            return Err(StoreError::MissingSealingKey(
+                "a backup opens only with the key that it was made under",
+            )
+            .into());
         }
-        let find_key = |has_data: bool| match given.map_or_else(|| dir.sealing_key(), |given| Ok(Some(given)))? {
+        let find_key = |has_data: bool| match given
+            .map_or_else(|| dir.sealing_key(), |given| Ok(Some(given)))?
+        {
             Some(key) => Ok(key),
             None if !has_data && purpose == Purpose::Serve => dir.generate_sealing_key(),
-            None => Err(StoreError::MissingSealingKey("the data is sealed, and the data dir has no sealing.key")),
+            None => Err(StoreError::MissingSealingKey(
+                "the data is sealed, and the data dir has no sealing.key",
+            )),
         };
         let database = dir.database()?;
         let _setting_up = dir.lock();
@@ -81,13 +109,18 @@ impl Storage {
 
     /// The service without its HTTP server, for a command that makes one call.
     pub async fn offline_service(&self) -> Result<Service, Failure> {
-        let config = Config { public_url: String::new(), max_staleness: std::time::Duration::MAX };
+        let config = Config {
+            public_url: String::new(),
+            max_staleness: std::time::Duration::MAX,
+        };
         Ok(Service::load(self.open(Purpose::Maintain).await?, Clock::system(), config).await?)
     }
 
     fn postgres_url(&self) -> Result<SecretString, Failure> {
         match &self.database_url_file {
-            Some(path) => Ok(secrets::read_text(path, "--database-url-file")?.trim().into()),
+            Some(path) => Ok(secrets::read_text(path, "--database-url-file")?
+                .trim()
+                .into()),
             None => Ok(self.database_url.clone().unwrap_or_default()),
         }
     }

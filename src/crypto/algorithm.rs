@@ -51,7 +51,9 @@ impl Algorithm {
 
     pub fn key_type(self) -> KeyType {
         match self {
-            Self::Rs256 | Self::Rs384 | Self::Rs512 | Self::Ps256 | Self::Ps384 | Self::Ps512 => KeyType::Rsa,
+            Self::Rs256 | Self::Rs384 | Self::Rs512 | Self::Ps256 | Self::Ps384 | Self::Ps512 => {
+                KeyType::Rsa
+            }
             Self::RsaOaep256 | Self::RsaOaep => KeyType::Rsa,
             Self::Es256 | Self::Es384 | Self::Es512 => KeyType::Ec,
             Self::EdDsa => KeyType::Okp,
@@ -79,15 +81,22 @@ impl Algorithm {
     }
 
     /// The algorithm that was asked for, if it fits the key, or else the key's default.
-    pub fn choose(wanted: Option<Self>, usage: Use, key_type: KeyType, curve: Option<Curve>) -> Result<Self> {
+    pub fn choose(
+        wanted: Option<Self>,
+        usage: Use,
+        key_type: KeyType,
+        curve: Option<Curve>,
+    ) -> Result<Self> {
         let fits = |alg: &Self| {
-            alg.usage() == usage && alg.key_type() == key_type && curve.is_none_or(|_| alg.curve() == curve)
+            alg.usage() == usage
+                && alg.key_type() == key_type
+                && curve.is_none_or(|_| alg.curve() == curve)
         };
         let fitting: Vec<Self> = Self::ALL.iter().copied().filter(fits).collect();
         match (wanted, fitting.first()) {
-            (_, None) => {
-                Err(Code::UnsupportedKey.because(format!("{key_type} keys cannot have use 'enc'; use RSA or a secret")))
-            }
+            (_, None) => Err(Code::UnsupportedKey.because(format!(
+                "{key_type} keys cannot have use 'enc'; use RSA or a secret"
+            ))),
             (None, Some(default)) => Ok(*default),
             (Some(alg), _) if fitting.contains(&alg) => Ok(alg),
             (Some(alg), _) => {
@@ -103,7 +112,11 @@ impl Algorithm {
 
 impl Curve {
     pub fn key_type(self) -> KeyType {
-        if self == Self::Ed25519 { KeyType::Okp } else { KeyType::Ec }
+        if self == Self::Ed25519 {
+            KeyType::Okp
+        } else {
+            KeyType::Ec
+        }
     }
 
     /// The width of a coordinate or a private scalar, in bytes.

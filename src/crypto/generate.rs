@@ -26,12 +26,26 @@ pub struct SpecRequest {
 }
 
 impl KeySpec {
-    pub const DEFAULT: Self = Self { alg: Algorithm::Rs256, bits: Some(2048) };
+    pub const DEFAULT: Self = Self {
+        alg: Algorithm::Rs256,
+        bits: Some(2048),
+    };
 
     /// The nearest thing to an existing key that can be generated.
     pub fn like(alg: Algorithm, material: &Material) -> Self {
-        let nearest = |bits| RSA_SIZES.into_iter().find(|size| *size >= bits).unwrap_or(4096);
-        Self { alg, bits: material.public().and_then(|public| public.rsa_bits()).map(nearest) }
+        let nearest = |bits| {
+            RSA_SIZES
+                .into_iter()
+                .find(|size| *size >= bits)
+                .unwrap_or(4096)
+        };
+        Self {
+            alg,
+            bits: material
+                .public()
+                .and_then(|public| public.rsa_bits())
+                .map(nearest),
+        }
     }
 
     pub fn generate(self) -> Result<Arc<Material>> {
@@ -51,15 +65,23 @@ impl KeySpec {
 impl SpecRequest {
     /// A request that says nothing about the type of key gets one like `model`.
     pub fn resolve(self, model: KeySpec) -> Result<KeySpec> {
-        let usage = self.usage.or(self.alg.map(Algorithm::usage)).unwrap_or(model.alg.usage());
-        let named_type = self.key_type.or(self.alg.map(Algorithm::key_type)).or(self.curve.map(Curve::key_type));
+        let usage = self
+            .usage
+            .or(self.alg.map(Algorithm::usage))
+            .unwrap_or(model.alg.usage());
+        let named_type = self
+            .key_type
+            .or(self.alg.map(Algorithm::key_type))
+            .or(self.curve.map(Curve::key_type));
         let key_type = match named_type.or(self.size.map(|_| KeyType::Rsa)) {
             Some(key_type) => key_type,
             None if usage == model.alg.usage() => return Ok(model),
             None => KeyType::Rsa,
         };
         if let Some(curve) = self.curve.filter(|curve| curve.key_type() != key_type) {
-            return Err(Error::invalid(format!("'crv' {curve} does not fit 'kty' {key_type}")));
+            return Err(Error::invalid(format!(
+                "'crv' {curve} does not fit 'kty' {key_type}"
+            )));
         }
         let alg = Algorithm::choose(self.alg, usage, key_type, self.curve)?;
         let bits = match (key_type, self.size) {
@@ -77,7 +99,11 @@ impl SpecRequest {
 }
 
 fn rsa_size(size: i64) -> Result<usize> {
-    let code = if (1..2048).contains(&size) { Code::WeakKey } else { Code::InvalidRequest };
+    let code = if (1..2048).contains(&size) {
+        Code::WeakKey
+    } else {
+        Code::InvalidRequest
+    };
     RSA_SIZES
         .into_iter()
         .find(|bits| *bits as i64 == size)
@@ -100,7 +126,11 @@ impl KeySupply {
         if spec.bits.is_none() {
             return spec.generate();
         }
-        let Some(index) = self.ready.iter().position(|(ready, _)| ready.bits == spec.bits) else {
+        let Some(index) = self
+            .ready
+            .iter()
+            .position(|(ready, _)| ready.bits == spec.bits)
+        else {
             self.missing = Some(spec);
             return Err(Code::Internal.because("no RSA key has been generated yet"));
         };

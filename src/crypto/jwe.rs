@@ -2,7 +2,8 @@
 
 use aws_lc_rs::aead::{self, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::cipher::{
-    self, DecryptionContext, EncryptionContext, PaddedBlockDecryptingKey, PaddedBlockEncryptingKey, UnboundCipherKey,
+    self, DecryptionContext, EncryptionContext, PaddedBlockDecryptingKey, PaddedBlockEncryptingKey,
+    UnboundCipherKey,
 };
 use aws_lc_rs::rsa::{self, OaepAlgorithm, OaepPublicEncryptingKey, PublicKeyComponents};
 use aws_lc_rs::{hmac, iv::FixedLength};
@@ -23,20 +24,37 @@ named_enum!(Cipher {
 });
 
 /// `header` is in base64url and names `Cipher::for_key(material)`.
-pub fn encrypt(material: &Material, alg: Algorithm, header: &str, plaintext: &[u8]) -> Result<String> {
+pub fn encrypt(
+    material: &Material,
+    alg: Algorithm,
+    header: &str,
+    plaintext: &[u8],
+) -> Result<String> {
     material.check_strength(alg)?;
     let cipher = Cipher::for_key(material);
     let (content_key, encrypted_key) = match material {
         Material::Secret(secret) => (Zeroizing::new(secret.expose().to_vec()), Vec::new()),
         _ => {
             let content_key = cipher.random_key();
-            let encrypted = material.public().and_then(|public| encrypt_key(public, alg, &content_key));
+            let encrypted = material
+                .public()
+                .and_then(|public| encrypt_key(public, alg, &content_key));
             (content_key, encrypted.ok_or_else(|| library_failure(()))?)
         }
     };
-    let Content { iv, ciphertext, tag } =
-        cipher.encrypt(&content_key, header.as_bytes(), plaintext).ok_or_else(|| library_failure(()))?;
-    Ok(format!("{header}.{}", [encrypted_key, iv, ciphertext, tag].map(base64::url).join(".")))
+    let Content {
+        iv,
+        ciphertext,
+        tag,
+    } = cipher
+        .encrypt(&content_key, header.as_bytes(), plaintext)
+        .ok_or_else(|| library_failure(()))?;
+    Ok(format!(
+        "{header}.{}",
+        [encrypted_key, iv, ciphertext, tag]
+            .map(base64::url)
+            .join(".")
+    ))
 }
 
 /// A well-formed token. Every way to fail from here on is the same `None`.
@@ -51,7 +69,8 @@ pub struct Encrypted<'a> {
 
 impl<'a> Encrypted<'a> {
     pub fn parse(token: &'a str) -> Option<Self> {
-        let [header, encrypted_key, iv, ciphertext, tag] = token.splitn(5, '.').collect::<Vec<_>>().try_into().ok()?;
+        let [header, encrypted_key, iv, ciphertext, tag] =
+            token.splitn(5, '.').collect::<Vec<_>>().try_into().ok()?;
         let members = String::from_utf8(base64::decode_url(header)?).ok()?;
         let members = RawObject::parse(&members).ok()?;
         if members.get("zip").or(members.get("crit")).is_some() {
@@ -76,15 +95,20 @@ impl<'a> Encrypted<'a> {
             return None;
         }
         let content_key = match material {
-            Material::Secret(secret) if self.encrypted_key.is_empty() => Zeroizing::new(secret.expose().to_vec()),
+            Material::Secret(secret) if self.encrypted_key.is_empty() => {
+                Zeroizing::new(secret.expose().to_vec())
+            }
             Material::Pair(pair) => {
                 // RFC 7516, 11.5: go on with a random key, so that bad padding looks like a bad tag.
                 let decoy = self.cipher.random_key();
-                pair.decrypt(padding(alg), &self.encrypted_key).filter(|key| key.len() == decoy.len()).unwrap_or(decoy)
+                pair.decrypt(padding(alg), &self.encrypted_key)
+                    .filter(|key| key.len() == decoy.len())
+                    .unwrap_or(decoy)
             }
             _ => return None,
         };
-        self.cipher.decrypt(&content_key, self.header.as_bytes(), &self.content)
+        self.cipher
+            .decrypt(&content_key, self.header.as_bytes(), &self.content)
     }
 }
 
@@ -138,21 +162,49 @@ impl Cipher {
                 let iv = random::bytes();
                 let key = LessSafeKey::new(UnboundKey::new(aes, key).ok()?);
                 let tag = key
-                    .seal_in_place_separate_tag(Nonce::assume_unique_for_key(iv), Aad::from(header), &mut ciphertext)
+                    .seal_in_place_separate_tag(
+                        Nonce::assume_unique_for_key(iv),
+                        Aad::from(header),
+                        &mut ciphertext,
+                    )
                     .ok()?;
-                Some(Content { iv: iv.to_vec(), ciphertext, tag: tag.as_ref().to_vec() })
+                Some(Content {
+                    iv: iv.to_vec(),
+                    ciphertext,
+                    tag: tag.as_ref().to_vec(),
+                })
             }
             Mode::CbcHmac(aes, hash) => {
                 let iv = random::bytes::<16>();
                 let (mac_key, aes_key) = key.split_at(key.len() / 2);
-                let aes_key = PaddedBlockEncryptingKey::cbc_pkcs7(UnboundCipherKey::new(aes, aes_key).ok()?).ok()?;
-                aes_key.less_safe_encrypt(&mut ciphertext, EncryptionContext::Iv128(FixedLength::from(iv))).ok()?;
-                Some(Content { tag: cbc_tag(hash, mac_key, header, &iv, &ciphertext), iv: iv.to_vec(), ciphertext })
+                let aes_key =
+                    PaddedBlockEncryptingKey::cbc_pkcs7(UnboundCipherKey::new(aes, aes_key).ok()?)
+                        .ok()?;
+                aes_key
+                    .less_safe_encrypt(
+                        &mut ciphertext,
+                        EncryptionContext::Iv128(FixedLength::from(iv)),
+                    )
+                    .ok()?;
+                Some(Content {
+                    tag: cbc_tag(hash, mac_key, header, &iv, &ciphertext),
+                    iv: iv.to_vec(),
+                    ciphertext,
+                })
             }
         }
     }
 
-    fn decrypt(self, key: &[u8], header: &[u8], Content { iv, ciphertext, tag }: &Content) -> Option<Vec<u8>> {
+    fn decrypt(
+        self,
+        key: &[u8],
+        header: &[u8],
+        Content {
+            iv,
+            ciphertext,
+            tag,
+        }: &Content,
+    ) -> Option<Vec<u8>> {
         if key.len() != self.key_len() {
             return None;
         }
@@ -161,7 +213,9 @@ impl Cipher {
                 let key = LessSafeKey::new(UnboundKey::new(aes, key).ok()?);
                 let mut buffer = [ciphertext.as_slice(), tag].concat();
                 let nonce = Nonce::try_assume_unique_for_key(iv).ok()?;
-                key.open_in_place(nonce, Aad::from(header), &mut buffer).ok().map(|plaintext| plaintext.to_vec())
+                key.open_in_place(nonce, Aad::from(header), &mut buffer)
+                    .ok()
+                    .map(|plaintext| plaintext.to_vec())
             }
             Mode::Gcm(_) => None,
             Mode::CbcHmac(aes, hash) => {
@@ -170,29 +224,54 @@ impl Cipher {
                 if !bool::from(cbc_tag(hash, mac_key, header, iv, ciphertext).ct_eq(tag)) {
                     return None;
                 }
-                let aes_key = PaddedBlockDecryptingKey::cbc_pkcs7(UnboundCipherKey::new(aes, aes_key).ok()?).ok()?;
+                let aes_key =
+                    PaddedBlockDecryptingKey::cbc_pkcs7(UnboundCipherKey::new(aes, aes_key).ok()?)
+                        .ok()?;
                 let context = DecryptionContext::Iv128(FixedLength::try_from(iv.as_slice()).ok()?);
-                aes_key.decrypt(&mut ciphertext.clone(), context).ok().map(|plaintext| plaintext.to_vec())
+                aes_key
+                    .decrypt(&mut ciphertext.clone(), context)
+                    .ok()
+                    .map(|plaintext| plaintext.to_vec())
             }
         }
     }
 }
 
 /// RFC 7518, 5.2.2.1.
-fn cbc_tag(hash: hmac::Algorithm, mac_key: &[u8], header: &[u8], iv: &[u8], ciphertext: &[u8]) -> Vec<u8> {
+fn cbc_tag(
+    hash: hmac::Algorithm,
+    mac_key: &[u8],
+    header: &[u8],
+    iv: &[u8],
+    ciphertext: &[u8],
+) -> Vec<u8> {
     let header_bits = (header.len() as u64 * 8).to_be_bytes();
-    let tag = hmac::sign(&hmac::Key::new(hash, mac_key), &[header, iv, ciphertext, &header_bits].concat());
+    let tag = hmac::sign(
+        &hmac::Key::new(hash, mac_key),
+        &[header, iv, ciphertext, &header_bits].concat(),
+    );
     tag.as_ref()[..mac_key.len()].to_vec()
 }
 
 fn padding(alg: Algorithm) -> &'static OaepAlgorithm {
-    if alg == Algorithm::RsaOaep { &rsa::OAEP_SHA1_MGF1SHA1 } else { &rsa::OAEP_SHA256_MGF1SHA256 }
+    if alg == Algorithm::RsaOaep {
+        &rsa::OAEP_SHA1_MGF1SHA1
+    } else {
+        &rsa::OAEP_SHA256_MGF1SHA256
+    }
 }
 
 fn encrypt_key(public: &PublicKey, alg: Algorithm, content_key: &[u8]) -> Option<Vec<u8>> {
-    let PublicKey::Rsa { n, e } = public else { return None };
+    let PublicKey::Rsa { n, e } = public else {
+        return None;
+    };
     let key = OaepPublicEncryptingKey::new(PublicKeyComponents { n, e }.try_into().ok()?).ok()?;
-    key.encrypt(padding(alg), content_key, &mut vec![0; key.ciphertext_size()], None)
-        .ok()
-        .map(|encrypted| encrypted.to_vec())
+    key.encrypt(
+        padding(alg),
+        content_key,
+        &mut vec![0; key.ciphertext_size()],
+        None,
+    )
+    .ok()
+    .map(|encrypted| encrypted.to_vec())
 }

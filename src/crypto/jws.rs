@@ -55,7 +55,8 @@ impl<'a> Unverified<'a> {
 
     /// The payload, if this key signed it with the algorithm that the key has for life.
     pub fn verified_payload(&self, material: &Material, alg: Algorithm) -> Option<&[u8]> {
-        let signed = self.alg == alg.name() && material.verify(alg, self.signed_part.as_bytes(), &self.signature);
+        let signed = self.alg == alg.name()
+            && material.verify(alg, self.signed_part.as_bytes(), &self.signature);
         signed.then_some(&self.payload)
     }
 }

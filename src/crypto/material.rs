@@ -51,16 +51,22 @@ impl Material {
 
     /// Refuses a secret whose length does not suit the algorithm.
     pub fn check_strength(&self, alg: Algorithm) -> Result<()> {
-        let Self::Secret(secret) = self else { return Ok(()) };
+        let Self::Secret(secret) = self else {
+            return Ok(());
+        };
         let len = secret.expose().len();
         let needed = match alg {
-            Algorithm::Dir if !matches!(len, 16 | 32 | 64) => "16, 32 or 64 bytes to encrypt".to_owned(),
+            Algorithm::Dir if !matches!(len, 16 | 32 | 64) => {
+                "16, 32 or 64 bytes to encrypt".to_owned()
+            }
             _ if alg != Algorithm::Dir && len < alg.secret_len() => {
                 format!("{} bytes or more to sign with {alg}", alg.secret_len())
             }
             _ => return Ok(()),
         };
-        Err(Code::WeakKey.because(format!("the secret has {len} bytes and needs {needed}; upload or generate another")))
+        Err(Code::WeakKey.because(format!(
+            "the secret has {len} bytes and needs {needed}; upload or generate another"
+        )))
     }
 
     pub fn sign(&self, alg: Algorithm, message: &[u8]) -> Result<Vec<u8>> {
@@ -75,7 +81,9 @@ impl Material {
                     Algorithm::Hs512 => hmac::HMAC_SHA512,
                     other => return Err(library_failure(other)),
                 };
-                Ok(hmac::sign(&hmac::Key::new(hash, secret.expose()), message).as_ref().to_vec())
+                Ok(hmac::sign(&hmac::Key::new(hash, secret.expose()), message)
+                    .as_ref()
+                    .to_vec())
             }
         }
     }
@@ -84,12 +92,18 @@ impl Material {
         match self {
             Self::Secret(secret) => DecodingKey::from_secret(secret.expose())
                 .is_ok_and(|key| super::public::verify_with(&key, alg, message, signature)),
-            _ => self.public().is_some_and(|public| public.verify(alg, message, signature)),
+            _ => self
+                .public()
+                .is_some_and(|public| public.verify(alg, message, signature)),
         }
     }
 
     pub fn require_private(&self) -> Result<()> {
-        if self.kind() == Kind::PublicKeys { Err(no_private_key()) } else { Ok(()) }
+        if self.kind() == Kind::PublicKeys {
+            Err(no_private_key())
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -104,7 +118,8 @@ impl PartialEq for Material {
 }
 
 fn no_private_key() -> Error {
-    Code::NoPrivateKey.because("this keyset holds public keys alone; use a keyset that has the private key")
+    Code::NoPrivateKey
+        .because("this keyset holds public keys alone; use a keyset that has the private key")
 }
 
 /// Bytes that are wiped on drop, compared in constant time, and never printed.
@@ -119,7 +134,10 @@ impl Secret {
         match secret.0.len() {
             0 => Err(Error::invalid("'k' is empty; send the secret")),
             1..=Self::MAX_LEN => Ok(secret),
-            _ => Err(Code::LimitExceeded.because("'k' is longer than the 16 KiB that a secret may have")),
+            _ => {
+                Err(Code::LimitExceeded
+                    .because("'k' is longer than the 16 KiB that a secret may have"))
+            }
         }
     }
 

@@ -38,7 +38,8 @@ impl PublicKey {
         let (n, e) = (without_leading_zeros(n), without_leading_zeros(e));
         let is_odd = |number: &[u8]| number.last().is_some_and(|byte| byte & 1 == 1);
         if !is_odd(n) || !is_odd(e) || !(2..=33).contains(&bit_len(e)) {
-            return Err(Code::InvalidKey.because("the RSA modulus or exponent is not valid; export the key again"));
+            return Err(Code::InvalidKey
+                .because("the RSA modulus or exponent is not valid; export the key again"));
         }
         match bit_len(n) {
             bits @ ..2048 => Err(Code::WeakKey.because(format!(
@@ -59,17 +60,19 @@ impl PublicKey {
             Curve::P521 => (&signature::ECDSA_P521_SHA512_FIXED, 133),
             Curve::Ed25519 => (&signature::ED25519, 32),
         };
-        let point = ParsedPublicKey::new(algorithm, encoded).ok().and_then(|key| {
-            // The library's SubjectPublicKeyInfo ends with the uncompressed point.
-            let info = key.as_der().ok()?;
-            let info: &[u8] = info.as_ref();
-            info.get(info.len().checked_sub(len)?..).map(<[u8]>::to_vec)
-        });
+        let point = ParsedPublicKey::new(algorithm, encoded)
+            .ok()
+            .and_then(|key| {
+                // The library's SubjectPublicKeyInfo ends with the uncompressed point.
+                let info = key.as_der().ok()?;
+                let info: &[u8] = info.as_ref();
+                info.get(info.len().checked_sub(len)?..).map(<[u8]>::to_vec)
+            });
         match point {
             Some(point) => Ok(Self::Point { curve, point }),
-            None => {
-                Err(Code::InvalidKey.because(format!("the public key is not a point on {curve}; export the key again")))
-            }
+            None => Err(Code::InvalidKey.because(format!(
+                "the public key is not a point on {curve}; export the key again"
+            ))),
         }
     }
 
@@ -92,13 +95,30 @@ impl PublicKey {
     }
 
     pub fn parameters(&self) -> PublicParameters {
-        let unset = PublicParameters { crv: self.curve(), ..Default::default() };
+        let unset = PublicParameters {
+            crv: self.curve(),
+            ..Default::default()
+        };
         match self {
-            Self::Rsa { n, e } => PublicParameters { n: Some(base64::url(n)), e: Some(base64::url(e)), ..unset },
-            Self::Point { curve: Curve::Ed25519, point } => PublicParameters { x: Some(base64::url(point)), ..unset },
+            Self::Rsa { n, e } => PublicParameters {
+                n: Some(base64::url(n)),
+                e: Some(base64::url(e)),
+                ..unset
+            },
+            Self::Point {
+                curve: Curve::Ed25519,
+                point,
+            } => PublicParameters {
+                x: Some(base64::url(point)),
+                ..unset
+            },
             Self::Point { curve, point } => {
                 let (x, y) = point[1..].split_at(curve.width());
-                PublicParameters { x: Some(base64::url(x)), y: Some(base64::url(y)), ..unset }
+                PublicParameters {
+                    x: Some(base64::url(x)),
+                    y: Some(base64::url(y)),
+                    ..unset
+                }
             }
         }
     }
@@ -106,10 +126,22 @@ impl PublicKey {
     /// RFC 7638: the digest of the required members in the order of their names.
     pub fn thumbprint(&self) -> Digest {
         let PublicParameters { crv, n, e, x, y } = self.parameters();
-        let (crv, kty) = (crv.map(|curve| curve.to_string()), Some(self.key_type().to_string()));
-        let members = [("crv", crv), ("e", e), ("kty", kty), ("n", n), ("x", x), ("y", y)];
-        let members: Vec<_> =
-            members.into_iter().filter_map(|(name, value)| Some(format!(r#""{name}":"{}""#, value?))).collect();
+        let (crv, kty) = (
+            crv.map(|curve| curve.to_string()),
+            Some(self.key_type().to_string()),
+        );
+        let members = [
+            ("crv", crv),
+            ("e", e),
+            ("kty", kty),
+            ("n", n),
+            ("x", x),
+            ("y", y),
+        ];
+        let members: Vec<_> = members
+            .into_iter()
+            .filter_map(|(name, value)| Some(format!(r#""{name}":"{}""#, value?)))
+            .collect();
         sha256(format!("{{{}}}", members.join(",")).as_bytes())
     }
 
@@ -119,10 +151,18 @@ impl PublicKey {
         }
         let key = match self {
             Self::Rsa { n, e } => DecodingKey::from_rsa_raw_components(n, e),
-            Self::Point { curve: Curve::Ed25519, point } => DecodingKey::from_ed_der(point),
+            Self::Point {
+                curve: Curve::Ed25519,
+                point,
+            } => DecodingKey::from_ed_der(point),
             // jsonwebtoken has no ES512.
-            Self::Point { curve: Curve::P521, point } => {
-                return signature::ECDSA_P521_SHA512_FIXED.verify_sig(point, message, signature).is_ok();
+            Self::Point {
+                curve: Curve::P521,
+                point,
+            } => {
+                return signature::ECDSA_P521_SHA512_FIXED
+                    .verify_sig(point, message, signature)
+                    .is_ok();
             }
             Self::Point { point, .. } => DecodingKey::from_ec_der(point),
         };
@@ -130,7 +170,12 @@ impl PublicKey {
     }
 }
 
-pub(super) fn verify_with(key: &DecodingKey, alg: Algorithm, message: &[u8], signature: &[u8]) -> bool {
+pub(super) fn verify_with(
+    key: &DecodingKey,
+    alg: Algorithm,
+    message: &[u8],
+    signature: &[u8],
+) -> bool {
     let verify = |alg| jsonwebtoken::crypto::verify(&base64::url(signature), message, key, alg);
     alg.to_string().parse().and_then(verify).unwrap_or(false)
 }
@@ -140,5 +185,7 @@ pub fn without_leading_zeros(number: &[u8]) -> &[u8] {
 }
 
 fn bit_len(number: &[u8]) -> usize {
-    number.first().map_or(0, |first| number.len() * 8 - first.leading_zeros() as usize)
+    number
+        .first()
+        .map_or(0, |first| number.len() * 8 - first.leading_zeros() as usize)
 }

@@ -3,7 +3,9 @@
 use ring::rand::{SecureRandom, SystemRandom};
 
 pub fn fill(buffer: &mut [u8]) {
-    SystemRandom::new().fill(buffer).expect("the operating system supplies randomness");
+    SystemRandom::new()
+        .fill(buffer)
+        .expect("the operating system supplies randomness");
 }
 
 pub fn bytes<const N: usize>() -> [u8; N] {

@@ -19,7 +19,11 @@ impl SealKey {
 
     /// Reads 32 bytes in hex or base64.
     pub fn parse(text: &str) -> Option<Self> {
-        let bytes = Zeroizing::new(hex::decode(text.trim()).ok().or_else(|| base64::decode_any(text))?);
+        let bytes = Zeroizing::new(
+            hex::decode(text.trim())
+                .ok()
+                .or_else(|| base64::decode_any(text))?,
+        );
         Self::from_bytes(&bytes)
     }
 
@@ -30,7 +34,8 @@ impl SealKey {
     /// Gives `version || nonce || ciphertext || tag`, which opens only under the same `identity`.
     pub fn seal(&self, identity: &str, plaintext: &[u8]) -> Vec<u8> {
         let nonce = random::bytes::<NONCE_LEN>();
-        let mut sealed = Vec::with_capacity(1 + NONCE_LEN + plaintext.len() + AES_256_GCM.tag_len());
+        let mut sealed =
+            Vec::with_capacity(1 + NONCE_LEN + plaintext.len() + AES_256_GCM.tag_len());
         sealed.push(VERSION);
         sealed.extend_from_slice(&nonce);
         sealed.extend_from_slice(plaintext);
@@ -50,7 +55,11 @@ impl SealKey {
         let (nonce, body) = sealed.strip_prefix(&[VERSION])?.split_first_chunk()?;
         let mut buffer = Zeroizing::new(body.to_vec());
         let nonce = Nonce::assume_unique_for_key(*nonce);
-        let len = self.cipher().open_in_place(nonce, Aad::from(identity), &mut buffer).ok()?.len();
+        let len = self
+            .cipher()
+            .open_in_place(nonce, Aad::from(identity), &mut buffer)
+            .ok()?
+            .len();
         buffer.truncate(len);
         Some(buffer)
     }
@@ -68,7 +77,9 @@ impl SealKey {
     }
 
     fn cipher(&self) -> LessSafeKey {
-        LessSafeKey::new(UnboundKey::new(&AES_256_GCM, self.0.as_slice()).expect("the key has 32 bytes"))
+        LessSafeKey::new(
+            UnboundKey::new(&AES_256_GCM, self.0.as_slice()).expect("the key has 32 bytes"),
+        )
     }
 }
 

@@ -28,10 +28,14 @@ pub fn decode_standard(text: impl AsRef<[u8]>) -> Option<Vec<u8>> {
 /// Either alphabet, padded or not, with white space anywhere.
 pub fn decode_any(text: &str) -> Option<Vec<u8>> {
     let mut clean = Zeroizing::new(String::with_capacity(text.len()));
-    clean.extend(text.chars().filter(|c| !super::text::is_blank(*c)).map(|c| match c {
-        '-' => '+',
-        '_' => '/',
-        other => other,
-    }));
+    clean.extend(
+        text.chars()
+            .filter(|c| !super::text::is_blank(*c))
+            .map(|c| match c {
+                '-' => '+',
+                '_' => '/',
+                other => other,
+            }),
+    );
     STANDARD_NO_PAD.decode(clean.trim_end_matches('=')).ok()
 }

@@ -18,28 +18,41 @@ pub struct Fields {
 
 impl Fields {
     pub fn new(value: Value) -> Result<Self> {
-        let Value::Object(object) = value else { return Err(Error::invalid("must be a JSON object")) };
+        let Value::Object(object) = value else {
+            return Err(Error::invalid("must be a JSON object"));
+        };
         let mut members: BTreeMap<String, (String, Value)> = BTreeMap::new();
         for (name, value) in object {
             let folded = name.trim().to_ascii_lowercase();
             match members.get(&folded) {
                 _ if folded.contains("@odata.") => {}
                 Some((_, earlier)) if value.is_null() || *earlier == value => {}
-                Some((_, earlier)) if !earlier.is_null() => return Err(super::json::repeated(&name)),
+                Some((_, earlier)) if !earlier.is_null() => {
+                    return Err(super::json::repeated(&name));
+                }
                 _ => drop(members.insert(folded, (name, value))),
             }
         }
-        Ok(Self { members, warnings: Vec::new() })
+        Ok(Self {
+            members,
+            warnings: Vec::new(),
+        })
     }
 
     /// A string member, which stays there to be read.
     pub fn peek_text(&self, name: &str) -> Option<String> {
-        self.members.get(&name.to_ascii_lowercase())?.1.as_str().map(str::to_owned)
+        self.members
+            .get(&name.to_ascii_lowercase())?
+            .1
+            .as_str()
+            .map(str::to_owned)
     }
 
     /// For the few members where null means "clear".
     pub fn nullable(&mut self, name: &str) -> Option<Value> {
-        self.members.remove(&name.to_ascii_lowercase()).map(|(_, value)| value)
+        self.members
+            .remove(&name.to_ascii_lowercase())
+            .map(|(_, value)| value)
     }
 
     pub fn value(&mut self, name: &str) -> Option<Value> {
@@ -56,22 +69,31 @@ impl Fields {
 
     /// Text without the spaces around it; unset if that leaves nothing.
     pub fn word(&mut self, name: &str) -> Result<Option<String>> {
-        Ok(self.text(name)?.map(|text| text.trim().to_owned()).filter(|word| !word.is_empty()))
+        Ok(self
+            .text(name)?
+            .map(|text| text.trim().to_owned())
+            .filter(|word| !word.is_empty()))
     }
 
     pub fn choice<T: Named>(&mut self, name: &str) -> Result<Option<T>> {
-        self.convert(name, &format!("one of {}", T::choices()), |value| T::parse(value.as_str()?))
+        self.convert(name, &format!("one of {}", T::choices()), |value| {
+            T::parse(value.as_str()?)
+        })
     }
 
     pub fn flag(&mut self, name: &str) -> Result<Option<bool>> {
         self.convert(name, "true or false", |value| {
-            value.as_bool().or_else(|| value.as_str()?.trim().to_ascii_lowercase().parse().ok())
+            value
+                .as_bool()
+                .or_else(|| value.as_str()?.trim().to_ascii_lowercase().parse().ok())
         })
     }
 
     pub fn integer(&mut self, name: &str) -> Result<Option<i64>> {
         self.convert(name, "a whole number", |value| {
-            let number = value.as_f64().or_else(|| value.as_str()?.trim().parse().ok())?;
+            let number = value
+                .as_f64()
+                .or_else(|| value.as_str()?.trim().parse().ok())?;
             (number.fract() == 0.0).then_some(number as i64)
         })
     }
@@ -84,7 +106,8 @@ impl Fields {
     }
 
     pub fn date(&mut self, name: &str) -> Result<Option<Timestamp>> {
-        self.value(name).map_or(Ok(None), |value| self.read_date(name, &value))
+        self.value(name)
+            .map_or(Ok(None), |value| self.read_date(name, &value))
     }
 
     /// `Some(None)` for null. `0` and `""` are refused: they are what a failed script sends.
@@ -94,7 +117,9 @@ impl Fields {
             Some(Value::Null) => Ok(Some(None)),
             Some(value) => match self.read_date(name, &value)? {
                 Some(at) => Ok(Some(Some(at))),
-                None => Err(Error::invalid(format!("'{name}' is 0 or empty; send a date, or null to clear it"))),
+                None => Err(Error::invalid(format!(
+                    "'{name}' is 0 or empty; send a date, or null to clear it"
+                ))),
             },
         }
     }
@@ -110,7 +135,10 @@ impl Fields {
     pub fn finish(mut self) -> Vec<Warning> {
         self.members.retain(|_, (_, value)| !value.is_null());
         if let Some(names) = self.unknown() {
-            self.warnings.push(Warning::new("unknownMember", format!("ignored as unknown: {names}")));
+            self.warnings.push(Warning::new(
+                "unknownMember",
+                format!("ignored as unknown: {names}"),
+            ));
         }
         self.warnings
     }
@@ -118,19 +146,33 @@ impl Fields {
     /// Ends the reading of a call in which a misspelt member must not pass unnoticed.
     pub fn finish_strictly(self, known: &str) -> Result<Vec<Warning>> {
         match self.unknown() {
-            Some(names) => Err(Error::invalid(format!("unknown member {names}; this call takes {known}"))),
+            Some(names) => Err(Error::invalid(format!(
+                "unknown member {names}; this call takes {known}"
+            ))),
             None => Ok(self.warnings),
         }
     }
 
     fn unknown(&self) -> Option<String> {
-        let names: Vec<_> = self.members.values().take(20).map(|(name, _)| quoted(name)).collect();
+        let names: Vec<_> = self
+            .members
+            .values()
+            .take(20)
+            .map(|(name, _)| quoted(name))
+            .collect();
         (!names.is_empty()).then(|| names.join(", "))
     }
 
-    fn convert<T>(&mut self, name: &str, expected: &str, read: impl FnOnce(Value) -> Option<T>) -> Result<Option<T>> {
+    fn convert<T>(
+        &mut self,
+        name: &str,
+        expected: &str,
+        read: impl FnOnce(Value) -> Option<T>,
+    ) -> Result<Option<T>> {
         let wrong = || Error::invalid(format!("'{name}' must be {expected}"));
-        self.value(name).map(|value| read(value).ok_or_else(wrong)).transpose()
+        self.value(name)
+            .map(|value| read(value).ok_or_else(wrong))
+            .transpose()
     }
 
     fn read_date(&mut self, name: &str, value: &Value) -> Result<Option<Timestamp>> {

@@ -18,7 +18,8 @@ const MAX_DEPTH: usize = 64;
 /// Reads JSON, also with single quotes, trailing commas, comments, and line breaks inside strings.
 pub fn parse_forgiving(text: &str) -> Result<Value> {
     let text = normalise(text)?;
-    let parsed = serde_json::from_str::<Unique>(&text).or_else(|_| json5::from_str::<Unique>(&text));
+    let parsed =
+        serde_json::from_str::<Unique>(&text).or_else(|_| json5::from_str::<Unique>(&text));
     let Unique(value) = parsed.map_err(|error| match error.position() {
         Some(at) => not_json(at.line + 1, at.column + 1),
         None => Error::invalid("not valid JSON: the text ends too early"),
@@ -35,8 +36,15 @@ pub fn to_vec(value: &impl Serialize) -> Vec<u8> {
 }
 
 pub fn check_depth(text: &str) -> Result<()> {
-    let openers = text.bytes().filter(|byte| matches!(byte, b'{' | b'[')).count();
-    if openers > MAX_DEPTH { normalise(text).map(drop) } else { Ok(()) }
+    let openers = text
+        .bytes()
+        .filter(|byte| matches!(byte, b'{' | b'['))
+        .count();
+    if openers > MAX_DEPTH {
+        normalise(text).map(drop)
+    } else {
+        Ok(())
+    }
 }
 
 /// The members of a strict JSON object in their order, each value exactly as it was written.
@@ -65,23 +73,31 @@ impl<'a> RawObject<'a> {
     }
 
     pub fn get(&self, name: &str) -> Option<&'a RawValue> {
-        self.iter().find(|(member, _)| *member == name).map(|(_, value)| value)
+        self.iter()
+            .find(|(member, _)| *member == name)
+            .map(|(_, value)| value)
     }
 
     /// A member that is absent, null, or of the type `T`, which `expected` describes.
     pub fn typed<T: Deserialize<'a>>(&self, name: &str, expected: &str) -> Result<Option<T>> {
-        let Some(raw) = self.get(name) else { return Ok(None) };
-        serde_json::from_str(raw.get()).map_err(|_| Error::invalid(format!("'{name}' must be {expected}")))
+        let Some(raw) = self.get(name) else {
+            return Ok(None);
+        };
+        serde_json::from_str(raw.get())
+            .map_err(|_| Error::invalid(format!("'{name}' must be {expected}")))
     }
 
     pub fn allow_only(&self, known: &[&str]) -> Result<()> {
         match self.iter().find(|(name, _)| !known.contains(name)) {
-            Some((name, _)) if known.is_empty() => {
-                Err(Error::invalid(format!("unknown member {}; this call takes none", quoted(name))))
-            }
-            Some((name, _)) => {
-                Err(Error::invalid(format!("unknown member {}; this call takes {}", quoted(name), known.join(", "))))
-            }
+            Some((name, _)) if known.is_empty() => Err(Error::invalid(format!(
+                "unknown member {}; this call takes none",
+                quoted(name)
+            ))),
+            Some((name, _)) => Err(Error::invalid(format!(
+                "unknown member {}; this call takes {}",
+                quoted(name),
+                known.join(", ")
+            ))),
             None => Ok(()),
         }
     }
@@ -121,7 +137,10 @@ fn not_json(line: usize, column: usize) -> Error {
 }
 
 pub(super) fn repeated(name: &str) -> Error {
-    Error::invalid(format!("the member {} is given twice; send it once", quoted(name)))
+    Error::invalid(format!(
+        "the member {} is given twice; send it once",
+        quoted(name)
+    ))
 }
 
 /// Bounds the nesting before a recursive parser sees it, escapes line breaks inside strings, and
@@ -136,14 +155,21 @@ fn normalise(text: &str) -> Result<String> {
                 Some(escaped @ ('"' | '\'' | '\\' | '/' | 'b' | 'f' | 'n' | 'r' | 't' | 'u')) => {
                     out.extend([c, escaped])
                 }
-                _ => return Err(Error::invalid("not valid JSON: a backslash in a string must be written as \\\\")),
+                _ => {
+                    return Err(Error::invalid(
+                        "not valid JSON: a backslash in a string must be written as \\\\",
+                    ));
+                }
             },
             (Some(_), '\n' | '\r' | '\t') => out.extend(c.escape_default()),
             (None, '/') if chars.next_if_eq(&'/').is_some() => {
                 while chars.next_if(|c| !matches!(c, '\n' | '\r')).is_some() {}
             }
             (None, '/') if chars.next_if_eq(&'*').is_some() => {
-                while chars.next().is_some_and(|c| c != '*' || chars.next_if_eq(&'/').is_none()) {}
+                while chars
+                    .next()
+                    .is_some_and(|c| c != '*' || chars.next_if_eq(&'/').is_none())
+                {}
                 out.push(' ');
             }
             _ => {
@@ -158,7 +184,9 @@ fn normalise(text: &str) -> Result<String> {
             }
         }
         if depth > MAX_DEPTH {
-            return Err(Code::LimitExceeded.because(format!("the JSON is nested more than {MAX_DEPTH} levels deep")));
+            return Err(Code::LimitExceeded.because(format!(
+                "the JSON is nested more than {MAX_DEPTH} levels deep"
+            )));
         }
     }
     Ok(out)
@@ -224,7 +252,11 @@ impl<'de> Visitor<'de> for UniqueVisitor {
     }
 
     fn visit_f64<E: de::Error>(self, value: f64) -> Result<Self::Value, E> {
-        if value.is_finite() { Ok(Ok(value.into())) } else { Err(E::custom("not a finite number")) }
+        if value.is_finite() {
+            Ok(Ok(value.into()))
+        } else {
+            Err(E::custom("not a finite number"))
+        }
     }
 
     fn visit_str<E>(self, value: &str) -> Result<Self::Value, E> {

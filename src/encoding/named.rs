@@ -11,11 +11,17 @@ pub trait Named: Copy + 'static {
     fn parse(text: &str) -> Option<Self> {
         let names = Self::ALL.iter().map(|value| (value.name(), *value));
         let mut spellings = names.chain(Self::ALIASES.iter().copied());
-        spellings.find(|(name, _)| name.eq_ignore_ascii_case(text.trim())).map(|(_, value)| value)
+        spellings
+            .find(|(name, _)| name.eq_ignore_ascii_case(text.trim()))
+            .map(|(_, value)| value)
     }
 
     fn choices() -> String {
-        Self::ALL.iter().map(|value| value.name()).collect::<Vec<_>>().join(", ")
+        Self::ALL
+            .iter()
+            .map(|value| value.name())
+            .collect::<Vec<_>>()
+            .join(", ")
     }
 }
 

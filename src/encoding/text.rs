@@ -18,9 +18,14 @@ pub fn decode<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow<'a, str>
             "the text looks like UTF-16 without a byte-order mark, not UTF-8; save it as UTF-8 or name its charset",
         ));
     }
-    encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark_len..]).ok_or_else(|| {
-        Error::invalid(format!("the text is not valid {}; save it as UTF-8 or name its charset", encoding.name()))
-    })
+    encoding
+        .decode_without_bom_handling_and_without_replacement(&bytes[mark_len..])
+        .ok_or_else(|| {
+            Error::invalid(format!(
+                "the text is not valid {}; save it as UTF-8 or name its charset",
+                encoding.name()
+            ))
+        })
 }
 
 /// Decodes a file of which only the ASCII matters, such as PEM with a comment in some code page.
@@ -37,7 +42,10 @@ fn named(label: &str, bytes: &[u8]) -> Result<&'static Encoding> {
     match Encoding::for_label_no_replacement(label.as_bytes()) {
         Some(encoding) if encoding == UTF_16LE => Ok(unmarked_utf16(bytes).unwrap_or(encoding)),
         Some(encoding) => Ok(encoding),
-        None => Err(Error::invalid(format!("the charset {} is not known; send UTF-8", quoted(label)))),
+        None => Err(Error::invalid(format!(
+            "the charset {} is not known; send UTF-8",
+            quoted(label)
+        ))),
     }
 }
 

@@ -43,39 +43,78 @@ impl AccessKeyView {
 }
 
 pub async fn list(service: &Service, call: &Call) -> Result<Reply> {
-    let unknown_kind = || Error::invalid(format!("'kind' must be one of {}", AccessKeyKind::choices()));
-    let kind = call.query.get("kind").map(|kind| AccessKeyKind::parse(kind).ok_or_else(unknown_kind)).transpose()?;
-    let keys = service.list_access_keys(&call.caller, kind, keyset_filter(call)?.as_deref()).await?;
-    Ok(Reply::json(&json!({ "value": keys.into_iter().map(AccessKeyView::new).collect::<Vec<_>>() })))
+    let unknown_kind = || {
+        Error::invalid(format!(
+            "'kind' must be one of {}",
+            AccessKeyKind::choices()
+        ))
+    };
+    let kind = call
+        .query
+        .get("kind")
+        .map(|kind| AccessKeyKind::parse(kind).ok_or_else(unknown_kind))
+        .transpose()?;
+    let keys = service
+        .list_access_keys(&call.caller, kind, keyset_filter(call)?.as_deref())
+        .await?;
+    Ok(Reply::json(
+        &json!({ "value": keys.into_iter().map(AccessKeyView::new).collect::<Vec<_>>() }),
+    ))
 }
 
 pub async fn create(service: &Service, call: &Call) -> Result<Reply> {
     let mut fields = call.body.fields()?;
-    let (kind, name, keyset) =
-        (required("kind", fields.choice("kind")?)?, fields.word("name")?, fields.word("keyset")?);
-    let key = service.create_access_key(&call.caller, kind, name.as_deref(), keyset.as_deref()).await?;
-    Ok(Reply::json_with_warnings(&AccessKeyView::new(key), &fields.finish()).with_status(StatusCode::CREATED))
+    let (kind, name, keyset) = (
+        required("kind", fields.choice("kind")?)?,
+        fields.word("name")?,
+        fields.word("keyset")?,
+    );
+    let key = service
+        .create_access_key(&call.caller, kind, name.as_deref(), keyset.as_deref())
+        .await?;
+    Ok(
+        Reply::json_with_warnings(&AccessKeyView::new(key), &fields.finish())
+            .with_status(StatusCode::CREATED),
+    )
 }
 
 pub async fn regenerate(service: &Service, call: &Call) -> Result<Reply> {
-    Ok(Reply::json(&AccessKeyView::new(service.regenerate_access_key(&call.caller, &call.route.item).await?)))
+    Ok(Reply::json(&AccessKeyView::new(
+        service
+            .regenerate_access_key(&call.caller, &call.route.item)
+            .await?,
+    )))
 }
 
 pub async fn delete(service: &Service, call: &Call) -> Result<Reply> {
-    service.delete_access_key(&call.caller, &call.route.item).await?;
+    service
+        .delete_access_key(&call.caller, &call.route.item)
+        .await?;
     Ok(Reply::empty(StatusCode::NO_CONTENT))
 }
 
 pub async fn of_keyset(service: &Service, call: &Call) -> Result<Reply> {
-    let found = service.keyset_access_key(&call.caller, call.keyset(), &call.route.item).await?;
-    Ok(Reply::json_with_warnings(&AccessKeyView::new(found.value), &found.warnings))
+    let found = service
+        .keyset_access_key(&call.caller, call.keyset(), &call.route.item)
+        .await?;
+    Ok(Reply::json_with_warnings(
+        &AccessKeyView::new(found.value),
+        &found.warnings,
+    ))
 }
 
 pub async fn audit(service: &Service, call: &Call) -> Result<Reply> {
     let (page, keyset) = (call.query.page()?, keyset_filter(call)?);
-    let events = service.audit(keyset.as_deref(), page.skip, page.lookahead()).await?;
-    let filter = keyset.map(|name| format!("keyset={name}&")).unwrap_or_default();
-    Ok(Reply::json(&page.body(events, &format!("{}/v1/audit?{filter}", service.public_url()))))
+    let events = service
+        .audit(keyset.as_deref(), page.skip, page.lookahead())
+        .await?;
+    let filter = keyset
+        .map(|name| format!("keyset={name}&"))
+        .unwrap_or_default();
+    Ok(Reply::json(&page.body(
+        events,
+        &format!("{}/v1/audit?{filter}", service.public_url()),
+    )))
 }
 
 fn keyset_filter(call: &Call) -> Result<Option<String>> {

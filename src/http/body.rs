@@ -31,14 +31,25 @@ pub struct Body {
 
 impl Body {
     pub async fn receive(request: &HttpRequest, payload: Payload) -> Result<Self> {
-        let header = |name| request.headers().get(name).and_then(|value| value.to_str().ok());
+        let header = |name| {
+            request
+                .headers()
+                .get(name)
+                .and_then(|value| value.to_str().ok())
+        };
         let late = |_| Code::RequestTimeout.because("the body did not arrive within 30 seconds");
-        let mut bytes = timeout(RECEIVE_TIME, collect(payload)).await.map_err(late)??;
+        let mut bytes = timeout(RECEIVE_TIME, collect(payload))
+            .await
+            .map_err(late)??;
 
         let encoding = header(CONTENT_ENCODING).unwrap_or("identity").trim();
         if bytes.starts_with(&GZIP_MAGIC) {
             bytes = gunzip(&bytes)?;
-        } else if !bytes.is_empty() && !["identity", "utf-8"].iter().any(|plain| plain.eq_ignore_ascii_case(encoding)) {
+        } else if !bytes.is_empty()
+            && !["identity", "utf-8"]
+                .iter()
+                .any(|plain| plain.eq_ignore_ascii_case(encoding))
+        {
             return Err(Error::invalid(
                 "the body is not gzip, the only Content-Encoding that is read; send it as gzip or plain",
             ));
@@ -57,16 +68,27 @@ impl Body {
     /// For management calls. No body is the same as `{}`.
     pub fn fields(&self) -> Result<Fields> {
         let text = self.text()?;
-        let value = if text.trim().is_empty() { Ok(json!({})) } else { json::parse_forgiving(&text) };
-        value.and_then(Fields::new).map_err(|error| error.within("the body"))
+        let value = if text.trim().is_empty() {
+            Ok(json!({}))
+        } else {
+            json::parse_forgiving(&text)
+        };
+        value
+            .and_then(Fields::new)
+            .map_err(|error| error.within("the body"))
     }
 
     /// For calls that use keys: strict JSON, with no members but `known`.
-    pub fn with_strict<T>(&self, known: &[&str], read: impl FnOnce(&RawObject<'_>) -> Result<T>) -> Result<T> {
+    pub fn with_strict<T>(
+        &self,
+        known: &[&str],
+        read: impl FnOnce(&RawObject<'_>) -> Result<T>,
+    ) -> Result<T> {
         let text = self.text()?;
         let text = if text.trim().is_empty() { "{}" } else { &text };
-        let object =
-            json::check_depth(text).and_then(|()| RawObject::parse(text)).map_err(|error| error.within("the body"))?;
+        let object = json::check_depth(text)
+            .and_then(|()| RawObject::parse(text))
+            .map_err(|error| error.within("the body"))?;
         object.allow_only(known)?;
         read(&object)
     }
@@ -87,13 +109,21 @@ async fn collect(mut payload: Payload) -> Result<Vec<u8>> {
             bytes.extend_from_slice(&chunk);
         }
     }
-    if received > MAX_LEN { Err(too_large()) } else { Ok(bytes) }
+    if received > MAX_LEN {
+        Err(too_large())
+    } else {
+        Ok(bytes)
+    }
 }
 
 fn gunzip(compressed: &[u8]) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    let read = MultiGzDecoder::new(compressed).take(MAX_LEN as u64 + 1).read_to_end(&mut bytes);
-    match read.map_err(|_| Error::invalid("the body's gzip data is damaged or cut off; send it again"))? {
+    let read = MultiGzDecoder::new(compressed)
+        .take(MAX_LEN as u64 + 1)
+        .read_to_end(&mut bytes);
+    match read
+        .map_err(|_| Error::invalid("the body's gzip data is damaged or cut off; send it again"))?
+    {
         ..=MAX_LEN => Ok(bytes),
         _ => Err(too_large()),
     }

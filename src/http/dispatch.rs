@@ -20,23 +20,37 @@ use crate::error::{Code, Error, Result};
 const REQUEST_ID: HeaderName = HeaderName::from_static("request-id");
 
 pub async fn handle(app: &Arc<App>, request: &HttpRequest, payload: Payload) -> HttpResponse {
-    let mut exchange = Exchange { id: app.observer.next_id(), started: Instant::now(), caller: None, error: None };
+    let mut exchange = Exchange {
+        id: app.observer.next_id(),
+        started: Instant::now(),
+        caller: None,
+        error: None,
+    };
     let path = Path::parse(request.uri().path());
     let route = path.find(request.method().as_str());
-    let allowed = if route.is_none() { path.allowed_methods().join(", ") } else { String::new() };
-    let result =
-        match &route {
-            Some(route) => {
-                let answered = answer(app, request, payload, route, &mut exchange).await;
-                answered.map_err(|error| first_cause(app, route, error))
-            }
-            None if allowed.is_empty() => Err(Code::NotFound
-                .because("there is no such route; /openapi.json lists them, and the console is at /console/")),
-            None => Err(Code::MethodNotAllowed.because(format!("this route takes {allowed}"))),
-        };
+    let allowed = if route.is_none() {
+        path.allowed_methods().join(", ")
+    } else {
+        String::new()
+    };
+    let result = match &route {
+        Some(route) => {
+            let answered = answer(app, request, payload, route, &mut exchange).await;
+            answered.map_err(|error| first_cause(app, route, error))
+        }
+        None if allowed.is_empty() => Err(Code::NotFound.because(
+            "there is no such route; /openapi.json lists them, and the console is at /console/",
+        )),
+        None => Err(Code::MethodNotAllowed.because(format!("this route takes {allowed}"))),
+    };
     let mut reply = result.unwrap_or_else(|error| {
         exchange.error = Some(error.code);
-        Reply::error(error, path.dialect, &exchange.id.to_string(), app.service.now())
+        Reply::error(
+            error,
+            path.dialect,
+            &exchange.id.to_string(),
+            app.service.now(),
+        )
     });
     if !allowed.is_empty() {
         reply = reply.with(ALLOW, allowed);
@@ -45,8 +59,18 @@ pub async fn handle(app: &Arc<App>, request: &HttpRequest, payload: Payload) -> 
     if exchange.caller.is_some() || exchange.error.is_some() {
         reply = reply.with(REQUEST_ID, exchange.id.to_string());
     }
-    app.metrics.count_request(route.as_ref().map(|route| route.operation), reply.status, exchange.started.elapsed());
-    app.observer.log(&exchange, request, route.as_ref(), reply.status, &app.service);
+    app.metrics.count_request(
+        route.as_ref().map(|route| route.operation),
+        reply.status,
+        exchange.started.elapsed(),
+    );
+    app.observer.log(
+        &exchange,
+        request,
+        route.as_ref(),
+        reply.status,
+        &app.service,
+    );
     reply.into_response()
 }
 
@@ -67,9 +91,14 @@ async fn answer(
         app.service.check_fresh()?;
     }
     let query = Query::parse(request.query_string());
-    let caller = exchange.caller.insert(auth::authenticate(app, request, &query).await?);
+    let caller = exchange
+        .caller
+        .insert(auth::authenticate(app, request, &query).await?);
     let snapshot = app.service.snapshot();
-    if !route.operation.permits(caller, auth::target(&snapshot, route)) {
+    if !route
+        .operation
+        .permits(caller, auth::target(&snapshot, route))
+    {
         return Err(auth::forbidden());
     }
     query.refuse_filters()?;
@@ -79,7 +108,9 @@ async fn answer(
         Operation::Jwks | Operation::DefaultJwks | Operation::Discovery => {
             return public::answer(app, &snapshot, request, route);
         }
-        Operation::GetActiveKey => return keys::active(&app.service, &snapshot, &route.keyset, &query),
+        Operation::GetActiveKey => {
+            return keys::active(&app.service, &snapshot, &route.keyset, &query);
+        }
         _ => drop(snapshot),
     }
     let body = Body::receive(request, payload).await?;
@@ -92,13 +123,25 @@ async fn answer(
         Operation::Encrypt => tokens::encrypt(app, keyset, &body),
         Operation::Decrypt => tokens::decrypt(app, caller, keyset, body).await,
         _ => {
-            let if_match =
-                request.headers().get(IF_MATCH).map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned());
-            let call = Call { route: route.clone(), caller: caller.clone(), query, if_match, body };
+            let if_match = request
+                .headers()
+                .get(IF_MATCH)
+                .map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned());
+            let call = Call {
+                route: route.clone(),
+                caller: caller.clone(),
+                query,
+                if_match,
+                body,
+            };
             let span = tracing::info_span!("request", request_id = %exchange.id);
-            let task = app.background.spawn(manage(app.clone(), call).instrument(span));
+            let task = app
+                .background
+                .spawn(manage(app.clone(), call).instrument(span));
             task.await.map_err(|_| {
-                Code::Internal.because("the call failed unexpectedly; read the current state before you repeat it")
+                Code::Internal.because(
+                    "the call failed unexpectedly; read the current state before you repeat it",
+                )
             })?
         }
     }
@@ -150,7 +193,9 @@ async fn manage(app: Arc<App>, call: Call) -> Result<Reply> {
         GetKeysetAccessKey => access_keys::of_keyset(service, &call).await,
         Audit => access_keys::audit(service, &call).await,
         Metrics => metrics::render(&app),
-        Health | Ready | OpenApi | Console | Jwks | DefaultJwks | Discovery | GetActiveKey | Sign | SignBatch
-        | Verify | Encrypt | Decrypt => Err(Code::Internal.because("this call is answered on the request thread")),
+        Health | Ready | OpenApi | Console | Jwks | DefaultJwks | Discovery | GetActiveKey
+        | Sign | SignBatch | Verify | Encrypt | Decrypt => {
+            Err(Code::Internal.because("this call is answered on the request thread"))
+        }
     }
 }

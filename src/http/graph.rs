@@ -56,8 +56,13 @@ impl Dialect {
 /// The native segments for a path under `/beta`. They match no route if it is not about keysets.
 pub fn native_path(segments: &[Cow<'_, str>]) -> Option<Vec<Cow<'static, str>>> {
     let mut given = segments.iter().filter(|segment| !segment.is_empty());
-    given.next().filter(|first| first.eq_ignore_ascii_case("beta"))?;
-    if !given.next().is_some_and(|second| second.eq_ignore_ascii_case("trustFramework")) {
+    given
+        .next()
+        .filter(|first| first.eq_ignore_ascii_case("beta"))?;
+    if !given
+        .next()
+        .is_some_and(|second| second.eq_ignore_ascii_case("trustFramework"))
+    {
         return Some(Vec::new());
     }
     let mut native = vec![Cow::Borrowed("v1")];
@@ -67,11 +72,20 @@ pub fn native_path(segments: &[Cow<'_, str>]) -> Option<Vec<Cow<'static, str>>> 
             native.push(segment.to_string().into());
             continue;
         }
-        let (name, argument) = segment.strip_suffix(')').and_then(|call| call.split_once('(')).unwrap_or((segment, ""));
+        let (name, argument) = segment
+            .strip_suffix(')')
+            .and_then(|call| call.split_once('('))
+            .unwrap_or((segment, ""));
         let name = strip_prefix_in_any_case(name, "microsoft.graph.").unwrap_or(name);
-        native.push(if name.eq_ignore_ascii_case("keys_v2") { "keys".into() } else { name.to_owned().into() });
+        native.push(if name.eq_ignore_ascii_case("keys_v2") {
+            "keys".into()
+        } else {
+            name.to_owned().into()
+        });
         if !argument.is_empty() {
-            let quoted = argument.strip_prefix('\'').and_then(|rest| rest.strip_suffix('\''));
+            let quoted = argument
+                .strip_prefix('\'')
+                .and_then(|rest| rest.strip_suffix('\''));
             native.push(quoted.unwrap_or(argument).replace("''", "'").into());
         }
     }
@@ -79,5 +93,7 @@ pub fn native_path(segments: &[Cow<'_, str>]) -> Option<Vec<Cow<'static, str>>> 
 }
 
 fn strip_prefix_in_any_case<'a>(text: &'a str, prefix: &str) -> Option<&'a str> {
-    text.split_at_checked(prefix.len()).filter(|(start, _)| start.eq_ignore_ascii_case(prefix)).map(|(_, rest)| rest)
+    text.split_at_checked(prefix.len())
+        .filter(|(start, _)| start.eq_ignore_ascii_case(prefix))
+        .map(|(_, rest)| rest)
 }

@@ -52,9 +52,12 @@ impl Issuer {
     pub fn new(url: &str, audience: &str) -> Result<Self, String> {
         let parsed = secure_url(url).map_err(|cause| format!("--oidc-issuer {cause}"))?;
         let builder = client_for(&parsed).pool_max_idle_per_host(0);
-        let client = builder
-            .build()
-            .map_err(|error| format!("cannot set up HTTPS for --oidc-issuer: {}", with_causes(&error)))?;
+        let client = builder.build().map_err(|error| {
+            format!(
+                "cannot set up HTTPS for --oidc-issuer: {}",
+                with_causes(&error)
+            )
+        })?;
         Ok(Self {
             url: url.trim_end_matches('/').to_owned(),
             audience: audience.to_owned(),
@@ -74,17 +77,30 @@ impl Issuer {
 
     pub(super) async fn authenticate(&self, token: &str, service: &Service) -> Result<Caller> {
         let token = Unverified::parse(token).ok_or_else(|| refused(Reason::Malformed))?;
-        if self.current().is_none_or(|published| published.keys_for(&token).next().is_none()) {
+        if self
+            .current()
+            .is_none_or(|published| published.keys_for(&token).next().is_none())
+        {
             self.refresh_on_demand(service).await;
         }
         let published = self.current().ok_or_else(|| {
-            Code::Unavailable.because("the keys of the token's issuer cannot be fetched; try again later")
+            Code::Unavailable
+                .because("the keys of the token's issuer cannot be fetched; try again later")
         })?;
-        published.keys_for(&token).next().ok_or_else(|| refused(Reason::UnknownKey))?;
+        published
+            .keys_for(&token)
+            .next()
+            .ok_or_else(|| refused(Reason::UnknownKey))?;
         // Entra ID names no algorithm in its JWKS. A public key verifies only those of its own type.
         let (key, payload) = published
             .keys_for(&token)
-            .find_map(|key| Some((key, token.verified_payload(&key.material, key.alg.or(token.claimed_algorithm())?)?)))
+            .find_map(|key| {
+                Some((
+                    key,
+                    token
+                        .verified_payload(&key.material, key.alg.or(token.claimed_algorithm())?)?,
+                ))
+            })
             .ok_or_else(|| refused(Reason::BadSignature))?;
 
         let claims = str::from_utf8(payload)
@@ -92,32 +108,63 @@ impl Issuer {
             .and_then(|text| RawObject::parse(text).ok())
             .ok_or_else(|| refused(Reason::Malformed))?;
         let now = service.now();
-        check_claims(&claims, Expected { audience: Some(&self.audience), issuer: Some(&published.issuer) }, now)
-            .map_err(refused)?;
+        check_claims(
+            &claims,
+            Expected {
+                audience: Some(&self.audience),
+                issuer: Some(&published.issuer),
+            },
+            now,
+        )
+        .map_err(refused)?;
         match claims.typed::<f64>("exp", "a number") {
             Ok(Some(exp)) if exp > now as f64 => {}
             Ok(Some(_)) => return Err(refused(Reason::Expired)),
-            _ => return Err(Code::Unauthenticated.because("the bearer token has no 'exp'; get one that expires")),
+            _ => {
+                return Err(Code::Unauthenticated
+                    .because("the bearer token has no 'exp'; get one that expires"));
+            }
         }
         // Otherwise whoever may call `sign` could make themselves an owner.
         // Nor does a JWKS of our own count: an admin could put any public key into it.
-        let is_our_own = self.url.starts_with(&format!("{}/oidc/", service.public_url()));
-        if is_our_own || key.material.public().is_some_and(|public| service.snapshot().holds_private_half_of(public)) {
-            return Err(
-                Code::Forbidden.because("the token is signed by a key that this service holds, so it grants no role")
-            );
+        let is_our_own = self
+            .url
+            .starts_with(&format!("{}/oidc/", service.public_url()));
+        if is_our_own
+            || key
+                .material
+                .public()
+                .is_some_and(|public| service.snapshot().holds_private_half_of(public))
+        {
+            return Err(Code::Forbidden.because(
+                "the token is signed by a key that this service holds, so it grants no role",
+            ));
         }
-        let subject =
-            ["sub", "client_id", "azp"].into_iter().find_map(|name| strings(&claims, name).pop()).unwrap_or_default();
+        let subject = ["sub", "client_id", "azp"]
+            .into_iter()
+            .find_map(|name| strings(&claims, name).pop())
+            .unwrap_or_default();
         Ok(Caller {
-            actor: format!("oidc:{}", subject.chars().filter(|c| !c.is_control()).take(200).collect::<String>()),
+            actor: format!(
+                "oidc:{}",
+                subject
+                    .chars()
+                    .filter(|c| !c.is_control())
+                    .take(200)
+                    .collect::<String>()
+            ),
             access_key: None,
-            roles: strings(&claims, "roles").iter().filter_map(|role| Role::from_claim(role)).collect(),
+            roles: strings(&claims, "roles")
+                .iter()
+                .filter_map(|role| Role::from_claim(role))
+                .collect(),
         })
     }
 
     fn current(&self) -> Option<Arc<Published>> {
-        self.published.load_full().filter(|published| published.asked_at.elapsed() < MAX_AGE)
+        self.published
+            .load_full()
+            .filter(|published| published.asked_at.elapsed() < MAX_AGE)
     }
 
     async fn refresh_on_demand(&self, service: &Service) {
@@ -136,13 +183,20 @@ impl Issuer {
             .unwrap_or_else(|_| Err("no answer in time".to_owned()))
         {
             Ok(published) => self.keep_if_newer(Arc::new(published)),
-            Err(cause) => tracing::warn!(issuer = self.url, cause, "cannot fetch the issuer's keys"),
+            Err(cause) => {
+                tracing::warn!(issuer = self.url, cause, "cannot fetch the issuer's keys")
+            }
         }
     }
 
     /// A routine fetch can be overtaken by one on demand, and must not undo what that one learned.
     fn keep_if_newer(&self, fetched: Arc<Published>) {
-        self.published.rcu(|kept| kept.iter().chain([&fetched]).max_by_key(|published| published.asked_at).cloned());
+        self.published.rcu(|kept| {
+            kept.iter()
+                .chain([&fetched])
+                .max_by_key(|published| published.asked_at)
+                .cloned()
+        });
     }
 
     async fn fetch_keys(&self) -> Result<Published, String> {
@@ -157,31 +211,46 @@ impl Issuer {
         }
 
         let asked_at = Instant::now();
-        let Discovery { issuer, jwks_uri } =
-            self.fetch(&format!("{}/.well-known/openid-configuration", self.url)).await?;
+        let Discovery { issuer, jwks_uri } = self
+            .fetch(&format!("{}/.well-known/openid-configuration", self.url))
+            .await?;
         if issuer.trim_end_matches('/') != self.url {
             return Err("its discovery document names another issuer".to_owned());
         }
         let Jwks { keys } = self.fetch(&jwks_uri).await?;
         // A secret or private key in a public JWKS is known to everyone, and proves nothing.
-        let usable = |key: &NewKey| key.material.kind() == Kind::PublicKeys && key.usage != Some(Use::Enc);
+        let usable =
+            |key: &NewKey| key.material.kind() == Kind::PublicKeys && key.usage != Some(Use::Enc);
         let keys = keys
             .into_iter()
             .take(MAX_KEYS)
             .filter_map(|key| jwk::read(&mut Fields::new(key).ok()?).ok())
             .filter(usable)
             .collect();
-        Ok(Published { issuer, keys, asked_at })
+        Ok(Published {
+            issuer,
+            keys,
+            asked_at,
+        })
     }
 
     async fn fetch<T: DeserializeOwned>(&self, url: &str) -> Result<T, String> {
         let url = secure_url(url).map_err(|cause| format!("its jwks_uri {cause}"))?;
-        let mut response = self.client.get(url).send().await.map_err(|error| with_causes(&error))?;
+        let mut response = self
+            .client
+            .get(url)
+            .send()
+            .await
+            .map_err(|error| with_causes(&error))?;
         if !response.status().is_success() {
             return Err(format!("it answered {}", response.status()));
         }
         let mut body = Vec::new();
-        while let Some(chunk) = response.chunk().await.map_err(|error| with_causes(&error))? {
+        while let Some(chunk) = response
+            .chunk()
+            .await
+            .map_err(|error| with_causes(&error))?
+        {
             body.extend_from_slice(&chunk);
             if body.len() > MAX_DOCUMENT_LEN {
                 return Err("it sent more than 1 MiB".to_owned());
@@ -194,12 +263,16 @@ impl Issuer {
 
 impl Published {
     fn keys_for<'a>(&'a self, token: &'a Unverified<'_>) -> impl Iterator<Item = &'a NewKey> {
-        self.keys.iter().filter(|key| token.kid.is_none() || key.kid == token.kid)
+        self.keys
+            .iter()
+            .filter(|key| token.kid.is_none() || key.kid == token.kid)
     }
 }
 
 fn refused(reason: Reason) -> Error {
-    Code::Unauthenticated.because(format!("the bearer token is not valid ({reason}); get a new one from the issuer"))
+    Code::Unauthenticated.because(format!(
+        "the bearer token is not valid ({reason}); get a new one from the issuer"
+    ))
 }
 
 /// Whoever can change these documents on their way here can become an owner.
@@ -228,7 +301,10 @@ mod tests {
     }
 
     async fn answer(mut connection: TcpStream, body: Value) {
-        connection.write_all(format!("HTTP/1.1 200 OK\r\n\r\n{body}").as_bytes()).await.unwrap();
+        connection
+            .write_all(format!("HTTP/1.1 200 OK\r\n\r\n{body}").as_bytes())
+            .await
+            .unwrap();
     }
 
     #[tokio::test]
@@ -237,18 +313,30 @@ mod tests {
         let url = format!("http://{}", listener.local_addr().unwrap());
         let issuer = Issuer::new(&url, "audience").unwrap();
         let jwks_request = async || {
-            answer(next_request(&listener).await, json!({ "issuer": url, "jwks_uri": url })).await;
+            answer(
+                next_request(&listener).await,
+                json!({ "issuer": url, "jwks_uri": url }),
+            )
+            .await;
             next_request(&listener).await
         };
         let jwks = |kid| json!({ "keys": [{ "kty": "OKP", "crv": "Ed25519", "x": "A".repeat(43), "kid": kid }] });
 
         tokio::join!(issuer.refresh(), async {
             let slow = jwks_request().await;
-            tokio::join!(issuer.refresh(), async { answer(jwks_request().await, jwks("new")).await });
+            tokio::join!(issuer.refresh(), async {
+                answer(jwks_request().await, jwks("new")).await
+            });
             answer(slow, jwks("withdrawn")).await;
         });
 
-        let kids: Vec<_> = issuer.current().unwrap().keys.iter().map(|key| key.kid.clone().unwrap()).collect();
+        let kids: Vec<_> = issuer
+            .current()
+            .unwrap()
+            .keys
+            .iter()
+            .map(|key| key.kid.clone().unwrap())
+            .collect();
         assert_eq!(kids, ["new"]);
     }
 }

@@ -21,11 +21,16 @@ use crate::service::{KeyOptions, Outcome, Service, Snapshot, Upload};
 pub fn active(service: &Service, snapshot: &Snapshot, name: &str, query: &Query) -> Result<Reply> {
     let loaded = snapshot.live(name)?;
     let Some(at) = query.date("at")? else {
-        return loaded
-            .with_active(service.now(), service.public_url(), |active, _| Ok(Reply::new(JSON, active.json.clone())));
+        return loaded.with_active(service.now(), service.public_url(), |active, _| {
+            Ok(Reply::new(JSON, active.json.clone()))
+        });
     };
     let keyset = &loaded.record.keyset;
-    Ok(Reply::json(&KeyView::new(keyset.active_at(at).ok_or_else(|| keyset.no_active_key(at))?)))
+    Ok(Reply::json(&KeyView::new(
+        keyset
+            .active_at(at)
+            .ok_or_else(|| keyset.no_active_key(at))?,
+    )))
 }
 
 pub fn list(service: &Service, call: &Call) -> Result<Reply> {
@@ -38,11 +43,28 @@ pub fn list(service: &Service, call: &Call) -> Result<Reply> {
 }
 
 pub fn count(service: &Service, call: &Call) -> Result<Reply> {
-    Ok(Reply::new(TEXT, service.snapshot().keyset(call.keyset())?.record.keyset.keys.len().to_string()))
+    Ok(Reply::new(
+        TEXT,
+        service
+            .snapshot()
+            .keyset(call.keyset())?
+            .record
+            .keyset
+            .keys
+            .len()
+            .to_string(),
+    ))
 }
 
 pub fn get(service: &Service, call: &Call) -> Result<Reply> {
-    Ok(Reply::json(&KeyView::new(service.snapshot().keyset(call.keyset())?.record.keyset.key(&call.route.item)?)))
+    Ok(Reply::json(&KeyView::new(
+        service
+            .snapshot()
+            .keyset(call.keyset())?
+            .record
+            .keyset
+            .key(&call.route.item)?,
+    )))
 }
 
 pub async fn generate(service: &Service, call: &Call) -> Result<Reply> {
@@ -50,7 +72,12 @@ pub async fn generate(service: &Service, call: &Call) -> Result<Reply> {
     let spec = read_spec(&mut fields)?;
     required("use", spec.usage)?;
     let options = read_options(&mut fields)?;
-    Ok(reply(service.generate_key(&call.caller, call.keyset(), spec, &options).await?, fields.finish()))
+    Ok(reply(
+        service
+            .generate_key(&call.caller, call.keyset(), spec, &options)
+            .await?,
+        fields.finish(),
+    ))
 }
 
 pub async fn upload_secret(service: &Service, call: &Call) -> Result<Reply> {
@@ -59,7 +86,12 @@ pub async fn upload_secret(service: &Service, call: &Call) -> Result<Reply> {
     required("use", options.usage)?;
     let secret = Secret::new(required("k", fields.text("k")?)?.into_bytes())?;
     let key = options.apply(NewKey::bare(Arc::new(Material::Secret(secret))));
-    Ok(reply(service.add_key(&call.caller, call.keyset(), &key, Origin::Manual).await?, fields.finish()))
+    Ok(reply(
+        service
+            .add_key(&call.caller, call.keyset(), &key, Origin::Manual)
+            .await?,
+        fields.finish(),
+    ))
 }
 
 pub async fn upload(service: &Service, call: Call) -> Result<Reply> {
@@ -81,7 +113,12 @@ pub async fn upload(service: &Service, call: Call) -> Result<Reply> {
         needs_private_key: call.route.operation == Operation::UploadPkcs12,
     };
     let warnings = fields.finish();
-    Ok(reply(service.upload_key(&call.caller, &call.route.keyset, upload, &options).await?, warnings))
+    Ok(reply(
+        service
+            .upload_key(&call.caller, &call.route.keyset, upload, &options)
+            .await?,
+        warnings,
+    ))
 }
 
 pub async fn update(service: &Service, call: &Call) -> Result<Reply> {
@@ -93,25 +130,40 @@ pub async fn update(service: &Service, call: &Call) -> Result<Reply> {
     };
     fields.finish_strictly("status, nbf, exp")?;
     if change == KeyChange::default() {
-        return Err(Error::invalid("the body changes nothing; send 'status', 'nbf' or 'exp'"));
+        return Err(Error::invalid(
+            "the body changes nothing; send 'status', 'nbf' or 'exp'",
+        ));
     }
-    service.change_key(&call.caller, call.keyset(), &call.route.item, change).await?;
+    service
+        .change_key(&call.caller, call.keyset(), &call.route.item, change)
+        .await?;
     Ok(Reply::empty(StatusCode::NO_CONTENT))
 }
 
 pub async fn rotate(service: &Service, call: &Call) -> Result<Reply> {
     let mut fields = call.body.fields()?;
     if call.query.get("revoke").or(call.query.get("kid")).is_some() {
-        return Err(Error::invalid("'revoke' and 'kid' belong in the JSON body, not in the URL"));
+        return Err(Error::invalid(
+            "'revoke' and 'kid' belong in the JSON body, not in the URL",
+        ));
     }
     let (revoke, kid) = (fields.flag("revoke")?.unwrap_or(false), fields.text("kid")?);
     let warnings = fields.finish_strictly("revoke, kid")?;
-    Ok(reply(service.rotate(&call.caller, call.keyset(), kid.as_deref(), revoke).await?, warnings))
+    Ok(reply(
+        service
+            .rotate(&call.caller, call.keyset(), kid.as_deref(), revoke)
+            .await?,
+        warnings,
+    ))
 }
 
 pub async fn export(service: &Service, call: &Call) -> Result<Reply> {
     call.body.with_strict(&[], |_| Ok(()))?;
-    Ok(Reply::json(&service.export_active_key(&call.caller, call.keyset()).await?))
+    Ok(Reply::json(
+        &service
+            .export_active_key(&call.caller, call.keyset())
+            .await?,
+    ))
 }
 
 pub(super) fn read_spec(fields: &mut Fields) -> Result<SpecRequest> {
@@ -135,5 +187,8 @@ fn read_options(fields: &mut Fields) -> Result<KeyOptions> {
 }
 
 fn reply(outcome: Outcome<Key>, read_warnings: Vec<Warning>) -> Reply {
-    Reply::json_with_warnings(&KeyView::new(&outcome.value), &[read_warnings, outcome.warnings].concat())
+    Reply::json_with_warnings(
+        &KeyView::new(&outcome.value),
+        &[read_warnings, outcome.warnings].concat(),
+    )
 }

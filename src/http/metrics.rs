@@ -36,32 +36,51 @@ impl Metrics {
     pub fn new() -> Self {
         Self {
             requests: Family::default(),
-            durations: Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.000_25, 4.0, 8))),
+            durations: Family::new_with_constructor(|| {
+                Histogram::new(exponential_buckets(0.000_25, 4.0, 8))
+            }),
             refusals: Family::default(),
             signatures: Family::default(),
         }
     }
 
     pub fn count_request(&self, operation: Option<Operation>, status: StatusCode, took: Duration) {
-        let (operation, status) = (operation.map_or("unknown", Operation::name), status.as_u16());
-        self.requests.get_or_create(&RequestLabels { operation, status }).inc();
-        self.durations.get_or_create(&[("operation", operation)]).observe(took.as_secs_f64());
+        let (operation, status) = (
+            operation.map_or("unknown", Operation::name),
+            status.as_u16(),
+        );
+        self.requests
+            .get_or_create(&RequestLabels { operation, status })
+            .inc();
+        self.durations
+            .get_or_create(&[("operation", operation)])
+            .observe(took.as_secs_f64());
         if matches!(status, 401 | 403) {
             self.refusals.get_or_create(&[("status", status)]).inc();
         }
     }
 
     pub fn count_signatures(&self, alg: Algorithm, count: usize) {
-        self.signatures.get_or_create(&[("alg", alg.name())]).inc_by(count as u64);
+        self.signatures
+            .get_or_create(&[("alg", alg.name())])
+            .inc_by(count as u64);
     }
 }
 
 pub fn render(app: &App) -> Result<Reply> {
     let (metrics, snapshot, now) = (&app.metrics, app.service.snapshot(), app.service.now());
     let runway = Family::<[(&str, String); 1], Gauge<f64, std::sync::atomic::AtomicU64>>::default();
-    for record in snapshot.keysets("").filter(|record| !record.name.is_backup()) {
-        let seconds = record.keyset.first_gap(now).map_or(f64::INFINITY, |gap| (gap - now) as f64);
-        runway.get_or_create(&[("keyset", record.name.to_string())]).set(seconds);
+    for record in snapshot
+        .keysets("")
+        .filter(|record| !record.name.is_backup())
+    {
+        let seconds = record
+            .keyset
+            .first_gap(now)
+            .map_or(f64::INFINITY, |gap| (gap - now) as f64);
+        runway
+            .get_or_create(&[("keyset", record.name.to_string())])
+            .set(seconds);
     }
 
     let mut registry = Registry::with_prefix("policy_keys");
@@ -71,14 +90,22 @@ pub fn render(app: &App) -> Result<Reply> {
         "Time from a request's head to its answer",
         metrics.durations.clone(),
     );
-    registry.register("refusals", "Requests refused for their credential", metrics.refusals.clone());
+    registry.register(
+        "refusals",
+        "Requests refused for their credential",
+        metrics.refusals.clone(),
+    );
     registry.register("signatures", "Tokens signed", metrics.signatures.clone());
     registry.register(
         "staleness_seconds",
         "Time since the last contact with the database",
         ConstGauge::new(app.service.staleness().as_secs_f64()),
     );
-    registry.register("keysets", "Keysets, backups included", ConstGauge::new(snapshot.keyset_count() as i64));
+    registry.register(
+        "keysets",
+        "Keysets, backups included",
+        ConstGauge::new(snapshot.keyset_count() as i64),
+    );
     registry.register(
         "damaged_records",
         "Stored records that do not open",
@@ -90,9 +117,17 @@ pub fn render(app: &App) -> Result<Reply> {
         "Keysets that have waited a minute or more for their next key",
         ConstGauge::new(overdue as i64),
     );
-    registry.register("seconds_until_no_active_key", "0 during a gap, and infinite if none is ahead", runway);
+    registry.register(
+        "seconds_until_no_active_key",
+        "0 during a gap, and infinite if none is ahead",
+        runway,
+    );
 
     let mut body = String::new();
-    text::encode(&mut body, &registry).map_err(|_| Code::Internal.because("the metrics could not be written"))?;
-    Ok(Reply::new("application/openmetrics-text; version=1.0.0; charset=utf-8", body))
+    text::encode(&mut body, &registry)
+        .map_err(|_| Code::Internal.because("the metrics could not be written"))?;
+    Ok(Reply::new(
+        "application/openmetrics-text; version=1.0.0; charset=utf-8",
+        body,
+    ))
 }

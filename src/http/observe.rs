@@ -31,10 +31,16 @@ pub struct RequestId(u64, u64);
 impl fmt::Display for RequestId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut digits = [0; 32];
-        hex::encode_to_slice((u128::from(self.0) << 64 | u128::from(self.1)).to_be_bytes(), &mut digits)
-            .map_err(|_| fmt::Error)?;
+        hex::encode_to_slice(
+            (u128::from(self.0) << 64 | u128::from(self.1)).to_be_bytes(),
+            &mut digits,
+        )
+        .map_err(|_| fmt::Error)?;
         let mut text = [b'-'; 36];
-        for (dashes, group) in [0..8, 8..12, 12..16, 16..20, 20..32].into_iter().enumerate() {
+        for (dashes, group) in [0..8, 8..12, 12..16, 16..20, 20..32]
+            .into_iter()
+            .enumerate()
+        {
             text[group.start + dashes..group.end + dashes].copy_from_slice(&digits[group]);
         }
         f.write_str(str::from_utf8(&text).map_err(|_| fmt::Error)?)
@@ -51,9 +57,20 @@ pub struct Observer {
 
 impl Observer {
     pub fn new() -> Self {
-        let allowance = || Mutex::new(Allowance { since: Instant::now(), logged: 0, left_out: 0 });
+        let allowance = || {
+            Mutex::new(Allowance {
+                since: Instant::now(),
+                logged: 0,
+                left_out: 0,
+            })
+        };
         let [process, first] = [(); 2].map(|()| u64::from_be_bytes(random::bytes()));
-        Self { process, requests: AtomicU64::new(first), refusals: allowance(), other_failures: allowance() }
+        Self {
+            process,
+            requests: AtomicU64::new(first),
+            refusals: allowance(),
+            other_failures: allowance(),
+        }
     }
 
     pub fn next_id(&self) -> RequestId {
@@ -85,17 +102,22 @@ impl Observer {
             };
         }
         let admit = |allowance: &Mutex<Allowance>| {
-            allowance.lock().unwrap_or_else(PoisonError::into_inner).admit(Instant::now())
+            allowance
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .admit(Instant::now())
         };
         match exchange.error {
-            None if route.is_some_and(|route| is_routine(route.operation)) => log!(debug, "request"),
+            None if route.is_some_and(|route| is_routine(route.operation)) => {
+                log!(debug, "request")
+            }
             None => log!(info, "request"),
-            Some(Code::Unauthenticated | Code::Forbidden) => {
-                admit(&self.refusals).into_iter().for_each(|left_out| log!(warn, left_out, "request refused"))
-            }
-            Some(_) => {
-                admit(&self.other_failures).into_iter().for_each(|left_out| log!(warn, left_out, "request failed"))
-            }
+            Some(Code::Unauthenticated | Code::Forbidden) => admit(&self.refusals)
+                .into_iter()
+                .for_each(|left_out| log!(warn, left_out, "request refused")),
+            Some(_) => admit(&self.other_failures)
+                .into_iter()
+                .for_each(|left_out| log!(warn, left_out, "request failed")),
         }
     }
 }
@@ -149,7 +171,11 @@ mod tests {
     #[test]
     fn a_flood_gets_five_lines_a_second_and_the_next_line_counts_the_rest() {
         let start = Instant::now();
-        let mut allowance = Allowance { since: start, logged: 0, left_out: 0 };
+        let mut allowance = Allowance {
+            since: start,
+            logged: 0,
+            left_out: 0,
+        };
         assert_eq!((0..100).filter_map(|_| allowance.admit(start)).count(), 5);
         assert_eq!(allowance.admit(start + Duration::from_millis(999)), None);
         assert_eq!(allowance.admit(start + Duration::from_secs(1)), Some(96));

@@ -7,7 +7,11 @@ use url::{Host, Url};
 /// A redirect could take a credential, or our trust, to another host.
 pub fn client_for(url: &Url) -> ClientBuilder {
     let builder = reqwest::Client::builder().redirect(Policy::none());
-    if is_loopback(url) { builder.no_proxy() } else { builder }
+    if is_loopback(url) {
+        builder.no_proxy()
+    } else {
+        builder
+    }
 }
 
 pub fn is_loopback(url: &Url) -> bool {
@@ -20,5 +24,8 @@ pub fn is_loopback(url: &Url) -> bool {
 
 /// An HTTP client's error says little without its sources.
 pub fn with_causes(error: &(dyn std::error::Error + 'static)) -> String {
-    std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string).collect::<Vec<_>>().join(": ")
+    std::iter::successors(Some(error), |error| error.source())
+        .map(ToString::to_string)
+        .collect::<Vec<_>>()
+        .join(": ")
 }

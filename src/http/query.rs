@@ -17,14 +17,22 @@ impl Query {
     /// A `+` stays a plus: no parameter here holds spaces, and a time zone typed into a URL holds one.
     pub fn parse(raw: &str) -> Self {
         let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
-        let pairs =
-            raw.split('&').filter(|pair| !pair.is_empty()).map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-        Self(pairs.map(|(name, value)| (decode(name), decode(value))).collect())
+        let pairs = raw
+            .split('&')
+            .filter(|pair| !pair.is_empty())
+            .map(|pair| pair.split_once('=').unwrap_or((pair, "")));
+        Self(
+            pairs
+                .map(|(name, value)| (decode(name), decode(value)))
+                .collect(),
+        )
     }
 
     /// In any letter case, and with or without OData's `$`.
     pub fn all(&self, name: &str) -> impl Iterator<Item = &str> {
-        let named = move |(given, _): &&(String, String)| given.trim_start_matches('$').eq_ignore_ascii_case(name);
+        let named = move |(given, _): &&(String, String)| {
+            given.trim_start_matches('$').eq_ignore_ascii_case(name)
+        };
         self.0.iter().filter(named).map(|(_, value)| value.as_str())
     }
 
@@ -33,24 +41,33 @@ impl Query {
     }
 
     pub fn date(&self, name: &str) -> Result<Option<Timestamp>> {
-        let Some(text) = self.get(name) else { return Ok(None) };
+        let Some(text) = self.get(name) else {
+            return Ok(None);
+        };
         // A form encoder writes the space between day and time as a plus.
-        let date = Date::parse(text).or_else(|error| Date::parse(&text.replacen('+', " ", 1)).map_err(|_| error));
-        Ok(date.map_err(|error| error.within(format_args!("'{name}'")))?.timestamp())
+        let date = Date::parse(text)
+            .or_else(|error| Date::parse(&text.replacen('+', " ", 1)).map_err(|_| error));
+        Ok(date
+            .map_err(|error| error.within(format_args!("'{name}'")))?
+            .timestamp())
     }
 
     /// A script that deletes what a filter returned must never be handed everything.
     pub fn refuse_filters(&self) -> Result<()> {
-        match ["filter", "search", "orderby"].into_iter().find(|name| self.get(name).is_some()) {
-            Some(name) => {
-                Err(Error::invalid(format!("${name} is not supported; leave it out and work on the whole list")))
-            }
+        match ["filter", "search", "orderby"]
+            .into_iter()
+            .find(|name| self.get(name).is_some())
+        {
+            Some(name) => Err(Error::invalid(format!(
+                "${name} is not supported; leave it out and work on the whole list"
+            ))),
             None => Ok(()),
         }
     }
 
     pub fn wants_count(&self) -> bool {
-        self.get("count").is_some_and(|count| count.eq_ignore_ascii_case("true"))
+        self.get("count")
+            .is_some_and(|count| count.eq_ignore_ascii_case("true"))
     }
 
     pub fn page(&self) -> Result<Page> {
@@ -60,9 +77,14 @@ impl Query {
             Some(text) if !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit()) => {
                 Ok(Some(text.parse().unwrap_or(usize::MAX)))
             }
-            Some(_) => Err(Error::invalid(format!("${name} must be a whole number, 0 or more"))),
+            Some(_) => Err(Error::invalid(format!(
+                "${name} must be a whole number, 0 or more"
+            ))),
         };
-        Ok(Page { top: count("top")?.unwrap_or(MAX_PAGE).min(MAX_PAGE), skip: count("skip")?.unwrap_or(0) })
+        Ok(Page {
+            top: count("top")?.unwrap_or(MAX_PAGE).min(MAX_PAGE),
+            skip: count("skip")?.unwrap_or(0),
+        })
     }
 }
 
@@ -83,7 +105,8 @@ impl Page {
         items.truncate(self.top);
         let mut body = json!({ "value": items });
         if has_more {
-            body["@odata.nextLink"] = format!("{url}$top={}&$skip={}", self.top, self.skip + self.top).into();
+            body["@odata.nextLink"] =
+                format!("{url}$top={}&$skip={}", self.top, self.skip + self.top).into();
         }
         body
     }

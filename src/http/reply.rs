@@ -49,11 +49,19 @@ struct InnerError {
 
 impl Reply {
     pub fn empty(status: StatusCode) -> Self {
-        Self { status, headers: Vec::with_capacity(6), body: Bytes::new() }
+        Self {
+            status,
+            headers: Vec::with_capacity(6),
+            body: Bytes::new(),
+        }
     }
 
     pub fn new(content_type: &'static str, body: impl Into<Bytes>) -> Self {
-        Self { body: body.into(), ..Self::empty(StatusCode::OK) }.with_static(header::CONTENT_TYPE, content_type)
+        Self {
+            body: body.into(),
+            ..Self::empty(StatusCode::OK)
+        }
+        .with_static(header::CONTENT_TYPE, content_type)
     }
 
     pub fn json(value: &impl Serialize) -> Self {
@@ -71,9 +79,19 @@ impl Reply {
     pub fn error(error: Error, dialect: Dialect, request_id: &str, now: Timestamp) -> Self {
         let (code, status) = dialect.error_name_and_status(error.code);
         let native_code = (dialect == Dialect::Graph).then(|| error.code.name_and_status().0);
-        let inner_error = InnerError { code: native_code, request_id: request_id.to_owned(), date: date::display(now) };
-        let reply = Self::json(&ErrorEnvelope { error: ErrorDetail { code, message: error.message, inner_error } })
-            .with_status(StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR));
+        let inner_error = InnerError {
+            code: native_code,
+            request_id: request_id.to_owned(),
+            date: date::display(now),
+        };
+        let reply = Self::json(&ErrorEnvelope {
+            error: ErrorDetail {
+                code,
+                message: error.message,
+                inner_error,
+            },
+        })
+        .with_status(StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR));
         match error.code {
             Code::Unauthenticated => reply.with_static(header::WWW_AUTHENTICATE, "Bearer"),
             Code::Busy | Code::Unavailable => reply.with_static(header::RETRY_AFTER, "1"),
@@ -92,7 +110,8 @@ impl Reply {
 
     /// A value that cannot stand in a header is left out.
     pub fn with(mut self, name: HeaderName, value: impl Into<Bytes>) -> Self {
-        self.headers.extend(HeaderValue::from_maybe_shared(value.into()).map(|value| (name, value)));
+        self.headers
+            .extend(HeaderValue::from_maybe_shared(value.into()).map(|value| (name, value)));
         self
     }
 
@@ -100,7 +119,11 @@ impl Reply {
     pub fn into_response(self) -> HttpResponse {
         let mut response = HttpResponse::with_body(self.status, BoxBody::new(self.body));
         let headers = response.headers_mut();
-        if self.headers.iter().all(|(name, _)| name != header::CACHE_CONTROL) {
+        if self
+            .headers
+            .iter()
+            .all(|(name, _)| name != header::CACHE_CONTROL)
+        {
             headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
         }
         for (name, value) in self.headers {
@@ -112,5 +135,7 @@ impl Reply {
 
 /// The tags in `If-Match` or `If-None-Match`, without quotes. Proxies that compress mark them as weak.
 pub fn entity_tags(header: &str) -> impl Iterator<Item = &str> {
-    header.split(',').map(|tag| tag.trim().trim_start_matches("W/").trim_matches('"'))
+    header
+        .split(',')
+        .map(|tag| tag.trim().trim_start_matches("W/").trim_matches('"'))
 }

@@ -27,8 +27,18 @@ const NATIVE: &[Dialect] = &[Dialect::Native];
 const GRAPH: &[Dialect] = &[Dialect::Graph];
 const BOTH: &[Dialect] = &[Dialect::Native, Dialect::Graph];
 
-const fn route(method: &'static str, path: &'static str, operation: Operation, dialects: &'static [Dialect]) -> Route {
-    Route { method, path, operation, dialects }
+const fn route(
+    method: &'static str,
+    path: &'static str,
+    operation: Operation,
+    dialects: &'static [Dialect],
+) -> Route {
+    Route {
+        method,
+        path,
+        operation,
+        dialects,
+    }
 }
 
 /// The first match counts, and the busiest routes come first.
@@ -77,8 +87,12 @@ pub const ROUTES: &[Route] = &[
     route("GET",    "/console/{file}",                             Console,             NATIVE),
 ];
 
-static PATTERNS: LazyLock<Vec<Vec<&str>>> =
-    LazyLock::new(|| ROUTES.iter().map(|route| route.path.split('/').skip(1).collect()).collect());
+static PATTERNS: LazyLock<Vec<Vec<&str>>> = LazyLock::new(|| {
+    ROUTES
+        .iter()
+        .map(|route| route.path.split('/').skip(1).collect())
+        .collect()
+});
 
 /// The access check and the handler both use this one reading of the path.
 #[derive(Clone)]
@@ -101,12 +115,22 @@ impl<'a> Path<'a> {
         let trimmed = raw.strip_suffix('/').unwrap_or(raw);
         let mut segments = Vec::with_capacity(8);
         let decode = |segment: &'a str| {
-            if segment.contains('%') { percent_decode_str(segment).decode_utf8_lossy() } else { segment.into() }
+            if segment.contains('%') {
+                percent_decode_str(segment).decode_utf8_lossy()
+            } else {
+                segment.into()
+            }
         };
         segments.extend(trimmed.split('/').skip(1).map(decode));
         match graph::native_path(&segments) {
-            Some(segments) => Self { dialect: Dialect::Graph, segments },
-            None => Self { dialect: Dialect::Native, segments },
+            Some(segments) => Self {
+                dialect: Dialect::Graph,
+                segments,
+            },
+            None => Self {
+                dialect: Dialect::Native,
+                segments,
+            },
         }
     }
 
@@ -114,15 +138,25 @@ impl<'a> Path<'a> {
         let method = if method == "HEAD" { "GET" } else { method };
         let (route, pattern) = self.routes().find(|(route, _)| route.method == method)?;
         let parameter = |is_wanted: fn(&str) -> bool| {
-            pattern.iter().position(|part| is_wanted(part)).map(|index| self.segments[index].as_ref())
+            pattern
+                .iter()
+                .position(|part| is_wanted(part))
+                .map(|index| self.segments[index].as_ref())
         };
         let keyset = match parameter(|part| part == "{id}") {
             Some(id) => self.dialect.keyset_name(id),
             None if route.operation == DefaultJwks => DEFAULT.to_owned(),
             None => String::new(),
         };
-        let item = parameter(|part| part.starts_with('{') && part != "{id}").unwrap_or_default().to_owned();
-        Some(Matched { operation: route.operation, dialect: self.dialect, keyset, item })
+        let item = parameter(|part| part.starts_with('{') && part != "{id}")
+            .unwrap_or_default()
+            .to_owned();
+        Some(Matched {
+            operation: route.operation,
+            dialect: self.dialect,
+            keyset,
+            item,
+        })
     }
 
     pub fn allowed_methods(&self) -> Vec<&'static str> {
@@ -135,10 +169,13 @@ impl<'a> Path<'a> {
             Dialect::Native => part == segment,
             Dialect::Graph => part.eq_ignore_ascii_case(segment),
         };
-        ROUTES.iter().zip(PATTERNS.iter()).filter(move |(route, pattern)| {
-            pattern.len() == self.segments.len()
-                && route.dialects.contains(&self.dialect)
-                && pattern.iter().zip(&self.segments).all(fits)
-        })
+        ROUTES
+            .iter()
+            .zip(PATTERNS.iter())
+            .filter(move |(route, pattern)| {
+                pattern.len() == self.segments.len()
+                    && route.dialects.contains(&self.dialect)
+                    && pattern.iter().zip(&self.segments).all(fits)
+            })
     }
 }

@@ -76,15 +76,19 @@ impl Server {
             Some(tls) => http.listen_rustls_0_23(listener, tls)?,
             None => http.listen(listener)?,
         };
-        Ok(Self { app, http: http.run() })
+        Ok(Self {
+            app,
+            http: http.run(),
+        })
     }
 
     pub async fn run(self) -> io::Result<()> {
         let Self { app, http } = self;
         app.service.close_gaps().await;
         let upkeep = async {
-            let issuer =
-                futures_util::future::OptionFuture::from(app.issuer.as_ref().map(|issuer| issuer.keep_fresh()));
+            let issuer = futures_util::future::OptionFuture::from(
+                app.issuer.as_ref().map(|issuer| issuer.keep_fresh()),
+            );
             tokio::join!(app.service.run_background(), issuer);
             std::future::pending::<Infallible>().await
         };
@@ -98,14 +102,19 @@ impl Server {
 }
 
 pub fn tls_config(certificates_pem: &str, key_pem: &str) -> Result<ServerConfig, String> {
-    let chain: Vec<_> =
-        CertificateDer::pem_slice_iter(certificates_pem.as_bytes()).collect::<Result<_, _>>().unwrap_or_default();
+    let chain: Vec<_> = CertificateDer::pem_slice_iter(certificates_pem.as_bytes())
+        .collect::<Result<_, _>>()
+        .unwrap_or_default();
     if chain.is_empty() {
-        return Err("--tls-cert must be a PEM file with the certificate, then its issuers".to_owned());
+        return Err(
+            "--tls-cert must be a PEM file with the certificate, then its issuers".to_owned(),
+        );
     }
     let key = PrivateKeyDer::from_pem_slice(key_pem.as_bytes())
         .map_err(|_| "--tls-key must be a PEM file with an unencrypted private key")?;
-    let builder = ServerConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+    let builder = ServerConfig::builder_with_provider(Arc::new(
+        rustls::crypto::aws_lc_rs::default_provider(),
+    ));
     let config = builder
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));

@@ -23,7 +23,10 @@ impl<'a> Node<'a> {
     /// Reads the first value. What follows it, such as the zeros that Windows pads with, is left alone.
     pub fn first(bytes: &'a [u8]) -> Result<Self> {
         match Any::from_ber(bytes) {
-            Ok((rest, any)) => Ok(Self { any, encoded: &bytes[..bytes.len() - rest.len()] }),
+            Ok((rest, any)) => Ok(Self {
+                any,
+                encoded: &bytes[..bytes.len() - rest.len()],
+            }),
             Err(nom::Err::Incomplete(_)) => Err(ImportError::Truncated),
             Err(_) => Err(MALFORMED),
         }
@@ -90,7 +93,9 @@ impl<'a> Node<'a> {
         if !self.is(Tag::Integer) {
             return Err(MALFORMED);
         }
-        Ok(self.content().iter().fold(0, |sum: u64, byte| sum.saturating_mul(256).saturating_add(u64::from(*byte))))
+        Ok(self.content().iter().fold(0, |sum: u64, byte| {
+            sum.saturating_mul(256).saturating_add(u64::from(*byte))
+        }))
     }
 
     pub fn octets(&self) -> Result<Zeroizing<Vec<u8>>> {
@@ -105,6 +110,8 @@ impl<'a> Node<'a> {
             return Ok(());
         }
         let depth_left = depth_left.checked_sub(1).ok_or(MALFORMED)?;
-        self.children()?.iter().try_for_each(|piece| piece.append_octets(octets, depth_left))
+        self.children()?
+            .iter()
+            .try_for_each(|piece| piece.append_octets(octets, depth_left))
     }
 }

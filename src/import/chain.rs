@@ -30,7 +30,8 @@ pub struct Parsed {
 
 impl Parsed {
     pub fn new(name: Option<String>, der: &[u8]) -> Result<Self> {
-        let (rest, x509) = X509Certificate::from_der(der).map_err(|_| ImportError::NotACertificate)?;
+        let (rest, x509) =
+            X509Certificate::from_der(der).map_err(|_| ImportError::NotACertificate)?;
         let (mut key_id, mut issuer_key_id) = (None, None);
         for extension in x509.extensions() {
             match extension.parsed_extension() {
@@ -62,8 +63,11 @@ impl Parsed {
 
     /// Whether `child` names this certificate as its issuer. Nothing is verified.
     pub fn is_named_by(&self, child: &Self) -> bool {
-        let ids_agree =
-            self.key_id.as_ref().zip(child.issuer_key_id.as_ref()).is_none_or(|(ours, theirs)| ours == theirs);
+        let ids_agree = self
+            .key_id
+            .as_ref()
+            .zip(child.issuer_key_id.as_ref())
+            .is_none_or(|(ours, theirs)| ours == theirs);
         self.subject == child.issuer && ids_agree
     }
 
@@ -72,8 +76,13 @@ impl Parsed {
         let mut chain = vec![self.certificate.clone()];
         let mut last = self;
         while chain.len() < MAX_CHAIN_LEN && !last.issued(last) {
-            let unused = others.iter().filter(|other| !chain.contains(&other.certificate));
-            let Some(issuer) = unused.filter(|other| other.issued(last)).max_by_key(|other| other.not_after) else {
+            let unused = others
+                .iter()
+                .filter(|other| !chain.contains(&other.certificate));
+            let Some(issuer) = unused
+                .filter(|other| other.issued(last))
+                .max_by_key(|other| other.not_after)
+            else {
                 break;
             };
             chain.push(issuer.certificate.clone());
@@ -90,9 +99,13 @@ impl Parsed {
         if self.key_id.is_some() && child.issuer_key_id.is_some() {
             return true;
         }
-        match (X509Certificate::from_der(self.certificate.der()), X509Certificate::from_der(child.certificate.der())) {
+        match (
+            X509Certificate::from_der(self.certificate.der()),
+            X509Certificate::from_der(child.certificate.der()),
+        ) {
             (Ok((_, issuer)), Ok((_, child))) => {
-                child.verify_signature(Some(issuer.public_key())) != Err(X509Error::SignatureVerificationError)
+                child.verify_signature(Some(issuer.public_key()))
+                    != Err(X509Error::SignatureVerificationError)
             }
             _ => false,
         }

@@ -24,8 +24,13 @@ pub fn read(bytes: &[u8], password: &mut Password, bundle: &mut Bundle) -> Resul
 
     let node = Node::first(bytes)?;
     let members = node.children()?;
-    let begins =
-        |tags: &[Tag]| members.len() >= tags.len() && members.iter().zip(tags).all(|(member, tag)| member.is(*tag));
+    let begins = |tags: &[Tag]| {
+        members.len() >= tags.len()
+            && members
+                .iter()
+                .zip(tags)
+                .all(|(member, tag)| member.is(*tag))
+    };
 
     if begins(&[T::Integer, T::Sequence, T::OctetString]) {
         bundle.add_key(None, || pkcs8(&node))
@@ -39,8 +44,17 @@ pub fn read(bytes: &[u8], password: &mut Password, bundle: &mut Bundle) -> Resul
     } else if begins(&[T::Integer; 6]) {
         Err(ImportError::UnsupportedKeyType("DSA".into()).into())
     } else if begins(&[T::Integer, T::OctetString]) {
-        let parameters = members.iter().find(|member| member.is_tagged(0)).map(Node::inner).transpose()?;
-        bundle.add_key(None, || on_curve(parameters, |curve| KeyPair::from_curve_der(curve, node.encoded)).map(pair))
+        let parameters = members
+            .iter()
+            .find(|member| member.is_tagged(0))
+            .map(Node::inner)
+            .transpose()?;
+        bundle.add_key(None, || {
+            on_curve(parameters, |curve| {
+                KeyPair::from_curve_der(curve, node.encoded)
+            })
+            .map(pair)
+        })
     } else if begins(&[T::Integer; 2]) && members.len() == 2 {
         bundle.add_key(None, || rsa_public(&node).map(public))
     } else if begins(&[T::Sequence, T::BitString]) {
@@ -59,11 +73,16 @@ pub fn pkcs8(info: &Node<'_>) -> Result<NewKey> {
     let (oid, parameters) = algorithm.algorithm()?;
     let key = match oid.as_str() {
         RSA | RSA_PSS => KeyPair::from_pkcs1(Node::first(&key.octets()?)?.encoded),
-        EC => on_curve(parameters, |curve| KeyPair::from_curve_der(curve, info.encoded)),
+        EC => on_curve(parameters, |curve| {
+            KeyPair::from_curve_der(curve, info.encoded)
+        }),
         ED25519 => KeyPair::from_curve_der(Curve::Ed25519, info.encoded),
         _ => Err(unsupported_key_type(oid.clone())),
     };
-    Ok(NewKey { prefers_pss: oid == RSA_PSS, ..pair(key?) })
+    Ok(NewKey {
+        prefers_pss: oid == RSA_PSS,
+        ..pair(key?)
+    })
 }
 
 pub fn public_key_info(info: &Node<'_>) -> Result<NewKey> {
@@ -76,12 +95,20 @@ pub fn public_key_info(info: &Node<'_>) -> Result<NewKey> {
         ED25519 => PublicKey::point(Curve::Ed25519, bytes),
         _ => Err(unsupported_key_type(oid.clone())),
     };
-    Ok(NewKey { prefers_pss: oid == RSA_PSS, ..public(key?) })
+    Ok(NewKey {
+        prefers_pss: oid == RSA_PSS,
+        ..public(key?)
+    })
 }
 
 fn pkcs7_certificates(content_info: &Node<'_>, bundle: &mut Bundle) -> Result<()> {
     let [_type, signed_data] = content_info.fields()?;
-    for certificates in signed_data.inner()?.children()?.iter().filter(|member| member.is_tagged(0)) {
+    for certificates in signed_data
+        .inner()?
+        .children()?
+        .iter()
+        .filter(|member| member.is_tagged(0))
+    {
         certificates
             .children()?
             .iter()

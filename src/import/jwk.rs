@@ -8,7 +8,9 @@ use zeroize::Zeroizing;
 use super::NewKey;
 use super::bundle::Bundle;
 use super::error::ImportError;
-use crate::crypto::{Curve, KeyPair, KeyType, Material, PublicKey, Secret, Use, without_leading_zeros};
+use crate::crypto::{
+    Curve, KeyPair, KeyType, Material, PublicKey, Secret, Use, without_leading_zeros,
+};
 use crate::encoding::base64;
 use crate::encoding::fields::Fields;
 use crate::encoding::named::Named;
@@ -33,7 +35,9 @@ pub fn read(fields: &mut Fields) -> Result<NewKey> {
 pub(super) fn read_all(value: Value, bundle: &mut Bundle) -> Result<()> {
     let mut fields = Fields::new(value)?;
     match fields.list("keys")? {
-        Some(keys) => keys.into_iter().try_for_each(|key| add(&mut Fields::new(key)?, bundle)),
+        Some(keys) => keys
+            .into_iter()
+            .try_for_each(|key| add(&mut Fields::new(key)?, bundle)),
         None => add(&mut fields, bundle),
     }
 }
@@ -61,32 +65,53 @@ fn add(fields: &mut Fields, bundle: &mut Bundle) -> Result<()> {
 
 /// WebCrypto writes `key_ops` and no `use`.
 fn use_of_operations(fields: &mut Fields) -> Result<Option<Use>> {
-    Ok(fields.list("key_ops")?.unwrap_or_default().iter().find_map(|operation| match operation.as_str()? {
-        "sign" | "verify" => Some(Use::Sig),
-        "encrypt" | "decrypt" | "wrapKey" | "unwrapKey" => Some(Use::Enc),
-        _ => None,
-    }))
+    Ok(fields
+        .list("key_ops")?
+        .unwrap_or_default()
+        .iter()
+        .find_map(|operation| match operation.as_str()? {
+            "sign" | "verify" => Some(Use::Sig),
+            "encrypt" | "decrypt" | "wrapKey" | "unwrapKey" => Some(Use::Enc),
+            _ => None,
+        }))
 }
 
 fn material(fields: &mut Fields) -> Result<Material> {
-    let key_type = fields.word("kty")?.ok_or_else(|| invalid("'kty' is missing"))?;
-    match KeyType::parse(&key_type).ok_or_else(|| ImportError::UnsupportedKeyType(quoted(&key_type)))? {
-        KeyType::Oct => Ok(Material::Secret(Secret::new(required(fields, "k")?.to_vec())?)),
+    let key_type = fields
+        .word("kty")?
+        .ok_or_else(|| invalid("'kty' is missing"))?;
+    match KeyType::parse(&key_type)
+        .ok_or_else(|| ImportError::UnsupportedKeyType(quoted(&key_type)))?
+    {
+        KeyType::Oct => Ok(Material::Secret(Secret::new(
+            required(fields, "k")?.to_vec(),
+        )?)),
         KeyType::Rsa => rsa(fields),
         key_type @ (KeyType::Ec | KeyType::Okp) => {
-            let name = fields.word("crv")?.ok_or_else(|| invalid("'crv' is missing"))?;
+            let name = fields
+                .word("crv")?
+                .ok_or_else(|| invalid("'crv' is missing"))?;
             let curve = Curve::parse(&name).filter(|curve| curve.key_type() == key_type);
-            on_curve(curve.ok_or_else(|| ImportError::UnsupportedCurve(quoted(&name)))?, fields)
+            on_curve(
+                curve.ok_or_else(|| ImportError::UnsupportedCurve(quoted(&name)))?,
+                fields,
+            )
         }
     }
 }
 
 fn rsa(fields: &mut Fields) -> Result<Material> {
     let (n, e) = (required(fields, "n")?, required(fields, "e")?);
-    match (optional(fields, "d")?, optional(fields, "p")?, optional(fields, "q")?) {
+    match (
+        optional(fields, "d")?,
+        optional(fields, "p")?,
+        optional(fields, "q")?,
+    ) {
         (None, None, None) => PublicKey::rsa(&n, &e).map(Material::Public),
         (None, ..) => Err(invalid("it has primes but 'd' is missing")),
-        (Some(d), Some(p), Some(q)) => KeyPair::from_rsa_numbers(&n, &e, &d, &[&p, &q]).map(Material::Pair),
+        (Some(d), Some(p), Some(q)) => {
+            KeyPair::from_rsa_numbers(&n, &e, &d, &[&p, &q]).map(Material::Pair)
+        }
         (Some(d), ..) => KeyPair::from_rsa_numbers(&n, &e, &d, &[]).map(Material::Pair),
     }
 }
@@ -107,13 +132,21 @@ fn on_curve(curve: Curve, fields: &mut Fields) -> Result<Material> {
     };
     let public = PublicKey::point(curve, &point)?;
     match optional(fields, "d")? {
-        Some(scalar) => KeyPair::from_scalar(curve, &full_width(scalar), &point).map(Material::Pair),
+        Some(scalar) => {
+            KeyPair::from_scalar(curve, &full_width(scalar), &point).map(Material::Pair)
+        }
         None => Ok(Material::Public(public)),
     }
 }
 
 fn optional(fields: &mut Fields, name: &str) -> Result<Option<Bytes>> {
-    let Some(text) = fields.text(name)?.map(Zeroizing::new).filter(|text| !text.is_empty()) else { return Ok(None) };
+    let Some(text) = fields
+        .text(name)?
+        .map(Zeroizing::new)
+        .filter(|text| !text.is_empty())
+    else {
+        return Ok(None);
+    };
     base64::decode_any(&text)
         .map(|bytes| Some(Zeroizing::new(bytes)))
         .ok_or_else(|| invalid(&format!("'{name}' is not base64url")))

@@ -58,7 +58,10 @@ impl NewKey {
 
 /// Reads base64 of a file, PEM text or a JWK. Slow: a file can ask for millions of hash rounds.
 pub fn read(key: Value, password: &str, alias: Option<&str>) -> Result<NewKey> {
-    let mut reader = Reader { bundle: Bundle::default(), password: Password::new(password) };
+    let mut reader = Reader {
+        bundle: Bundle::default(),
+        password: Password::new(password),
+    };
     match key {
         Value::String(text) => reader.text(&Zeroizing::new(text), 0)?,
         Value::Object(_) => jwk::read_all(key, &mut reader.bundle)?,
@@ -84,17 +87,31 @@ impl Reader {
         if pem::is_present(text) {
             return pem::read(text, &mut self.password, &mut self.bundle);
         }
-        if ["{", "//", "/*"].iter().any(|start| text.starts_with(start)) && text.contains('{') {
-            let value = json::parse_forgiving(text).map_err(|error| ImportError::Jwk(error.message))?;
-            return jwk::read_all(value, &mut self.bundle);
-        }
-        if ["ssh-rsa ", "ssh-ed25519 ", "ecdsa-sha2-", "PuTTY-User-Key", "---- BEGIN SSH2"]
+        if ["{", "//", "/*"]
             .iter()
             .any(|start| text.starts_with(start))
+            && text.contains('{')
+        {
+            let value =
+                json::parse_forgiving(text).map_err(|error| ImportError::Jwk(error.message))?;
+            return jwk::read_all(value, &mut self.bundle);
+        }
+        if [
+            "ssh-rsa ",
+            "ssh-ed25519 ",
+            "ecdsa-sha2-",
+            "PuTTY-User-Key",
+            "---- BEGIN SSH2",
+        ]
+        .iter()
+        .any(|start| text.starts_with(start))
         {
             return Err(ImportError::OpenSsh.into());
         }
-        let encoded = text.strip_prefix("data:").and_then(|url| url.split_once(',')).map_or(text, |(_, data)| data);
+        let encoded = text
+            .strip_prefix("data:")
+            .and_then(|url| url.split_once(','))
+            .map_or(text, |(_, data)| data);
         match base64::decode_any(encoded).map(Zeroizing::new) {
             Some(bytes) if layers < Self::MAX_BASE64_LAYERS => self.file(&bytes, layers + 1),
             _ => Err(ImportError::Unrecognised.into()),
@@ -103,14 +120,21 @@ impl Reader {
 
     fn file(&mut self, bytes: &[u8], layers: u8) -> Result<()> {
         match bytes {
-            [0xfe, 0xed, 0xfe, 0xed, ..] | [0xce, 0xce, 0xce, 0xce, ..] => Err(ImportError::JavaKeystore.into()),
+            [0xfe, 0xed, 0xfe, 0xed, ..] | [0xce, 0xce, 0xce, 0xce, ..] => {
+                Err(ImportError::JavaKeystore.into())
+            }
             // A SEQUENCE begins like the text "0", but its length or first member is not printable.
-            [0x30, 0x80..=0xff, ..] | [0x30, 1..=0x7f, 0x02 | 0x06, ..] | [0x30, 1..=0x7f, 0x30, _, 0x06, ..]
+            [0x30, 0x80..=0xff, ..]
+            | [0x30, 1..=0x7f, 0x02 | 0x06, ..]
+            | [0x30, 1..=0x7f, 0x30, _, 0x06, ..]
                 if !is_pem_text(bytes) =>
             {
                 der::read(bytes, &mut self.password, &mut self.bundle)
             }
-            _ => self.text(&Zeroizing::new(text::decode_ascii_parts(bytes).into_owned()), layers),
+            _ => self.text(
+                &Zeroizing::new(text::decode_ascii_parts(bytes).into_owned()),
+                layers,
+            ),
         }
     }
 }
@@ -118,5 +142,7 @@ impl Reader {
 /// Text such as "0é" begins as DER does. But DER holds the tag of an integer or an OID, and text holds neither byte.
 fn is_pem_text(bytes: &[u8]) -> bool {
     !bytes.iter().any(|byte| matches!(byte, 0x02 | 0x06))
-        && pem::is_present(&Zeroizing::new(text::decode_ascii_parts(bytes).into_owned()))
+        && pem::is_present(&Zeroizing::new(
+            text::decode_ascii_parts(bytes).into_owned(),
+        ))
 }

@@ -35,7 +35,12 @@ impl Encrypted {
         let (scheme, cipher) = match oid.as_str() {
             PBES2 => {
                 let (cipher, iv) = Cipher::of_pbes2(&second)?;
-                return Ok(Self { kdf: Kdf::pbkdf2(&first, password)?.0, cipher, iv: Some(iv), ciphertext });
+                return Ok(Self {
+                    kdf: Kdf::pbkdf2(&first, password)?.0,
+                    cipher,
+                    iv: Some(iv),
+                    ciphertext,
+                });
             }
             "1.2.840.113549.1.12.1.3" => (Scheme::Pkcs12(Hash::Sha1), Cipher::Des3),
             "1.2.840.113549.1.12.1.4" => (Scheme::Pkcs12(Hash::Sha1), Cipher::Des2),
@@ -50,7 +55,12 @@ impl Encrypted {
             }
             _ => return Err(ImportError::UnsupportedProtection(oid)),
         };
-        Ok(Self { kdf: Kdf::new(scheme, &first, second.count()?, password)?, cipher, iv: None, ciphertext })
+        Ok(Self {
+            kdf: Kdf::new(scheme, &first, second.count()?, password)?,
+            cipher,
+            iv: None,
+            ciphertext,
+        })
     }
 
     /// A PKCS#8 EncryptedPrivateKeyInfo.
@@ -68,12 +78,20 @@ impl Encrypted {
             "AES-256-CBC" => Cipher::Aes256,
             "DES-EDE3-CBC" => Cipher::Des3,
             "DES-CBC" => Cipher::Des,
-            _ => return Err(ImportError::UnsupportedProtection("the cipher in its DEK-Info header".into())),
+            _ => {
+                return Err(ImportError::UnsupportedProtection(
+                    "the cipher in its DEK-Info header".into(),
+                ));
+            }
         };
         let iv = hex::decode(iv.trim()).map_err(|_| BAD_PARAMETERS)?;
         let salt = iv.get(..8).ok_or(BAD_PARAMETERS)?.to_vec();
         Ok(Self {
-            kdf: Kdf { scheme: Scheme::Pbkdf1(Hash::Md5), salt, iterations: 1 },
+            kdf: Kdf {
+                scheme: Scheme::Pbkdf1(Hash::Md5),
+                salt,
+                iterations: 1,
+            },
             cipher,
             iv: Some(iv),
             ciphertext,
@@ -90,7 +108,11 @@ impl Encrypted {
             })
         };
         let attempt = |spelling: &Spelling| self.decrypt_with(spelling).filter(is_sequence);
-        self.kdf.spellings(password).iter().find_map(attempt).ok_or_else(|| password.rejected())
+        self.kdf
+            .spellings(password)
+            .iter()
+            .find_map(attempt)
+            .ok_or_else(|| password.rejected())
     }
 
     fn decrypt_with(&self, password: &[u8]) -> Option<Bytes> {
@@ -98,9 +120,10 @@ impl Encrypted {
         let derive = |purpose, len| self.kdf.derive(password, purpose, len);
         let (key, iv) = match (&self.iv, self.kdf.scheme) {
             (Some(iv), _) => (derive(Pkcs12KeyType::EncryptionKey, key_len)?, iv.clone()),
-            (None, Scheme::Pkcs12(_)) => {
-                (derive(Pkcs12KeyType::EncryptionKey, key_len)?, derive(Pkcs12KeyType::Iv, 8)?.to_vec())
-            }
+            (None, Scheme::Pkcs12(_)) => (
+                derive(Pkcs12KeyType::EncryptionKey, key_len)?,
+                derive(Pkcs12KeyType::Iv, 8)?.to_vec(),
+            ),
             (None, _) => {
                 let mut key = derive(Pkcs12KeyType::EncryptionKey, key_len + 8)?;
                 let iv = key.split_off(key_len);
@@ -129,8 +152,15 @@ impl Mac {
             let (kdf, key_len) = Kdf::pbkdf2(&kdf, password)?;
             (kdf, Hash::named(hmac.algorithm()?.0)?, key_len)
         } else {
-            let (hash, iterations) = (Hash::named(oid)?, optional.first().map_or(Ok(1), Node::count)?);
-            (Kdf::new(Scheme::Pkcs12(hash), &salt, iterations, password)?, hash, None)
+            let (hash, iterations) = (
+                Hash::named(oid)?,
+                optional.first().map_or(Ok(1), Node::count)?,
+            );
+            (
+                Kdf::new(Scheme::Pkcs12(hash), &salt, iterations, password)?,
+                hash,
+                None,
+            )
         };
         let expected = expected.octets()?;
         // The length multiplies the work, and no real MAC key is longer than SHA-512's output.
@@ -138,15 +168,26 @@ impl Mac {
         if !(1..=64).contains(&key_len) {
             return Err(BAD_PARAMETERS);
         }
-        Ok(Self { kdf, hash, key_len: key_len as usize, expected })
+        Ok(Self {
+            kdf,
+            hash,
+            key_len: key_len as usize,
+            expected,
+        })
     }
 
     pub fn verify(&self, content: &[u8], password: &Password) -> Result<()> {
         let matches = |spelling: &Spelling| {
-            let Some(key) = self.kdf.derive(spelling, Pkcs12KeyType::Mac, self.key_len) else { return false };
+            let Some(key) = self.kdf.derive(spelling, Pkcs12KeyType::Mac, self.key_len) else {
+                return false;
+            };
             with_hash!(self.hash, H => Hmac::<H>::new_from_slice(&key).is_ok_and(|mac| mac.chain_update(content).verify_slice(&self.expected).is_ok()))
         };
-        if self.kdf.spellings(password).iter().any(matches) { Ok(()) } else { Err(password.rejected()) }
+        if self.kdf.spellings(password).iter().any(matches) {
+            Ok(())
+        } else {
+            Err(password.rejected())
+        }
     }
 }
 
@@ -164,10 +205,22 @@ enum Scheme {
 }
 
 impl Kdf {
-    fn new(scheme: Scheme, salt: &Node<'_>, iterations: u64, password: &mut Password) -> Result<Self> {
+    fn new(
+        scheme: Scheme,
+        salt: &Node<'_>,
+        iterations: u64,
+        password: &mut Password,
+    ) -> Result<Self> {
         password.charge(iterations)?;
-        let iterations = u32::try_from(iterations).ok().filter(|count| *count > 0).ok_or(BAD_PARAMETERS)?;
-        Ok(Self { scheme, salt: salt.octets()?.to_vec(), iterations })
+        let iterations = u32::try_from(iterations)
+            .ok()
+            .filter(|count| *count > 0)
+            .ok_or(BAD_PARAMETERS)?;
+        Ok(Self {
+            scheme,
+            salt: salt.octets()?.to_vec(),
+            iterations,
+        })
     }
 
     /// Also gives the key length, if the parameters state one.
@@ -175,7 +228,9 @@ impl Kdf {
         let (oid, parameters) = algorithm.algorithm()?;
         match oid.as_str() {
             PBKDF2 => {}
-            "1.3.6.1.4.1.11591.4.11" => return Err(ImportError::UnsupportedProtection("scrypt".into())),
+            "1.3.6.1.4.1.11591.4.11" => {
+                return Err(ImportError::UnsupportedProtection("scrypt".into()));
+            }
             _ => return Err(ImportError::UnsupportedProtection(oid)),
         }
         let ([salt, iterations], optional) = parameters.ok_or(BAD_PARAMETERS)?.split()?;
@@ -184,7 +239,10 @@ impl Kdf {
             None => Hash::Sha1,
         };
         let key_len = optional.first().and_then(|node| node.count().ok());
-        Ok((Self::new(Scheme::Pbkdf2(hash), &salt, iterations.count()?, password)?, key_len))
+        Ok((
+            Self::new(Scheme::Pbkdf2(hash), &salt, iterations.count()?, password)?,
+            key_len,
+        ))
     }
 
     fn spellings(&self, password: &Password) -> Vec<Spelling> {
@@ -195,7 +253,11 @@ impl Kdf {
     }
 
     fn derive(&self, password: &[u8], purpose: Pkcs12KeyType, len: usize) -> Option<Bytes> {
-        let Self { scheme, ref salt, iterations } = *self;
+        let Self {
+            scheme,
+            ref salt,
+            iterations,
+        } = *self;
         let mut key = Zeroizing::new(vec![0; len]);
         match scheme {
             Scheme::Pkcs12(hash) => {
@@ -204,7 +266,9 @@ impl Kdf {
             Scheme::Pbkdf2(hash) => {
                 with_hash!(hash, H => pbkdf2::pbkdf2_hmac::<H>(password, salt, iterations, &mut key))
             }
-            Scheme::Pbkdf1(hash) => with_hash!(hash, H => chained_digests::<H>(password, salt, iterations, &mut key)),
+            Scheme::Pbkdf1(hash) => {
+                with_hash!(hash, H => chained_digests::<H>(password, salt, iterations, &mut key))
+            }
         }
         Some(key)
     }
@@ -214,8 +278,14 @@ impl Kdf {
 fn chained_digests<H: Digest>(password: &[u8], salt: &[u8], iterations: u32, key: &mut [u8]) {
     let mut previous = Zeroizing::new(Vec::new());
     for block in key.chunks_mut(<H as Digest>::output_size()) {
-        let first = H::new().chain_update(previous.as_slice()).chain_update(password).chain_update(salt).finalize();
-        *previous = (1..iterations).fold(first, |digest, _| H::digest(digest)).to_vec();
+        let first = H::new()
+            .chain_update(previous.as_slice())
+            .chain_update(password)
+            .chain_update(salt)
+            .finalize();
+        *previous = (1..iterations)
+            .fold(first, |digest, _| H::digest(digest))
+            .to_vec();
         block.copy_from_slice(&previous[..block.len()]);
     }
 }
@@ -244,7 +314,9 @@ impl Hash {
             "2.16.840.1.101.3.4.2.3" | "1.2.840.113549.2.11" => Ok(Self::Sha512),
             "2.16.840.1.101.3.4.2.5" | "1.2.840.113549.2.12" => Ok(Self::Sha512_224),
             "2.16.840.1.101.3.4.2.6" | "1.2.840.113549.2.13" => Ok(Self::Sha512_256),
-            _ => Err(ImportError::UnsupportedProtection(format!("the hash {oid}"))),
+            _ => Err(ImportError::UnsupportedProtection(format!(
+                "the hash {oid}"
+            ))),
         }
     }
 }
@@ -323,7 +395,11 @@ impl Cipher {
                     _ => return Err(BAD_PARAMETERS),
                 }
             }
-            _ => return Err(ImportError::UnsupportedProtection(format!("the cipher {oid}"))),
+            _ => {
+                return Err(ImportError::UnsupportedProtection(format!(
+                    "the cipher {oid}"
+                )));
+            }
         };
         Ok((cipher, iv.octets()?.to_vec()))
     }
@@ -341,7 +417,9 @@ impl Cipher {
     fn decrypt(self, key: &[u8], iv: &[u8], ciphertext: &[u8]) -> Option<Bytes> {
         fn cbc<C: BlockCipherDecrypt>(cipher: C, iv: &[u8], ciphertext: &[u8]) -> Option<Bytes> {
             let mode = cbc::Decryptor::inner_iv_slice_init(cipher, iv).ok()?;
-            mode.decrypt_padded_vec::<Pkcs7>(ciphertext).ok().map(Zeroizing::new)
+            mode.decrypt_padded_vec::<Pkcs7>(ciphertext)
+                .ok()
+                .map(Zeroizing::new)
         }
         match self {
             Self::Aes128 => cbc(aes::Aes128::new_from_slice(key).ok()?, iv, ciphertext),

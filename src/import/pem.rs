@@ -30,7 +30,10 @@ pub fn read(text: &str, password: &mut Password, bundle: &mut Bundle) -> Result<
             return Err(ImportError::UnsupportedKeyType("PGP".into()).into());
         }
         // Curve parameters, signing requests and revocation lists often stand beside a key.
-        if ["KEY", "CERTIFICATE", "PKCS7", "PKCS12"].iter().any(|kind| label.trim().ends_with(kind)) {
+        if ["KEY", "CERTIFICATE", "PKCS7", "PKCS12"]
+            .iter()
+            .any(|kind| label.trim().ends_with(kind))
+        {
             der::read(&decode(body, password)?, password, bundle)?;
         }
     }
@@ -46,7 +49,9 @@ fn decode(body: &str, password: &Password) -> Result<Zeroizing<Vec<u8>>> {
             .ok_or(ImportError::Truncated)?,
         None => (None, body),
     };
-    let bytes = Zeroizing::new(base64::decode_any(encoded).ok_or(ImportError::Damaged("the base64 of a PEM block"))?);
+    let bytes = Zeroizing::new(
+        base64::decode_any(encoded).ok_or(ImportError::Damaged("the base64 of a PEM block"))?,
+    );
     match dek_info {
         Some(dek_info) => Ok(Encrypted::traditional(dek_info, bytes)?.decrypt(password)?),
         None => Ok(bytes),

@@ -22,13 +22,22 @@ pub fn read(pfx: &Node<'_>, password: &mut Password, bundle: &mut Bundle) -> Res
     let ([_version, content_info], mac_data) = pfx.split()?;
     let [content_type, content] = content_info.fields()?;
     if content_type.oid()? != DATA {
-        return Err(ImportError::UnsupportedProtection("a signature instead of a password".into()).into());
+        return Err(
+            ImportError::UnsupportedProtection("a signature instead of a password".into()).into(),
+        );
     }
     let content = content.inner()?.octets()?;
-    let mac = mac_data.first().map(|mac_data| Mac::new(mac_data, password)).transpose()?;
+    let mac = mac_data
+        .first()
+        .map(|mac_data| Mac::new(mac_data, password))
+        .transpose()?;
 
     // Everything visible is found, and so charged to the budget, before any password is hashed.
-    let mut walk = Walk { password, bundle, locked: Vec::new() };
+    let mut walk = Walk {
+        password,
+        bundle,
+        locked: Vec::new(),
+    };
     for safe in Node::first(&content)?.children()? {
         walk.safe(&safe)?;
     }
@@ -36,9 +45,13 @@ pub fn read(pfx: &Node<'_>, password: &mut Password, bundle: &mut Bundle) -> Res
         mac.verify(&content, walk.password)?;
     }
     while let Some((encrypted, holds)) = walk.locked.pop() {
-        let plain = encrypted
-            .decrypt(walk.password)
-            .map_err(|error| if mac.is_some() { ImportError::SeparateKeyPassword } else { error })?;
+        let plain = encrypted.decrypt(walk.password).map_err(|error| {
+            if mac.is_some() {
+                ImportError::SeparateKeyPassword
+            } else {
+                error
+            }
+        })?;
         let node = Node::first(&plain)?;
         match holds {
             Holds::Bags => walk.bags(&node, MAX_NESTING)?,
@@ -68,11 +81,17 @@ impl Walk<'_> {
                 let [_version, info] = content.inner()?.fields()?;
                 let ([_content_type, algorithm], ciphertext) = info.split()?;
                 if let Some(ciphertext) = ciphertext.first() {
-                    self.locked.push((Encrypted::new(&algorithm, ciphertext.octets()?, self.password)?, Holds::Bags));
+                    self.locked.push((
+                        Encrypted::new(&algorithm, ciphertext.octets()?, self.password)?,
+                        Holds::Bags,
+                    ));
                 }
                 Ok(())
             }
-            _ => Err(ImportError::UnsupportedProtection("a recipient's key instead of a password".into()).into()),
+            _ => Err(ImportError::UnsupportedProtection(
+                "a recipient's key instead of a password".into(),
+            )
+            .into()),
         }
     }
 
@@ -82,18 +101,23 @@ impl Walk<'_> {
             let (value, name) = (value.inner()?, attributes.first().and_then(friendly_name));
             match bag_type.oid()?.as_str() {
                 KEY_BAG => self.bundle.add_key(name, || der::pkcs8(&value))?,
-                SHROUDED_KEY_BAG => {
-                    self.locked.push((Encrypted::private_key(&value, self.password)?, Holds::Key { name }))
-                }
+                SHROUDED_KEY_BAG => self.locked.push((
+                    Encrypted::private_key(&value, self.password)?,
+                    Holds::Key { name },
+                )),
                 CERTIFICATE_BAG => {
                     let [certificate_type, certificate] = value.fields()?;
                     if certificate_type.oid()? == X509_CERTIFICATE {
-                        self.bundle.add_certificate(name, &certificate.inner()?.octets()?)?;
+                        self.bundle
+                            .add_certificate(name, &certificate.inner()?.octets()?)?;
                     }
                 }
-                NESTED_BAGS => {
-                    self.bags(&value, depth_left.checked_sub(1).ok_or(ImportError::Damaged("its nested bags"))?)?
-                }
+                NESTED_BAGS => self.bags(
+                    &value,
+                    depth_left
+                        .checked_sub(1)
+                        .ok_or(ImportError::Damaged("its nested bags"))?,
+                )?,
                 // Revocation lists, secrets and private extensions are of no use here.
                 _ => {}
             }
@@ -105,7 +129,9 @@ impl Walk<'_> {
 fn friendly_name(attributes: &Node<'_>) -> Option<String> {
     attributes.children().ok()?.iter().find_map(|attribute| {
         let [oid, values] = attribute.fields().ok()?;
-        let utf16 = (oid.oid().ok()? == FRIENDLY_NAME).then(|| values.inner()?.octets())?.ok()?;
+        let utf16 = (oid.oid().ok()? == FRIENDLY_NAME)
+            .then(|| values.inner()?.octets())?
+            .ok()?;
         let (name, _) = encoding_rs::UTF_16BE.decode_without_bom_handling(&utf16);
         Some(name.trim_end_matches('\0').to_owned())
     })

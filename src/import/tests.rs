@@ -14,7 +14,12 @@ use crate::error::Code;
 const PASSWORD: &str = "open sesame";
 
 fn fixture(name: &str) -> Vec<u8> {
-    fs::read(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/keys").join(name)).unwrap()
+    fs::read(
+        Path::new(env!("CARGO_MANIFEST_DIR"))
+            .join("tests/fixtures/keys")
+            .join(name),
+    )
+    .unwrap()
 }
 
 fn read_file(file: &[u8], password: &str) -> Result<NewKey> {
@@ -27,17 +32,31 @@ fn as_ber(node: &Node<'_>, choices: &mut impl Iterator<Item = bool>) -> Vec<u8> 
         if indefinite {
             [&[tag, 0x80], content, &[0, 0]].concat()
         } else {
-            [&[tag, 0x84], &(content.len() as u32).to_be_bytes()[..], content].concat()
+            [
+                &[tag, 0x84],
+                &(content.len() as u32).to_be_bytes()[..],
+                content,
+            ]
+            .concat()
         }
     };
     let (tag, chosen) = (node.encoded[0], choices.next().unwrap());
     match node.children() {
-        Ok(children) => {
-            wrap(tag, &children.iter().flat_map(|child| as_ber(child, choices)).collect::<Vec<_>>(), chosen)
-        }
+        Ok(children) => wrap(
+            tag,
+            &children
+                .iter()
+                .flat_map(|child| as_ber(child, choices))
+                .collect::<Vec<_>>(),
+            chosen,
+        ),
         Err(_) if tag == 4 && chosen => {
             let (head, tail) = node.content().split_at(node.content().len() / 2);
-            wrap(0x24, &[wrap(4, head, false), wrap(4, tail, false)].concat(), true)
+            wrap(
+                0x24,
+                &[wrap(4, head, false), wrap(4, tail, false)].concat(),
+                true,
+            )
         }
         Err(_) => node.encoded.to_vec(),
     }
@@ -47,7 +66,11 @@ fn assert_same(found: Result<NewKey>, expected: &NewKey) {
     let found = found.unwrap();
     assert_eq!(
         (found.material.kind(), &found.material, &found.chain),
-        (expected.material.kind(), &expected.material, &expected.chain)
+        (
+            expected.material.kind(),
+            &expected.material,
+            &expected.chain
+        )
     );
 }
 
@@ -132,27 +155,51 @@ proptest! {
 fn the_empty_password_opens_in_both_of_its_encodings() {
     let key = fixture("pkcs8.der");
     for encoding in [&[0_u8, 0][..], &[]] {
-        let key_bag =
-            p12::OtherBag { bag_id: vec![1, 2, 840, 113_549, 1, 12, 10, 1, 1].into(), bag_value: key.clone() };
-        let bag = p12::SafeBag { bag: p12::SafeBagKind::OtherBagKind(key_bag), attributes: Vec::new() };
-        let safe = p12::ContentInfo::EncryptedData(p12::EncryptedData::from_safe_bags(&[bag], encoding).unwrap());
-        let content = yasna::construct_der(|out| out.write_sequence(|safes| safe.write(safes.next())));
+        let key_bag = p12::OtherBag {
+            bag_id: vec![1, 2, 840, 113_549, 1, 12, 10, 1, 1].into(),
+            bag_value: key.clone(),
+        };
+        let bag = p12::SafeBag {
+            bag: p12::SafeBagKind::OtherBagKind(key_bag),
+            attributes: Vec::new(),
+        };
+        let safe = p12::ContentInfo::EncryptedData(
+            p12::EncryptedData::from_safe_bags(&[bag], encoding).unwrap(),
+        );
+        let content =
+            yasna::construct_der(|out| out.write_sequence(|safes| safe.write(safes.next())));
         let mac_data = Some(p12::MacData::new(&content, encoding));
-        let file = p12::PFX { version: 3, auth_safe: p12::ContentInfo::Data(content), mac_data }.to_der();
+        let file = p12::PFX {
+            version: 3,
+            auth_safe: p12::ContentInfo::Data(content),
+            mac_data,
+        }
+        .to_der();
         assert_same(read_file(&file, ""), &read_file(&key, "").unwrap());
     }
 }
 
 #[test]
 fn endless_nesting_is_refused_without_exhausting_the_stack() {
-    assert_eq!(read_file(&[0x30, 0x80].repeat(300_000), "").unwrap_err().code, Code::InvalidKey);
+    assert_eq!(
+        read_file(&[0x30, 0x80].repeat(300_000), "")
+            .unwrap_err()
+            .code,
+        Code::InvalidKey
+    );
 }
 
 #[test]
 fn debug_output_shows_no_private_material() {
     let secret = read(serde_json::json!({ "kty": "oct", "k": "AQIDBA" }), "", None).unwrap();
     assert_eq!(format!("{:?}", secret.material), "Secret(Secret(..))");
-    assert_eq!(format!("{:?}", read_file(&fixture("pkcs8.der"), "").unwrap().material), "Pair(KeyPair(RSA))");
+    assert_eq!(
+        format!(
+            "{:?}",
+            read_file(&fixture("pkcs8.der"), "").unwrap().material
+        ),
+        "Pair(KeyPair(RSA))"
+    );
 }
 
 #[test]
@@ -160,7 +207,10 @@ fn text_before_a_pem_block_may_begin_as_der_does() {
     let pem = fixture("bundle.pem");
     let expected = read_file(&pem, "").unwrap();
     for second in 0x80..=0xff {
-        assert_same(read_file(&[&[b'0', second, b'\n'], &pem[..]].concat(), ""), &expected);
+        assert_same(
+            read_file(&[&[b'0', second, b'\n'], &pem[..]].concat(), ""),
+            &expected,
+        );
     }
 }
 
@@ -171,5 +221,8 @@ fn a_certificate_that_quotes_pem_is_still_der() {
     // Over the end of its signature, which the reader does not check.
     let start = certificate.len() - 10;
     certificate[start..].copy_from_slice(b"-----BEGIN");
-    assert_eq!(read_file(&certificate, "").unwrap().material, intact.material);
+    assert_eq!(
+        read_file(&certificate, "").unwrap().material,
+        intact.material
+    );
 }

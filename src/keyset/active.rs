@@ -19,27 +19,48 @@ impl Keyset {
 
         // Expiry is tested after the choice, so a replaced key does not come back when its successor
         // expires. A key that came expired replaced nothing. `max_by_key` gives a tie to the last.
-        let started =
-            enabled().filter(|key| key.nbf.is_some_and(|nbf| nbf <= at) && !key.is_expired_at(key.created_at));
-        let newest = started.max_by_key(|key| key.nbf).filter(|key| !key.is_expired_at(at));
+        let started = enabled().filter(|key| {
+            key.nbf.is_some_and(|nbf| nbf <= at) && !key.is_expired_at(key.created_at)
+        });
+        let newest = started
+            .max_by_key(|key| key.nbf)
+            .filter(|key| !key.is_expired_at(at));
         newest
-            .or_else(|| enabled().rfind(|key| key.nbf.is_none() && key.exp.is_some_and(|exp| at < exp)))
+            .or_else(|| {
+                enabled().rfind(|key| key.nbf.is_none() && key.exp.is_some_and(|exp| at < exp))
+            })
             .or_else(|| enabled().rfind(|key| key.is_fallback()))
     }
 
     /// Which key is active when, from `from` on. It has at least one span, and the last has no end.
     pub fn timeline(&self, from: Timestamp) -> Vec<Span<'_>> {
-        let mut moments: Vec<_> =
-            self.keys.iter().flat_map(|key| [key.nbf, key.exp]).flatten().filter(|at| *at > from).collect();
+        let mut moments: Vec<_> = self
+            .keys
+            .iter()
+            .flat_map(|key| [key.nbf, key.exp])
+            .flatten()
+            .filter(|at| *at > from)
+            .collect();
         moments.sort_unstable();
 
         let mut spans = Vec::new();
-        let mut current = Span { from, until: None, key: self.active_at(from) };
+        let mut current = Span {
+            from,
+            until: None,
+            key: self.active_at(from),
+        };
         for at in moments {
             let key = self.active_at(at);
             if key.map(|key| &key.kid) != current.key.map(|key| &key.kid) {
-                spans.push(Span { until: Some(at), ..current });
-                current = Span { from: at, until: None, key };
+                spans.push(Span {
+                    until: Some(at),
+                    ..current
+                });
+                current = Span {
+                    from: at,
+                    until: None,
+                    key,
+                };
             }
         }
         spans.push(current);
@@ -49,7 +70,11 @@ impl Keyset {
     /// Says why no key is active at `at`, and when one will be.
     pub fn no_active_key(&self, at: Timestamp) -> Error {
         let enabled = || self.keys.iter().filter(|key| key.is_enabled());
-        let cause = match enabled().filter_map(|key| key.exp).filter(|exp| *exp <= at).max() {
+        let cause = match enabled()
+            .filter_map(|key| key.exp)
+            .filter(|exp| *exp <= at)
+            .max()
+        {
             _ if self.keys.is_empty() => "the keyset is empty".to_owned(),
             _ if enabled().next().is_none() => "every key is disabled".to_owned(),
             Some(exp) => format!("the last key expired at {}", date::display(exp)),

@@ -26,7 +26,11 @@ pub struct KeyChange {
 }
 
 impl KeyChange {
-    pub const DISABLE: Self = Self { status: Some(Status::Disabled), nbf: None, exp: None };
+    pub const DISABLE: Self = Self {
+        status: Some(Status::Disabled),
+        nbf: None,
+        exp: None,
+    };
 }
 
 /// An entry of `keys` in a request.
@@ -46,8 +50,14 @@ impl Keyset {
         supply: &mut KeySupply,
         change: impl FnOnce(&mut Edit<'_>) -> Result<T>,
     ) -> Result<(Self, T, Vec<Warning>)> {
-        let mut edit =
-            Edit { keyset: self.clone(), before: self, now, supply, added: Vec::new(), warnings: Vec::new() };
+        let mut edit = Edit {
+            keyset: self.clone(),
+            before: self,
+            now,
+            supply,
+            added: Vec::new(),
+            warnings: Vec::new(),
+        };
         edit.catch_up();
         let result = change(&mut edit)?;
         edit.keep_rotating()?;
@@ -64,7 +74,10 @@ impl Keyset {
 
     pub(super) fn set_status(&mut self, kid: &str, status: Status) -> Result<()> {
         let material = self.key(kid)?.material.clone();
-        self.keys.iter_mut().filter(|key| key.material == material).for_each(|key| key.status = status);
+        self.keys
+            .iter_mut()
+            .filter(|key| key.material == material)
+            .for_each(|key| key.status = status);
         Ok(())
     }
 }
@@ -73,18 +86,28 @@ impl Edit<'_> {
     /// Applies a request body. With `replace`, stored keys that a list leaves out are disabled.
     ///
     /// Graph clients have two names for the list, and a key taken out of either counts as left out.
-    pub fn update(&mut self, settings: &SettingsChange, lists: &[Vec<KeyEntry>], replace: bool) -> Result<()> {
+    pub fn update(
+        &mut self,
+        settings: &SettingsChange,
+        lists: &[Vec<KeyEntry>],
+        replace: bool,
+    ) -> Result<()> {
         self.change_settings(settings)?;
         let mut to_disable = Vec::new();
         for entries in lists {
             let mut listed = Vec::new();
             for (index, entry) in entries.iter().enumerate() {
-                let kid = self.take_entry(entry).map_err(|error| error.within(format_args!("keys[{index}]")))?;
+                let kid = self
+                    .take_entry(entry)
+                    .map_err(|error| error.within(format_args!("keys[{index}]")))?;
                 to_disable.extend(entry.disabled.then(|| kid.clone()));
                 listed.push(kid);
             }
-            let left_out =
-                self.before.keys.iter().filter(|key| replace && !key.by_rotation && !listed.contains(&key.kid));
+            let left_out = self
+                .before
+                .keys
+                .iter()
+                .filter(|key| replace && !key.by_rotation && !listed.contains(&key.kid));
             to_disable.extend(left_out.map(|key| key.kid.clone()));
         }
         let unnamed: Vec<_> = self
@@ -97,7 +120,12 @@ impl Edit<'_> {
         for kid in to_disable {
             self.keyset.set_status(&kid, Status::Disabled)?;
         }
-        for twin in self.keyset.keys.iter().filter(|key| !key.is_enabled() && unnamed.contains(&key.kid)) {
+        for twin in self
+            .keyset
+            .keys
+            .iter()
+            .filter(|key| !key.is_enabled() && unnamed.contains(&key.kid))
+        {
             let message = format!(
                 "'{}' is disabled too, as it is the same key as one that was disabled or left out; enable it to get both back",
                 twin.kid
@@ -112,9 +140,13 @@ impl Edit<'_> {
         let stored = match (&entry.kid, &entry.key) {
             (Some(kid), _) => self.keyset.key(kid).ok(),
             // Or a repeated PUT would add each secret anew and then disable it as left out.
-            (None, Ok(new)) if new.material.kind() == Kind::Secrets => self.keyset.keys.iter().find(|key| {
-                key.is_enabled() && key.material == new.material && (key.nbf, key.exp) == (new.nbf, new.exp)
-            }),
+            (None, Ok(new)) if new.material.kind() == Kind::Secrets => {
+                self.keyset.keys.iter().find(|key| {
+                    key.is_enabled()
+                        && key.material == new.material
+                        && (key.nbf, key.exp) == (new.nbf, new.exp)
+                })
+            }
             (None, _) => None,
         };
         match (stored, &entry.key) {
@@ -128,16 +160,19 @@ impl Edit<'_> {
             }
             (Some(stored), _) => Ok(stored.kid.clone()),
             (None, Ok(new)) => self.add(new.clone(), Origin::Uploaded),
-            (None, Err(error)) if entry.kid.is_some() => {
-                Err(error.clone().within("no stored key has this 'kid', and as a new key"))
-            }
+            (None, Err(error)) if entry.kid.is_some() => Err(error
+                .clone()
+                .within("no stored key has this 'kid', and as a new key")),
             (None, Err(error)) => Err(error.clone()),
         }
     }
 
     pub fn change_key(&mut self, kid: &str, change: KeyChange) -> Result<()> {
         let stored = self.keyset.key(kid)?;
-        let (nbf, exp) = (change.nbf.unwrap_or(stored.nbf), change.exp.unwrap_or(stored.exp));
+        let (nbf, exp) = (
+            change.nbf.unwrap_or(stored.nbf),
+            change.exp.unwrap_or(stored.exp),
+        );
         if (nbf, exp) != (stored.nbf, stored.exp) {
             check_dates(nbf, exp)?;
             let (lifetime, now) = (self.keyset.settings.max_token_lifetime, self.now);
@@ -150,7 +185,9 @@ impl Edit<'_> {
                 }
             });
         }
-        change.status.map_or(Ok(()), |status| self.keyset.set_status(kid, status))
+        change
+            .status
+            .map_or(Ok(()), |status| self.keyset.set_status(kid, status))
     }
 
     pub(super) fn modify(&mut self, kid: &str, change: impl FnOnce(&mut Key)) {

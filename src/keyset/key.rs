@@ -91,6 +91,10 @@ pub struct Lifetimes {
 
 impl Lifetimes {
     fn longest_until(&self, exp: Timestamp) -> i64 {
-        self.raises.iter().filter(|(from, _)| *from <= exp).map(|(_, lifetime)| *lifetime).fold(self.initial, i64::max)
+        self.raises
+            .iter()
+            .filter(|(from, _)| *from <= exp)
+            .map(|(_, lifetime)| *lifetime)
+            .fold(self.initial, i64::max)
     }
 }

@@ -42,15 +42,27 @@ pub struct Handovers {
 impl Keyset {
     pub fn new(exportable: bool, now: Timestamp) -> Self {
         Self {
-            settings: Settings { exportable, ..Settings::default() },
+            settings: Settings {
+                exportable,
+                ..Settings::default()
+            },
             keys: Vec::new(),
-            handovers: Handovers { as_of: now, replaced_at: BTreeMap::new() },
+            handovers: Handovers {
+                as_of: now,
+                replaced_at: BTreeMap::new(),
+            },
         }
     }
 
     pub fn key(&self, kid: &str) -> Result<&Key> {
-        let missing = || Code::KeyNotFound.because("the keyset has no key with that kid; list its keys to see theirs");
-        self.keys.iter().find(|key| key.kid == kid).ok_or_else(missing)
+        let missing = || {
+            Code::KeyNotFound
+                .because("the keyset has no key with that kid; list its keys to see theirs")
+        };
+        self.keys
+            .iter()
+            .find(|key| key.kid == kid)
+            .ok_or_else(missing)
     }
 
     pub fn usage(&self) -> Option<Use> {
@@ -89,10 +101,13 @@ impl Keyset {
 
     /// Whoever has a public encryption key can make a token that decrypts, so it is not public by default.
     pub fn hides_public_keys(&self) -> bool {
-        self.keys.first().is_some_and(|key| key.material.public().is_some() && !self.publishes(key))
+        self.keys
+            .first()
+            .is_some_and(|key| key.material.public().is_some() && !self.publishes(key))
     }
 
     fn publishes(&self, key: &Key) -> bool {
-        key.material.public().is_some() && (key.usage() == Use::Sig || self.settings.publish_encryption_keys)
+        key.material.public().is_some()
+            && (key.usage() == Use::Sig || self.settings.publish_encryption_keys)
     }
 }

@@ -15,7 +15,9 @@ impl KeysetId {
         if (1..=128).contains(&text.len()) && text.bytes().all(allowed) {
             Ok(Self(text.into()))
         } else {
-            Err(Error::invalid("a keyset 'id' is 1 to 128 of the characters A-Z a-z 0-9 _ -"))
+            Err(Error::invalid(
+                "a keyset 'id' is 1 to 128 of the characters A-Z a-z 0-9 _ -",
+            ))
         }
     }
 
@@ -54,18 +56,31 @@ impl KeysetName {
     }
 
     pub fn parse(text: &str) -> Option<Self> {
-        let (id, suffix) =
-            text.split_once('.').map_or((text, None), |(id, suffix)| (id, Some(suffix.to_ascii_lowercase())));
+        let (id, suffix) = text.split_once('.').map_or((text, None), |(id, suffix)| {
+            (id, Some(suffix.to_ascii_lowercase()))
+        });
         let backup = match suffix.as_deref() {
             None => None,
             Some("bak") => Some(0),
-            Some(numbered) => Some(numbered.strip_suffix(".bak").filter(|n| !n.starts_with(['0', '+']))?.parse().ok()?),
+            Some(numbered) => Some(
+                numbered
+                    .strip_suffix(".bak")
+                    .filter(|n| !n.starts_with(['0', '+']))?
+                    .parse()
+                    .ok()?,
+            ),
         };
-        Some(Self { id: KeysetId::parse(id).ok()?, backup })
+        Some(Self {
+            id: KeysetId::parse(id).ok()?,
+            backup,
+        })
     }
 
     pub fn as_backup(&self, number: u32) -> Self {
-        Self { id: self.id.clone(), backup: Some(number) }
+        Self {
+            id: self.id.clone(),
+            backup: Some(number),
+        }
     }
 
     pub fn is_backup(&self) -> bool {

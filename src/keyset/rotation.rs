@@ -14,14 +14,22 @@ const RETIRED_KEYS_KEPT: usize = 100;
 impl Keyset {
     /// The key that rotation has published ahead of its turn.
     pub fn upcoming_at(&self, at: Timestamp) -> Option<&Key> {
-        self.keys.iter().rev().filter(|key| is_upcoming(key, at)).min_by_key(|key| key.nbf)
+        self.keys
+            .iter()
+            .rev()
+            .filter(|key| is_upcoming(key, at))
+            .min_by_key(|key| key.nbf)
     }
 
     /// When rotation next has work to do. An edit that changes nothing does that work.
     pub fn rotation_due(&self) -> Option<Timestamp> {
         self.settings.rotation?;
         let as_of = self.handovers.as_of;
-        self.timeline(as_of)[0].until.into_iter().chain(self.upcoming_at(as_of).and_then(|key| key.nbf)).min()
+        self.timeline(as_of)[0]
+            .until
+            .into_iter()
+            .chain(self.upcoming_at(as_of).and_then(|key| key.nbf))
+            .min()
     }
 }
 
@@ -31,12 +39,18 @@ impl Edit<'_> {
         let active = self.keyset.active_at(self.now).cloned();
         let outgoing = match from {
             Some(kid) => self.keyset.key(kid)?.clone(),
-            None => active.clone().ok_or_else(|| self.keyset.no_active_key(self.now))?,
+            None => active
+                .clone()
+                .ok_or_else(|| self.keyset.no_active_key(self.now))?,
         };
         if active.is_some_and(|active| active.kid == outgoing.kid) {
             self.replace(&outgoing)?;
         }
-        if revoke { self.keyset.set_status(&outgoing.kid, Status::Disabled) } else { Ok(()) }
+        if revoke {
+            self.keyset.set_status(&outgoing.kid, Status::Disabled)
+        } else {
+            Ok(())
+        }
     }
 
     /// Notes the handovers that the dates alone have brought about since the last change.
@@ -44,11 +58,23 @@ impl Edit<'_> {
         let (as_of, now) = (self.before.handovers.as_of, self.now);
         let handovers = &mut self.keyset.handovers;
         // A key of rotation's that lost a tie has no span, and must not stay published for good.
-        let started = self.before.keys.iter().filter(|key| key.by_rotation && key.is_enabled());
-        handovers.replaced_at.extend(
-            started.filter_map(|key| Some((key.kid.clone(), key.nbf.filter(|nbf| (as_of + 1..=now).contains(nbf))?))),
-        );
-        for span in self.before.timeline(as_of).iter().take_while(|span| span.from <= now) {
+        let started = self
+            .before
+            .keys
+            .iter()
+            .filter(|key| key.by_rotation && key.is_enabled());
+        handovers.replaced_at.extend(started.filter_map(|key| {
+            Some((
+                key.kid.clone(),
+                key.nbf.filter(|nbf| (as_of + 1..=now).contains(nbf))?,
+            ))
+        }));
+        for span in self
+            .before
+            .timeline(as_of)
+            .iter()
+            .take_while(|span| span.from <= now)
+        {
             let Some(key) = span.key else { continue };
             match span.until.filter(|until| *until <= now) {
                 Some(until) => handovers.replaced_at.insert(key.kid.clone(), until),
@@ -67,10 +93,20 @@ impl Edit<'_> {
         let outgoing = self.before.active_at(self.now).map(|key| key.kid.clone());
         let active = self.keyset.active_at(self.now).map(|key| key.kid.clone());
         // An upcoming key that was backdated behind the active one has lost its turn.
-        let was_upcoming = self.before.upcoming_at(self.now).and_then(|key| self.keyset.key(&key.kid).ok());
-        let passed_over = was_upcoming.filter(|key| key.nbf <= Some(self.now)).map(|key| key.kid.clone());
+        let was_upcoming = self
+            .before
+            .upcoming_at(self.now)
+            .and_then(|key| self.keyset.key(&key.kid).ok());
+        let passed_over = was_upcoming
+            .filter(|key| key.nbf <= Some(self.now))
+            .map(|key| key.kid.clone());
         let replaced_at = &mut self.keyset.handovers.replaced_at;
-        replaced_at.extend(outgoing.into_iter().chain(passed_over).map(|kid| (kid, self.now)));
+        replaced_at.extend(
+            outgoing
+                .into_iter()
+                .chain(passed_over)
+                .map(|kid| (kid, self.now)),
+        );
         replaced_at.retain(|kid, _| Some(kid) != active.as_ref());
 
         let Some(policy) = policy else { return Ok(()) };
@@ -83,7 +119,9 @@ impl Edit<'_> {
     fn replace(&mut self, outgoing: &Key) -> Result<()> {
         let kid = match self.keyset.settings.rotation {
             Some(policy) => self.promote(policy)?,
-            None if outgoing.origin == Origin::Generated => self.add_by_rotation(outgoing.spec(), self.now)?,
+            None if outgoing.origin == Origin::Generated => {
+                self.add_by_rotation(outgoing.spec(), self.now)?
+            }
             None => {
                 return Err(Error::invalid(format!(
                     "the active key is {} and the keyset has no rotation policy, so no successor can be made; \
@@ -110,7 +148,10 @@ impl Edit<'_> {
         let kid = upcoming.kid.clone();
         // At the end of the list it wins a tie with a key that started in this same second.
         self.keyset.keys.retain(|key| key.kid != kid);
-        self.keyset.keys.push(Key { nbf: Some(self.now), ..upcoming });
+        self.keyset.keys.push(Key {
+            nbf: Some(self.now),
+            ..upcoming
+        });
         Ok(kid)
     }
 
@@ -141,27 +182,47 @@ impl Edit<'_> {
         // A date stands until what it was worked out from changes.
         let basis = |keyset: &Keyset| {
             let active = keyset.active_at(keyset.handovers.as_of);
-            (keyset.settings.rotation.map(|policy| policy.every), active.map(|key| (key.kid.clone(), key.nbf, key.exp)))
+            (
+                keyset.settings.rotation.map(|policy| policy.every),
+                active.map(|key| (key.kid.clone(), key.nbf, key.exp)),
+            )
         };
-        let standing = upcoming.as_ref().and_then(|key| key.nbf).filter(|_| basis(self.before) == basis(&self.keyset));
+        let standing = upcoming
+            .as_ref()
+            .and_then(|key| key.nbf)
+            .filter(|_| basis(self.before) == basis(&self.keyset));
 
         // No key that signs before then may expire without its successor in place.
         let mut others = self.keyset.clone();
         others.keys.retain(|key| !is_upcoming(key, self.now));
-        let expiries = others.timeline(self.now).into_iter().filter_map(|span| span.key?.exp);
-        let nbf = expiries.fold(standing.unwrap_or(planned).min(date::LATEST), Timestamp::min);
+        let expiries = others
+            .timeline(self.now)
+            .into_iter()
+            .filter_map(|span| span.key?.exp);
+        let nbf = expiries.fold(
+            standing.unwrap_or(planned).min(date::LATEST),
+            Timestamp::min,
+        );
 
         if upcoming.is_none() {
             self.add_by_rotation(policy.spec, nbf)?;
         }
         // There are two if one was disabled and enabled again. One of them takes over; the other is retired unused.
-        for key in self.keyset.keys.iter_mut().filter(|key| is_upcoming(key, self.now)) {
+        for key in self
+            .keyset
+            .keys
+            .iter_mut()
+            .filter(|key| is_upcoming(key, self.now))
+        {
             key.nbf = Some(nbf);
             key.exp = key.exp.filter(|exp| *exp > nbf);
         }
         // A successor that an admin scheduled for the same second must win the tie.
         let keys = &mut self.keyset.keys;
-        if let Some(tied) = keys.iter().position(|key| key.is_enabled() && !key.by_rotation && key.nbf == Some(nbf)) {
+        if let Some(tied) = keys
+            .iter()
+            .position(|key| key.is_enabled() && !key.by_rotation && key.nbf == Some(nbf))
+        {
             keys[tied..].sort_by_key(|key| !is_upcoming(key, self.now));
         }
         Ok(())
@@ -169,9 +230,15 @@ impl Edit<'_> {
 
     fn drop_oldest_retired_keys(&mut self) {
         let now = self.now;
-        let is_retired = |key: &Key| key.by_rotation && key.usage() == Use::Sig && !key.is_current_at(now);
-        let mut excess =
-            self.keyset.keys.iter().filter(|key| is_retired(key)).count().saturating_sub(RETIRED_KEYS_KEPT);
+        let is_retired =
+            |key: &Key| key.by_rotation && key.usage() == Use::Sig && !key.is_current_at(now);
+        let mut excess = self
+            .keyset
+            .keys
+            .iter()
+            .filter(|key| is_retired(key))
+            .count()
+            .saturating_sub(RETIRED_KEYS_KEPT);
         self.keyset.keys.retain(|key| {
             let drop = excess > 0 && is_retired(key);
             excess -= usize::from(drop);

@@ -8,7 +8,10 @@ use super::*;
 use crate::crypto::{Algorithm, KeySpec, KeySupply};
 use crate::import::NewKey;
 
-const ES256: KeySpec = KeySpec { alg: Algorithm::Es256, bits: None };
+const ES256: KeySpec = KeySpec {
+    alg: Algorithm::Es256,
+    bits: None,
+};
 
 #[derive(Clone, Copy, Debug)]
 struct Dates {
@@ -20,37 +23,82 @@ struct Dates {
 
 fn any_keys() -> impl Strategy<Value = Vec<Dates>> {
     let date = || prop::option::weighted(0.7, 1..12_i64);
-    let dates = (date(), date(), 0..6_i64, prop::bool::weighted(0.8))
-        .prop_map(|(nbf, exp, created_at, enabled)| Dates { nbf, exp, created_at, enabled });
+    let dates = (date(), date(), 0..6_i64, prop::bool::weighted(0.8)).prop_map(
+        |(nbf, exp, created_at, enabled)| Dates {
+            nbf,
+            exp,
+            created_at,
+            enabled,
+        },
+    );
     prop::collection::vec(
-        dates.prop_filter("exp after nbf", |key| key.nbf.zip(key.exp).is_none_or(|(nbf, exp)| nbf < exp)),
+        dates.prop_filter("exp after nbf", |key| {
+            key.nbf.zip(key.exp).is_none_or(|(nbf, exp)| nbf < exp)
+        }),
         0..7,
     )
 }
 
-fn edited(keyset: &Keyset, now: Timestamp, change: impl FnOnce(&mut Edit<'_>) -> Result<()>) -> Keyset {
-    keyset.edit(now, &mut KeySupply::default(), change).unwrap().0
+fn edited(
+    keyset: &Keyset,
+    now: Timestamp,
+    change: impl FnOnce(&mut Edit<'_>) -> Result<()>,
+) -> Keyset {
+    keyset
+        .edit(now, &mut KeySupply::default(), change)
+        .unwrap()
+        .0
 }
 
-fn with_key(keyset: &Keyset, now: Timestamp, kid: &str, nbf: Option<Timestamp>, exp: Option<Timestamp>) -> Keyset {
+fn with_key(
+    keyset: &Keyset,
+    now: Timestamp,
+    kid: &str,
+    nbf: Option<Timestamp>,
+    exp: Option<Timestamp>,
+) -> Keyset {
     edited(keyset, now, |edit| {
-        let key = NewKey { kid: Some(kid.to_owned()), nbf, exp, ..edit.generate(ES256)? };
+        let key = NewKey {
+            kid: Some(kid.to_owned()),
+            nbf,
+            exp,
+            ..edit.generate(ES256)?
+        };
         edit.add(key, Origin::Generated).map(drop)
     })
 }
 
 fn with_lifetime(keyset: &Keyset, now: Timestamp, lifetime: i64) -> Keyset {
     edited(keyset, now, |edit| {
-        edit.update(&SettingsChange { max_token_lifetime: Some(lifetime), ..Default::default() }, &[], false)
+        edit.update(
+            &SettingsChange {
+                max_token_lifetime: Some(lifetime),
+                ..Default::default()
+            },
+            &[],
+            false,
+        )
     })
 }
 
 /// Each key's kid is its index.
 fn keyset_of(keys: &[Dates]) -> Keyset {
-    keys.iter().enumerate().fold(Keyset::new(false, 0), |keyset, (index, key)| {
-        let keyset = with_key(&keyset, key.created_at, &index.to_string(), key.nbf, key.exp);
-        if key.enabled { keyset } else { keyset.with_key_disabled(&index.to_string()).unwrap() }
-    })
+    keys.iter()
+        .enumerate()
+        .fold(Keyset::new(false, 0), |keyset, (index, key)| {
+            let keyset = with_key(
+                &keyset,
+                key.created_at,
+                &index.to_string(),
+                key.nbf,
+                key.exp,
+            );
+            if key.enabled {
+                keyset
+            } else {
+                keyset.with_key_disabled(&index.to_string()).unwrap()
+            }
+        })
 }
 
 fn active(keyset: &Keyset, at: Timestamp) -> Option<usize> {
@@ -152,13 +200,31 @@ proptest! {
 fn a_key_without_exp_is_trusted_before_its_nbf_and_for_good() {
     let keyset = with_key(&Keyset::new(false, 0), 0, "0", Some(100), None);
     assert_eq!(keyset.keys[0].trusted_until(), None);
-    assert_eq!((keyset.published_at(0).len(), keyset.published_at(1 << 40).len()), (1, 1));
+    assert_eq!(
+        (
+            keyset.published_at(0).len(),
+            keyset.published_at(1 << 40).len()
+        ),
+        (1, 1)
+    );
 }
 
 #[test]
 fn a_lifetime_raised_in_the_second_of_a_rotation_counts_only_if_it_came_first() {
-    let keyset = with_key(&with_lifetime(&Keyset::new(false, 0), 0, 10), 0, "0", Some(1), None);
+    let keyset = with_key(
+        &with_lifetime(&Keyset::new(false, 0), 0, 10),
+        0,
+        "0",
+        Some(1),
+        None,
+    );
     let rotated = |keyset: &Keyset| edited(keyset, 50, |edit| edit.rotate(None, false));
-    assert_eq!(rotated(&with_lifetime(&keyset, 50, 100)).keys[0].trusted_until(), Some(250));
-    assert_eq!(with_lifetime(&rotated(&keyset), 50, 100).keys[0].trusted_until(), Some(70));
+    assert_eq!(
+        rotated(&with_lifetime(&keyset, 50, 100)).keys[0].trusted_until(),
+        Some(250)
+    );
+    assert_eq!(
+        with_lifetime(&rotated(&keyset), 50, 100).keys[0].trusted_until(),
+        Some(70)
+    );
 }

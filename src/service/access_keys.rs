@@ -21,7 +21,9 @@ impl Service {
         let snapshot = self
             .write(caller, |snapshot, transaction| {
                 match keyset.and_then(|name| snapshot.find(name)) {
-                    Some(loaded) => transaction.audit_keyset("accessKey.list", &loaded.record.name, None),
+                    Some(loaded) => {
+                        transaction.audit_keyset("accessKey.list", &loaded.record.name, None)
+                    }
                     None => transaction.audit("accessKey.list"),
                 }
                 Ok(snapshot.clone())
@@ -35,9 +37,19 @@ impl Service {
             kind.is_none_or(|kind| kind == key.kind)
                 && keyset.is_none_or(|name| key.keyset.as_ref().is_some_and(|id| id.matches(name)))
         };
-        let mut keys: Vec<_> = snapshot.access_keys().chain(of_keysets).filter(wanted).cloned().collect();
+        let mut keys: Vec<_> = snapshot
+            .access_keys()
+            .chain(of_keysets)
+            .filter(wanted)
+            .cloned()
+            .collect();
         keys.sort_by_cached_key(|key| {
-            (key.kind, key.keyset.as_ref().map(ToString::to_string), key.name.clone(), key.created_at)
+            (
+                key.kind,
+                key.keyset.as_ref().map(ToString::to_string),
+                key.name.clone(),
+                key.created_at,
+            )
         });
         Ok(keys)
     }
@@ -52,7 +64,12 @@ impl Service {
     }
 
     /// The keyset's own key of that name, else the host key of that name.
-    pub async fn keyset_access_key(&self, caller: &Caller, keyset: &str, name: &str) -> Result<Outcome<AccessKey>> {
+    pub async fn keyset_access_key(
+        &self,
+        caller: &Caller,
+        keyset: &str,
+        name: &str,
+    ) -> Result<Outcome<AccessKey>> {
         self.write(caller, |snapshot, transaction| {
             let own = snapshot.live(keyset)?.record.access_keys.iter();
             let hosts = snapshot.access_keys().filter(|key| key.kind == AccessKeyKind::Host);
@@ -79,17 +96,24 @@ impl Service {
     ) -> Result<AccessKey> {
         check_request(kind, name, keyset)?;
         self.write(caller, |snapshot, transaction| {
-            let owner = keyset.map(|keyset| snapshot.live(keyset)).transpose()?.map(|loaded| &loaded.record);
+            let owner = keyset
+                .map(|keyset| snapshot.live(keyset))
+                .transpose()?
+                .map(|loaded| &loaded.record);
             let peers: Vec<_> = match owner {
                 Some(record) => record.access_keys.iter().collect(),
-                None => snapshot.access_keys().filter(|key| key.kind == kind).collect(),
+                None => snapshot
+                    .access_keys()
+                    .filter(|key| key.kind == kind)
+                    .collect(),
             };
             if kind == AccessKeyKind::Query && peers.len() >= MAX_QUERY_KEYS {
-                return Err(Code::LimitExceeded.because("there are already 50 query keys; delete one first"));
+                return Err(Code::LimitExceeded
+                    .because("there are already 50 query keys; delete one first"));
             }
-            if let Some(name) =
-                name.filter(|name| kind != AccessKeyKind::Query && peers.iter().any(|key| key.is_named(name)))
-            {
+            if let Some(name) = name.filter(|name| {
+                kind != AccessKeyKind::Query && peers.iter().any(|key| key.is_named(name))
+            }) {
                 return Err(Code::AccessKeyExists.because(format!(
                     "a {kind} key named {} already exists; choose another name, or regenerate it",
                     quoted(name)
@@ -114,7 +138,9 @@ impl Service {
                 created_at: transaction.now,
                 ..key.clone()
             });
-            let key = renewed.or_else(|| AccessKey::permanent(id, transaction.now)).ok_or_else(not_found)?;
+            let key = renewed
+                .or_else(|| AccessKey::permanent(id, transaction.now))
+                .ok_or_else(not_found)?;
             transaction.set_access_key(snapshot, &key, Some(key.clone()))?;
             transaction.audit_access_key("accessKey.regenerate", &key);
             Ok(key)
@@ -123,8 +149,13 @@ impl Service {
     }
 
     pub async fn delete_access_key(&self, caller: &Caller, id: &str) -> Result<()> {
-        if AccessKey::PERMANENT.iter().any(|(permanent, _)| *permanent == id) {
-            return Err(Error::invalid(format!("the access key '{id}' cannot be deleted; regenerate it instead")));
+        if AccessKey::PERMANENT
+            .iter()
+            .any(|(permanent, _)| *permanent == id)
+        {
+            return Err(Error::invalid(format!(
+                "the access key '{id}' cannot be deleted; regenerate it instead"
+            )));
         }
         self.write(caller, |snapshot, transaction| {
             let key = snapshot.access_key(id).ok_or_else(not_found)?;
@@ -138,14 +169,24 @@ impl Service {
 impl Transaction<'_> {
     /// For a key that belongs to no keyset.
     pub(super) fn put_access_key(&mut self, key: AccessKey) {
-        self.changes.push(Change::AccessKey(key.id.clone(), Slot::Present(Arc::new(key))));
+        self.changes.push(Change::AccessKey(
+            key.id.clone(),
+            Slot::Present(Arc::new(key)),
+        ));
     }
 
     /// Puts `new` where `key` belongs, or deletes `key`.
-    fn set_access_key(&mut self, snapshot: &Snapshot, key: &AccessKey, new: Option<AccessKey>) -> Result<()> {
+    fn set_access_key(
+        &mut self,
+        snapshot: &Snapshot,
+        key: &AccessKey,
+        new: Option<AccessKey>,
+    ) -> Result<()> {
         match (&key.keyset, new) {
             (None, Some(new)) => self.put_access_key(new),
-            (None, None) => self.changes.push(Change::AccessKey(key.id.clone(), Slot::Deleted)),
+            (None, None) => self
+                .changes
+                .push(Change::AccessKey(key.id.clone(), Slot::Deleted)),
             (Some(owner), new) => {
                 let mut record = KeysetRecord::clone(&snapshot.live(owner.as_str())?.record);
                 record.access_keys.retain(|other| other.id != key.id);
@@ -160,7 +201,9 @@ impl Transaction<'_> {
 fn check_request(kind: AccessKeyKind, name: Option<&str>, keyset: Option<&str>) -> Result<()> {
     use AccessKeyKind::{Admin, Keyset, Master, Query};
     let fault = match (kind, name, keyset) {
-        (Master | Admin, ..) => "master and admin keys always exist, and no more can be made; regenerate one instead",
+        (Master | Admin, ..) => {
+            "master and admin keys always exist, and no more can be made; regenerate one instead"
+        }
         (_, None, _) if kind != Query => "'name' is required for this kind of key",
         (_, Some(name), _) if name.chars().count() > 128 || name.contains(char::is_control) => {
             "'name' must be 1 to 128 characters, none of them a control character"
@@ -175,5 +218,6 @@ fn check_request(kind: AccessKeyKind, name: Option<&str>, keyset: Option<&str>) 
 }
 
 fn not_found() -> Error {
-    Code::AccessKeyNotFound.because("there is no such access key; list the access keys to see their ids and names")
+    Code::AccessKeyNotFound
+        .because("there is no such access key; list the access keys to see their ids and names")
 }

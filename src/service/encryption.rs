@@ -25,14 +25,26 @@ pub struct Decrypted {
 }
 
 impl Service {
-    pub fn encrypt(&self, name: &str, plaintext: &[u8], extra_header: &RawObject<'_>) -> Result<Encrypted> {
+    pub fn encrypt(
+        &self,
+        name: &str,
+        plaintext: &[u8],
+        extra_header: &RawObject<'_>,
+    ) -> Result<Encrypted> {
         let snapshot = self.snapshot();
         let loaded = snapshot.live(name)?;
         require_use(&loaded.record.keyset, Use::Enc)?;
         loaded.with_active(self.now(), self.public_url(), |active, _| {
             let key = &active.key;
-            let header = header(key, &[("enc", Cipher::for_key(&key.material).to_string())], extra_header)?;
-            Ok(Encrypted { token: jwe::encrypt(&key.material, key.alg, &header, plaintext)?, kid: key.kid.clone() })
+            let header = header(
+                key,
+                &[("enc", Cipher::for_key(&key.material).to_string())],
+                extra_header,
+            )?;
+            Ok(Encrypted {
+                token: jwe::encrypt(&key.material, key.alg, &header, plaintext)?,
+                kid: key.kid.clone(),
+            })
         })
     }
 
@@ -41,15 +53,20 @@ impl Service {
         let snapshot = self.snapshot();
         let keyset = &snapshot.live(name)?.record.keyset;
         require_use(keyset, Use::Enc)?;
-        keyset.keys.first().map(|key| key.material.require_private()).transpose()?;
+        keyset
+            .keys
+            .first()
+            .map(|key| key.material.require_private())
+            .transpose()?;
         let decrypted = jwe::Encrypted::parse(token).and_then(|token| {
-            let mut keys = keyset
-                .keys
-                .iter()
-                .rev()
-                .filter(|key| key.is_enabled() && token.kid.as_ref().is_none_or(|kid| *kid == key.kid));
+            let mut keys = keyset.keys.iter().rev().filter(|key| {
+                key.is_enabled() && token.kid.as_ref().is_none_or(|kid| *kid == key.kid)
+            });
             keys.find_map(|key| {
-                Some(Decrypted { plaintext: base64::url(token.decrypt(&key.material, key.alg)?), kid: key.kid.clone() })
+                Some(Decrypted {
+                    plaintext: base64::url(token.decrypt(&key.material, key.alg)?),
+                    kid: key.kid.clone(),
+                })
             })
         });
         decrypted.ok_or_else(|| {

@@ -28,23 +28,34 @@ impl Service {
         let now = clock.now();
         let mut transaction = Transaction::new(now, "system", &mut supply);
 
-        let permanent = AccessKey::PERMANENT.iter().filter_map(|(id, _)| AccessKey::permanent(id, now));
-        for mut key in permanent
-            .chain([AccessKeyKind::Host, AccessKeyKind::Query].map(|kind| AccessKey::new(kind, Some(DEFAULT), now)))
-        {
+        let permanent = AccessKey::PERMANENT
+            .iter()
+            .filter_map(|(id, _)| AccessKey::permanent(id, now));
+        for mut key in permanent.chain(
+            [AccessKeyKind::Host, AccessKeyKind::Query]
+                .map(|kind| AccessKey::new(kind, Some(DEFAULT), now)),
+        ) {
             if let Some(chosen) = master_key.as_ref().filter(|_| key.id == MASTER) {
                 key.value = chosen.clone();
             }
             transaction.audit_access_key("accessKey.create", &key);
             transaction.put_access_key(key);
         }
-        let rotation = Some(Some(PolicyRequest { every: 90 * DAY, spec: SpecRequest::default() }));
+        let rotation = Some(Some(PolicyRequest {
+            every: 90 * DAY,
+            spec: SpecRequest::default(),
+        }));
         transaction.create_keyset(
             &KeysetId::parse(DEFAULT)?,
-            &SettingsChange { rotation, ..SettingsChange::default() },
+            &SettingsChange {
+                rotation,
+                ..SettingsChange::default()
+            },
             &[],
         )?;
 
-        Ok(store.initialise(&transaction.changes, &transaction.events).await?)
+        Ok(store
+            .initialise(&transaction.changes, &transaction.events)
+            .await?)
     }
 }

@@ -65,51 +65,107 @@ impl Service {
         upload: Upload,
         options: &KeyOptions,
     ) -> Result<Outcome<Key>> {
-        let Upload { key, password, alias, needs_private_key } = upload;
-        let imported = self.pools.new_keys.run(move || import::read(key, &password, alias.as_deref())).await?;
+        let Upload {
+            key,
+            password,
+            alias,
+            needs_private_key,
+        } = upload;
+        let imported = self
+            .pools
+            .new_keys
+            .run(move || import::read(key, &password, alias.as_deref()))
+            .await?;
         if needs_private_key && imported.material.kind() != Kind::Pairs {
             return Err(Code::NoPrivateKey
                 .because("the file holds no private key; export it again with the key included, or use importKey"));
         }
-        self.add_key(caller, name, &options.apply(imported), Origin::Uploaded).await
+        self.add_key(caller, name, &options.apply(imported), Origin::Uploaded)
+            .await
     }
 
-    pub async fn add_key(&self, caller: &Caller, name: &str, key: &NewKey, origin: Origin) -> Result<Outcome<Key>> {
-        self.add_key_from(&self.pools.rotation, caller, name, |edit| edit.add(key.clone(), origin)).await
+    pub async fn add_key(
+        &self,
+        caller: &Caller,
+        name: &str,
+        key: &NewKey,
+        origin: Origin,
+    ) -> Result<Outcome<Key>> {
+        self.add_key_from(&self.pools.rotation, caller, name, |edit| {
+            edit.add(key.clone(), origin)
+        })
+        .await
     }
 
-    pub async fn change_key(&self, caller: &Caller, name: &str, kid: &str, change: KeyChange) -> Result<()> {
+    pub async fn change_key(
+        &self,
+        caller: &Caller,
+        name: &str,
+        kid: &str,
+        change: KeyChange,
+    ) -> Result<()> {
         self.write(caller, |snapshot, transaction| {
             let record = &snapshot.keyset(name)?.record;
             if record.name.is_backup() && change == KeyChange::DISABLE {
                 transaction.replace_keyset(record, record.keyset.with_key_disabled(kid)?);
                 return Ok(());
             }
-            transaction.edit(&snapshot.live(name)?.record, |edit| edit.change_key(kid, change)).map(drop)
+            transaction
+                .edit(&snapshot.live(name)?.record, |edit| {
+                    edit.change_key(kid, change)
+                })
+                .map(drop)
         })
         .await
     }
 
     /// Gives the key that is active afterwards.
-    pub async fn rotate(&self, caller: &Caller, name: &str, from: Option<&str>, revoke: bool) -> Result<Outcome<Key>> {
-        let Outcome { value: active, warnings } = self
+    pub async fn rotate(
+        &self,
+        caller: &Caller,
+        name: &str,
+        from: Option<&str>,
+        revoke: bool,
+    ) -> Result<Outcome<Key>> {
+        let Outcome {
+            value: active,
+            warnings,
+        } = self
             .write(caller, |snapshot, transaction| {
                 let (before, now) = (&snapshot.live(name)?.record, transaction.now);
-                let Outcome { value: (after, ()), warnings } =
-                    transaction.edit(before, |edit| edit.rotate(from, revoke))?;
+                let Outcome {
+                    value: (after, ()),
+                    warnings,
+                } = transaction.edit(before, |edit| edit.rotate(from, revoke))?;
                 let active = after.keyset.active_at(now);
-                if let Some(key) =
-                    active.filter(|key| before.keyset.active_at(now).is_none_or(|earlier| earlier.kid != key.kid))
-                {
+                if let Some(key) = active.filter(|key| {
+                    before
+                        .keyset
+                        .active_at(now)
+                        .is_none_or(|earlier| earlier.kid != key.kid)
+                }) {
                     transaction.audit_keyset("keyset.rotate", &after.name, Some(&key.kid));
                 }
                 // A revocation is committed even if it leaves no key active.
-                Ok(Outcome { value: active.cloned().ok_or_else(|| after.keyset.no_active_key(now)), warnings })
+                Ok(Outcome {
+                    value: active
+                        .cloned()
+                        .ok_or_else(|| after.keyset.no_active_key(now)),
+                    warnings,
+                })
             })
             .await?;
-        let active =
-            active.map_err(|error| if revoke { error.within("the key is disabled, and now") } else { error })?;
-        Ok(Outcome { value: active, warnings })
+        let active = active.map_err(|error| {
+            if revoke {
+                error.within("the key is disabled, and now")
+            } else {
+                error
+            }
+        })?;
+        Ok(Outcome {
+            value: active,
+            warnings,
+        })
     }
 
     /// The active key as a private JWK. It is given only once the audit event is committed.
@@ -117,10 +173,13 @@ impl Service {
         self.write(caller, |snapshot, transaction| {
             let record = &snapshot.live(name)?.record;
             if !record.keyset.settings.exportable {
-                return Err(Code::Forbidden.because("the keyset was not created as exportable, and that cannot change"));
+                return Err(Code::Forbidden
+                    .because("the keyset was not created as exportable, and that cannot change"));
             }
-            let key =
-                record.keyset.active_at(transaction.now).ok_or_else(|| record.keyset.no_active_key(transaction.now))?;
+            let key = record
+                .keyset
+                .active_at(transaction.now)
+                .ok_or_else(|| record.keyset.no_active_key(transaction.now))?;
             transaction.audit_keyset("key.export", &record.name, Some(&key.kid));
             private_jwk(key)
         })
@@ -135,8 +194,14 @@ impl Service {
         add: impl Fn(&mut Edit<'_>) -> Result<String>,
     ) -> Result<Outcome<Key>> {
         self.write_generating_on(pool, caller, |snapshot, transaction| {
-            let Outcome { value: (record, kid), warnings } = transaction.edit(&snapshot.live(name)?.record, &add)?;
-            Ok(Outcome { value: record.keyset.key(&kid)?.clone(), warnings })
+            let Outcome {
+                value: (record, kid),
+                warnings,
+            } = transaction.edit(&snapshot.live(name)?.record, &add)?;
+            Ok(Outcome {
+                value: record.keyset.key(&kid)?.clone(),
+                warnings,
+            })
         })
         .await
     }
@@ -146,9 +211,10 @@ fn private_jwk(key: &Key) -> Result<Value> {
     key.material.require_private()?;
     let mut jwk = json!(Jwk::new(key));
     match key.material.as_ref() {
-        Material::Pair(pair) => {
-            pair.expose_parameters()?.into_iter().for_each(|(name, value)| jwk[name] = value.into())
-        }
+        Material::Pair(pair) => pair
+            .expose_parameters()?
+            .into_iter()
+            .for_each(|(name, value)| jwk[name] = value.into()),
         Material::Secret(secret) => {
             jwk["k"] = base64::url(secret.expose()).into();
             if key.origin == Origin::Manual {

@@ -31,8 +31,9 @@ impl Service {
         self.write(caller, |snapshot, transaction| {
             check_free(snapshot, id)?;
             if snapshot.keyset_count() >= MAX_KEYSETS {
-                return Err(Code::LimitExceeded
-                    .because("there are already 100,000 keysets, backups included; delete some for good"));
+                return Err(Code::LimitExceeded.because(
+                    "there are already 100,000 keysets, backups included; delete some for good",
+                ));
             }
             transaction.create_keyset(id, &self.settings_for(id, body), &body.key_lists)
         })
@@ -51,15 +52,27 @@ impl Service {
             let record = &snapshot.live(name)?.record;
             self.check(precondition, record)?;
             let settings = self.settings_for(&record.name.id, body);
-            let Outcome { value: (record, ()), warnings } =
-                transaction.edit(record, |edit| edit.update(&settings, &body.key_lists, replace))?;
-            Ok(Outcome { value: record, warnings })
+            let Outcome {
+                value: (record, ()),
+                warnings,
+            } = transaction.edit(record, |edit| {
+                edit.update(&settings, &body.key_lists, replace)
+            })?;
+            Ok(Outcome {
+                value: record,
+                warnings,
+            })
         })
         .await
     }
 
     /// Moves a keyset to its backup, or deletes a backup for good. It works on a damaged record too.
-    pub async fn delete_keyset(&self, caller: &Caller, name: &str, precondition: &Precondition) -> Result<()> {
+    pub async fn delete_keyset(
+        &self,
+        caller: &Caller,
+        name: &str,
+        precondition: &Precondition,
+    ) -> Result<()> {
         self.write(caller, |snapshot, transaction| {
             let name = match KeysetName::parse(name).filter(|_| snapshot.damaged(name).is_some()) {
                 Some(damaged) => damaged,
@@ -74,7 +87,8 @@ impl Service {
                 transaction.audit_keyset("keyset.purge", &name, None);
                 return Ok(());
             }
-            if let Some(free @ 1..) = (0..u32::MAX).find(|number| !snapshot.is_taken(&name.as_backup(*number).folded()))
+            if let Some(free @ 1..) =
+                (0..u32::MAX).find(|number| !snapshot.is_taken(&name.as_backup(*number).folded()))
             {
                 transaction.copy_to_backup(snapshot, &name.as_backup(0), free);
             }
@@ -103,7 +117,14 @@ impl Service {
             check_free(snapshot, id)?;
             // Whoever was given a key to the old keyset was not given one to a keyset of another name.
             let access_keys = if *id == backup.name.id {
-                backup.access_keys.iter().map(|key| AccessKey { keyset: Some(id.clone()), ..key.clone() }).collect()
+                backup
+                    .access_keys
+                    .iter()
+                    .map(|key| AccessKey {
+                        keyset: Some(id.clone()),
+                        ..key.clone()
+                    })
+                    .collect()
             } else {
                 vec![AccessKey::for_keyset(id, DEFAULT, transaction.now)]
             };
@@ -115,8 +136,14 @@ impl Service {
             transaction.set_keyset(&backup.name, Slot::Deleted);
             transaction.audit_keyset("keyset.restoreFrom", &backup.name, None);
             transaction.audit_keyset("keyset.restore", &record.name, None);
-            let Outcome { value: (record, ()), warnings } = transaction.edit(&record, |_| Ok(()))?;
-            Ok(Outcome { value: record, warnings })
+            let Outcome {
+                value: (record, ()),
+                warnings,
+            } = transaction.edit(&record, |_| Ok(()))?;
+            Ok(Outcome {
+                value: record,
+                warnings,
+            })
         })
         .await
     }
@@ -124,14 +151,24 @@ impl Service {
     /// The default issuer, sent back, keeps following the public URL.
     fn settings_for(&self, id: &KeysetId, body: &KeysetBody) -> SettingsChange {
         let default = view::base_url(self.public_url(), id);
-        let issuer = body.settings.issuer.clone().map(|issuer| issuer.filter(|issuer| *issuer != default));
-        SettingsChange { issuer, ..body.settings.clone() }
+        let issuer = body
+            .settings
+            .issuer
+            .clone()
+            .map(|issuer| issuer.filter(|issuer| *issuer != default));
+        SettingsChange {
+            issuer,
+            ..body.settings.clone()
+        }
     }
 
     fn check(&self, Precondition(tags): &Precondition, record: &KeysetRecord) -> Result<()> {
         let Some(tags) = tags else { return Ok(()) };
         let current = KeysetView::new(record, self.public_url()).etag();
-        if tags.iter().any(|tag| tag == "*" || tag == current.trim_matches('"')) {
+        if tags
+            .iter()
+            .any(|tag| tag == "*" || tag == current.trim_matches('"'))
+        {
             return Ok(());
         }
         Err(Code::PreconditionFailed
@@ -152,11 +189,16 @@ impl Transaction<'_> {
             access_keys: vec![AccessKey::for_keyset(id, DEFAULT, self.now)],
         });
         self.audit_keyset("keyset.create", &empty.name, None);
-        let Outcome { value: (record, ()), warnings } =
-            self.edit(&empty, |edit| edit.update(settings, key_lists, false))?;
+        let Outcome {
+            value: (record, ()),
+            warnings,
+        } = self.edit(&empty, |edit| edit.update(settings, key_lists, false))?;
         // Settings that a keyset is born with are no update.
         self.events.retain(|event| event.action != "keyset.update");
-        Ok(Outcome { value: record, warnings })
+        Ok(Outcome {
+            value: record,
+            warnings,
+        })
     }
 
     fn copy_to_backup(&mut self, snapshot: &Snapshot, from: &KeysetName, number: u32) {
@@ -173,8 +215,9 @@ impl Transaction<'_> {
 
 fn check_free(snapshot: &Snapshot, id: &KeysetId) -> Result<()> {
     if snapshot.is_taken(id.as_str()) {
-        return Err(Code::KeysetExists
-            .because(format!("a keyset '{id}' already exists; choose another id, or delete that one first")));
+        return Err(Code::KeysetExists.because(format!(
+            "a keyset '{id}' already exists; choose another id, or delete that one first"
+        )));
     }
     Ok(())
 }

@@ -44,12 +44,25 @@ pub struct Document {
 
 impl Loaded {
     pub fn new(record: Arc<KeysetRecord>) -> Self {
-        Self { record, prebuilt: ArcSwapOption::empty() }
+        Self {
+            record,
+            prebuilt: ArcSwapOption::empty(),
+        }
     }
 
     /// Calls `read` with what holds at `now`.
-    pub fn with_prebuilt<T>(&self, now: Timestamp, public_url: &str, read: impl FnOnce(&Prebuilt) -> T) -> T {
-        if let Some(prebuilt) = self.prebuilt.load().as_ref().filter(|prebuilt| prebuilt.valid.contains(&now)) {
+    pub fn with_prebuilt<T>(
+        &self,
+        now: Timestamp,
+        public_url: &str,
+        read: impl FnOnce(&Prebuilt) -> T,
+    ) -> T {
+        if let Some(prebuilt) = self
+            .prebuilt
+            .load()
+            .as_ref()
+            .filter(|prebuilt| prebuilt.valid.contains(&now))
+        {
             return read(prebuilt);
         }
         let prebuilt = Arc::new(Prebuilt::new(&self.record, now, public_url));
@@ -82,7 +95,9 @@ impl Prebuilt {
             discovery: Document::new(&view::Discovery::new(record, &published, public_url)),
             active: keyset.active_at(now).map(|key| Active {
                 key: key.clone(),
-                json: json::to_vec(&view::KeyView::new(key)).into_boxed_slice().into(),
+                json: json::to_vec(&view::KeyView::new(key))
+                    .into_boxed_slice()
+                    .into(),
                 jwt_header: sign::usual_jwt_header(key),
             }),
         }
@@ -92,6 +107,9 @@ impl Prebuilt {
 impl Document {
     pub fn new(content: &impl serde::Serialize) -> Self {
         let body = json::to_vec(content);
-        Self { etag: view::etag(&body).into(), body: body.into_boxed_slice().into() }
+        Self {
+            etag: view::etag(&body).into(),
+            body: body.into_boxed_slice().into(),
+        }
     }
 }

@@ -86,7 +86,10 @@ impl Service {
 
     /// How long ago the snapshot was last known to match the database.
     pub fn staleness(&self) -> Duration {
-        self.last_contact.lock().unwrap_or_else(PoisonError::into_inner).elapsed()
+        self.last_contact
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .elapsed()
     }
 
     /// Fails once a revocation may have gone unseen for too long.
@@ -98,7 +101,12 @@ impl Service {
             .because("this replica has lost contact with its database for too long; try another, or try again later"))
     }
 
-    pub async fn audit(&self, keyset: Option<&str>, skip: usize, limit: usize) -> Result<Vec<AuditEvent>> {
+    pub async fn audit(
+        &self,
+        keyset: Option<&str>,
+        skip: usize,
+        limit: usize,
+    ) -> Result<Vec<AuditEvent>> {
         let bound = |count: usize| i64::try_from(count).unwrap_or(i64::MAX);
         Ok(self.store.audit(keyset, bound(skip), bound(limit)).await?)
     }

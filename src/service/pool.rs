@@ -27,7 +27,10 @@ impl Pools {
     pub fn new() -> Self {
         let cores = thread::available_parallelism().map_or(1, NonZero::get);
         Self {
-            signing: Pool { answers_together: 8, ..Pool::new("signing", cores, 1024) },
+            signing: Pool {
+                answers_together: 8,
+                ..Pool::new("signing", cores, 1024)
+            },
             bulk: Pool::new("bulk", cores, 256),
             new_keys: Pool::new("new-keys", cores.min(4), 256),
             rotation: Pool::new("rotation", cores.min(4), 256),
@@ -57,10 +60,19 @@ pub struct Pool {
 
 impl Pool {
     fn new(name: &'static str, threads: usize, capacity: usize) -> Self {
-        Self { name, threads, capacity, answers_together: 1, queue: OnceLock::new() }
+        Self {
+            name,
+            threads,
+            capacity,
+            answers_together: 1,
+            queue: OnceLock::new(),
+        }
     }
 
-    pub async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    pub async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         let (answer, answered) = oneshot::channel();
         let work = Box::new(move || -> Handover {
             let result = (!answer.is_closed()).then(work);
@@ -68,16 +80,25 @@ impl Pool {
         });
         let queue = self.queue.get_or_init(|| self.start());
         queue
-            .try_send(Job { work, runtime: Handle::current() })
-            .map_err(|_| Code::Busy.because("too much slow work is waiting; try again in a second"))?;
-        answered.await.map_err(|_| Code::Internal.because("the work failed unexpectedly"))?
+            .try_send(Job {
+                work,
+                runtime: Handle::current(),
+            })
+            .map_err(|_| {
+                Code::Busy.because("too much slow work is waiting; try again in a second")
+            })?;
+        answered
+            .await
+            .map_err(|_| Code::Internal.because("the work failed unexpectedly"))?
     }
 
     fn start(&self) -> Sender<Job> {
         let (queue, jobs) = crossbeam_channel::bounded::<Job>(self.capacity);
         for _ in 0..self.threads {
             let (jobs, together) = (jobs.clone(), self.answers_together);
-            let started = thread::Builder::new().name(self.name.to_owned()).spawn(move || work_on(&jobs, together));
+            let started = thread::Builder::new()
+                .name(self.name.to_owned())
+                .spawn(move || work_on(&jobs, together));
             if let Err(error) = started {
                 tracing::error!(%error, pool = self.name, "could not start a thread");
             }
@@ -90,12 +111,18 @@ fn work_on(jobs: &Receiver<Job>, answers_together: usize) {
     yield_to_request_threads();
     for first in jobs {
         // With a short queue, holding results back would leave threads idle while their callers wait.
-        let backlog = iter::from_fn(|| (jobs.len() >= answers_together / 2).then(|| jobs.try_recv().ok())?);
+        let backlog =
+            iter::from_fn(|| (jobs.len() >= answers_together / 2).then(|| jobs.try_recv().ok())?);
         let mut done: Vec<(Handle, Vec<Handover>)> = Vec::new();
         for Job { work, runtime } in iter::once(first).chain(backlog).take(answers_together) {
             // After a panic the caller gets a 500, and the thread goes on.
-            let Ok(handover) = catch_unwind(AssertUnwindSafe(work)) else { continue };
-            match done.iter_mut().find(|(waiting, _)| waiting.id() == runtime.id()) {
+            let Ok(handover) = catch_unwind(AssertUnwindSafe(work)) else {
+                continue;
+            };
+            match done
+                .iter_mut()
+                .find(|(waiting, _)| waiting.id() == runtime.id())
+            {
                 Some((_, handovers)) => handovers.push(handover),
                 None => done.push((runtime, vec![handover])),
             }
@@ -133,15 +160,23 @@ mod tests {
         assert_eq!(pool.run(|| Ok(3)).await.unwrap_err().code, Code::Busy);
 
         release.send(()).unwrap();
-        assert_eq!(futures_util::future::join_all(waiting).await, [Ok(1), Ok(2)]);
+        assert_eq!(
+            futures_util::future::join_all(waiting).await,
+            [Ok(1), Ok(2)]
+        );
         assert_eq!(pool.run(|| Ok(4)).await, Ok(4));
     }
 
     #[tokio::test]
     async fn results_that_are_handed_over_together_all_arrive_and_none_waits_for_more() {
-        let pool = Pool { answers_together: 4, ..Pool::new("test", 1, 16) };
+        let pool = Pool {
+            answers_together: 4,
+            ..Pool::new("test", 1, 16)
+        };
         for count in 1..=9 {
-            let results = futures_util::future::try_join_all((0..count).map(|n| pool.run(move || Ok(n)))).await;
+            let results =
+                futures_util::future::try_join_all((0..count).map(|n| pool.run(move || Ok(n))))
+                    .await;
             assert_eq!(results, Ok((0..count).collect()));
         }
     }
@@ -149,7 +184,13 @@ mod tests {
     #[tokio::test]
     async fn a_panic_fails_its_own_job_alone() {
         let pool = Pool::new("test", 1, 2);
-        assert_eq!(pool.run::<()>(|| panic!("on purpose")).await.unwrap_err().code, Code::Internal);
+        assert_eq!(
+            pool.run::<()>(|| panic!("on purpose"))
+                .await
+                .unwrap_err()
+                .code,
+            Code::Internal
+        );
         assert_eq!(pool.run(|| Ok(1)).await, Ok(1));
     }
 }

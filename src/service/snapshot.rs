@@ -57,7 +57,10 @@ impl Snapshot {
         if delta.cursor == self.cursor {
             return self.clone();
         }
-        let mut next = Self { cursor: delta.cursor, ..Self::clone(self) };
+        let mut next = Self {
+            cursor: delta.cursor,
+            ..Self::clone(self)
+        };
         next.apply(delta.changes);
         Arc::new(next)
     }
@@ -79,7 +82,10 @@ impl Snapshot {
     pub fn live(&self, name: &str) -> Result<&Arc<Loaded>> {
         let loaded = self.keyset(name)?;
         if loaded.record.name.is_backup() {
-            return Err(Code::KeysetIsBackup.because(format!("'{}' is a backup; restore it first", loaded.record.name)));
+            return Err(Code::KeysetIsBackup.because(format!(
+                "'{}' is a backup; restore it first",
+                loaded.record.name
+            )));
         }
         Ok(loaded)
     }
@@ -122,7 +128,10 @@ impl Snapshot {
     }
 
     pub fn due_for_rotation(&self, now: Timestamp) -> impl Iterator<Item = &str> {
-        self.rotation_due.iter().take_while(move |(due, _)| *due <= now).map(|(_, name)| name.as_str())
+        self.rotation_due
+            .iter()
+            .take_while(move |(due, _)| *due <= now)
+            .map(|(_, name)| name.as_str())
     }
 
     /// The access keys that belong to no keyset.
@@ -132,7 +141,13 @@ impl Snapshot {
 
     pub fn access_key(&self, id: &str) -> Option<&AccessKey> {
         match self.access_key_owners.get(id) {
-            Some(owner) => self.keysets.get(owner)?.record.access_keys.iter().find(|key| key.id == id),
+            Some(owner) => self
+                .keysets
+                .get(owner)?
+                .record
+                .access_keys
+                .iter()
+                .find(|key| key.id == id),
             None => self.access_keys.get(id).map(Arc::as_ref),
         }
     }
@@ -167,12 +182,17 @@ impl Snapshot {
         for change in changes {
             match change {
                 Change::Keyset(name, Slot::Present(record)) => self.insert_keyset(name, record),
-                Change::Keyset(name, Slot::Damaged(bytes)) => drop(self.damaged_keysets.insert(name, bytes)),
+                Change::Keyset(name, Slot::Damaged(bytes)) => {
+                    drop(self.damaged_keysets.insert(name, bytes))
+                }
                 Change::AccessKey(id, Slot::Present(key)) => {
-                    self.callers.insert(key.value.digest(), Arc::new(key.caller()));
+                    self.callers
+                        .insert(key.value.digest(), Arc::new(key.caller()));
                     self.access_keys.insert(id, key);
                 }
-                Change::AccessKey(id, Slot::Damaged(_)) => drop(self.damaged_access_keys.insert(id)),
+                Change::AccessKey(id, Slot::Damaged(_)) => {
+                    drop(self.damaged_access_keys.insert(id))
+                }
                 Change::Keyset(_, Slot::Deleted) | Change::AccessKey(_, Slot::Deleted) => {}
             }
         }
@@ -184,9 +204,11 @@ impl Snapshot {
         }
         // A backup does not rotate, and its access keys open nothing.
         if !record.name.is_backup() {
-            self.rotation_due.extend(record.keyset.rotation_due().map(|due| (due, name.clone())));
+            self.rotation_due
+                .extend(record.keyset.rotation_due().map(|due| (due, name.clone())));
             for key in &record.access_keys {
-                self.callers.insert(key.value.digest(), Arc::new(key.caller()));
+                self.callers
+                    .insert(key.value.digest(), Arc::new(key.caller()));
                 self.access_key_owners.insert(key.id.clone(), name.clone());
             }
         }
@@ -195,7 +217,9 @@ impl Snapshot {
 
     fn remove_keyset(&mut self, name: &str) {
         self.damaged_keysets.remove(name);
-        let Some(loaded) = self.keysets.remove(name) else { return };
+        let Some(loaded) = self.keysets.remove(name) else {
+            return;
+        };
         for thumbprint in private_key_thumbprints(&loaded.record) {
             if let Some(count @ 2..) = self.private_keys.remove(&thumbprint) {
                 self.private_keys.insert(thumbprint, count - 1);
@@ -221,8 +245,12 @@ impl Snapshot {
 }
 
 fn private_key_thumbprints(record: &KeysetRecord) -> impl Iterator<Item = Digest> {
-    record.keyset.keys.iter().filter_map(|key| match key.material.as_ref() {
-        Material::Pair(pair) => Some(pair.public().thumbprint()),
-        _ => None,
-    })
+    record
+        .keyset
+        .keys
+        .iter()
+        .filter_map(|key| match key.material.as_ref() {
+            Material::Pair(pair) => Some(pair.public().thumbprint()),
+            _ => None,
+        })
 }

@@ -26,7 +26,8 @@ impl Service {
         caller: &Caller,
         change: impl FnMut(&Snapshot, &mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
-        self.write_generating_on(&self.pools.rotation, caller, change).await
+        self.write_generating_on(&self.pools.rotation, caller, change)
+            .await
     }
 
     /// `change` runs again whenever it lacks an RSA key, which `pool` then makes without the lock held.
@@ -39,7 +40,9 @@ impl Service {
         let mut supply = KeySupply::default();
         loop {
             let result = self.attempt(caller, &mut supply, &mut change).await;
-            let Some(spec) = supply.missing() else { return result };
+            let Some(spec) = supply.missing() else {
+                return result;
+            };
             supply.stock(spec, pool.run(move || spec.generate()).await?);
         }
     }
@@ -56,15 +59,34 @@ impl Service {
         self.install(&base, current.clone());
 
         let mut transaction = Transaction::new(self.now(), &caller.actor, supply);
-        let result = current.check_not_revoked(caller).and_then(|()| change(&current, &mut transaction));
-        let Transaction { changes, events, .. } = transaction;
+        let result = current
+            .check_not_revoked(caller)
+            .and_then(|()| change(&current, &mut transaction));
+        let Transaction {
+            changes, events, ..
+        } = transaction;
         if result.is_err() || (changes.is_empty() && events.is_empty()) {
             writer.release().await;
             return result;
         }
         let cursor = writer.commit(&changes, &events).await?;
-        self.install(&current, current.advanced(Delta { cursor, is_complete: false, changes }));
-        for AuditEvent { actor, action, keyset, kid, access_key, .. } in events {
+        self.install(
+            &current,
+            current.advanced(Delta {
+                cursor,
+                is_complete: false,
+                changes,
+            }),
+        );
+        for AuditEvent {
+            actor,
+            action,
+            keyset,
+            kid,
+            access_key,
+            ..
+        } in events
+        {
             tracing::info!(actor, action, keyset, kid, access_key, "audit");
         }
         result
@@ -73,7 +95,13 @@ impl Service {
 
 impl<'a> Transaction<'a> {
     pub fn new(now: Timestamp, actor: &'a str, supply: &'a mut KeySupply) -> Self {
-        Self { now, actor, supply, changes: Vec::new(), events: Vec::new() }
+        Self {
+            now,
+            actor,
+            supply,
+            changes: Vec::new(),
+            events: Vec::new(),
+        }
     }
 
     /// Edits a keyset and stores it if that changed anything.
@@ -83,11 +111,18 @@ impl<'a> Transaction<'a> {
         change: impl FnOnce(&mut Edit<'_>) -> Result<T>,
     ) -> Result<Outcome<(Arc<KeysetRecord>, T)>> {
         let (keyset, value, warnings) = record.keyset.edit(self.now, self.supply, change)?;
-        Ok(Outcome { value: (self.replace_keyset(record, keyset), value), warnings })
+        Ok(Outcome {
+            value: (self.replace_keyset(record, keyset), value),
+            warnings,
+        })
     }
 
     /// The audit events are worked out from the difference, so no change can go unrecorded.
-    pub fn replace_keyset(&mut self, record: &Arc<KeysetRecord>, keyset: Keyset) -> Arc<KeysetRecord> {
+    pub fn replace_keyset(
+        &mut self,
+        record: &Arc<KeysetRecord>,
+        keyset: Keyset,
+    ) -> Arc<KeysetRecord> {
         let before = &record.keyset;
         if before.settings == keyset.settings
             && before.keys == keyset.keys
@@ -98,7 +133,11 @@ impl<'a> Transaction<'a> {
         if before.settings != keyset.settings {
             self.audit_keyset("keyset.update", &record.name, None);
         }
-        let mut earlier: HashMap<&str, &Key> = before.keys.iter().map(|key| (key.kid.as_str(), key)).collect();
+        let mut earlier: HashMap<&str, &Key> = before
+            .keys
+            .iter()
+            .map(|key| (key.kid.as_str(), key))
+            .collect();
         for key in &keyset.keys {
             for action in key_actions(earlier.remove(key.kid.as_str()), key) {
                 self.audit_keyset(action, &record.name, Some(&key.kid));
@@ -107,7 +146,11 @@ impl<'a> Transaction<'a> {
         for dropped in earlier.keys() {
             self.audit_keyset("key.drop", &record.name, Some(dropped));
         }
-        self.put_keyset(KeysetRecord { name: record.name.clone(), keyset, access_keys: record.access_keys.clone() })
+        self.put_keyset(KeysetRecord {
+            name: record.name.clone(),
+            keyset,
+            access_keys: record.access_keys.clone(),
+        })
     }
 
     pub fn put_keyset(&mut self, record: KeysetRecord) -> Arc<KeysetRecord> {
@@ -118,7 +161,8 @@ impl<'a> Transaction<'a> {
 
     pub fn set_keyset(&mut self, name: &KeysetName, slot: Slot<Arc<KeysetRecord>>) {
         let name = name.folded();
-        self.changes.retain(|change| !matches!(change, Change::Keyset(earlier, _) if *earlier == name));
+        self.changes
+            .retain(|change| !matches!(change, Change::Keyset(earlier, _) if *earlier == name));
         self.changes.push(Change::Keyset(name, slot));
     }
 
@@ -136,7 +180,11 @@ impl<'a> Transaction<'a> {
 
     pub fn audit_access_key(&mut self, action: &str, key: &AccessKey) {
         let keyset = key.keyset.as_ref().map(ToString::to_string);
-        self.events.push(AuditEvent { keyset, access_key: Some(key.label()), ..self.event(action) });
+        self.events.push(AuditEvent {
+            keyset,
+            access_key: Some(key.label()),
+            ..self.event(action)
+        });
     }
 
     fn event(&self, action: &str) -> AuditEvent {
@@ -145,13 +193,22 @@ impl<'a> Transaction<'a> {
 }
 
 fn key_actions(before: Option<&Key>, after: &Key) -> impl Iterator<Item = &'static str> {
-    let added =
-        before.is_none().then_some(if after.origin == Origin::Generated { "key.generate" } else { "key.upload" });
-    let dated = before.filter(|before| (before.nbf, before.exp) != (after.nbf, after.exp)).map(|_| "key.setDates");
-    let switched = (before.is_none_or(Key::is_enabled) != after.is_enabled()).then_some(if after.is_enabled() {
-        "key.enable"
-    } else {
-        "key.disable"
-    });
+    let added = before
+        .is_none()
+        .then_some(if after.origin == Origin::Generated {
+            "key.generate"
+        } else {
+            "key.upload"
+        });
+    let dated = before
+        .filter(|before| (before.nbf, before.exp) != (after.nbf, after.exp))
+        .map(|_| "key.setDates");
+    let switched = (before.is_none_or(Key::is_enabled) != after.is_enabled()).then_some(
+        if after.is_enabled() {
+            "key.enable"
+        } else {
+            "key.disable"
+        },
+    );
     [added, dated, switched].into_iter().flatten()
 }

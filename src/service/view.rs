@@ -164,8 +164,16 @@ impl Jwk {
             alg: key.alg,
             nbf: key.nbf,
             exp: key.exp,
-            parameters: key.material.public().map(PublicKey::parameters).unwrap_or_default(),
-            x5c: key.chain.iter().map(|certificate| base64::standard(certificate.der())).collect(),
+            parameters: key
+                .material
+                .public()
+                .map(PublicKey::parameters)
+                .unwrap_or_default(),
+            x5c: key
+                .chain
+                .iter()
+                .map(|certificate| base64::standard(certificate.der()))
+                .collect(),
             x5t: leaf.map(|leaf| base64::url(leaf.sha1())),
             x5t_s256: leaf.map(|leaf| base64::url(leaf.sha256())),
         }
@@ -174,7 +182,9 @@ impl Jwk {
 
 impl Jwks {
     pub fn new(published: &[&Key]) -> Self {
-        Self { keys: published.iter().map(|key| Jwk::new(key)).collect() }
+        Self {
+            keys: published.iter().map(|key| Jwk::new(key)).collect(),
+        }
     }
 }
 
@@ -182,7 +192,10 @@ impl Discovery {
     pub fn new(record: &KeysetRecord, published: &[&Key], public_url: &str) -> Self {
         Self {
             issuer: issuer(record, public_url),
-            jwks_uri: format!("{}/.well-known/jwks.json", base_url(public_url, &record.name.id)),
+            jwks_uri: format!(
+                "{}/.well-known/jwks.json",
+                base_url(public_url, &record.name.id)
+            ),
             id_token_signing_alg_values_supported: published
                 .iter()
                 .map(|key| key.alg)
@@ -199,7 +212,11 @@ impl StatusView {
     pub fn new(keyset: &Keyset, now: Timestamp, from: Option<Timestamp>) -> Self {
         let spans = keyset.timeline(from.unwrap_or(now)).into_iter();
         let timeline: Vec<_> = spans
-            .map(|span| SpanView { from: span.from, until: span.until, kid: span.key.map(|key| key.kid.clone()) })
+            .map(|span| SpanView {
+                from: span.from,
+                until: span.until,
+                kid: span.key.map(|key| key.kid.clone()),
+            })
             .collect();
         let mut warnings = keyset.forecast(now);
         let size = json::to_vec(&Jwks::new(&keyset.published_at(now))).len();
@@ -209,7 +226,11 @@ impl StatusView {
             );
             warnings.push(Warning::new("jwksTooLarge", message));
         }
-        Self { active: keyset.active_at(now).map(|key| key.kid.clone()), timeline, warnings }
+        Self {
+            active: keyset.active_at(now).map(|key| key.kid.clone()),
+            timeline,
+            warnings,
+        }
     }
 }
 
@@ -218,7 +239,12 @@ pub fn base_url(public_url: &str, id: &KeysetId) -> String {
 }
 
 pub fn issuer(record: &KeysetRecord, public_url: &str) -> String {
-    record.keyset.settings.issuer.clone().unwrap_or_else(|| base_url(public_url, &record.name.id))
+    record
+        .keyset
+        .settings
+        .issuer
+        .clone()
+        .unwrap_or_else(|| base_url(public_url, &record.name.id))
 }
 
 pub fn etag(body: &[u8]) -> String {

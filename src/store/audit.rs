@@ -29,7 +29,14 @@ pub struct AuditEvent {
 
 impl AuditEvent {
     pub fn new(at: Timestamp, actor: &str, action: &str) -> Self {
-        Self { at, actor: actor.to_owned(), action: action.to_owned(), keyset: None, kid: None, access_key: None }
+        Self {
+            at,
+            actor: actor.to_owned(),
+            action: action.to_owned(),
+            keyset: None,
+            kid: None,
+            access_key: None,
+        }
     }
 
     pub(super) fn read(row: &AnyRow) -> Result<Self> {
@@ -46,7 +53,12 @@ impl AuditEvent {
 
 impl Store {
     /// Newest first. `keyset` is a folded name.
-    pub async fn audit(&self, keyset: Option<&str>, skip: i64, limit: i64) -> Result<Vec<AuditEvent>> {
+    pub async fn audit(
+        &self,
+        keyset: Option<&str>,
+        skip: i64,
+        limit: i64,
+    ) -> Result<Vec<AuditEvent>> {
         let query = match keyset {
             Some(keyset) => sqlx::query(
                 "SELECT * FROM audit WHERE lower(keyset) = $1 ORDER BY revision DESC, ordinal DESC LIMIT $2 OFFSET $3",
@@ -56,7 +68,11 @@ impl Store {
         };
         timeout(PATIENCE, async {
             let mut transaction = self.reader.begin(&self.database, Begin::Read).await?;
-            let rows = query.bind(limit).bind(skip).fetch_all(&mut transaction.connection).await?;
+            let rows = query
+                .bind(limit)
+                .bind(skip)
+                .fetch_all(&mut transaction.connection)
+                .await?;
             transaction.roll_back().await;
             rows.iter().map(AuditEvent::read).collect()
         })

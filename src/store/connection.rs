@@ -41,7 +41,10 @@ pub(super) enum Begin {
 impl Database {
     pub fn sqlite(file: &Path) -> Self {
         let path = percent_encode(file.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC);
-        Self { engine: Engine::Sqlite, url: format!("sqlite:{path}").into() }
+        Self {
+            engine: Engine::Sqlite,
+            url: format!("sqlite:{path}").into(),
+        }
     }
 
     pub fn postgres(url: SecretString) -> Result<Self> {
@@ -49,7 +52,10 @@ impl Database {
         if (text.starts_with("postgres://") || text.starts_with("postgresql://"))
             && text.parse::<PgConnectOptions>().is_ok()
         {
-            Ok(Self { engine: Engine::Postgres, url })
+            Ok(Self {
+                engine: Engine::Postgres,
+                url,
+            })
         } else {
             Err(StoreError::BadUrl)
         }
@@ -72,7 +78,11 @@ impl Database {
     }
 
     pub(super) fn pick<T>(&self, sqlite: T, postgres: T) -> T {
-        if self.engine == Engine::Sqlite { sqlite } else { postgres }
+        if self.engine == Engine::Sqlite {
+            sqlite
+        } else {
+            postgres
+        }
     }
 
     pub(super) async fn connect(&self) -> Result<AnyConnection> {
@@ -90,7 +100,8 @@ impl Database {
     }
 
     async fn relay_notifications(&self, changed: &Notify) -> Result<std::convert::Infallible> {
-        let mut listener = timeout(PATIENCE, PgListener::connect(self.url.expose_secret())).await??;
+        let mut listener =
+            timeout(PATIENCE, PgListener::connect(self.url.expose_secret())).await??;
         timeout(PATIENCE, listener.listen(CHANNEL)).await??;
         loop {
             // A silent connection looks like a quiet database, so it is renewed now and then.
@@ -109,7 +120,10 @@ pub(super) struct Lane {
 
 impl Lane {
     pub fn new() -> Self {
-        Self { idle: Mutex::new(None), last_success: watch::Sender::new(Instant::now()) }
+        Self {
+            idle: Mutex::new(None),
+            last_success: watch::Sender::new(Instant::now()),
+        }
     }
 
     /// When a transaction last came to a clean end.
@@ -117,7 +131,11 @@ impl Lane {
         *self.last_success.borrow()
     }
 
-    pub async fn begin<'a>(&'a self, database: &'a Database, mode: Begin) -> Result<Transaction<'a>> {
+    pub async fn begin<'a>(
+        &'a self,
+        database: &'a Database,
+        mode: Begin,
+    ) -> Result<Transaction<'a>> {
         let mut home = self.idle.lock().await;
         let mut idle = home.take();
         if let Some(connection) = &mut idle
@@ -137,7 +155,12 @@ impl Lane {
             ),
         };
         connection.execute(begin).await?;
-        Ok(Transaction { connection, home, lane: self, database })
+        Ok(Transaction {
+            connection,
+            home,
+            lane: self,
+            database,
+        })
     }
 
     pub async fn close(&self) {
@@ -166,14 +189,20 @@ impl Transaction<'_> {
             Err(elapsed) => return Err(StoreError::CommitUnanswered(Box::new(elapsed.into()))),
         }
         let empty_log = "PRAGMA busy_timeout = 200; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA busy_timeout = 3500";
-        if !erase || self.database.engine == Engine::Postgres || self.connection.execute(empty_log).await.is_ok() {
+        if !erase
+            || self.database.engine == Engine::Postgres
+            || self.connection.execute(empty_log).await.is_ok()
+        {
             self.finish();
         }
         Ok(())
     }
 
     pub async fn roll_back(mut self) {
-        if matches!(timeout(PROBE, self.connection.execute("ROLLBACK")).await, Ok(Ok(_))) {
+        if matches!(
+            timeout(PROBE, self.connection.execute("ROLLBACK")).await,
+            Ok(Ok(_))
+        ) {
             self.finish();
         }
     }
@@ -186,11 +215,15 @@ impl Transaction<'_> {
 
 /// Whether an error in answer to COMMIT means that the commit certainly did not happen.
 fn was_refused(database: &Database, error: &sqlx::Error) -> bool {
-    let Some(code) = error.as_database_error().and_then(|error| error.code()) else { return false };
+    let Some(code) = error.as_database_error().and_then(|error| error.code()) else {
+        return false;
+    };
     match database.engine {
         // SQLITE_BUSY, SQLITE_FULL, SQLITE_IOERR_WRITE.
         Engine::Sqlite => matches!(code.as_ref(), "5" | "13" | "778"),
         // Constraints, a read-only server, and rollbacks. A server that shuts down may have committed first.
-        Engine::Postgres => ["23", "25", "40"].iter().any(|class| code.starts_with(class)),
+        Engine::Postgres => ["23", "25", "40"]
+            .iter()
+            .any(|class| code.starts_with(class)),
     }
 }

@@ -35,14 +35,21 @@ impl DataDir {
         let file = std::path::absolute(self.0.join(DATABASE)).map_err(StoreError::at(&self.0))?;
         // SQLite gives its log files the mode of this one.
         if !file.exists() {
-            OpenOptions::new().append(true).create(true).mode(0o600).open(&file).map_err(StoreError::at(&file))?;
+            OpenOptions::new()
+                .append(true)
+                .create(true)
+                .mode(0o600)
+                .open(&file)
+                .map_err(StoreError::at(&file))?;
         }
         Ok(Database::sqlite(&file))
     }
 
     /// Held while a process sets the database up, since SQLite has no lock for migrations.
     pub fn lock(&self) -> Option<File> {
-        File::open(&self.0).ok().filter(|directory| directory.lock().is_ok())
+        File::open(&self.0)
+            .ok()
+            .filter(|directory| directory.lock().is_ok())
     }
 
     pub fn sealing_key(&self) -> Result<Option<SealKey>> {
@@ -51,18 +58,26 @@ impl DataDir {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             read => Zeroizing::new(read.map_err(StoreError::at(&path))?),
         };
-        let malformed = || StoreError::at(&path)(io::Error::other("the sealing key must be 32 bytes in base64 or hex"));
-        SealKey::parse(&text::decode_ascii_parts(&bytes)).map(Some).ok_or_else(malformed)
+        let malformed = || {
+            StoreError::at(&path)(io::Error::other(
+                "the sealing key must be 32 bytes in base64 or hex",
+            ))
+        };
+        SealKey::parse(&text::decode_ascii_parts(&bytes))
+            .map(Some)
+            .ok_or_else(malformed)
     }
 
     /// The key reaches the disk before anything is sealed with it.
     pub fn generate_sealing_key(&self) -> Result<SealKey> {
         let path = self.0.join(SEALING_KEY);
         let file = NewFile::create(&path)?;
-        writeln!(file.handle(), "{}", *SealKey::generate().to_base64()).map_err(StoreError::at(&path))?;
+        writeln!(file.handle(), "{}", *SealKey::generate().to_base64())
+            .map_err(StoreError::at(&path))?;
         file.keep_existing()?;
         tracing::info!(path = %path.display(), "generated a sealing key; keep a copy, for the data cannot be opened without it");
-        self.sealing_key()?.ok_or(StoreError::MissingSealingKey("its file vanished"))
+        self.sealing_key()?
+            .ok_or(StoreError::MissingSealingKey("its file vanished"))
     }
 
     /// Where the server that runs on this directory can be reached.
@@ -73,7 +88,9 @@ impl DataDir {
     pub fn set_server_url(&self, url: &str) -> Result<()> {
         let path = self.0.join(SERVER_URL);
         let file = NewFile::create(&path)?;
-        file.handle().write_all(url.as_bytes()).map_err(StoreError::at(&path))?;
+        file.handle()
+            .write_all(url.as_bytes())
+            .map_err(StoreError::at(&path))?;
         file.replace()
     }
 
@@ -82,16 +99,24 @@ impl DataDir {
     }
 
     fn prepare(&self) -> io::Result<()> {
-        DirBuilder::new().recursive(true).mode(0o700).create(&self.0)?;
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(&self.0)?;
         if fs::metadata(&self.0)?.permissions().mode() & 0o077 == 0 {
             return Ok(());
         }
         // A directory that is shared with other things, such as /tmp, is not ours to close.
         let is_ours = |entry: &fs::DirEntry| {
-            [DATABASE, SEALING_KEY, SERVER_URL].iter().any(|name| entry.file_name().to_string_lossy().starts_with(name))
+            [DATABASE, SEALING_KEY, SERVER_URL]
+                .iter()
+                .any(|name| entry.file_name().to_string_lossy().starts_with(name))
         };
-        let holds_only_ours = fs::read_dir(&self.0)?.flatten().all(|entry| is_ours(&entry));
-        if !holds_only_ours || fs::set_permissions(&self.0, Permissions::from_mode(0o700)).is_err() {
+        let holds_only_ours = fs::read_dir(&self.0)?
+            .flatten()
+            .all(|entry| is_ours(&entry));
+        if !holds_only_ours || fs::set_permissions(&self.0, Permissions::from_mode(0o700)).is_err()
+        {
             tracing::warn!(path = %self.0.display(), "other users can enter the data directory; give it mode 0700");
         }
         Ok(())
@@ -114,7 +139,11 @@ impl NewFile {
             .mode(0o600)
             .open(&temporary)
             .map_err(StoreError::at(path))?;
-        Ok(Self { file, temporary, path: path.to_owned() })
+        Ok(Self {
+            file,
+            temporary,
+            path: path.to_owned(),
+        })
     }
 
     pub fn handle(&self) -> &File {
@@ -134,9 +163,18 @@ impl NewFile {
     }
 
     fn finish(self, place: impl FnOnce(&Path, &Path) -> io::Result<()>) -> Result<()> {
-        let directory = self.path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        let placed = self.file.sync_all().and_then(|()| place(&self.temporary, &self.path));
-        placed.and_then(|()| File::open(directory)?.sync_all()).map_err(StoreError::at(&self.path))
+        let directory = self
+            .path
+            .parent()
+            .filter(|parent| !parent.as_os_str().is_empty())
+            .unwrap_or(Path::new("."));
+        let placed = self
+            .file
+            .sync_all()
+            .and_then(|()| place(&self.temporary, &self.path));
+        placed
+            .and_then(|()| File::open(directory)?.sync_all())
+            .map_err(StoreError::at(&self.path))
     }
 }
 

@@ -23,22 +23,35 @@ pub struct WrappedKey {
 
 impl DataKey {
     pub fn generate() -> Self {
-        Self { id: random::id(), key: SealKey::generate() }
+        Self {
+            id: random::id(),
+            key: SealKey::generate(),
+        }
     }
 
     pub fn wrap(&self, sealing_key: &SealKey) -> WrappedKey {
-        WrappedKey { id: self.id.clone(), wrapped: sealing_key.wrap(&identity(&self.id), &self.key) }
+        WrappedKey {
+            id: self.id.clone(),
+            wrapped: sealing_key.wrap(&identity(&self.id), &self.key),
+        }
     }
 }
 
 impl WrappedKey {
     pub fn open(&self, sealing_key: &SealKey) -> Result<DataKey> {
-        let key = sealing_key.unwrap(&identity(&self.id), &self.wrapped).ok_or(StoreError::WrongSealingKey)?;
-        Ok(DataKey { id: self.id.clone(), key })
+        let key = sealing_key
+            .unwrap(&identity(&self.id), &self.wrapped)
+            .ok_or(StoreError::WrongSealingKey)?;
+        Ok(DataKey {
+            id: self.id.clone(),
+            key,
+        })
     }
 
     pub async fn read(connection: &mut AnyConnection) -> Result<Option<Self>> {
-        let row = sqlx::query_as("SELECT id, wrapped FROM data_key").fetch_optional(connection).await?;
+        let row = sqlx::query_as("SELECT id, wrapped FROM data_key")
+            .fetch_optional(connection)
+            .await?;
         Ok(row.map(|(id, wrapped)| Self { id, wrapped }))
     }
 
@@ -60,7 +73,10 @@ impl Store {
     pub async fn rekey(&self, new_sealing_key: &SealKey, event: AuditEvent) -> Result<()> {
         let mut transaction = self.writer.begin(&self.database, Begin::Write).await?;
         let connection = &mut transaction.connection;
-        let data_key = WrappedKey::read(connection).await?.ok_or(StoreError::Empty)?.open(&self.sealing_key)?;
+        let data_key = WrappedKey::read(connection)
+            .await?
+            .ok_or(StoreError::Empty)?
+            .open(&self.sealing_key)?;
         data_key.wrap(new_sealing_key).write(connection).await?;
         let (revision, _) = append_revision(connection, 0).await?;
         audit::insert(connection, revision, 0, &event).await?;

@@ -36,8 +36,11 @@ pub struct Delta {
 
 impl Store {
     pub async fn changes_since(&self, known: Option<&Cursor>, patience: Duration) -> Result<Delta> {
-        let mut transaction = timeout(patience, self.follower.begin(&self.database, Begin::Read)).await??;
-        let delta = self.read_changes(&mut transaction.connection, known, patience).await?;
+        let mut transaction =
+            timeout(patience, self.follower.begin(&self.database, Begin::Read)).await??;
+        let delta = self
+            .read_changes(&mut transaction.connection, known, patience)
+            .await?;
         transaction.roll_back().await;
         Ok(delta)
     }
@@ -53,9 +56,12 @@ impl Store {
                     coalesce((SELECT stamp FROM revisions WHERE revision = $1), '')
              FROM data_key, (SELECT revision, stamp FROM revisions ORDER BY revision DESC LIMIT 1) AS head",
         );
-        let head =
-            timeout(patience, head.bind(known.map_or(0, |known| known.revision)).fetch_optional(&mut *connection))
-                .await??;
+        let head = timeout(
+            patience,
+            head.bind(known.map_or(0, |known| known.revision))
+                .fetch_optional(&mut *connection),
+        )
+        .await??;
         let (id, wrapped, revision, stamp, stamp_at_known): (String, Vec<u8>, i64, String, String) =
             head.ok_or(StoreError::Empty)?;
 
@@ -63,7 +69,9 @@ impl Store {
             Some(known) => known.data_key.clone(),
             None => Arc::new(WrappedKey { id, wrapped }.open(&self.sealing_key)?),
         };
-        let since = known.filter(|known| known.stamp == stamp_at_known).map(|known| known.revision);
+        let since = known
+            .filter(|known| known.stamp == stamp_at_known)
+            .map(|known| known.revision);
         let mut changes = Vec::new();
         if since != Some(revision) {
             let query = sqlx::query("SELECT kind, name, sealed FROM records WHERE revision > $1");
@@ -73,6 +81,14 @@ impl Store {
                 changes.push(Row::read(&row).open(&data_key));
             }
         }
-        Ok(Delta { cursor: Cursor { revision, stamp, data_key }, is_complete: since.is_none(), changes })
+        Ok(Delta {
+            cursor: Cursor {
+                revision,
+                stamp,
+                data_key,
+            },
+            is_complete: since.is_none(),
+            changes,
+        })
     }
 }

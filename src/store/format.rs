@@ -15,7 +15,8 @@ use crate::clock::Timestamp;
 use crate::crypto::{Algorithm, Certificate, Curve, KeyPair, KeySpec, Material, PublicKey, Secret};
 use crate::encoding::{base64, json};
 use crate::keyset::{
-    Handovers, JwksAccess, Key, Keyset, KeysetId, KeysetName, Lifetimes, Origin, Policy, Settings, Status,
+    Handovers, JwksAccess, Key, Keyset, KeysetId, KeysetName, Lifetimes, Origin, Policy, Settings,
+    Status,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -74,7 +75,13 @@ struct StoredAccessKey {
     created_at: Timestamp,
 }
 
-pub fn write_keyset(KeysetRecord { name, keyset, access_keys }: &KeysetRecord) -> Zeroizing<Vec<u8>> {
+pub fn write_keyset(
+    KeysetRecord {
+        name,
+        keyset,
+        access_keys,
+    }: &KeysetRecord,
+) -> Zeroizing<Vec<u8>> {
     let settings = &keyset.settings;
     Zeroizing::new(json::to_vec(&StoredKeyset {
         name: name.to_string(),
@@ -83,11 +90,13 @@ pub fn write_keyset(KeysetRecord { name, keyset, access_keys }: &KeysetRecord) -
         jwks_access: settings.jwks_access,
         publish_encryption_keys: settings.publish_encryption_keys,
         exportable: settings.exportable,
-        rotation: settings.rotation.map(|Policy { every, spec }| StoredPolicy {
-            every,
-            alg: spec.alg,
-            bits: spec.bits,
-        }),
+        rotation: settings
+            .rotation
+            .map(|Policy { every, spec }| StoredPolicy {
+                every,
+                alg: spec.alg,
+                bits: spec.bits,
+            }),
         as_of: keyset.handovers.as_of,
         replaced_at: keyset.handovers.replaced_at.clone(),
         keys: keyset.keys.iter().map(StoredKey::new).collect(),
@@ -106,12 +115,34 @@ pub fn read_keyset(bytes: &[u8]) -> Option<KeysetRecord> {
         exportable: stored.exportable,
         rotation: stored
             .rotation
-            .map(|StoredPolicy { every, alg, bits }| Policy { every, spec: KeySpec { alg, bits } }),
+            .map(|StoredPolicy { every, alg, bits }| Policy {
+                every,
+                spec: KeySpec { alg, bits },
+            }),
     };
-    let keys = stored.keys.into_iter().map(StoredKey::read).collect::<Option<_>>()?;
-    let handovers = Handovers { as_of: stored.as_of, replaced_at: stored.replaced_at };
-    let access_keys = stored.access_keys.into_iter().map(|key| key.read(Some(name.id.clone()))).collect();
-    Some(KeysetRecord { name, keyset: Keyset { settings, keys, handovers }, access_keys })
+    let keys = stored
+        .keys
+        .into_iter()
+        .map(StoredKey::read)
+        .collect::<Option<_>>()?;
+    let handovers = Handovers {
+        as_of: stored.as_of,
+        replaced_at: stored.replaced_at,
+    };
+    let access_keys = stored
+        .access_keys
+        .into_iter()
+        .map(|key| key.read(Some(name.id.clone())))
+        .collect();
+    Some(KeysetRecord {
+        name,
+        keyset: Keyset {
+            settings,
+            keys,
+            handovers,
+        },
+        access_keys,
+    })
 }
 
 pub fn write_access_key(key: &AccessKey) -> Zeroizing<Vec<u8>> {
@@ -119,7 +150,9 @@ pub fn write_access_key(key: &AccessKey) -> Zeroizing<Vec<u8>> {
 }
 
 pub fn read_access_key(bytes: &[u8]) -> Option<AccessKey> {
-    serde_json::from_slice::<StoredAccessKey>(bytes).ok().map(|key| key.read(None))
+    serde_json::from_slice::<StoredAccessKey>(bytes)
+        .ok()
+        .map(|key| key.read(None))
 }
 
 impl StoredKey {
@@ -142,17 +175,24 @@ impl StoredKey {
             raised_lifetimes: key.lifetimes.raises.clone(),
             public: key.material.public().map(StoredPublicKey::new),
             private: private.map(|bytes| Zeroizing::new(base64::standard(bytes))),
-            chain: key.chain.iter().map(|certificate| base64::standard(certificate.der())).collect(),
+            chain: key
+                .chain
+                .iter()
+                .map(|certificate| base64::standard(certificate.der()))
+                .collect(),
         }
     }
 
     fn read(self) -> Option<Key> {
         let material = match (self.public, self.private) {
-            (Some(public), Some(pkcs8)) => {
-                Material::Pair(KeyPair::from_storage(public.read()?, Zeroizing::new(base64::decode_standard(pkcs8)?)))
-            }
+            (Some(public), Some(pkcs8)) => Material::Pair(KeyPair::from_storage(
+                public.read()?,
+                Zeroizing::new(base64::decode_standard(pkcs8)?),
+            )),
             (Some(public), None) => Material::Public(public.read()?),
-            (None, secret) => Material::Secret(Secret::new(base64::decode_standard(secret?)?).ok()?),
+            (None, secret) => {
+                Material::Secret(Secret::new(base64::decode_standard(secret?)?).ok()?)
+            }
         };
         Some(Key {
             kid: self.kid,
@@ -163,7 +203,10 @@ impl StoredKey {
             nbf: self.nbf,
             exp: self.exp,
             created_at: self.created_at,
-            lifetimes: Lifetimes { initial: self.initial_lifetime, raises: self.raised_lifetimes },
+            lifetimes: Lifetimes {
+                initial: self.initial_lifetime,
+                raises: self.raised_lifetimes,
+            },
             material: Arc::new(material),
             chain: self
                 .chain
@@ -177,15 +220,27 @@ impl StoredKey {
 impl StoredPublicKey {
     fn new(key: &PublicKey) -> Self {
         match key {
-            PublicKey::Rsa { n, e } => Self::Rsa { n: base64::standard(n), e: base64::standard(e) },
-            PublicKey::Point { curve, point } => Self::Point { curve: *curve, point: base64::standard(point) },
+            PublicKey::Rsa { n, e } => Self::Rsa {
+                n: base64::standard(n),
+                e: base64::standard(e),
+            },
+            PublicKey::Point { curve, point } => Self::Point {
+                curve: *curve,
+                point: base64::standard(point),
+            },
         }
     }
 
     fn read(self) -> Option<PublicKey> {
         Some(match self {
-            Self::Rsa { n, e } => PublicKey::Rsa { n: base64::decode_standard(n)?, e: base64::decode_standard(e)? },
-            Self::Point { curve, point } => PublicKey::Point { curve, point: base64::decode_standard(point)? },
+            Self::Rsa { n, e } => PublicKey::Rsa {
+                n: base64::decode_standard(n)?,
+                e: base64::decode_standard(e)?,
+            },
+            Self::Point { curve, point } => PublicKey::Point {
+                curve,
+                point: base64::decode_standard(point)?,
+            },
         })
     }
 }
@@ -193,11 +248,24 @@ impl StoredPublicKey {
 impl StoredAccessKey {
     fn new(key: &AccessKey) -> Self {
         let value = Zeroizing::new(key.value.expose().to_owned());
-        Self { id: key.id.clone(), kind: key.kind, name: key.name.clone(), value, created_at: key.created_at }
+        Self {
+            id: key.id.clone(),
+            kind: key.kind,
+            name: key.name.clone(),
+            value,
+            created_at: key.created_at,
+        }
     }
 
     fn read(self, keyset: Option<KeysetId>) -> AccessKey {
         let value = KeyValue::new(self.value.to_string());
-        AccessKey { id: self.id, kind: self.kind, name: self.name, keyset, value, created_at: self.created_at }
+        AccessKey {
+            id: self.id,
+            kind: self.kind,
+            name: self.name,
+            keyset,
+            value,
+            created_at: self.created_at,
+        }
     }
 }

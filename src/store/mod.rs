@@ -36,9 +36,18 @@ impl Store {
     /// Checks the sealing key against existing data before it migrates, so that a wrong key changes nothing.
     ///
     /// `sealing_key` is told whether the database holds data, and may make a new key only if it does not.
-    pub async fn open(database: Database, sealing_key: impl FnOnce(bool) -> Result<SealKey>) -> Result<Self> {
+    pub async fn open(
+        database: Database,
+        sealing_key: impl FnOnce(bool) -> Result<SealKey>,
+    ) -> Result<Self> {
         let sealing_key = schema::prepare(&database, sealing_key).await?;
-        Ok(Self { database, sealing_key, writer: Lane::new(), follower: Lane::new(), reader: Lane::new() })
+        Ok(Self {
+            database,
+            sealing_key,
+            writer: Lane::new(),
+            follower: Lane::new(),
+            reader: Lane::new(),
+        })
     }
 
     pub fn database(&self) -> &Database {

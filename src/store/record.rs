@@ -71,19 +71,25 @@ impl Row {
 
     pub fn seal(change: &Change, data_key: &DataKey) -> Self {
         match change {
-            Change::Keyset(name, slot) => {
-                Self::seal_slot(KEYSET, name, slot, data_key, |record| format::write_keyset(record))
-            }
-            Change::AccessKey(id, slot) => {
-                Self::seal_slot(ACCESS_KEY, id, slot, data_key, |key| format::write_access_key(key))
-            }
+            Change::Keyset(name, slot) => Self::seal_slot(KEYSET, name, slot, data_key, |record| {
+                format::write_keyset(record)
+            }),
+            Change::AccessKey(id, slot) => Self::seal_slot(ACCESS_KEY, id, slot, data_key, |key| {
+                format::write_access_key(key)
+            }),
         }
     }
 
     pub fn open(self, data_key: &DataKey) -> Change {
         match self.kind.as_str() {
-            ACCESS_KEY => Change::AccessKey(self.name.clone(), self.open_slot(data_key, format::read_access_key)),
-            _ => Change::Keyset(self.name.clone(), self.open_slot(data_key, format::read_keyset)),
+            ACCESS_KEY => Change::AccessKey(
+                self.name.clone(),
+                self.open_slot(data_key, format::read_access_key),
+            ),
+            _ => Change::Keyset(
+                self.name.clone(),
+                self.open_slot(data_key, format::read_keyset),
+            ),
         }
     }
 
@@ -98,7 +104,11 @@ impl Row {
         data_key: &DataKey,
         write: impl Fn(&T) -> Zeroizing<Vec<u8>>,
     ) -> Self {
-        let mut row = Self { kind: kind.to_owned(), name: name.to_owned(), sealed: Vec::new() };
+        let mut row = Self {
+            kind: kind.to_owned(),
+            name: name.to_owned(),
+            sealed: Vec::new(),
+        };
         row.sealed = match slot {
             Slot::Present(value) => data_key.key.seal(&row.identity(), &write(value)),
             Slot::Deleted => data_key.key.seal(&row.identity(), &[]),

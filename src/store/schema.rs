@@ -9,9 +9,13 @@ use super::data_key::WrappedKey;
 use super::error::Result;
 use crate::crypto::seal::SealKey;
 
-const MIGRATIONS: [(&str, &str); 1] = [("initial", include_str!("../../migrations/0001_initial.sql"))];
+const MIGRATIONS: [(&str, &str); 1] =
+    [("initial", include_str!("../../migrations/0001_initial.sql"))];
 
-pub async fn prepare(database: &Database, sealing_key: impl FnOnce(bool) -> Result<SealKey>) -> Result<SealKey> {
+pub async fn prepare(
+    database: &Database,
+    sealing_key: impl FnOnce(bool) -> Result<SealKey>,
+) -> Result<SealKey> {
     let mut connection = timeout(3 * PATIENCE, database.connect()).await??;
     let prepared = check_and_migrate(database, &mut connection, sealing_key).await;
     connection.close().await?;
@@ -27,15 +31,32 @@ async fn check_and_migrate(
         "SELECT 1 FROM sqlite_master WHERE name = 'data_key'",
         "SELECT 1 WHERE to_regclass('data_key') IS NOT NULL",
     );
-    let has_schema = sqlx::query(find_table).fetch_optional(&mut *connection).await?.is_some();
-    let wrapped = if has_schema { WrappedKey::read(connection).await? } else { None };
+    let has_schema = sqlx::query(find_table)
+        .fetch_optional(&mut *connection)
+        .await?
+        .is_some();
+    let wrapped = if has_schema {
+        WrappedKey::read(connection).await?
+    } else {
+        None
+    };
 
     let sealing_key = sealing_key(wrapped.is_some())?;
-    wrapped.map(|wrapped| wrapped.open(&sealing_key)).transpose()?;
+    wrapped
+        .map(|wrapped| wrapped.open(&sealing_key))
+        .transpose()?;
 
     let migrations = (1..).zip(MIGRATIONS).map(|(version, (name, sql))| {
-        Migration::new(version, name.into(), MigrationType::Simple, sql.into_sql_str(), false)
+        Migration::new(
+            version,
+            name.into(),
+            MigrationType::Simple,
+            sql.into_sql_str(),
+            false,
+        )
     });
-    Migrator::with_migrations(migrations.collect()).run(connection).await?;
+    Migrator::with_migrations(migrations.collect())
+        .run(connection)
+        .await?;
     Ok(sealing_key)
 }

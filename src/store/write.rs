@@ -36,9 +36,19 @@ impl Store {
             }
         };
         let deadline = deadline();
-        let delta =
-            timeout_at(deadline, self.read_changes(&mut transaction.connection, Some(known), PATIENCE)).await??;
-        Ok((Writer { transaction, cursor: delta.cursor.clone(), deadline }, delta))
+        let delta = timeout_at(
+            deadline,
+            self.read_changes(&mut transaction.connection, Some(known), PATIENCE),
+        )
+        .await??;
+        Ok((
+            Writer {
+                transaction,
+                cursor: delta.cursor.clone(),
+                deadline,
+            },
+            delta,
+        ))
     }
 
     pub async fn has_data(&self) -> Result<bool> {
@@ -66,12 +76,25 @@ impl Store {
 
 impl Writer<'_> {
     pub async fn commit(mut self, changes: &[Change], events: &[AuditEvent]) -> Result<Cursor> {
-        let append = append(&mut self.transaction.connection, &self.cursor.data_key, changes, events);
+        let append = append(
+            &mut self.transaction.connection,
+            &self.cursor.data_key,
+            changes,
+            events,
+        );
         let (revision, stamp) = timeout_at(self.deadline, append).await??;
         self.transaction
-            .commit(changes.iter().any(|change| matches!(change, Change::Keyset(_, Slot::Deleted))))
+            .commit(
+                changes
+                    .iter()
+                    .any(|change| matches!(change, Change::Keyset(_, Slot::Deleted))),
+            )
             .await?;
-        Ok(Cursor { revision, stamp, ..self.cursor })
+        Ok(Cursor {
+            revision,
+            stamp,
+            ..self.cursor
+        })
     }
 
     pub async fn release(self) {
@@ -87,7 +110,9 @@ async fn append(
 ) -> Result<(i64, String)> {
     let (revision, stamp) = append_revision(connection, 0).await?;
     for change in changes {
-        Row::seal(change, data_key).write(connection, revision).await?;
+        Row::seal(change, data_key)
+            .write(connection, revision)
+            .await?;
     }
     for (ordinal, event) in (0..).zip(events) {
         audit::insert(connection, revision, ordinal, event).await?;
@@ -96,12 +121,19 @@ async fn append(
 }
 
 /// Numbers the next commit. In a database without commits, the one after `start`.
-pub(super) async fn append_revision(connection: &mut AnyConnection, start: i64) -> Result<(i64, String)> {
+pub(super) async fn append_revision(
+    connection: &mut AnyConnection,
+    start: i64,
+) -> Result<(i64, String)> {
     let stamp = random::id();
     let insert = sqlx::query_scalar(
         "INSERT INTO revisions (revision, stamp) SELECT coalesce(max(revision), $1) + 1, $2 FROM revisions RETURNING revision",
     );
-    let revision: i64 = insert.bind(start).bind(&stamp).fetch_one(&mut *connection).await?;
+    let revision: i64 = insert
+        .bind(start)
+        .bind(&stamp)
+        .fetch_one(&mut *connection)
+        .await?;
     sqlx::query("DELETE FROM revisions WHERE revision = $1")
         .bind(revision - REVISIONS_KEPT)
         .execute(connection)

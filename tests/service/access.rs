@@ -27,12 +27,25 @@ const ROWS: &[(&str, &str, &[&str])] = &[
     (
         "GET",
         "/.well-known/jwks.json",
-        &[MASTERS, ADMINS, READERS, "host Signer other-keyset Signer:default query url-query"],
+        &[
+            MASTERS,
+            ADMINS,
+            READERS,
+            "host Signer other-keyset Signer:default query url-query",
+        ],
     ),
     ("GET", "/oidc/{id}/.well-known/jwks.json", READ_ACTIVE),
-    ("GET", "/oidc/{id}/.well-known/openid-configuration", READ_ACTIVE),
+    (
+        "GET",
+        "/oidc/{id}/.well-known/openid-configuration",
+        READ_ACTIVE,
+    ),
     ("GET", "/v1/keysets/{id}/getActiveKey", READ_ACTIVE),
-    ("POST", "/v1/keysets/{id}/verify", &[MASTERS, ADMINS, SIGNERS, "query"]),
+    (
+        "POST",
+        "/v1/keysets/{id}/verify",
+        &[MASTERS, ADMINS, SIGNERS, "query"],
+    ),
     ("POST", "/v1/keysets/{id}/sign", USE),
     ("POST", "/v1/keysets/{id}/signBatch", USE),
     ("POST", "/v1/keysets/{id}/encrypt", USE),
@@ -60,7 +73,11 @@ const ROWS: &[(&str, &str, &[&str])] = &[
     ("GET", "/v1/audit", MANAGE),
     ("GET", "/v1/access-keys", &[MASTERS]),
     ("POST", "/v1/access-keys", &[MASTERS]),
-    ("POST", "/v1/access-keys/{accessKeyId}/regenerate", &[MASTERS]),
+    (
+        "POST",
+        "/v1/access-keys/{accessKeyId}/regenerate",
+        &[MASTERS],
+    ),
     ("DELETE", "/v1/access-keys/{accessKeyId}", &[MASTERS]),
     ("GET", "/v1/keysets/{id}/access-keys/{name}", &[MASTERS]),
 ];
@@ -76,7 +93,12 @@ struct Caller {
 async fn callers(server: &Server, login: &Login) -> Vec<Caller> {
     let mut callers = Vec::new();
     let mut add = |name: &str, api: Api, query: &str, refusal| {
-        callers.push(Caller { name: name.to_owned(), api, query: query.to_owned(), refusal })
+        callers.push(Caller {
+            name: name.to_owned(),
+            api,
+            query: query.to_owned(),
+            refusal,
+        })
     };
     add("none", server.anonymous(), "", 401);
     add("wrong", server.with_key(&"x".repeat(52)), "", 403);
@@ -92,27 +114,63 @@ async fn callers(server: &Server, login: &Login) -> Vec<Caller> {
     ] {
         let key = server.access_key(filter).await;
         add(name, server.with_key(&key), "", 403);
-        add(&format!("url-{name}"), server.anonymous(), &format!("?api-key={key}"), 403);
+        add(
+            &format!("url-{name}"),
+            server.anonymous(),
+            &format!("?api-key={key}"),
+            403,
+        );
     }
     let admins = server.get("/v1/access-keys?kind=admin").await.ok();
-    add("bearer-admin", server.with_bearer(admins["value"][0]["key"].text()), "", 403);
-    add("secondary", server.with_key(admins["value"][1]["key"].text()), "", 403);
+    add(
+        "bearer-admin",
+        server.with_bearer(admins["value"][0]["key"].text()),
+        "",
+        403,
+    );
+    add(
+        "secondary",
+        server.with_key(admins["value"][1]["key"].text()),
+        "",
+        403,
+    );
     let roles = "Owner Contributor TrustFrameworkKeySet.ReadWrite.All Reader TrustFrameworkKeySet.Read.All Signer Signer:b2c_1a_k Signer:default Signer:k Janitor";
     for role in roles.split(' ') {
-        add(role, server.with_bearer(&login.token(json!({ "roles": [role] })).await), "", 403);
+        add(
+            role,
+            server.with_bearer(&login.token(json!({ "roles": [role] })).await),
+            "",
+            403,
+        );
     }
-    add("expired-owner", server.with_bearer(&login.token(json!({ "exp": START })).await), "", 401);
+    add(
+        "expired-owner",
+        server.with_bearer(&login.token(json!({ "exp": START })).await),
+        "",
+        401,
+    );
     callers
 }
 
 /// Every spelling of a route. All of them must get the same answer.
 fn spellings(template: &str, [native, graph]: [bool; 2]) -> Vec<String> {
     let fill = |template: &str, id| {
-        [("{id}", id), ("{kid}", "a"), ("{name}", "default"), ("{file}", "index.html"), ("{accessKeyId}", "none")]
-            .iter()
-            .fold(template.to_owned(), |path, (name, value)| path.replace(name, value))
+        [
+            ("{id}", id),
+            ("{kid}", "a"),
+            ("{name}", "default"),
+            ("{file}", "index.html"),
+            ("{accessKeyId}", "none"),
+        ]
+        .iter()
+        .fold(template.to_owned(), |path, (name, value)| {
+            path.replace(name, value)
+        })
     };
-    let mut paths: Vec<_> = native.then(|| fill(template, "B2C_1A_k")).into_iter().collect();
+    let mut paths: Vec<_> = native
+        .then(|| fill(template, "B2C_1A_k"))
+        .into_iter()
+        .collect();
     if graph {
         let rest = template.strip_prefix("/v1/keysets").unwrap();
         let odata = rest
@@ -120,37 +178,83 @@ fn spellings(template: &str, [native, graph]: [bool; 2]) -> Vec<String> {
             .replace("{id}/", "{id}/microsoft.graph.")
             .replace("/{id}", "('{id}')")
             .replace("getActiveKey", "getActiveKey()");
-        paths.push(format!("/beta/trustFramework/keySets{}", fill(rest, "B2C_1A_k")));
+        paths.push(format!(
+            "/beta/trustFramework/keySets{}",
+            fill(rest, "B2C_1A_k")
+        ));
         paths.push(format!(
             "//BETA/trustframework//KEYSETS{}/",
             fill(&rest.replace("Key", "KEY").replace('/', "//"), "k")
         ));
-        paths.push(format!("/beta/trustFramework/keySets{}", fill(&odata, "%6B")));
+        paths.push(format!(
+            "/beta/trustFramework/keySets{}",
+            fill(&odata, "%6B")
+        ));
     }
     paths
 }
 
 #[tokio::test]
 async fn every_route_admits_exactly_the_callers_in_its_row() {
-    let routes: BTreeSet<_> = policy_keys::testing::routes().map(|(method, path, _)| (method, path)).collect();
-    assert_eq!(routes, ROWS.iter().map(|(method, path, _)| (*method, *path)).collect(), "each route needs a row");
+    let routes: BTreeSet<_> = policy_keys::testing::routes()
+        .map(|(method, path, _)| (method, path))
+        .collect();
+    assert_eq!(
+        routes,
+        ROWS.iter()
+            .map(|(method, path, _)| (*method, *path))
+            .collect(),
+        "each route needs a row"
+    );
 
     let login = Login::start().await;
-    let server = Server::on(Database::new().await, START, Some((&login.issuer, AUDIENCE))).await;
-    server.create("B2C_1A_k", json!({ "jwksAccess": "key", "exportable": true })).await;
+    let server = Server::on(
+        Database::new().await,
+        START,
+        Some((&login.issuer, AUDIENCE)),
+    )
+    .await;
+    server
+        .create(
+            "B2C_1A_k",
+            json!({ "jwksAccess": "key", "exportable": true }),
+        )
+        .await;
     server.generate("B2C_1A_k", json!({ "kid": "a" })).await;
-    server.patch("default", json!({ "jwksAccess": "key" })).await.ok();
-    server.post("/v1/access-keys", json!({ "kind": "metrics", "name": "prometheus" })).await.expect(201);
+    server
+        .patch("default", json!({ "jwksAccess": "key" }))
+        .await
+        .ok();
+    server
+        .post(
+            "/v1/access-keys",
+            json!({ "kind": "metrics", "name": "prometheus" }),
+        )
+        .await
+        .expect(201);
     let callers = callers(&server, &login).await;
 
     for (method, template, dialects) in policy_keys::testing::routes() {
-        let (.., groups) = ROWS.iter().find(|row| (row.0, row.1) == (method, template)).unwrap();
+        let (.., groups) = ROWS
+            .iter()
+            .find(|row| (row.0, row.1) == (method, template))
+            .unwrap();
         let admitted: Vec<_> = groups.iter().flat_map(|group| group.split(' ')).collect();
-        assert!(admitted.iter().all(|name| *name == EVERYONE || callers.iter().any(|caller| caller.name == *name)));
+        assert!(
+            admitted
+                .iter()
+                .all(|name| *name == EVERYONE || callers.iter().any(|caller| caller.name == *name))
+        );
         // A broken body and a stale ETag let a permitted call reach its handler and change nothing.
         let status = async |api: &Api, path: &str| {
             let request = api.request(method, path).header("if-match", "stale");
-            Answer::of(if matches!(method, "GET" | "DELETE") { request } else { request.body("[") }).await.status
+            Answer::of(if matches!(method, "GET" | "DELETE") {
+                request
+            } else {
+                request.body("[")
+            })
+            .await
+            .status
         };
         let paths = spellings(template, dialects);
         let when_admitted = status(&server, &paths[0]).await;
@@ -158,7 +262,10 @@ async fn every_route_admits_exactly_the_callers_in_its_row() {
             matches!(when_admitted, 200 | 400 | 412) || template.contains("{accessKeyId}"),
             "{method} {template}: {when_admitted}"
         );
-        for (caller, path) in callers.iter().flat_map(|caller| paths.iter().map(move |path| (caller, path))) {
+        for (caller, path) in callers
+            .iter()
+            .flat_map(|caller| paths.iter().map(move |path| (caller, path)))
+        {
             let expected = if admitted == [EVERYONE] || admitted.contains(&caller.name.as_str()) {
                 when_admitted
             } else {
@@ -178,20 +285,48 @@ async fn every_route_admits_exactly_the_callers_in_its_row() {
 async fn a_refusal_does_not_tell_whether_the_keyset_exists() {
     let server = Server::with_keyset(json!({})).await;
     let outsider = server.with_key(&server.access_key("keyset=k").await);
-    let existing = outsider.post("default/sign", json!({})).await.error(403, "forbidden");
-    assert_eq!(outsider.post("missing/sign", json!({})).await.error(403, "forbidden"), existing);
+    let existing = outsider
+        .post("default/sign", json!({}))
+        .await
+        .error(403, "forbidden");
+    assert_eq!(
+        outsider
+            .post("missing/sign", json!({}))
+            .await
+            .error(403, "forbidden"),
+        existing
+    );
 }
 
 #[tokio::test]
 async fn api_key_wins_over_authorization_and_a_strong_key_in_the_url_spoils_both() {
     let server = Server::start().await;
-    Answer::of(server.request("GET", "default").bearer_auth("wrong")).await.ok();
-    Answer::of(server.with_key("wrong").request("GET", "default").bearer_auth(MASTER_KEY))
+    Answer::of(server.request("GET", "default").bearer_auth("wrong"))
+        .await
+        .ok();
+    Answer::of(
+        server
+            .with_key("wrong")
+            .request("GET", "default")
+            .bearer_auth(MASTER_KEY),
+    )
+    .await
+    .error(403, "forbidden");
+    server
+        .get(&format!("default?api-key={MASTER_KEY}"))
         .await
         .error(403, "forbidden");
-    server.get(&format!("default?api-key={MASTER_KEY}")).await.error(403, "forbidden");
-    Answer::of(server.anonymous().request("GET", "default").basic_auth("user", Some(MASTER_KEY)))
+    Answer::of(
+        server
+            .anonymous()
+            .request("GET", "default")
+            .basic_auth("user", Some(MASTER_KEY)),
+    )
+    .await
+    .error(401, "unauthenticated");
+    server
+        .with_bearer(&server.sign("default").await)
+        .get("default")
         .await
         .error(401, "unauthenticated");
-    server.with_bearer(&server.sign("default").await).get("default").await.error(401, "unauthenticated");
 }

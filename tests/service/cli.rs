@@ -13,7 +13,10 @@ struct Shell {
 impl Shell {
     async fn new() -> Self {
         let database = Database::sqlite();
-        Self { server: Process::on(&database).await, database }
+        Self {
+            server: Process::on(&database).await,
+            database,
+        }
     }
 
     fn command(&self, line: &str) -> Command {
@@ -43,49 +46,90 @@ impl Shell {
 #[tokio::test]
 async fn the_first_token_is_one_command_and_claims_stay_exact() {
     let shell = Shell::new().await;
-    let token = shell.ok(r#"sign --claim sub=007 --claims {"n":123456789012345678901234567890} --expires-in 5m"#);
+    let token = shell.ok(
+        r#"sign --claim sub=007 --claims {"n":123456789012345678901234567890} --expires-in 5m"#,
+    );
     let claims = token_part(&token, 1);
-    assert_eq!((claims["sub"].text(), claims["exp"].int() - claims["iat"].int()), ("007", 300));
+    assert_eq!(
+        (
+            claims["sub"].text(),
+            claims["exp"].int() - claims["iat"].int()
+        ),
+        ("007", 300)
+    );
     assert!(
         run(&mut shell.piping(&format!("{token}\n"), "verify"))
             .ok()
             .starts_with(r#"{"n":123456789012345678901234567890,"#)
     );
     run(&mut shell.piping(&token, "verify --audience other")).fails("wrongAudience");
-    assert!(!run(&mut shell.command(&format!("verify {token}"))).fails("standard input").contains(&token));
+    assert!(
+        !run(&mut shell.command(&format!("verify {token}")))
+            .fails("standard input")
+            .contains(&token)
+    );
 }
 
 #[tokio::test]
 async fn a_keyset_is_managed_from_creation_to_restore() {
     let shell = Shell::new().await;
-    let created = shell.json("keyset create k --rotate-every 90d --alg es256 --max-token-lifetime 1h");
-    assert_eq!((created["rotation"]["everySeconds"].int(), created["maxTokenLifetimeSeconds"].int()), (90 * DAY, HOUR));
-    assert!(
-        shell.ok("keyset list").lines().any(|line| line.split_whitespace().eq("k sig 2 ES256 every 90d".split(' ')))
+    let created =
+        shell.json("keyset create k --rotate-every 90d --alg es256 --max-token-lifetime 1h");
+    assert_eq!(
+        (
+            created["rotation"]["everySeconds"].int(),
+            created["maxTokenLifetimeSeconds"].int()
+        ),
+        (90 * DAY, HOUR)
     );
+    assert!(shell.ok("keyset list").lines().any(|line| {
+        line.split_whitespace()
+            .eq("k sig 2 ES256 every 90d".split(' '))
+    }));
     let [first, second] = [0, 1].map(|index| created["keys"][index]["kid"].text());
     assert_eq!(shell.json("key active k --at 91d")["kid"], second);
     assert_eq!(shell.json(&format!("key revoke k {first}"))["kid"], second);
     assert_ne!(shell.json("key rotate k")["kid"], second);
-    assert_eq!(shell.json("keyset update k --rotate-every none").get("rotation"), None);
+    assert_eq!(
+        shell
+            .json("keyset update k --rotate-every none")
+            .get("rotation"),
+        None
+    );
 
     let key = shell.json("key generate k --kid -a/b --nbf 2097-03-01 --exp 2098-03-01T01:00+01:00");
-    assert_eq!((key["alg"].text(), key["nbf"].int(), key["exp"].int()), ("ES256", 4_012_934_400, 4_044_470_400));
+    assert_eq!(
+        (key["alg"].text(), key["nbf"].int(), key["exp"].int()),
+        ("ES256", 4_012_934_400, 4_044_470_400)
+    );
     let changed = shell.json("key set-dates k -a/b --exp none");
     assert_eq!((changed.get("exp"), &changed["nbf"]), (None, &key["nbf"]));
     assert_eq!(
-        ["disable", "enable"].map(|verb| shell.json(&format!("key {verb} k -a/b"))["status"].clone()),
+        ["disable", "enable"]
+            .map(|verb| shell.json(&format!("key {verb} k -a/b"))["status"].clone()),
         ["disabled", "enabled"]
     );
     run(&mut shell.command("key generate k --exp 01/02/2027")).fails("ambiguous");
-    for line in ["key generate k --exp 90", "keyset update k --rotate-every 90"] {
+    for line in [
+        "key generate k --exp 90",
+        "keyset update k --rotate-every 90",
+    ] {
         run(&mut shell.command(line)).fails("needs a unit");
     }
 
     shell.ok("keyset delete k");
     run(&mut shell.command("keyset delete k.bak")).fails("--yes");
-    assert_eq!(shell.json("keyset restore k.bak --as again")["keys"].items().len(), 5);
-    assert!(shell.ok("audit --keyset again --limit 1").contains("keyset.restore"));
+    assert_eq!(
+        shell.json("keyset restore k.bak --as again")["keys"]
+            .items()
+            .len(),
+        5
+    );
+    assert!(
+        shell
+            .ok("audit --keyset again --limit 1")
+            .contains("keyset.restore")
+    );
 }
 
 #[tokio::test]
@@ -94,17 +138,31 @@ async fn secrets_and_passwords_come_from_standard_input_or_a_file() {
     shell.ok("keyset create partner --exportable");
     let added = run(&mut shell.piping(" spaced \r\n", "key add-secret partner"));
     assert!(added.stderr.contains("weakKey") && added.code == Some(0));
-    assert_eq!(shell.server.post("partner/exportActiveKey", Value::Null).await.ok()["secret"], " spaced ");
+    assert_eq!(
+        shell
+            .server
+            .post("partner/exportActiveKey", Value::Null)
+            .await
+            .ok()["secret"],
+        " spaced "
+    );
 
     shell.ok("keyset create k");
     std::fs::write(shell.database.path("key.pfx"), fixture("chain.p12")).unwrap();
     run(&mut shell.piping("wrong", "key upload k key.pfx")).fails("password is wrong");
     let table = run(&mut shell.piping(&format!("{PASSWORD}\n"), "key upload k key.pfx")).ok();
-    assert_eq!(shell.ok("key upload k key.pfx --password-file input"), table);
+    assert_eq!(
+        shell.ok("key upload k key.pfx --password-file input"),
+        table
+    );
     let kid = shell.server.active_kid("k").await;
     assert!(table.contains(&kid) && table.contains(" active ") && shell.ok("key list k") == table);
     run(&mut shell.command(&format!("key revoke k {kid}"))).fails("'nbf' set to now");
-    assert!(run(&mut shell.command(&format!("key disable k {kid}"))).stderr.contains("noActiveKey"));
+    assert!(
+        run(&mut shell.command(&format!("key disable k {kid}")))
+            .stderr
+            .contains("noActiveKey")
+    );
 }
 
 #[tokio::test]
@@ -113,10 +171,18 @@ async fn status_exits_as_a_monitoring_plug_in_does() {
     let code = |line| run(&mut shell.command(line)).code.unwrap();
     assert_eq!(code("status"), 0);
     shell.ok("keyset create k");
-    assert_eq!([code("status"), code("status k"), code("status default")], [2, 2, 0]);
+    assert_eq!(
+        [code("status"), code("status k"), code("status default")],
+        [2, 2, 0]
+    );
     shell.ok("key generate k --alg ES256 --exp 60d");
     assert_eq!(
-        [code("status"), code("status --horizon 90d"), code("status --horizon 30d"), code("status --ignore gapAhead")],
+        [
+            code("status"),
+            code("status --horizon 90d"),
+            code("status --horizon 30d"),
+            code("status --ignore gapAhead")
+        ],
         [1, 1, 0, 0]
     );
     assert_eq!(code("status missing"), 3);
@@ -142,14 +208,21 @@ async fn access_keys_are_shown_only_when_asked_for_and_work_from_afar() {
     assert_ne!(shell.ok(&format!("access-key regenerate {id}")), key);
     run(elsewhere.command(&remote).env("POLICY_KEYS_API_KEY", &key)).fails("forbidden");
     shell.ok(&format!("access-key delete {id}"));
-    assert_eq!(shell.json("access-key list --kind keyset")["value"].each("name"), ["default"]);
+    assert_eq!(
+        shell.json("access-key list --kind keyset")["value"].each("name"),
+        ["default"]
+    );
 }
 
 #[test]
 fn completions_cover_the_commands_and_a_missing_server_is_named() {
     let database = Database::sqlite();
     for shell in ["bash", "zsh", "fish"] {
-        assert!(run(command(&database).args(["completions", shell])).ok().contains("rotate-every"));
+        assert!(
+            run(command(&database).args(["completions", shell]))
+                .ok()
+                .contains("rotate-every")
+        );
     }
     run(command(&database).arg("sign")).fails("no server runs on ./data");
 }

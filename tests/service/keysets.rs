@@ -4,21 +4,38 @@ use crate::support::*;
 async fn a_keyset_is_created_with_defaults_and_found_in_any_case() {
     let server = Server::start().await;
     let created = server.post("", json!({ "id": "Tokens" })).await;
-    assert_eq!(created.header("location"), format!("{}/v1/keysets/Tokens", server.url));
+    assert_eq!(
+        created.header("location"),
+        format!("{}/v1/keysets/Tokens", server.url)
+    );
     let expected = json!({
         "id": "Tokens", "issuer": format!("{}/oidc/Tokens", server.url), "maxTokenLifetimeSeconds": 86400,
         "jwksAccess": "anonymous", "publishEncryptionKeys": false, "exportable": false, "keys": [],
     });
     assert_eq!(created.expect(201), expected);
     assert_eq!(server.get("tOKENS").await.ok(), expected);
-    assert!(server.post("", json!({ "id": "TOKENS" })).await.error(409, "keysetExists").contains("already exists"));
+    assert!(
+        server
+            .post("", json!({ "id": "TOKENS" }))
+            .await
+            .error(409, "keysetExists")
+            .contains("already exists")
+    );
     server.get("other").await.error(404, "keysetNotFound");
 }
 
 #[tokio::test]
 async fn a_bad_id_or_setting_is_named_and_creates_nothing() {
     let server = Server::start().await;
-    for id in [json!(""), json!("a b"), json!("a.bak"), json!("ä"), json!("a".repeat(129)), json!(5), json!(null)] {
+    for id in [
+        json!(""),
+        json!("a b"),
+        json!("a.bak"),
+        json!("ä"),
+        json!("a".repeat(129)),
+        json!(5),
+        json!(null),
+    ] {
         server.post("", json!({ "id": id })).await.invalid("'id'");
     }
     for (name, value) in [
@@ -33,10 +50,19 @@ async fn a_bad_id_or_setting_is_named_and_creates_nothing() {
         ("rotation", json!(90)),
         ("keys", json!({})),
     ] {
-        server.post("", json!({ "id": "k", name: value })).await.invalid(name);
+        server
+            .post("", json!({ "id": "k", name: value }))
+            .await
+            .invalid(name);
     }
     let keys = json!([fixture_json("p256.jwk"), { "kty": "RSA" }]);
-    assert!(server.post("", json!({ "id": "k", "keys": keys })).await.error(400, "invalidKey").contains("keys[1]"));
+    assert!(
+        server
+            .post("", json!({ "id": "k", "keys": keys }))
+            .await
+            .error(400, "invalidKey")
+            .contains("keys[1]")
+    );
     assert_eq!(server.get("").await.ok()["value"].each("id"), ["default"]);
 }
 
@@ -51,20 +77,36 @@ async fn the_list_is_ordered_by_id_and_paged_with_absolute_links() {
     while let Some(path) = next {
         let page = server.get(&path).await.ok();
         pages.push(page["value"].each("id").join(" "));
-        next = page["@odata.nextLink"].as_str().map(|link| link.strip_prefix(&server.url).unwrap().to_owned());
+        next = page["@odata.nextLink"]
+            .as_str()
+            .map(|link| link.strip_prefix(&server.url).unwrap().to_owned());
     }
     assert_eq!(pages, ["a B", "c.bak default", "e"]);
-    assert_eq!(server.get("?$skip=99999999999999999999999").await.ok(), json!({ "value": [] }));
+    assert_eq!(
+        server.get("?$skip=99999999999999999999999").await.ok(),
+        json!({ "value": [] })
+    );
     server.get("?$top=-1").await.invalid("$top");
 }
 
 #[tokio::test]
 async fn sending_back_what_get_gave_changes_nothing() {
-    let server = Server::with_keyset(json!({ "rotation": { "everySeconds": 30 * DAY, "alg": "HS256" } })).await;
-    server.post("k/uploadSecret", json!({ "use": "sig", "k": SECRET })).await.ok();
-    server.post("k/rotate", json!({ "revoke": true })).await.ok();
+    let server =
+        Server::with_keyset(json!({ "rotation": { "everySeconds": 30 * DAY, "alg": "HS256" } }))
+            .await;
+    server
+        .post("k/uploadSecret", json!({ "use": "sig", "k": SECRET }))
+        .await
+        .ok();
+    server
+        .post("k/rotate", json!({ "revoke": true }))
+        .await
+        .ok();
     server.create("pairs", json!({})).await;
-    server.post("pairs/uploadPkcs12", upload_of("chain.p12")).await.ok();
+    server
+        .post("pairs/uploadPkcs12", upload_of("chain.p12"))
+        .await
+        .ok();
     server.set_time(START + HOUR).await;
     let audit = server.get("/v1/audit").await.ok();
     for id in ["k", "pairs", "default"] {
@@ -87,16 +129,34 @@ async fn sending_back_what_get_gave_changes_nothing() {
 
 #[tokio::test]
 async fn a_setting_that_is_left_out_is_unchanged_and_exportable_is_fixed() {
-    let server = Server::with_keyset(json!({ "issuer": "https://login.example", "maxTokenLifetimeSeconds": 60 })).await;
-    let changed = server.call("PUT", "k", json!({ "jwksAccess": "key", "issuer": null })).await.ok();
+    let server = Server::with_keyset(
+        json!({ "issuer": "https://login.example", "maxTokenLifetimeSeconds": 60 }),
+    )
+    .await;
+    let changed = server
+        .call("PUT", "k", json!({ "jwksAccess": "key", "issuer": null }))
+        .await
+        .ok();
     assert_eq!(
         changed,
         changed.with(json!({ "issuer": "https://login.example", "maxTokenLifetimeSeconds": 60, "jwksAccess": "key" }))
     );
-    server.patch("k", json!({ "exportable": true })).await.invalid("exportable");
-    server.patch("k", json!({ "id": "other" })).await.invalid("'id'");
-    server.patch("missing", json!({})).await.error(404, "keysetNotFound");
-    server.post("missing/uploadSecret", json!({})).await.error(404, "keysetNotFound");
+    server
+        .patch("k", json!({ "exportable": true }))
+        .await
+        .invalid("exportable");
+    server
+        .patch("k", json!({ "id": "other" }))
+        .await
+        .invalid("'id'");
+    server
+        .patch("missing", json!({}))
+        .await
+        .error(404, "keysetNotFound");
+    server
+        .post("missing/uploadSecret", json!({}))
+        .await
+        .error(404, "keysetNotFound");
 }
 
 #[tokio::test]
@@ -104,7 +164,12 @@ async fn if_match_stops_a_write_from_a_stale_copy() {
     let server = Server::with_keyset(json!({})).await;
     let etag = server.get("k").await.header("etag").to_owned();
     let write = |method, etag: &str| {
-        Answer::of(server.request(method, "k").header("if-match", etag).json(&json!({ "maxTokenLifetimeSeconds": 5 })))
+        Answer::of(
+            server
+                .request(method, "k")
+                .header("if-match", etag)
+                .json(&json!({ "maxTokenLifetimeSeconds": 5 })),
+        )
     };
     write("PATCH", &etag).await.ok();
     for method in ["PUT", "PATCH", "DELETE"] {
@@ -115,22 +180,40 @@ async fn if_match_stops_a_write_from_a_stale_copy() {
 
 #[tokio::test]
 async fn put_disables_the_keys_it_leaves_out_and_a_stale_copy_enables_none() {
-    let server = Server::with_keyset(json!({ "rotation": { "everySeconds": 30 * DAY, "alg": "ES256" } })).await;
-    let kept = server.generate("k", json!({ "kid": "kept", "exp": START + DAY })).await;
+    let server =
+        Server::with_keyset(json!({ "rotation": { "everySeconds": 30 * DAY, "alg": "ES256" } }))
+            .await;
+    let kept = server
+        .generate("k", json!({ "kid": "kept", "exp": START + DAY }))
+        .await;
     server.generate("k", json!({ "kid": "dropped" })).await;
     let stale = server.get("k").await.ok();
     let statuses = |keyset: Value| keyset["keys"].each("status").join(" ");
 
-    assert_eq!(statuses(server.patch("k", json!({ "keys": [kept] })).await.ok()), "enabled enabled enabled enabled");
+    assert_eq!(
+        statuses(server.patch("k", json!({ "keys": [kept] })).await.ok()),
+        "enabled enabled enabled enabled"
+    );
     let moved = kept.with(json!({ "exp": START + 9 * DAY }));
     assert_eq!(
-        statuses(server.call("PUT", "k", json!({ "keys": [moved] })).await.ok()),
+        statuses(
+            server
+                .call("PUT", "k", json!({ "keys": [moved] }))
+                .await
+                .ok()
+        ),
         "enabled enabled enabled disabled"
     );
     assert_eq!(server.get("k/keys/kept").await.ok()["exp"], START + DAY);
-    assert_eq!(statuses(server.call("PUT", "k", stale).await.ok()), "enabled enabled enabled disabled");
+    assert_eq!(
+        statuses(server.call("PUT", "k", stale).await.ok()),
+        "enabled enabled enabled disabled"
+    );
     let revoked = json!({ "keys": [{ "kid": "kept", "status": "disabled" }] });
-    assert_eq!(statuses(server.patch("k", revoked).await.ok()), "enabled enabled disabled disabled");
+    assert_eq!(
+        statuses(server.patch("k", revoked).await.ok()),
+        "enabled enabled disabled disabled"
+    );
 }
 
 #[tokio::test]
@@ -138,8 +221,17 @@ async fn concurrent_writers_lose_nothing_and_only_one_creates_a_name() {
     let first = Server::start().await;
     let second = Server::on(first.database.clone(), START, None).await;
     let replicas = || [&first, &second].into_iter().cycle().take(20);
-    let created = futures_util::future::join_all(replicas().map(|server| server.post("", json!({ "id": "k" })))).await;
-    assert_eq!([201, 409].map(|status| created.iter().filter(|answer| answer.status == status).count()), [1, 19]);
+    let created = futures_util::future::join_all(
+        replicas().map(|server| server.post("", json!({ "id": "k" }))),
+    )
+    .await;
+    assert_eq!(
+        [201, 409].map(|status| created
+            .iter()
+            .filter(|answer| answer.status == status)
+            .count()),
+        [1, 19]
+    );
     futures_util::future::join_all(replicas().map(|server| server.generate("k", json!({})))).await;
     first.set_time(START).await;
     assert_eq!(first.get("k/keys").await.ok()["value"].items().len(), 20);
@@ -155,14 +247,34 @@ async fn repeating_a_put_of_secrets_without_kids_changes_nothing() {
 
 #[tokio::test]
 async fn an_entry_that_does_more_or_less_than_it_seems_to_is_warned_of() {
-    let [old, renewed] = ["old", "renewed"].map(|kid| fixture_json("p256.jwk").with(json!({ "kid": kid })));
+    let [old, renewed] =
+        ["old", "renewed"].map(|kid| fixture_json("p256.jwk").with(json!({ "kid": kid })));
     let server = Server::with_keyset(json!({ "keys": [old, renewed] })).await;
     let other_material = fixture_json("ed25519.jwk").with(json!({ "kid": "old" }));
-    assert_eq!(server.patch("k", json!({ "keys": [other_material] })).await.ok().warning_codes(), ["unchanged"]);
+    assert_eq!(
+        server
+            .patch("k", json!({ "keys": [other_material] }))
+            .await
+            .ok()
+            .warning_codes(),
+        ["unchanged"]
+    );
     let mistyped = json!({ "keys": [{ "kid": "odl", "status": "disabled" }] });
-    assert!(server.patch("k", mistyped).await.error(400, "invalidKey").contains("no stored key has this 'kid'"));
-    let tidied = server.call("PUT", "k", json!({ "keys": [renewed] })).await.ok();
-    assert_eq!((tidied["keys"].each("status"), tidied.warning_codes()), (vec!["disabled"; 2], vec!["alsoDisabled"]));
+    assert!(
+        server
+            .patch("k", mistyped)
+            .await
+            .error(400, "invalidKey")
+            .contains("no stored key has this 'kid'")
+    );
+    let tidied = server
+        .call("PUT", "k", json!({ "keys": [renewed] }))
+        .await
+        .ok();
+    assert_eq!(
+        (tidied["keys"].each("status"), tidied.warning_codes()),
+        (vec!["disabled"; 2], vec!["alsoDisabled"])
+    );
 }
 
 #[tokio::test]
@@ -177,5 +289,8 @@ async fn the_hundred_thousand_and_first_keyset_is_refused() {
         .await;
     let server = Server::on(database, START, None).await;
     server.create("last", json!({})).await;
-    server.post("", json!({ "id": "one-too-many" })).await.error(400, "limitExceeded");
+    server
+        .post("", json!({ "id": "one-too-many" }))
+        .await
+        .error(400, "limitExceeded");
 }

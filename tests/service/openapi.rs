@@ -2,9 +2,17 @@ use crate::support::*;
 
 #[tokio::test]
 async fn the_copy_in_docs_is_what_the_service_serves() {
-    let served = Server::start().await.anonymous().get("/openapi.json").await.text;
+    let served = Server::start()
+        .await
+        .anonymous()
+        .get("/openapi.json")
+        .await
+        .text;
     let copy = std::fs::read_to_string(in_repository("docs/openapi.json")).unwrap();
-    assert!(served == copy, "update it: curl -o docs/openapi.json http://127.0.0.1:8080/openapi.json");
+    assert!(
+        served == copy,
+        "update it: curl -o docs/openapi.json http://127.0.0.1:8080/openapi.json"
+    );
 }
 
 /// The request schemas are written apart from the code that reads requests, so each is tried against it.
@@ -15,20 +23,30 @@ async fn every_documented_request_member_is_read_by_its_handler() {
     let mut tried = 0;
     for (path, methods) in document["paths"].as_object().unwrap() {
         for (method, operation) in methods.as_object().unwrap() {
-            let Some(reference) = operation["requestBody"]["content"]["application/json"]["schema"]["$ref"].as_str()
+            let Some(reference) =
+                operation["requestBody"]["content"]["application/json"]["schema"]["$ref"].as_str()
             else {
                 continue;
             };
             let schema = document.pointer(&reference[1..]).unwrap();
-            for schema in schema.get("oneOf").map_or(std::slice::from_ref(schema), Json::items) {
+            for schema in schema
+                .get("oneOf")
+                .map_or(std::slice::from_ref(schema), Json::items)
+            {
                 let valid = json!({ "id": "new", "use": "sig", "k": "k", "key": "", "kind": "query", "token": "", "plaintext": "", "items": [], "claims": {}, "payload": "" });
-                let required: Value =
-                    schema["required"].items().iter().map(|name| (name.text(), valid[name.text()].clone())).collect();
+                let required: Value = schema["required"]
+                    .items()
+                    .iter()
+                    .map(|name| (name.text(), valid[name.text()].clone()))
+                    .collect();
                 for member in schema["properties"].as_object().unwrap().keys() {
                     // No member takes this value, so a handler that reads the member must object to it.
                     let body = required.with(json!({ member: if member == "keys" || member == "items" { json!(true) } else { json!([true]) } }));
                     let path = path.replace("{id}", "default").replace("{kid}", "any");
-                    let error = &server.call(&method.to_uppercase(), &path, body).await.expect(400)["error"];
+                    let error = &server
+                        .call(&method.to_uppercase(), &path, body)
+                        .await
+                        .expect(400)["error"];
                     assert!(
                         error["message"].text().contains(&format!("'{member}'"))
                             && !error["message"].text().contains("unknown"),

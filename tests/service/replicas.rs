@@ -9,17 +9,37 @@ use crate::support::*;
 async fn replicas_started_together_make_one_first_start_and_one_key_a_period() {
     const EVERY: i64 = 2;
     let database = Database::postgres().await;
-    let start = async || Process::start(command(&database).args(["--public-url", "https://keys.example"])).await;
+    let start = async || {
+        Process::start(command(&database).args(["--public-url", "https://keys.example"])).await
+    };
     let (one, two) = tokio::join!(start(), start());
-    assert_eq!([&one, &two].iter().filter(|replica| replica.logged("listening")[0]["first_start"] == true).count(), 1);
-    assert_eq!(one.get("/v1/access-keys").await.ok()["value"].items().len(), 6);
+    assert_eq!(
+        [&one, &two]
+            .iter()
+            .filter(|replica| replica.logged("listening")[0]["first_start"] == true)
+            .count(),
+        1
+    );
+    assert_eq!(
+        one.get("/v1/access-keys").await.ok()["value"].items().len(),
+        6
+    );
     assert_eq!(one.get("default").await.ok(), two.get("default").await.ok());
-    let etag = async |replica: &Process| replica.get("/.well-known/jwks.json").await.header("etag").to_owned();
+    let etag = async |replica: &Process| {
+        replica
+            .get("/.well-known/jwks.json")
+            .await
+            .header("etag")
+            .to_owned()
+    };
     assert_eq!(etag(&one).await, etag(&two).await);
 
     one.create("k", json!({ "maxTokenLifetimeSeconds": 25, "rotation": { "everySeconds": EVERY, "alg": "ES256" } }))
         .await;
-    eventually("the other replica has the keyset", async || two.get("k").await.status == 200).await;
+    eventually("the other replica has the keyset", async || {
+        two.get("k").await.status == 200
+    })
+    .await;
     eventually("five rotations have passed", async || {
         for (signer, publisher) in [(&one, &two), (&two, &one)] {
             let token = signer.sign("k").await;
@@ -30,7 +50,10 @@ async fn replicas_started_together_make_one_first_start_and_one_key_a_period() {
     .await;
     let keys = &two.get("k").await.ok()["keys"];
     for pair in keys.items().windows(2) {
-        assert!(pair[1]["nbf"].int() - pair[0]["nbf"].int() >= EVERY, "two keys in one period: {keys}");
+        assert!(
+            pair[1]["nbf"].int() - pair[0]["nbf"].int() >= EVERY,
+            "two keys in one period: {keys}"
+        );
     }
 }
 
@@ -43,7 +66,10 @@ async fn a_revocation_reaches_a_replica_that_lost_its_connections() {
     let host = two.with_key(&one.access_key("kind=host").await);
     database.execute("SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()").await;
     one.set_status("default", &kid, "disabled").await;
-    eventually("the key is revoked everywhere", async || host.verdict("default", &token).await == "unknownKey").await;
+    eventually("the key is revoked everywhere", async || {
+        host.verdict("default", &token).await == "unknownKey"
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -53,13 +79,24 @@ async fn a_replica_follows_a_database_that_was_put_back_and_written_again() {
     let (writer, follower) = (Process::on(&database).await, Process::on(&database).await);
     let tables = ["revisions", "records", "audit"];
     let lock = "BEGIN; SELECT pg_advisory_xact_lock(7093, 1);";
-    database.execute(&tables.map(|table| format!("CREATE TABLE saved_{table} AS TABLE {table};")).concat()).await;
+    database
+        .execute(
+            &tables
+                .map(|table| format!("CREATE TABLE saved_{table} AS TABLE {table};"))
+                .concat(),
+        )
+        .await;
     let put_back = format!(
         "{lock} {} COMMIT",
-        tables.map(|table| format!("DELETE FROM {table}; INSERT INTO {table} TABLE saved_{table};")).concat()
+        tables
+            .map(|table| format!("DELETE FROM {table}; INSERT INTO {table} TABLE saved_{table};"))
+            .concat()
     );
     let shows = async |ids: &[&str]| {
-        eventually("the replica follows", async || follower.get("").await.ok()["value"].each("id") == ids).await
+        eventually("the replica follows", async || {
+            follower.get("").await.ok()["value"].each("id") == ids
+        })
+        .await
     };
 
     writer.create("lost", json!({})).await;
@@ -88,7 +125,10 @@ async fn survives_an_outage(database: &Database, set_down: impl AsyncFn(bool)) {
     let (running, served) = (Cell::new(true), Cell::new(0));
     let load = async {
         eventually("the outage is over", async || {
-            assert!(verifies_from(&server.jwks("k").await, &server.sign("k").await));
+            assert!(verifies_from(
+                &server.jwks("k").await,
+                &server.sign("k").await
+            ));
             assert_eq!(impatient.jwks("default").await["keys"].items().len(), 2);
             served.set(served.get() + 1);
             !running.get()
@@ -108,15 +148,30 @@ async fn survives_an_outage(database: &Database, set_down: impl AsyncFn(bool)) {
         }
         server.get("/readyz").await.ok();
 
-        eventually("the cut-off is reached", async || impatient.get("/readyz").await.status == 503).await;
-        impatient.post("default/sign", json!({ "claims": {} })).await.error(503, "unavailable");
-        impatient.get("default/getActiveKey").await.error(503, "unavailable");
+        eventually("the cut-off is reached", async || {
+            impatient.get("/readyz").await.status == 503
+        })
+        .await;
+        impatient
+            .post("default/sign", json!({ "claims": {} }))
+            .await
+            .error(503, "unavailable");
+        impatient
+            .get("default/getActiveKey")
+            .await
+            .error(503, "unavailable");
         impatient.get("/healthz").await.ok();
         assert!(impatient.metric("staleness_seconds").await > Some(2.0));
 
         set_down(false).await;
-        eventually("writes work again", async || server.post("", json!({ "id": "after" })).await.status == 201).await;
-        eventually("the stale replica recovers", async || impatient.get("after").await.status == 200).await;
+        eventually("writes work again", async || {
+            server.post("", json!({ "id": "after" })).await.status == 201
+        })
+        .await;
+        eventually("the stale replica recovers", async || {
+            impatient.get("after").await.status == 200
+        })
+        .await;
         server.get("during").await.error(404, "keysetNotFound");
         running.set(false);
     });
@@ -129,7 +184,13 @@ async fn reads_go_on_while_postgres_is_stopped_and_all_recovers() {
     survives_an_outage(&cluster.database(), async |down| {
         let cluster = cluster.clone();
         assert!(
-            tokio::task::spawn_blocking(move || cluster.control(if down { "stop" } else { "start" })).await.unwrap()
+            tokio::task::spawn_blocking(move || cluster.control(if down {
+                "stop"
+            } else {
+                "start"
+            }))
+            .await
+            .unwrap()
         );
     })
     .await;
@@ -153,8 +214,14 @@ async fn a_commit_that_goes_unanswered_is_not_called_unavailable() {
              CREATE CONSTRAINT TRIGGER stall AFTER INSERT ON records INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION stall()",
         )
         .await;
-    server.post("", json!({ "id": "k" })).await.error(500, "outcomeUnknown");
-    eventually("the late commit shows", async || server.get("k").await.status == 200).await;
+    server
+        .post("", json!({ "id": "k" }))
+        .await
+        .error(500, "outcomeUnknown");
+    eventually("the late commit shows", async || {
+        server.get("k").await.status == 200
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -168,6 +235,8 @@ async fn a_queue_of_writes_is_not_mistaken_for_an_outage() {
              CREATE TRIGGER slow AFTER INSERT ON records FOR EACH ROW EXECUTE FUNCTION slow()",
         )
         .await;
-    futures_util::future::join_all((0..30).map(async |index| server.create(&format!("k{index}"), json!({})).await))
-        .await;
+    futures_util::future::join_all(
+        (0..30).map(async |index| server.create(&format!("k{index}"), json!({})).await),
+    )
+    .await;
 }

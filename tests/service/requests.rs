@@ -29,13 +29,27 @@ async fn every_usual_form_of_a_body_stores_the_same_secret() {
         (json!({ "use": "sig", "k": secret, "nbf": START.to_string(), "exp": 0, "x5c": null }).to_string().into(), &[]),
     ];
     for (index, (body, headers)) in forms.into_iter().enumerate() {
-        server.create(&format!("k{index}"), json!({ "exportable": true })).await;
-        let request = server.request("POST", &format!("k{index}/uploadSecret")).body(body);
-        let key =
-            Answer::of(headers.iter().fold(request, |request, (name, value)| request.header(*name, *value))).await.ok();
-        assert_eq!((key["nbf"].int(), key.get("exp"), key.get("warnings")), (START, None, None), "form {index}");
+        server
+            .create(&format!("k{index}"), json!({ "exportable": true }))
+            .await;
+        let request = server
+            .request("POST", &format!("k{index}/uploadSecret"))
+            .body(body);
+        let key = Answer::of(headers.iter().fold(request, |request, (name, value)| {
+            request.header(*name, *value)
+        }))
+        .await
+        .ok();
         assert_eq!(
-            server.post(&format!("k{index}/exportActiveKey"), Value::Null).await.ok()["secret"],
+            (key["nbf"].int(), key.get("exp"), key.get("warnings")),
+            (START, None, None),
+            "form {index}"
+        );
+        assert_eq!(
+            server
+                .post(&format!("k{index}/exportActiveKey"), Value::Null)
+                .await
+                .ok()["secret"],
             secret,
             "form {index}"
         );
@@ -46,7 +60,10 @@ async fn every_usual_form_of_a_body_stores_the_same_secret() {
 async fn a_guess_or_an_ignored_member_is_reported() {
     let server = Server::with_keyset(json!({})).await;
     let key = server
-        .post("k/generateKey", json!({ "use": "sig", "kty": "Secret", "nbf": START * 1000, "Expiry": 5 }))
+        .post(
+            "k/generateKey",
+            json!({ "use": "sig", "kty": "Secret", "nbf": START * 1000, "Expiry": 5 }),
+        )
         .await
         .ok();
     assert_eq!(
@@ -64,7 +81,10 @@ async fn what_cannot_be_read_surely_is_refused_without_quoting_it() {
         (br#"{"use":"sig","k":"hunter2\secret"}"#, "backslash"),
         (br#"{"use":"sig","k":"hunter2","K":"other"}"#, "twice"),
         (br#"{"use":"sig","k":"hunter2","k":"other"}"#, "twice"),
-        (br#"{"use":"sig","k":"hunter2","exp":"01/02/2027"}"#, "ambiguous"),
+        (
+            br#"{"use":"sig","k":"hunter2","exp":"01/02/2027"}"#,
+            "ambiguous",
+        ),
         (br#"{"use":"sig","k":"hunter2","exp":NaN}"#, "JSON"),
         (br#"{"use":"sig","k":"hunter2\ud800"}"#, "JSON"),
         (b"{\"use\":\"sig\",\n\"k\" \"hunter2\"}", "line 2"),
@@ -84,25 +104,57 @@ async fn what_cannot_be_read_surely_is_refused_without_quoting_it() {
 async fn size_and_nesting_are_bounded() {
     let server = Server::start().await;
     let padded = |len: usize| format!("{{\"id\":\"k\"}}{}", " ".repeat(len - 10));
-    server.post_raw("", padded((1 << 20) + 1)).await.error(413, "tooLarge");
-    server.post_raw("", gzip(padded(50 << 20).as_bytes())).await.error(413, "tooLarge");
+    server
+        .post_raw("", padded((1 << 20) + 1))
+        .await
+        .error(413, "tooLarge");
+    server
+        .post_raw("", gzip(padded(50 << 20).as_bytes()))
+        .await
+        .error(413, "tooLarge");
     server.post_raw("", padded(1 << 20)).await.expect(201);
 
-    let nested = |depth: usize| format!("{{\"claims\":{{\"a\":{}{}}}}}", "[".repeat(depth - 2), "]".repeat(depth - 2));
+    let nested = |depth: usize| {
+        format!(
+            "{{\"claims\":{{\"a\":{}{}}}}}",
+            "[".repeat(depth - 2),
+            "]".repeat(depth - 2)
+        )
+    };
     server.post_raw("default/sign", nested(64)).await.ok();
-    for (path, depth) in [("default/sign", 65), ("default/sign", 400_000), ("", 65), ("", 400_000)] {
-        server.post_raw(path, nested(depth)).await.error(400, "limitExceeded");
+    for (path, depth) in [
+        ("default/sign", 65),
+        ("default/sign", 400_000),
+        ("", 65),
+        ("", 400_000),
+    ] {
+        server
+            .post_raw(path, nested(depth))
+            .await
+            .error(400, "limitExceeded");
     }
     // A quote inside a comment must not hide the brackets after it, however the comment ends.
     for comment in ["/* ' */", "// '\n", "//\u{2028}"] {
-        assert_eq!(server.post_raw("", format!("{comment}{}", "[".repeat(400_000))).await.status, 400);
+        assert_eq!(
+            server
+                .post_raw("", format!("{comment}{}", "[".repeat(400_000)))
+                .await
+                .status,
+            400
+        );
     }
 }
 
 #[tokio::test]
 async fn unknown_routes_and_methods_get_the_envelope() {
     let server = Server::start().await;
-    for path in ["/", "/v1/nothing", "default/nothing", "/v1/keysets//keys", "/console/nothing.js"] {
+    for path in [
+        "/",
+        "/v1/nothing",
+        "default/nothing",
+        "/v1/keysets//keys",
+        "/console/nothing.js",
+    ] {
         server.get(path).await.error(404, "notFound");
     }
     server.get("%ff%00").await.error(404, "keysetNotFound");

@@ -20,10 +20,20 @@ struct Simulation {
 
 impl Simulation {
     async fn run(seed: u64, years: i64) -> BTreeMap<&'static str, u32> {
-        let server = Server::with_keyset(json!({ "rotation": { "everySeconds": 7 * DAY, "alg": "ES256" } })).await;
+        let server =
+            Server::with_keyset(json!({ "rotation": { "everySeconds": 7 * DAY, "alg": "ES256" } }))
+                .await;
         let (tokens, disabled, fetched, unannounced, counts) = Default::default();
-        let mut simulation =
-            Self { server, random: Random(seed), tokens, disabled, fetched, unannounced, lifetime: DAY, counts };
+        let mut simulation = Self {
+            server,
+            random: Random(seed),
+            tokens,
+            disabled,
+            fetched,
+            unannounced,
+            lifetime: DAY,
+            counts,
+        };
         while simulation.server.now() < START + years * 365 * DAY {
             simulation = simulation.step().await;
             simulation.check().await;
@@ -35,12 +45,17 @@ impl Simulation {
         let (now, active) = (self.server.now(), self.server.active_kid("k").await);
         let action = match self.random.below(100) {
             0..=1 => {
-                self.server = self.server.restart_at(now + self.random.below(60 * DAY)).await;
+                self.server = self
+                    .server
+                    .restart_at(now + self.random.below(60 * DAY))
+                    .await;
                 "downtime"
             }
             2..=3 => {
                 self.server.delete("k").await.expect(204);
-                self.server.set_time(now + self.random.pick(&[0, HOUR, 20 * DAY])).await;
+                self.server
+                    .set_time(now + self.random.pick(&[0, HOUR, 20 * DAY]))
+                    .await;
                 self.server.post("k.bak/restore", Value::Null).await.ok();
                 "delete and restore"
             }
@@ -51,7 +66,9 @@ impl Simulation {
                 action
             }
             24..=48 => {
-                let takeover = self.server.get("k/status").await.ok()["timeline"][0]["until"].as_i64().unwrap_or(now);
+                let takeover = self.server.get("k/status").await.ok()["timeline"][0]["until"]
+                    .as_i64()
+                    .unwrap_or(now);
                 let edge = takeover + self.random.pick(&[-DAY, -1, 0]);
                 self.server.set_time(edge.clamp(now, now + 10 * DAY)).await;
                 "to the edge of a takeover"
@@ -69,7 +86,13 @@ impl Simulation {
     async fn change_settings(&mut self) -> &'static str {
         let lifetime = self.random.pick(&[60, HOUR, DAY, 20 * DAY]);
         let rotation = json!({ "everySeconds": self.random.pick(&[DAY, 3 * DAY, 30 * DAY]), "alg": self.random.pick(&["ES256", "EdDSA"]) });
-        self.server.patch("k", json!({ "maxTokenLifetimeSeconds": lifetime, "rotation": rotation })).await.ok();
+        self.server
+            .patch(
+                "k",
+                json!({ "maxTokenLifetimeSeconds": lifetime, "rotation": rotation }),
+            )
+            .await
+            .ok();
         self.lifetime = lifetime;
         "change settings"
     }
@@ -82,12 +105,18 @@ impl Simulation {
                 "rotate"
             }
             1 => {
-                server.post("k/rotate", json!({ "revoke": true })).await.ok();
+                server
+                    .post("k/rotate", json!({ "revoke": true }))
+                    .await
+                    .ok();
                 self.disabled.insert(active);
                 "revoke"
             }
             2 => {
-                let kid = self.random.pick(&server.jwks("k").await["keys"].each("kid")).to_owned();
+                let kid = self
+                    .random
+                    .pick(&server.jwks("k").await["keys"].each("kid"))
+                    .to_owned();
                 server.set_status("k", &kid, "disabled").await;
                 self.disabled.insert(kid);
                 "disable any key"
@@ -106,9 +135,22 @@ impl Simulation {
     async fn check(&mut self) {
         let (server, now) = (&self.server, self.server.now());
         let timeline = &server.get("k/status").await.ok()["timeline"];
-        assert!(timeline.items().iter().take(2).all(|span| span["kid"].is_string()), "a gap: {timeline}");
+        assert!(
+            timeline
+                .items()
+                .iter()
+                .take(2)
+                .all(|span| span["kid"].is_string()),
+            "a gap: {timeline}"
+        );
 
-        let signed = server.post("k/sign", json!({ "claims": {}, "expiresIn": self.lifetime })).await.ok();
+        let signed = server
+            .post(
+                "k/sign",
+                json!({ "claims": {}, "expiresIn": self.lifetime }),
+            )
+            .await
+            .ok();
         let token = signed["token"].text().to_owned();
         self.fetched.retain(|(at, _)| now - at < DAY);
         if !self.unannounced.contains(signed["kid"].text()) {
@@ -117,7 +159,10 @@ impl Simulation {
                     verifies_from(jwks, &token),
                     "signed at {now} by a key missing from the JWKS of {at}: {timeline}"
                 );
-                *self.counts.entry("checks against a cached JWKS").or_default() += 1;
+                *self
+                    .counts
+                    .entry("checks against a cached JWKS")
+                    .or_default() += 1;
             }
         }
         self.tokens.push((token, signed["exp"].int()));
@@ -126,7 +171,11 @@ impl Simulation {
         let jwks = server.jwks("k").await;
         for (token, _) in &self.tokens {
             let is_revoked = self.disabled.contains(token_part(token, 0)["kid"].text());
-            assert_eq!(verifies_from(&jwks, token), !is_revoked, "at {now}: {token}");
+            assert_eq!(
+                verifies_from(&jwks, token),
+                !is_revoked,
+                "at {now}: {token}"
+            );
         }
         self.fetched.push((now, jwks));
     }
@@ -135,7 +184,11 @@ impl Simulation {
 async fn holds_for(seed: u64) {
     let counts = Simulation::run(seed, 3).await;
     println!("{counts:?}");
-    assert_eq!(counts.len(), 10, "every kind of step and check must have run");
+    assert_eq!(
+        counts.len(),
+        10,
+        "every kind of step and check must have run"
+    );
 }
 
 #[tokio::test]

@@ -64,15 +64,27 @@ impl Command {
                 let mut list = client
                     .list(
                         &["access-keys"],
-                        &[("kind", kind.map(Named::name)), ("keyset", keyset.as_deref())],
+                        &[
+                            ("kind", kind.map(Named::name)),
+                            ("keyset", keyset.as_deref()),
+                        ],
                         usize::MAX,
                     )
                     .await?;
-                for entry in list["value"].as_array_mut().into_iter().flatten().filter_map(Value::as_object_mut) {
+                for entry in list["value"]
+                    .as_array_mut()
+                    .into_iter()
+                    .flatten()
+                    .filter_map(Value::as_object_mut)
+                {
                     entry.shift_remove("key");
                 }
                 return client.output.show(&list, |list| {
-                    rows(list, ["ID", "KIND", "NAME", "KEYSET", "SINCE"], ["id", "kind", "name", "keyset", "createdAt"])
+                    rows(
+                        list,
+                        ["ID", "KIND", "NAME", "KEYSET", "SINCE"],
+                        ["id", "kind", "name", "keyset", "createdAt"],
+                    )
                 });
             }
             Self::Delete { id } => {
@@ -81,18 +93,36 @@ impl Command {
             }
             Self::Show { id } => {
                 let list = client.get(&["access-keys"]).await?;
-                let found = items(&list["value"]).iter().find(|key| key["id"] == id).cloned();
+                let found = items(&list["value"])
+                    .iter()
+                    .find(|key| key["id"] == id)
+                    .cloned();
                 found.ok_or_else(|| {
-                    format!("no access key has the id {}; see: policy-keys access-key list", quoted(&id))
+                    format!(
+                        "no access key has the id {}; see: policy-keys access-key list",
+                        quoted(&id)
+                    )
                 })?
             }
             Self::Create { kind, name, keyset } => {
-                let key =
-                    client.post(&["access-keys"], &json!({ "kind": kind, "name": name, "keyset": keyset })).await?;
-                writeln!(stderr(), "Created the access key with the id {}.", text(&key["id"]))?;
+                let key = client
+                    .post(
+                        &["access-keys"],
+                        &json!({ "kind": kind, "name": name, "keyset": keyset }),
+                    )
+                    .await?;
+                writeln!(
+                    stderr(),
+                    "Created the access key with the id {}.",
+                    text(&key["id"])
+                )?;
                 key
             }
-            Self::Regenerate { id } => client.post(&["access-keys", &id, "regenerate"], &json!({})).await?,
+            Self::Regenerate { id } => {
+                client
+                    .post(&["access-keys", &id, "regenerate"], &json!({}))
+                    .await?
+            }
         };
         client.output.show(&key, |key| text(&key["key"]))
     }
@@ -101,17 +131,36 @@ impl Command {
 impl Audit {
     pub async fn run(self) -> Result<(), Failure> {
         let client = self.remote.connect().await?;
-        let events = client.list(&["audit"], &[("keyset", self.keyset.as_deref())], self.limit).await?;
+        let events = client
+            .list(
+                &["audit"],
+                &[("keyset", self.keyset.as_deref())],
+                self.limit,
+            )
+            .await?;
         let (header, members) = (
             ["AT", "ACTOR", "ACTION", "KEYSET", "KID", "ACCESS KEY"],
             ["at", "actor", "action", "keyset", "kid", "accessKey"],
         );
-        client.output.show(&events, |events| rows(events, header, members))
+        client
+            .output
+            .show(&events, |events| rows(events, header, members))
     }
 }
 
 /// The only numbers in these lists are dates.
 fn rows<const N: usize>(list: &Value, header: [&str; N], members: [&str; N]) -> String {
-    let cell = |value: &Value| if value.is_number() { moment(value) } else { text(value) };
-    table(header, items(&list["value"]).iter().map(|entry| members.map(|name| cell(&entry[name]))))
+    let cell = |value: &Value| {
+        if value.is_number() {
+            moment(value)
+        } else {
+            text(value)
+        }
+    };
+    table(
+        header,
+        items(&list["value"])
+            .iter()
+            .map(|entry| members.map(|name| cell(&entry[name]))),
+    )
 }

@@ -24,13 +24,21 @@ use crate::store::DataDir;
 const API_KEY: &str = "POLICY_KEYS_API_KEY";
 
 #[derive(Args)]
-#[command(next_help_heading = "Connection (the credential comes from POLICY_KEYS_API_KEY or POLICY_KEYS_API_KEY_FILE)")]
+#[command(
+    next_help_heading = "Connection (the credential comes from POLICY_KEYS_API_KEY or POLICY_KEYS_API_KEY_FILE)"
+)]
 pub struct Remote {
     /// The service's URL [default: that of the server on --data-dir]
     #[arg(long, global = true, env = "POLICY_KEYS_URL")]
     url: Option<String>,
     /// A running server's data dir, which supplies the URL and the credential
-    #[arg(long, global = true, env = "POLICY_KEYS_DATA_DIR", default_value = "./data", value_name = "DIR")]
+    #[arg(
+        long,
+        global = true,
+        env = "POLICY_KEYS_DATA_DIR",
+        default_value = "./data",
+        value_name = "DIR"
+    )]
     data_dir: PathBuf,
     /// Trust this PEM certificate authority alone
     #[arg(long, global = true, env = "POLICY_KEYS_CA_CERT", value_name = "FILE")]
@@ -65,27 +73,45 @@ impl Remote {
 
     async fn connect_with_local_key(&self, id: &str) -> Result<Client, Failure> {
         let parse = |url: &str| {
-            Url::parse(url.trim().trim_end_matches('/')).ok().filter(|url| matches!(url.scheme(), "http" | "https"))
+            Url::parse(url.trim().trim_end_matches('/'))
+                .ok()
+                .filter(|url| matches!(url.scheme(), "http" | "https"))
         };
-        let local = DataDir::new(self.data_dir.clone()).server_url().and_then(|url| parse(&url));
+        let local = DataDir::new(self.data_dir.clone())
+            .server_url()
+            .and_then(|url| parse(&url));
         let base = match &self.url {
             Some(url) => parse(url).ok_or("--url must begin with http:// or https://")?,
             None => local.clone().ok_or_else(|| {
-                format!("no server runs on {}; start one, or pass --url or --data-dir", self.data_dir.display())
+                format!(
+                    "no server runs on {}; start one, or pass --url or --data-dir",
+                    self.data_dir.display()
+                )
             })?,
         };
         let credential = match secrets::from_environment(API_KEY)? {
             Some(credential) => credential,
             // The data dir's key goes to the data dir's server and nowhere else.
             None if local.as_ref() == Some(&base) => self.local_key(id).await?,
-            None if stdin().is_terminal() => Zeroizing::new(rpassword::prompt_password("Access key: ")?),
-            None => return Err(format!("set {API_KEY} or {API_KEY}_FILE to an access key or a bearer token").into()),
+            None if stdin().is_terminal() => {
+                Zeroizing::new(rpassword::prompt_password("Access key: ")?)
+            }
+            None => {
+                return Err(format!(
+                    "set {API_KEY} or {API_KEY}_FILE to an access key or a bearer token"
+                )
+                .into());
+            }
         };
         if base.scheme() == "http" && !is_loopback(&base) {
-            writeln!(stderr(), "warning: the credential is sent without TLS; use an https URL")?;
+            writeln!(
+                stderr(),
+                "warning: the credential is sent without TLS; use an https URL"
+            )?;
         }
-        let mut builder =
-            outbound::client_for(&base).timeout(Duration::from_secs(120)).default_headers(headers(credential.trim())?);
+        let mut builder = outbound::client_for(&base)
+            .timeout(Duration::from_secs(120))
+            .default_headers(headers(credential.trim())?);
         if let Some(path) = &self.ca_cert {
             builder = builder.tls_certs_only(reqwest::Certificate::from_pem_bundle(
                 secrets::read_text(path, "--ca-cert")?.as_bytes(),
@@ -102,8 +128,12 @@ impl Remote {
     }
 
     async fn local_key(&self, id: &str) -> Result<Zeroizing<String>, Failure> {
-        let service = Storage::sqlite(self.data_dir.clone()).offline_service().await?;
-        let key = service.read_access_key(&Caller::internal(maintenance::ACTOR), id).await;
+        let service = Storage::sqlite(self.data_dir.clone())
+            .offline_service()
+            .await?;
+        let key = service
+            .read_access_key(&Caller::internal(maintenance::ACTOR), id)
+            .await;
         service.close().await;
         Ok(Zeroizing::new(key?.value.expose().to_owned()))
     }
@@ -124,32 +154,50 @@ impl Client {
     }
 
     pub async fn delete(&self, path: &[&str]) -> Result<(), Failure> {
-        self.text_of(self.request(Method::DELETE, path)).await.map(drop)
+        self.text_of(self.request(Method::DELETE, path))
+            .await
+            .map(drop)
     }
 
     pub async fn post(&self, path: &[&str], body: &impl Serialize) -> Result<Value, Failure> {
-        self.json_of(self.request(Method::POST, path).body(json::to_vec(body))).await
+        self.json_of(self.request(Method::POST, path).body(json::to_vec(body)))
+            .await
     }
 
     pub async fn patch(&self, path: &[&str], body: &Value) -> Result<Value, Failure> {
-        self.json_of(self.request(Method::PATCH, path).body(json::to_vec(body))).await
+        self.json_of(self.request(Method::PATCH, path).body(json::to_vec(body)))
+            .await
     }
 
     /// For decorating a table, so a failure, as with a backup, is just null.
     pub async fn active_kid(&self, keyset: &str) -> Value {
-        self.get(&["keysets", keyset, "getActiveKey"]).await.map_or(Value::Null, |key| key["kid"].clone())
+        self.get(&["keysets", keyset, "getActiveKey"])
+            .await
+            .map_or(Value::Null, |key| key["kid"].clone())
     }
 
     /// Reads pages until it has `limit` entries. It counts for itself, since links name the public URL.
-    pub async fn list(&self, path: &[&str], filters: &[(&str, Option<&str>)], limit: usize) -> Result<Value, Failure> {
+    pub async fn list(
+        &self,
+        path: &[&str],
+        filters: &[(&str, Option<&str>)],
+        limit: usize,
+    ) -> Result<Value, Failure> {
         let mut entries = Vec::new();
         loop {
             let paging = [("$skip", entries.len()), ("$top", limit - entries.len())];
-            let page = self.json_of(self.request(Method::GET, path).query(filters).query(&paging)).await?;
+            let page = self
+                .json_of(
+                    self.request(Method::GET, path)
+                        .query(filters)
+                        .query(&paging),
+                )
+                .await?;
             entries.extend_from_slice(items(&page["value"]));
             if entries.len() >= limit || page["@odata.nextLink"].is_null() {
                 let mut list = json!({ "value": entries });
-                page.get("warnings").inspect(|warnings| list["warnings"] = Value::clone(warnings));
+                page.get("warnings")
+                    .inspect(|warnings| list["warnings"] = Value::clone(warnings));
                 return Ok(list);
             }
         }
@@ -164,7 +212,10 @@ impl Client {
             )
         };
         let response = request.send().await.map_err(unreachable)?;
-        let (status, body) = (response.status(), response.text().await.map_err(unreachable)?);
+        let (status, body) = (
+            response.status(),
+            response.text().await.map_err(unreachable)?,
+        );
         if status.is_success() {
             return Ok(body);
         }
@@ -173,18 +224,23 @@ impl Client {
             .get("error")
             .filter(|error| error["code"].is_string())
         {
-            Some(error) => Err(Refusal { code: text(&error["code"]), message: text(&error["message"]) }.into()),
-            None => Err(format!("the answer was {status}, and not from policy-keys; check --url").into()),
+            Some(error) => Err(Refusal {
+                code: text(&error["code"]),
+                message: text(&error["message"]),
+            }
+            .into()),
+            None => Err(
+                format!("the answer was {status}, and not from policy-keys; check --url").into(),
+            ),
         }
     }
 
     pub async fn json_of(&self, request: RequestBuilder) -> Result<Value, Failure> {
         match self.text_of(request).await?.as_str() {
             "" => Ok(json!({})),
-            body => Ok(Value::Object(
-                serde_json::from_str(body)
-                    .map_err(|_| "the answer is not a JSON object, so not from policy-keys; check --url")?,
-            )),
+            body => Ok(Value::Object(serde_json::from_str(body).map_err(
+                |_| "the answer is not a JSON object, so not from policy-keys; check --url",
+            )?)),
         }
     }
 }
@@ -195,8 +251,11 @@ fn headers(credential: &str) -> Result<HeaderMap, Failure> {
     } else {
         (HeaderName::from_static("api-key"), credential.to_owned())
     };
-    let mut value =
-        HeaderValue::from_str(&value).map_err(|_| format!("{API_KEY} holds characters that no access key has"))?;
+    let mut value = HeaderValue::from_str(&value)
+        .map_err(|_| format!("{API_KEY} holds characters that no access key has"))?;
     value.set_sensitive(true);
-    Ok(HeaderMap::from_iter([(name, value), (CONTENT_TYPE, HeaderValue::from_static("application/json"))]))
+    Ok(HeaderMap::from_iter([
+        (name, value),
+        (CONTENT_TYPE, HeaderValue::from_static("application/json")),
+    ]))
 }

@@ -13,19 +13,34 @@ use crate::encoding::named::Named;
 use crate::encoding::text;
 
 const NEEDS_UNIT: &str = "a span needs a unit, such as 90d";
-pub const UNITS: [(char, i64); 6] = [('y', 365 * DAY), ('w', 7 * DAY), ('d', DAY), ('h', 3600), ('m', 60), ('s', 1)];
+pub const UNITS: [(char, i64); 6] = [
+    ('y', 365 * DAY),
+    ('w', 7 * DAY),
+    ('d', DAY),
+    ('h', 3600),
+    ('m', 60),
+    ('s', 1),
+];
 
 /// `90d`. A bare 90 could as well mean days as seconds.
 pub fn span(text: &str) -> Result<i64, String> {
-    if text.trim().parse::<u32>().is_ok() { Err(NEEDS_UNIT.to_owned()) } else { lifetime(text) }
+    if text.trim().parse::<u32>().is_ok() {
+        Err(NEEDS_UNIT.to_owned())
+    } else {
+        lifetime(text)
+    }
 }
 
 /// A span, or a number of seconds, which is how token lifetimes are usually given.
 pub fn lifetime(text: &str) -> Result<i64, String> {
     let text = text.trim();
-    let (count, unit) =
-        UNITS.into_iter().find_map(|(letter, unit)| Some((text.strip_suffix(letter)?, unit))).unwrap_or((text, 1));
-    let count: u32 = count.parse().map_err(|_| "write a span as a number with s, m, h, d, w or y, such as 90d")?;
+    let (count, unit) = UNITS
+        .into_iter()
+        .find_map(|(letter, unit)| Some((text.strip_suffix(letter)?, unit)))
+        .unwrap_or((text, 1));
+    let count: u32 = count
+        .parse()
+        .map_err(|_| "write a span as a number with s, m, h, d, w or y, such as 90d")?;
     Ok(i64::from(count) * unit)
 }
 
@@ -48,15 +63,28 @@ pub fn moment(text: &str) -> Result<Timestamp, String> {
 #[derive(Clone, Copy, serde::Serialize)]
 pub struct Clearable(pub Option<i64>);
 
-pub fn or_none(read: fn(&str) -> Result<i64, String>) -> impl Fn(&str) -> Result<Clearable, String> + Clone {
-    move |text| if text == "none" { Ok(Clearable(None)) } else { read(text).map(|value| Clearable(Some(value))) }
+pub fn or_none(
+    read: fn(&str) -> Result<i64, String>,
+) -> impl Fn(&str) -> Result<Clearable, String> + Clone {
+    move |text| {
+        if text == "none" {
+            Ok(Clearable(None))
+        } else {
+            read(text).map(|value| Clearable(Some(value)))
+        }
+    }
 }
 
 /// Lets help and shell completion list the names.
 pub fn choice<T: Named + Send + Sync>() -> impl TypedValueParser<Value = T> {
-    let spellings = T::ALL.iter().map(|value| clap::builder::PossibleValue::new(value.name()));
-    let aliases = T::ALIASES.iter().map(|(alias, _)| clap::builder::PossibleValue::new(alias).hide(true));
-    PossibleValuesParser::new(spellings.chain(aliases)).try_map(|name| T::parse(&name).ok_or("unknown"))
+    let spellings = T::ALL
+        .iter()
+        .map(|value| clap::builder::PossibleValue::new(value.name()));
+    let aliases = T::ALIASES
+        .iter()
+        .map(|(alias, _)| clap::builder::PossibleValue::new(alias).hide(true));
+    PossibleValuesParser::new(spellings.chain(aliases))
+        .try_map(|name| T::parse(&name).ok_or("unknown"))
 }
 
 /// A file's bytes, or standard input's for `-`.
@@ -68,8 +96,17 @@ pub fn file(path: &Path) -> Result<Zeroizing<Vec<u8>>, Failure> {
     } else {
         std::fs::File::open(path).map(|file| Box::new(file) as _)
     };
-    let read = source.and_then(|source| source.take(MORE_THAN_THE_SERVICE_TAKES).read_to_end(&mut bytes));
-    read.map_err(|error| format!("cannot read {}: {error}", crate::error::quoted(&path.to_string_lossy())))?;
+    let read = source.and_then(|source| {
+        source
+            .take(MORE_THAN_THE_SERVICE_TAKES)
+            .read_to_end(&mut bytes)
+    });
+    read.map_err(|error| {
+        format!(
+            "cannot read {}: {error}",
+            crate::error::quoted(&path.to_string_lossy())
+        )
+    })?;
     Ok(bytes)
 }
 
@@ -77,11 +114,18 @@ pub fn file(path: &Path) -> Result<Zeroizing<Vec<u8>>, Failure> {
 /// One line ending is dropped, because editors and `echo` add it. Spaces stay.
 pub fn secret(path: Option<&Path>, prompt: &str) -> Result<Zeroizing<String>, Failure> {
     if path.is_none() && stdin().is_terminal() {
-        return Ok(Zeroizing::new(rpassword::prompt_password(format!("{prompt}: "))?));
+        return Ok(Zeroizing::new(rpassword::prompt_password(format!(
+            "{prompt}: "
+        ))?));
     }
     let bytes = file(path.unwrap_or(Path::new("-")))?;
     let text = text::decode(&bytes, None).map_err(|error| error.within(prompt))?;
-    Ok(Zeroizing::new(text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(&text).to_owned()))
+    Ok(Zeroizing::new(
+        text.strip_suffix("\r\n")
+            .or(text.strip_suffix('\n'))
+            .unwrap_or(&text)
+            .to_owned(),
+    ))
 }
 
 pub fn is_jwt(text: &str) -> bool {

@@ -134,54 +134,114 @@ impl Command {
     pub async fn run(self, client: &Client) -> Result<(), Failure> {
         let (key, keyset) = match self {
             Self::List { keyset } => {
-                let (list, active) =
-                    (client.get(&["keysets", &keyset, "keys"]).await?, client.active_kid(&keyset).await);
-                return client.output.show(&list, |list| keys_table(items(&list["value"]), &active));
-            }
-            Self::Active { keyset, at } => {
-                let request = client.request(Method::GET, &["keysets", &keyset, "getActiveKey"]).query(&[("at", at)]);
+                let (list, active) = (
+                    client.get(&["keysets", &keyset, "keys"]).await?,
+                    client.active_kid(&keyset).await,
+                );
                 return client
                     .output
-                    .show(&client.json_of(request).await?, |key| keys_table(from_ref(key), &Value::Null));
+                    .show(&list, |list| keys_table(items(&list["value"]), &active));
             }
-            Self::Generate { keyset, mut spec, common } => {
+            Self::Active { keyset, at } => {
+                let request = client
+                    .request(Method::GET, &["keysets", &keyset, "getActiveKey"])
+                    .query(&[("at", at)]);
+                return client.output.show(&client.json_of(request).await?, |key| {
+                    keys_table(from_ref(key), &Value::Null)
+                });
+            }
+            Self::Generate {
+                keyset,
+                mut spec,
+                common,
+            } => {
                 spec.purpose.settle(client, &keyset).await?;
                 (
-                    client.post(&["keysets", &keyset, "generateKey"], &merged([json!(spec), json!(common)])).await?,
+                    client
+                        .post(
+                            &["keysets", &keyset, "generateKey"],
+                            &merged([json!(spec), json!(common)]),
+                        )
+                        .await?,
                     keyset,
                 )
             }
-            Self::AddSecret { keyset, secret_file, mut purpose, common } => {
+            Self::AddSecret {
+                keyset,
+                secret_file,
+                mut purpose,
+                common,
+            } => {
                 purpose.settle(client, &keyset).await?;
                 let secret = json!({ "k": *input::secret(secret_file.as_deref(), "Secret")? });
                 let body = merged([secret, json!(purpose), json!(common)]);
-                (client.post(&["keysets", &keyset, "uploadSecret"], &body).await?, keyset)
+                (
+                    client
+                        .post(&["keysets", &keyset, "uploadSecret"], &body)
+                        .await?,
+                    keyset,
+                )
             }
-            Self::Upload { keyset, file, password_file, alias, purpose, common } => {
+            Self::Upload {
+                keyset,
+                file,
+                password_file,
+                alias,
+                purpose,
+                common,
+            } => {
                 let file = json!({ "key": base64::standard(input::file(&file)?), "alias": alias });
                 let body = merged([file, json!(purpose), json!(common)]);
-                (upload(client, &keyset, body, password_file.as_deref()).await?, keyset)
+                (
+                    upload(client, &keyset, body, password_file.as_deref()).await?,
+                    keyset,
+                )
             }
-            Self::Rotate { keyset } => (client.post(&["keysets", &keyset, "rotate"], &json!({})).await?, keyset),
+            Self::Rotate { keyset } => (
+                client
+                    .post(&["keysets", &keyset, "rotate"], &json!({}))
+                    .await?,
+                keyset,
+            ),
             Self::Revoke(OneKey { keyset, kid }) => {
-                let active =
-                    client.post(&["keysets", &keyset, "rotate"], &json!({ "kid": kid, "revoke": true })).await?;
+                let active = client
+                    .post(
+                        &["keysets", &keyset, "rotate"],
+                        &json!({ "kid": kid, "revoke": true }),
+                    )
+                    .await?;
                 writeln!(stderr(), "Revoked {kid}.")?;
                 (active, keyset)
             }
-            Self::Disable(key) => (key.change(client, json!({ "status": "disabled" })).await?, key.keyset),
-            Self::Enable(key) => (key.change(client, json!({ "status": "enabled" })).await?, key.keyset),
+            Self::Disable(key) => (
+                key.change(client, json!({ "status": "disabled" })).await?,
+                key.keyset,
+            ),
+            Self::Enable(key) => (
+                key.change(client, json!({ "status": "enabled" })).await?,
+                key.keyset,
+            ),
             Self::SetDates { key, nbf, exp } => {
-                let dates =
-                    [("nbf", nbf), ("exp", exp)].into_iter().filter_map(|(name, date)| Some((name, json!(date?))));
+                let dates = [("nbf", nbf), ("exp", exp)]
+                    .into_iter()
+                    .filter_map(|(name, date)| Some((name, json!(date?))));
                 (key.change(client, dates.collect()).await?, key.keyset)
             }
         };
         // The change is made, so a status that cannot be read, as of a backup, is no failure.
-        let status = client.get(&["keysets", &keyset, "status"]).await.unwrap_or_default();
-        let is_a_gap = |warning: &&Value| warning["code"] == "noActiveKey" || warning["code"] == "gapAhead";
-        items(&status["warnings"]).iter().filter(is_a_gap).try_for_each(warn)?;
-        client.output.show(&key, |key| keys_table(from_ref(key), &status["active"]))
+        let status = client
+            .get(&["keysets", &keyset, "status"])
+            .await
+            .unwrap_or_default();
+        let is_a_gap =
+            |warning: &&Value| warning["code"] == "noActiveKey" || warning["code"] == "gapAhead";
+        items(&status["warnings"])
+            .iter()
+            .filter(is_a_gap)
+            .try_for_each(warn)?;
+        client
+            .output
+            .show(&key, |key| keys_table(from_ref(key), &status["active"]))
     }
 }
 
@@ -216,7 +276,9 @@ async fn upload(
     if password_file.is_none() {
         match client.post(&path, &body).await {
             Err(failure)
-                if failure.downcast_ref::<Refusal>().is_some_and(|refusal| refusal.code == "wrongPassword") => {}
+                if failure
+                    .downcast_ref::<Refusal>()
+                    .is_some_and(|refusal| refusal.code == "wrongPassword") => {}
             outcome => return outcome,
         }
     }
@@ -225,5 +287,9 @@ async fn upload(
 }
 
 fn merged<const N: usize>(objects: [Value; N]) -> Value {
-    objects.iter().filter_map(Value::as_object).flat_map(Clone::clone).collect()
+    objects
+        .iter()
+        .filter_map(Value::as_object)
+        .flat_map(Clone::clone)
+        .collect()
 }

@@ -74,19 +74,36 @@ pub struct Settings {
 impl Command {
     pub async fn run(self, client: &Client) -> Result<(), Failure> {
         let keyset = match self {
-            Self::List => return client.output.show(&client.list(&["keysets"], &[], usize::MAX).await?, list_table),
+            Self::List => {
+                return client.output.show(
+                    &client.list(&["keysets"], &[], usize::MAX).await?,
+                    list_table,
+                );
+            }
             Self::Delete { id, yes } => return delete(client, &id, yes).await,
             Self::Show { id } => client.get(&["keysets", &id]).await?,
-            Self::Update { id, settings } => client.patch(&["keysets", &id], &settings.body()?).await?,
-            Self::Restore { backup, id } => client.post(&["keysets", &backup, "restore"], &json!({ "id": id })).await?,
-            Self::Create { id, exportable, settings } => {
+            Self::Update { id, settings } => {
+                client.patch(&["keysets", &id], &settings.body()?).await?
+            }
+            Self::Restore { backup, id } => {
+                client
+                    .post(&["keysets", &backup, "restore"], &json!({ "id": id }))
+                    .await?
+            }
+            Self::Create {
+                id,
+                exportable,
+                settings,
+            } => {
                 let mut body = settings.body()?;
                 (body["id"], body["exportable"]) = (id.into(), exportable.into());
                 client.post(&["keysets"], &body).await?
             }
         };
         let active = client.active_kid(&text(&keyset["id"])).await;
-        client.output.show(&keyset, |keyset| details(keyset, &active))
+        client
+            .output
+            .show(&keyset, |keyset| details(keyset, &active))
     }
 }
 
@@ -127,7 +144,12 @@ async fn delete(client: &Client, id: &str, confirmed: bool) -> Result<(), Failur
             "Its tokens will stop verifying until it is restored."
         };
         write!(stderr(), "{consequence} Type '{id}' to delete it: ")?;
-        if stdin().lines().next().transpose()?.is_none_or(|typed| typed.trim() != id) {
+        if stdin()
+            .lines()
+            .next()
+            .transpose()?
+            .is_none_or(|typed| typed.trim() != id)
+        {
             return Err("that is not its name; nothing was deleted".into());
         }
     } else if !confirmed && for_good {
@@ -150,28 +172,48 @@ fn list_table(list: &Value) -> String {
             rotation(keyset),
         ]
     };
-    table(["ID", "USE", "KEYS", "ROTATION"], items(&list["value"]).iter().map(row))
+    table(
+        ["ID", "USE", "KEYS", "ROTATION"],
+        items(&list["value"]).iter().map(row),
+    )
 }
 
 fn details(keyset: &Value, active: &Value) -> String {
     let settings = [
         ("Keyset", text(&keyset["id"])),
         ("Issuer", text(&keyset["issuer"])),
-        ("Longest token lifetime", span(&keyset["maxTokenLifetimeSeconds"])),
+        (
+            "Longest token lifetime",
+            span(&keyset["maxTokenLifetimeSeconds"]),
+        ),
         ("Rotation", rotation(keyset)),
         ("JWKS access", text(&keyset["jwksAccess"])),
-        ("Publishes encryption keys", text(&keyset["publishEncryptionKeys"])),
+        (
+            "Publishes encryption keys",
+            text(&keyset["publishEncryptionKeys"]),
+        ),
         ("Exportable", text(&keyset["exportable"])),
     ];
     let keys = match items(&keyset["keys"]) {
-        [] => "No keys yet. Add one with: policy-keys key generate, key upload or key add-secret".to_owned(),
+        [] => "No keys yet. Add one with: policy-keys key generate, key upload or key add-secret"
+            .to_owned(),
         keys => keys_table(keys, active),
     };
-    format!("{}\n\n{keys}", table(["", ""], settings.map(|(name, value)| [name.to_owned(), value])))
+    format!(
+        "{}\n\n{keys}",
+        table(
+            ["", ""],
+            settings.map(|(name, value)| [name.to_owned(), value])
+        )
+    )
 }
 
 fn rotation(keyset: &Value) -> String {
-    keyset
-        .get("rotation")
-        .map_or("off".to_owned(), |policy| format!("{} every {}", text(&policy["alg"]), span(&policy["everySeconds"])))
+    keyset.get("rotation").map_or("off".to_owned(), |policy| {
+        format!(
+            "{} every {}",
+            text(&policy["alg"]),
+            span(&policy["everySeconds"])
+        )
+    })
 }

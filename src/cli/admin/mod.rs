@@ -57,7 +57,9 @@ impl Command {
             Self::Sign(sign) => sign.run().await?,
             Self::Keyset { command, remote } => command.run(&remote.connect().await?).await?,
             Self::Key { command, remote } => command.run(&remote.connect().await?).await?,
-            Self::AccessKey { command, remote } => command.run(&remote.connect_as_master().await?).await?,
+            Self::AccessKey { command, remote } => {
+                command.run(&remote.connect_as_master().await?).await?
+            }
             Self::Audit(audit) => audit.run().await?,
         }
         Ok(ExitCode::SUCCESS)

@@ -15,9 +15,17 @@ pub struct Output {
 }
 
 impl Output {
-    pub fn show(&self, answer: &Value, for_people: impl FnOnce(&Value) -> String) -> Result<(), Failure> {
+    pub fn show(
+        &self,
+        answer: &Value,
+        for_people: impl FnOnce(&Value) -> String,
+    ) -> Result<(), Failure> {
         items(&answer["warnings"]).iter().try_for_each(warn)?;
-        if self.json { writeln!(stdout(), "{answer:#}") } else { writeln!(stdout(), "{}", for_people(answer)) }?;
+        if self.json {
+            writeln!(stdout(), "{answer:#}")
+        } else {
+            writeln!(stdout(), "{}", for_people(answer))
+        }?;
         Ok(())
     }
 
@@ -27,10 +35,18 @@ impl Output {
 }
 
 pub fn warn(warning: &Value) -> std::io::Result<()> {
-    writeln!(stderr(), "warning: {} ({})", text(&warning["message"]), text(&warning["code"]))
+    writeln!(
+        stderr(),
+        "warning: {} ({})",
+        text(&warning["message"]),
+        text(&warning["code"])
+    )
 }
 
-pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+pub fn table<const N: usize>(
+    header: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
     let mut table = Table::new();
     table.load_style(NOTHING).add_rows(rows);
     if header.iter().any(|title| !title.is_empty()) {
@@ -44,11 +60,35 @@ pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [
 
 pub fn keys_table(keys: &[Value], active_kid: &Value) -> String {
     let row = |key: &Value| {
-        let [kid, usage, alg, origin, status] = ["kid", "use", "alg", "origin", "status"].map(|name| text(&key[name]));
-        let status = if key["kid"] == *active_kid { "active".to_owned() } else { status };
-        [kid, usage, alg, origin, status, moment(&key["nbf"]), moment(&key["exp"])]
+        let [kid, usage, alg, origin, status] =
+            ["kid", "use", "alg", "origin", "status"].map(|name| text(&key[name]));
+        let status = if key["kid"] == *active_kid {
+            "active".to_owned()
+        } else {
+            status
+        };
+        [
+            kid,
+            usage,
+            alg,
+            origin,
+            status,
+            moment(&key["nbf"]),
+            moment(&key["exp"]),
+        ]
     };
-    table(["KID", "USE", "ALG", "ORIGIN", "STATUS", "NOT BEFORE", "EXPIRES"], keys.iter().map(row))
+    table(
+        [
+            "KID",
+            "USE",
+            "ALG",
+            "ORIGIN",
+            "STATUS",
+            "NOT BEFORE",
+            "EXPIRES",
+        ],
+        keys.iter().map(row),
+    )
 }
 
 pub fn items(list: &Value) -> &[Value] {

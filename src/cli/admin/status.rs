@@ -34,7 +34,11 @@ pub struct Status {
 
 impl Status {
     pub async fn run(self) -> ExitCode {
-        self.check().await.inspect_err(print_failure).unwrap_or(UNKNOWN).into()
+        self.check()
+            .await
+            .inspect_err(print_failure)
+            .unwrap_or(UNKNOWN)
+            .into()
     }
 
     async fn check(&self) -> Result<u8, Failure> {
@@ -46,12 +50,20 @@ impl Status {
         }
         let mut list = client.list(&["keysets"], &[], usize::MAX).await?;
         let mut statuses = Vec::new();
-        for id in items(&list["value"]).iter().map(|keyset| text(&keyset["id"])).filter(|id| !id.ends_with(".bak")) {
+        for id in items(&list["value"])
+            .iter()
+            .map(|keyset| text(&keyset["id"]))
+            .filter(|id| !id.ends_with(".bak"))
+        {
             let mut status = client.get(&["keysets", &id, "status"]).await?;
             status["id"] = id.into();
             statuses.push(status);
         }
-        let worst = statuses.iter().chain([&list]).map(|status| self.severity(status)).max();
+        let worst = statuses
+            .iter()
+            .chain([&list])
+            .map(|status| self.severity(status))
+            .max();
         list["value"] = json!(statuses);
         client.output.show(&list, overview)?;
         Ok(worst.unwrap_or(OK))
@@ -60,33 +72,63 @@ impl Status {
     fn severity(&self, status: &Value) -> u8 {
         let spans = items(&status["timeline"]);
         let until_gap = || {
-            Some(spans.iter().find(|span| span["kid"].is_null())?["from"].as_i64()? - spans.first()?["from"].as_i64()?)
+            Some(
+                spans.iter().find(|span| span["kid"].is_null())?["from"].as_i64()?
+                    - spans.first()?["from"].as_i64()?,
+            )
         };
         let of = |warning: &Value| match text(&warning["code"]).as_str() {
             "noActiveKey" | "damagedKeyset" => CRITICAL,
-            "gapAhead" if self.horizon.is_some_and(|horizon| until_gap() > Some(horizon)) => OK,
+            "gapAhead"
+                if self
+                    .horizon
+                    .is_some_and(|horizon| until_gap() > Some(horizon)) =>
+            {
+                OK
+            }
             code if self.ignore.iter().any(|ignored| ignored == code) => OK,
             _ => WARNING,
         };
-        items(&status["warnings"]).iter().map(of).max().unwrap_or(OK)
+        items(&status["warnings"])
+            .iter()
+            .map(of)
+            .max()
+            .unwrap_or(OK)
     }
 }
 
 fn timeline(status: &Value) -> String {
     table(
         ["FROM", "UNTIL", "ACTIVE KEY"],
-        items(&status["timeline"]).iter().map(|span| [moment(&span["from"]), moment(&span["until"]), holder(span)]),
+        items(&status["timeline"])
+            .iter()
+            .map(|span| [moment(&span["from"]), moment(&span["until"]), holder(span)]),
     )
 }
 
 fn overview(list: &Value) -> String {
     let row = |status: &Value| {
-        let codes: Vec<_> = items(&status["warnings"]).iter().map(|warning| text(&warning["code"])).collect();
-        [text(&status["id"]), holder(&status["timeline"][0]), moment(&status["timeline"][0]["until"]), codes.join(", ")]
+        let codes: Vec<_> = items(&status["warnings"])
+            .iter()
+            .map(|warning| text(&warning["code"]))
+            .collect();
+        [
+            text(&status["id"]),
+            holder(&status["timeline"][0]),
+            moment(&status["timeline"][0]["until"]),
+            codes.join(", "),
+        ]
     };
-    table(["KEYSET", "ACTIVE KEY", "NEXT CHANGE", "WARNINGS"], items(&list["value"]).iter().map(row))
+    table(
+        ["KEYSET", "ACTIVE KEY", "NEXT CHANGE", "WARNINGS"],
+        items(&list["value"]).iter().map(row),
+    )
 }
 
 fn holder(span: &Value) -> String {
-    if span["kid"].is_null() { "(none)".to_owned() } else { text(&span["kid"]) }
+    if span["kid"].is_null() {
+        "(none)".to_owned()
+    } else {
+        text(&span["kid"])
+    }
 }

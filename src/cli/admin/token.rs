@@ -64,14 +64,23 @@ impl Sign {
             .map_err(|error| error.within("the claims"))?
             .iter()
             .for_each(|(name, value)| claims.member(name, value));
-        self.string_claims.iter().for_each(|(name, value)| claims.member(name, value));
+        self.string_claims
+            .iter()
+            .for_each(|(name, value)| claims.member(name, value));
 
         let mut body = ObjectWriter::with_capacity(given.len());
-        body.member("claims", serde_json::from_slice::<&RawValue>(&claims.finish())?);
+        body.member(
+            "claims",
+            serde_json::from_slice::<&RawValue>(&claims.finish())?,
+        );
         body.member("expiresIn", &self.expires_in);
         let client = self.remote.connect().await?;
         let signed = client
-            .json_of(client.request(Method::POST, &["keysets", &self.keyset, "sign"]).body(body.finish()))
+            .json_of(
+                client
+                    .request(Method::POST, &["keysets", &self.keyset, "sign"])
+                    .body(body.finish()),
+            )
             .await?;
         client.output.show(&signed, |signed| text(&signed["token"]))
     }
@@ -85,7 +94,11 @@ impl Verify {
         let body = json!({ "token": *input::secret(self.token_file.as_deref(), "Token")?, "audience": self.audience, "issuer": self.issuer });
         let client = self.remote.connect().await?;
         let answer = client
-            .text_of(client.request(Method::POST, &["keysets", &self.keyset, "verify"]).body(json::to_vec(&body)))
+            .text_of(
+                client
+                    .request(Method::POST, &["keysets", &self.keyset, "verify"])
+                    .body(json::to_vec(&body)),
+            )
             .await?;
         let verdict = RawObject::parse(&answer)?;
         match verdict.get("claims").or(verdict.get("payload")) {
@@ -98,7 +111,11 @@ impl Verify {
                 text(&verdict.typed("reason", "a string")?.unwrap_or_default())
             )?,
         }
-        Ok(if verdict.typed("valid", "true or false")? == Some(true) { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+        Ok(if verdict.typed("valid", "true or false")? == Some(true) {
+            ExitCode::SUCCESS
+        } else {
+            ExitCode::FAILURE
+        })
     }
 }
 

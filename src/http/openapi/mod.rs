@@ -42,9 +42,9 @@ pub fn document() -> &'static str {
 
 fn build() -> Value {
     let mut paths = json!({});
-    for route in
-        ROUTES.iter().filter(|route| route.dialects.contains(&Dialect::Native) && route.operation != Operation::Console)
-    {
+    for route in ROUTES.iter().filter(|route| {
+        route.dialects.contains(&Dialect::Native) && route.operation != Operation::Console
+    }) {
         paths[route.path][route.method.to_lowercase()] = operation(route);
     }
     let mut schemas = json!(AnswerTypes::openapi())["components"]["schemas"].take();
@@ -73,7 +73,10 @@ fn build() -> Value {
 
 fn operation(route: &Route) -> Value {
     let description = describe(route.operation);
-    let in_path = route.path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
+    let in_path = route
+        .path
+        .split('/')
+        .filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
     let mut operation = json!({
         "operationId": route.operation,
         "tags": [description.tag],
@@ -83,7 +86,10 @@ fn operation(route: &Route) -> Value {
         "responses": responses(route.operation, description.answer),
     });
     if let Some(name) = description.request {
-        let is_required = !matches!(route.operation, Operation::Rotate | Operation::RestoreKeyset);
+        let is_required = !matches!(
+            route.operation,
+            Operation::Rotate | Operation::RestoreKeyset
+        );
         operation["requestBody"] =
             json!({ "required": is_required, "content": { JSON: { "schema": reference(name) } } });
     }
@@ -91,7 +97,12 @@ fn operation(route: &Route) -> Value {
 }
 
 fn security(operation: Operation) -> Value {
-    let is_anonymous = |jwks_needs_key| operation.is_anonymous(Target { jwks_needs_key, ..Target::default() });
+    let is_anonymous = |jwks_needs_key| {
+        operation.is_anonymous(Target {
+            jwks_needs_key,
+            ..Target::default()
+        })
+    };
     match (is_anonymous(false), is_anonymous(true)) {
         (_, true) => json!([]),
         (true, _) => json!([{}, { "accessKey": [] }, { "bearer": [] }]),
@@ -103,11 +114,23 @@ fn responses(operation: Operation, answer: Answer) -> Map<String, Value> {
     let with_warnings = |schema| json!({ "allOf": [schema, { "type": "object", "properties": { "warnings": { "type": "array", "items": reference("Warning") } } }] });
     let (status, content) = match answer {
         Answer::Nothing => ("204", None),
-        Answer::Text(media_type) => ("200", Some(json!({ media_type: { "schema": { "type": "string" } } }))),
-        Answer::AnyObject => ("200", Some(json!({ JSON: { "schema": { "type": "object" } } }))),
+        Answer::Text(media_type) => (
+            "200",
+            Some(json!({ media_type: { "schema": { "type": "string" } } })),
+        ),
+        Answer::AnyObject => (
+            "200",
+            Some(json!({ JSON: { "schema": { "type": "object" } } })),
+        ),
         Answer::One(name) => ("200", Some(json!({ JSON: { "schema": reference(name) } }))),
-        Answer::Changed(name) => ("200", Some(json!({ JSON: { "schema": with_warnings(reference(name)) } }))),
-        Answer::Created(name) => ("201", Some(json!({ JSON: { "schema": with_warnings(reference(name)) } }))),
+        Answer::Changed(name) => (
+            "200",
+            Some(json!({ JSON: { "schema": with_warnings(reference(name)) } })),
+        ),
+        Answer::Created(name) => (
+            "201",
+            Some(json!({ JSON: { "schema": with_warnings(reference(name)) } })),
+        ),
         Answer::List(name) => {
             let properties = json!({ "value": { "type": "array", "items": reference(name) }, "@odata.nextLink": { "type": "string" } });
             (
@@ -123,10 +146,21 @@ fn responses(operation: Operation, answer: Answer) -> Map<String, Value> {
         success["content"] = content;
     }
     let mut responses = Map::from_iter([(status.to_owned(), success)]);
-    if matches!(operation, Operation::Jwks | Operation::DefaultJwks | Operation::Discovery) {
-        responses.insert("304".to_owned(), json!({ "description": "The ETag in If-None-Match is current." }));
+    if matches!(
+        operation,
+        Operation::Jwks | Operation::DefaultJwks | Operation::Discovery
+    ) {
+        responses.insert(
+            "304".to_owned(),
+            json!({ "description": "The ETag in If-None-Match is current." }),
+        );
     }
-    responses.extend(["4XX", "5XX"].map(|range| (range.to_owned(), json!({ "$ref": "#/components/responses/Error" }))));
+    responses.extend(["4XX", "5XX"].map(|range| {
+        (
+            range.to_owned(),
+            json!({ "$ref": "#/components/responses/Error" }),
+        )
+    }));
     responses
 }
 

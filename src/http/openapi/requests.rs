@@ -13,20 +13,42 @@ pub fn parameter(name: &str) -> Value {
             json!({ "type": "string", "pattern": r"^[A-Za-z0-9_-]{1,128}((\.[1-9][0-9]*)?\.bak)?$", "examples": ["default"] }),
         ),
         "kid" => ("path", "A key's id.", kid()),
-        "name" => {
-            ("path", "An access key's name.", json!({ "type": "string", "minLength": 1, "examples": ["default"] }))
-        }
-        "accessKeyId" => {
-            ("path", "An access key's id.", json!({ "type": "string", "minLength": 1, "examples": ["secondary"] }))
-        }
-        "If-Match" => ("header", "The keyset's ETag. 412 if it has changed since.", text()),
-        "$top" => {
-            ("query", "The size of a page: 1,000 by default and at most.", json!({ "type": "integer", "minimum": 0 }))
-        }
-        "$skip" => ("query", "How many entries to pass over.", json!({ "type": "integer", "minimum": 0 })),
+        "name" => (
+            "path",
+            "An access key's name.",
+            json!({ "type": "string", "minLength": 1, "examples": ["default"] }),
+        ),
+        "accessKeyId" => (
+            "path",
+            "An access key's id.",
+            json!({ "type": "string", "minLength": 1, "examples": ["secondary"] }),
+        ),
+        "If-Match" => (
+            "header",
+            "The keyset's ETag. 412 if it has changed since.",
+            text(),
+        ),
+        "$top" => (
+            "query",
+            "The size of a page: 1,000 by default and at most.",
+            json!({ "type": "integer", "minimum": 0 }),
+        ),
+        "$skip" => (
+            "query",
+            "How many entries to pass over.",
+            json!({ "type": "integer", "minimum": 0 }),
+        ),
         "at" => ("query", "Seconds since 1970, or ISO 8601.", text()),
-        "from" => ("query", "Where the timeline starts, if not now: seconds since 1970, or ISO 8601.", text()),
-        "kind" => ("query", "Only access keys of this kind.", reference("AccessKeyKind")),
+        "from" => (
+            "query",
+            "Where the timeline starts, if not now: seconds since 1970, or ISO 8601.",
+            text(),
+        ),
+        "kind" => (
+            "query",
+            "Only access keys of this kind.",
+            reference("AccessKeyKind"),
+        ),
         _ => ("query", "Only entries of this keyset.", keyset_id()),
     };
     json!({ "name": name, "in": place, "required": place == "path", "description": description, "schema": schema })
@@ -35,15 +57,20 @@ pub fn parameter(name: &str) -> Value {
 pub fn schemas() -> Vec<(&'static str, Value)> {
     let flag = json!({ "type": "boolean" });
     let any_object = json!({ "type": "object" });
-    let bytes = json!({ "type": "string", "pattern": "^[A-Za-z0-9_-]*$", "description": "base64url" });
+    let bytes =
+        json!({ "type": "string", "pattern": "^[A-Za-z0-9_-]*$", "description": "base64url" });
     let date = json!({ "description": "Seconds since 1970, or ISO 8601.", "anyOf": [{ "type": "integer", "minimum": 1, "maximum": LATEST }, { "type": "string", "format": "date-time" }] });
-    let or_null =
-        |schema: &Value, meaning: &str| json!({ "anyOf": [schema, { "type": "null", "description": meaning }] });
+    let or_null = |schema: &Value, meaning: &str| json!({ "anyOf": [schema, { "type": "null", "description": meaning }] });
 
-    let common =
-        json!({ "use": reference("Use"), "alg": reference("Algorithm"), "kid": kid(), "nbf": date, "exp": date });
+    let common = json!({ "use": reference("Use"), "alg": reference("Algorithm"), "kid": kid(), "nbf": date, "exp": date });
     let spec = json!({ "use": reference("Use"), "kty": reference("KeyType"), "alg": reference("Algorithm"), "crv": reference("Curve"), "size": { "enum": [2048, 3072, 4096] } });
-    let policy = object(&["everySeconds"], [&json!({ "everySeconds": { "type": "integer", "minimum": 1 } }), &spec]);
+    let policy = object(
+        &["everySeconds"],
+        [
+            &json!({ "everySeconds": { "type": "integer", "minimum": 1 } }),
+            &spec,
+        ],
+    );
     let settings = json!({
         "issuer": { "type": "string", "minLength": 1, "maxLength": 2048 },
         "maxTokenLifetimeSeconds": { "type": "integer", "minimum": 1, "maximum": 31_536_000 },
@@ -63,7 +90,10 @@ pub fn schemas() -> Vec<(&'static str, Value)> {
         &["claims"],
         &json!({ "claims": any_object, "expiresIn": { "type": "integer", "minimum": 1 }, "header": any_object }),
     );
-    let by_payload = strict(&["payload"], &json!({ "payload": bytes, "header": any_object }));
+    let by_payload = strict(
+        &["payload"],
+        &json!({ "payload": bytes, "header": any_object }),
+    );
     vec![
         ("NewKeyset", object(&["id"], [&id, &settings])),
         ("KeysetChange", object(&[], [&settings])),
@@ -87,7 +117,10 @@ pub fn schemas() -> Vec<(&'static str, Value)> {
                 &json!({ "status": reference("Status"), "nbf": or_null(&date, "Clears it."), "exp": or_null(&date, "Clears it.") }),
             ),
         ),
-        ("RotateRequest", strict(&[], &json!({ "revoke": flag, "kid": kid() }))),
+        (
+            "RotateRequest",
+            strict(&[], &json!({ "revoke": flag, "kid": kid() })),
+        ),
         ("SignRequest", json!({ "oneOf": [by_claims, by_payload] })),
         (
             "BatchRequest",
@@ -96,9 +129,24 @@ pub fn schemas() -> Vec<(&'static str, Value)> {
                 &json!({ "items": { "type": "array", "maxItems": 1000, "items": reference("SignRequest") } }),
             ),
         ),
-        ("VerifyRequest", strict(&["token"], &json!({ "token": text(), "audience": text(), "issuer": text() }))),
-        ("EncryptRequest", strict(&["plaintext"], &json!({ "plaintext": bytes, "header": any_object }))),
-        ("DecryptRequest", strict(&["token"], &json!({ "token": text() }))),
+        (
+            "VerifyRequest",
+            strict(
+                &["token"],
+                &json!({ "token": text(), "audience": text(), "issuer": text() }),
+            ),
+        ),
+        (
+            "EncryptRequest",
+            strict(
+                &["plaintext"],
+                &json!({ "plaintext": bytes, "header": any_object }),
+            ),
+        ),
+        (
+            "DecryptRequest",
+            strict(&["token"], &json!({ "token": text() })),
+        ),
         (
             "NewAccessKey",
             object(
@@ -112,8 +160,11 @@ pub fn schemas() -> Vec<(&'static str, Value)> {
 }
 
 fn object<const N: usize>(required: &[&str], groups: [&Value; N]) -> Value {
-    let properties: serde_json::Map<_, _> =
-        groups.into_iter().filter_map(Value::as_object).flat_map(Clone::clone).collect();
+    let properties: serde_json::Map<_, _> = groups
+        .into_iter()
+        .filter_map(Value::as_object)
+        .flat_map(Clone::clone)
+        .collect();
     json!({ "type": "object", "required": required, "properties": properties })
 }
 

@@ -28,20 +28,40 @@ impl Api {
     pub fn new(url: &str) -> Self {
         // Some tests open hundreds of connections at once, and run side by side.
         let limit = getrlimit(Resource::Nofile);
-        setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).ok();
-        Self { url: url.to_owned(), header: None }.with_key(MASTER_KEY)
+        setrlimit(
+            Resource::Nofile,
+            Rlimit {
+                current: limit.maximum,
+                ..limit
+            },
+        )
+        .ok();
+        Self {
+            url: url.to_owned(),
+            header: None,
+        }
+        .with_key(MASTER_KEY)
     }
 
     pub fn with_key(&self, key: &str) -> Self {
-        Self { url: self.url.clone(), header: Some(("api-key", key.to_owned())) }
+        Self {
+            url: self.url.clone(),
+            header: Some(("api-key", key.to_owned())),
+        }
     }
 
     pub fn with_bearer(&self, token: &str) -> Self {
-        Self { url: self.url.clone(), header: Some(("authorization", format!("Bearer {token}"))) }
+        Self {
+            url: self.url.clone(),
+            header: Some(("authorization", format!("Bearer {token}"))),
+        }
     }
 
     pub fn anonymous(&self) -> Self {
-        Self { url: self.url.clone(), header: None }
+        Self {
+            url: self.url.clone(),
+            header: None,
+        }
     }
 
     pub fn request(&self, method: &str, path: &str) -> RequestBuilder {
@@ -55,14 +75,25 @@ impl Api {
                 .build()
                 .unwrap()
         });
-        let base = if path.starts_with('/') { "" } else { "/v1/keysets/" };
+        let base = if path.starts_with('/') {
+            ""
+        } else {
+            "/v1/keysets/"
+        };
         let request = CLIENT.request(method.parse().unwrap(), format!("{}{base}{path}", self.url));
-        self.header.iter().fold(request, |request, (name, value)| request.header(*name, value))
+        self.header.iter().fold(request, |request, (name, value)| {
+            request.header(*name, value)
+        })
     }
 
     pub async fn call(&self, method: &str, path: &str, body: Value) -> Answer {
         let request = self.request(method, path);
-        Answer::of(if body.is_null() { request } else { request.json(&body) }).await
+        Answer::of(if body.is_null() {
+            request
+        } else {
+            request.json(&body)
+        })
+        .await
     }
 
     pub async fn get(&self, path: &str) -> Answer {
@@ -87,59 +118,92 @@ impl Api {
 
     /// Sends the head of a POST, and waits until the server asks for its body.
     pub async fn hold(&self, path: &str, body: &'static str) -> Held {
-        let mut connection = TcpStream::connect(self.url.trim_start_matches("http://")).await.unwrap();
+        let mut connection = TcpStream::connect(self.url.trim_start_matches("http://"))
+            .await
+            .unwrap();
         let ((name, value), len) = (self.header.as_ref().unwrap(), body.len());
         let head = format!(
             "POST {path} HTTP/1.1\r\nhost: x\r\n{name}: {value}\r\nexpect: 100-continue\r\ncontent-length: {len}\r\n\r\n"
         );
         connection.write_all(head.as_bytes()).await.unwrap();
-        connection.read_exact(&mut [0; "HTTP/1.1 100 Continue\r\n\r\n".len()]).await.unwrap();
+        connection
+            .read_exact(&mut [0; "HTTP/1.1 100 Continue\r\n\r\n".len()])
+            .await
+            .unwrap();
         Held { connection, body }
     }
 
     pub async fn create(&self, id: &str, settings: Value) -> Value {
-        self.post("", settings.with(json!({ "id": id }))).await.expect(201)
+        self.post("", settings.with(json!({ "id": id })))
+            .await
+            .expect(201)
     }
 
     /// An ES256 key unless `members` say otherwise, because that is quick to make.
     pub async fn generate(&self, id: &str, members: Value) -> Value {
-        self.post(&format!("{id}/generateKey"), json!({ "use": "sig", "alg": "ES256" }).with(members)).await.ok()
+        self.post(
+            &format!("{id}/generateKey"),
+            json!({ "use": "sig", "alg": "ES256" }).with(members),
+        )
+        .await
+        .ok()
     }
 
     pub async fn sign(&self, id: &str) -> String {
-        self.post(&format!("{id}/sign"), json!({ "claims": { "sub": "someone" } })).await.ok()["token"]
+        self.post(
+            &format!("{id}/sign"),
+            json!({ "claims": { "sub": "someone" } }),
+        )
+        .await
+        .ok()["token"]
             .text()
             .to_owned()
     }
 
     /// "valid", or the reason.
     pub async fn verdict(&self, id: &str, token: &str) -> String {
-        let verdict = self.post(&format!("{id}/verify"), json!({ "token": token })).await.ok();
+        let verdict = self
+            .post(&format!("{id}/verify"), json!({ "token": token }))
+            .await
+            .ok();
         assert_eq!(verdict["valid"], verdict.get("reason").is_none());
         verdict["reason"].as_str().unwrap_or("valid").to_owned()
     }
 
     pub async fn jwks(&self, id: &str) -> Value {
-        self.anonymous().get(&format!("/oidc/{id}/.well-known/jwks.json")).await.ok()
+        self.anonymous()
+            .get(&format!("/oidc/{id}/.well-known/jwks.json"))
+            .await
+            .ok()
     }
 
     pub async fn active_kid(&self, id: &str) -> String {
-        self.get(&format!("{id}/getActiveKey")).await.ok()["kid"].text().to_owned()
+        self.get(&format!("{id}/getActiveKey")).await.ok()["kid"]
+            .text()
+            .to_owned()
     }
 
     pub async fn set_status(&self, id: &str, kid: &str, status: &str) {
-        self.patch(&format!("{id}/keys/{kid}"), json!({ "status": status })).await.expect(204);
+        self.patch(&format!("{id}/keys/{kid}"), json!({ "status": status }))
+            .await
+            .expect(204);
     }
 
     /// The value of the first access key that a query of the list finds.
     pub async fn access_key(&self, query: &str) -> String {
-        self.get(&format!("/v1/access-keys?{query}")).await.ok()["value"][0]["key"].text().to_owned()
+        self.get(&format!("/v1/access-keys?{query}")).await.ok()["value"][0]["key"]
+            .text()
+            .to_owned()
     }
 
     pub async fn metric(&self, series: &str) -> Option<f64> {
         let metrics = self.get("/metrics").await;
         assert_eq!(metrics.status, 200);
-        metrics.text.lines().find_map(|line| line.strip_prefix(&format!("policy_keys_{series} "))?.parse().ok())
+        metrics.text.lines().find_map(|line| {
+            line.strip_prefix(&format!("policy_keys_{series} "))?
+                .parse()
+                .ok()
+        })
     }
 }
 
@@ -151,7 +215,10 @@ pub struct Held {
 impl Held {
     /// Sends the body, and gives the status.
     pub async fn finish(mut self) -> u16 {
-        self.connection.write_all(self.body.as_bytes()).await.unwrap();
+        self.connection
+            .write_all(self.body.as_bytes())
+            .await
+            .unwrap();
         let mut start = [0; "HTTP/1.1 200".len()];
         self.connection.read_exact(&mut start).await.unwrap();
         str::from_utf8(&start[9..]).unwrap().parse().unwrap()
@@ -165,8 +232,17 @@ impl Answer {
 
     pub async fn try_of(request: RequestBuilder) -> reqwest::Result<Self> {
         let response = request.send().await?;
-        let (status, headers, text) = (response.status().as_u16(), response.headers().clone(), response.text().await?);
-        Ok(Self { status, headers, json: serde_json::from_str(&text).unwrap_or_default(), text })
+        let (status, headers, text) = (
+            response.status().as_u16(),
+            response.headers().clone(),
+            response.text().await?,
+        );
+        Ok(Self {
+            status,
+            headers,
+            json: serde_json::from_str(&text).unwrap_or_default(),
+            text,
+        })
     }
 
     #[track_caller]
@@ -184,7 +260,10 @@ impl Answer {
     #[track_caller]
     pub fn error(self, status: u16, code: &str) -> String {
         assert_eq!(self.json["error"]["code"], code, "{}", self.text);
-        assert_eq!(self.json["error"]["innerError"]["request-id"], self.header("request-id"));
+        assert_eq!(
+            self.json["error"]["innerError"]["request-id"],
+            self.header("request-id")
+        );
         let error = &self.expect(status)["error"];
         assert!(chrono::DateTime::parse_from_rfc3339(error["innerError"]["date"].text()).is_ok());
         error["message"].text().to_owned()
@@ -194,7 +273,10 @@ impl Answer {
     #[track_caller]
     pub fn invalid(self, cause: &str) {
         let message = self.error(400, "invalidRequest");
-        assert!(message.contains(cause), "{message:?} does not name {cause:?}");
+        assert!(
+            message.contains(cause),
+            "{message:?} does not name {cause:?}"
+        );
     }
 
     #[track_caller]

@@ -21,25 +21,41 @@ pub struct Database {
 impl Database {
     /// On the engine under test.
     pub async fn new() -> Arc<Self> {
-        if std::env::var_os(POSTGRES).is_some() { Self::postgres().await } else { Self::sqlite() }
+        if std::env::var_os(POSTGRES).is_some() {
+            Self::postgres().await
+        } else {
+            Self::sqlite()
+        }
     }
 
     pub fn sqlite() -> Arc<Self> {
-        Arc::new(Self { scratch: TempDir::new().unwrap(), url: None })
+        Arc::new(Self {
+            scratch: TempDir::new().unwrap(),
+            url: None,
+        })
     }
 
     pub async fn postgres() -> Arc<Self> {
         static COUNT: AtomicU32 = AtomicU32::new(0);
         let server = std::env::var(POSTGRES).expect("this test needs POLICY_KEYS_TEST_POSTGRES");
-        let name = format!("test_{}_{}", std::process::id(), COUNT.fetch_add(1, Ordering::SeqCst));
-        Self::at(&server).execute(&format!("CREATE DATABASE {name}")).await;
+        let name = format!(
+            "test_{}_{}",
+            std::process::id(),
+            COUNT.fetch_add(1, Ordering::SeqCst)
+        );
+        Self::at(&server)
+            .execute(&format!("CREATE DATABASE {name}"))
+            .await;
         let mut url = url::Url::parse(&server).unwrap();
         url.set_path(&name);
         Self::at(url.as_str())
     }
 
     pub fn at(url: &str) -> Arc<Self> {
-        Arc::new(Self { scratch: TempDir::new().unwrap(), url: Some(url.to_owned()) })
+        Arc::new(Self {
+            scratch: TempDir::new().unwrap(),
+            url: Some(url.to_owned()),
+        })
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -52,13 +68,21 @@ impl Database {
 
     pub async fn connect(&self) -> AnyConnection {
         sqlx::any::install_default_drivers();
-        let sqlite = format!("sqlite:{}", self.data_dir().join("policy-keys.db").display());
-        AnyConnection::connect(self.url.as_ref().unwrap_or(&sqlite)).await.unwrap()
+        let sqlite = format!(
+            "sqlite:{}",
+            self.data_dir().join("policy-keys.db").display()
+        );
+        AnyConnection::connect(self.url.as_ref().unwrap_or(&sqlite))
+            .await
+            .unwrap()
     }
 
     pub async fn execute(&self, sql: &str) {
         let mut connection = self.connect().await;
-        sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut connection).await.unwrap();
+        sqlx::raw_sql(AssertSqlSafe(sql))
+            .execute(&mut connection)
+            .await
+            .unwrap();
         connection.close().await.unwrap();
     }
 
@@ -74,8 +98,10 @@ impl Database {
         }
         let mut connection = self.connect().await;
         for table in ["data_key", "revisions", "records", "audit"] {
-            for row in
-                sqlx::query(AssertSqlSafe(format!("SELECT * FROM {table}"))).fetch_all(&mut connection).await.unwrap()
+            for row in sqlx::query(AssertSqlSafe(format!("SELECT * FROM {table}")))
+                .fetch_all(&mut connection)
+                .await
+                .unwrap()
             {
                 for column in 0..row.len() {
                     dump.extend(
@@ -101,14 +127,22 @@ impl Cluster {
     pub fn new() -> Self {
         // Below the range that the system hands to clients, so the port stays free while the server is down.
         let mut ports = (20_000 + std::process::id() % 10_000) as u16..32_000;
-        let port = ports.find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap();
-        let cluster = Self { dir: TempDir::new().unwrap(), port };
+        let port = ports
+            .find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok())
+            .unwrap();
+        let cluster = Self {
+            dir: TempDir::new().unwrap(),
+            port,
+        };
         assert!(cluster.control("start"));
         cluster
     }
 
     pub fn database(&self) -> Arc<Database> {
-        Database::at(&format!("postgres://tester:tester@127.0.0.1:{}/postgres", self.port))
+        Database::at(&format!(
+            "postgres://tester:tester@127.0.0.1:{}/postgres",
+            self.port
+        ))
     }
 
     pub fn control(&self, action: &str) -> bool {
@@ -139,7 +173,8 @@ impl Proxy {
         let mut url = url::Url::parse(database.url.as_ref().unwrap()).unwrap();
         let upstream = url.socket_addrs(|| Some(5432)).unwrap()[0];
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        url.set_port(Some(listener.local_addr().unwrap().port())).unwrap();
+        url.set_port(Some(listener.local_addr().unwrap().port()))
+            .unwrap();
         let (silent, is_silent) = watch::channel(false);
         tokio::spawn(async move {
             while let Ok((mut client, _)) = listener.accept().await {
@@ -157,7 +192,10 @@ impl Proxy {
                 });
             }
         });
-        Self { database: Database::at(url.as_str()), silent }
+        Self {
+            database: Database::at(url.as_str()),
+            silent,
+        }
     }
 
     pub fn set_silent(&self, silent: bool) {

@@ -48,7 +48,10 @@ pub fn base64url(bytes: impl AsRef<[u8]>) -> String {
 }
 
 pub fn decode(text: &str) -> Vec<u8> {
-    URL_SAFE_NO_PAD.decode(text).or_else(|_| STANDARD.decode(text)).unwrap()
+    URL_SAFE_NO_PAD
+        .decode(text)
+        .or_else(|_| STANDARD.decode(text))
+        .unwrap()
 }
 
 pub fn token_part(token: &str, index: usize) -> Value {
@@ -56,21 +59,40 @@ pub fn token_part(token: &str, index: usize) -> Value {
 }
 
 pub fn sha1_hex(bytes: &[u8]) -> String {
-    hex::encode(ring::digest::digest(&ring::digest::SHA1_FOR_LEGACY_USE_ONLY, bytes))
+    hex::encode(ring::digest::digest(
+        &ring::digest::SHA1_FOR_LEGACY_USE_ONLY,
+        bytes,
+    ))
 }
 
 /// Whether a stock library, given only this JWKS, accepts the token's signature.
 pub fn verifies_from(jwks: &Value, token: &str) -> bool {
     let header = token_part(token, 0);
-    let Some(jwk) = jwks["keys"].items().iter().find(|jwk| jwk["kid"] == header["kid"]) else { return false };
+    let Some(jwk) = jwks["keys"]
+        .items()
+        .iter()
+        .find(|jwk| jwk["kid"] == header["kid"])
+    else {
+        return false;
+    };
     let (message, signature) = token.rsplit_once('.').unwrap();
     if jwk["alg"] == "ES512" {
         let point = [vec![4], decode(jwk["x"].text()), decode(jwk["y"].text())].concat();
-        let key = aws_lc_rs::signature::UnparsedPublicKey::new(&aws_lc_rs::signature::ECDSA_P521_SHA512_FIXED, point);
+        let key = aws_lc_rs::signature::UnparsedPublicKey::new(
+            &aws_lc_rs::signature::ECDSA_P521_SHA512_FIXED,
+            point,
+        );
         return key.verify(message.as_bytes(), &decode(signature)).is_ok();
     }
-    let key = jsonwebtoken::DecodingKey::from_jwk(&serde_json::from_value(jwk.clone()).unwrap()).unwrap();
-    jsonwebtoken::crypto::verify(signature, message.as_bytes(), &key, jwk["alg"].text().parse().unwrap()).unwrap()
+    let key =
+        jsonwebtoken::DecodingKey::from_jwk(&serde_json::from_value(jwk.clone()).unwrap()).unwrap();
+    jsonwebtoken::crypto::verify(
+        signature,
+        message.as_bytes(),
+        &key,
+        jwk["alg"].text().parse().unwrap(),
+    )
+    .unwrap()
 }
 
 /// Waits for a condition. The limit is there to end a hung test, and says nothing about speed.
@@ -111,11 +133,15 @@ impl Json for Value {
 
     #[track_caller]
     fn each(&self, member: &str) -> Vec<&str> {
-        self.items().iter().map(|item| item[member].text()).collect()
+        self.items()
+            .iter()
+            .map(|item| item[member].text())
+            .collect()
     }
 
     fn warning_codes(&self) -> Vec<&str> {
-        self.get("warnings").map_or(Vec::new(), |warnings| warnings.each("code"))
+        self.get("warnings")
+            .map_or(Vec::new(), |warnings| warnings.each("code"))
     }
 
     fn with(&self, more: Value) -> Value {

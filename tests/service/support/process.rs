@@ -10,13 +10,21 @@ use super::*;
 /// The real binary, set up for a database and with nothing else in its environment.
 pub fn command(database: &Database) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_policy-keys"));
-    command.env_clear().current_dir(database.scratch.path()).stdin(Stdio::null());
+    command
+        .env_clear()
+        .current_dir(database.scratch.path())
+        .stdin(Stdio::null());
     command.envs([
         ("POLICY_KEYS_SEALING_KEY", SEALING_KEY),
         ("POLICY_KEYS_MASTER_KEY", MASTER_KEY),
         ("POLICY_KEYS_LISTEN", "127.0.0.1:0"),
     ]);
-    command.envs(database.url.iter().map(|url| ("POLICY_KEYS_DATABASE_URL", url)));
+    command.envs(
+        database
+            .url
+            .iter()
+            .map(|url| ("POLICY_KEYS_DATABASE_URL", url)),
+    );
     command
 }
 
@@ -45,8 +53,17 @@ impl Ran {
 
     #[track_caller]
     pub fn fails(self, cause: &str) -> String {
-        assert!(self.code.is_some_and(|code| code != 0 && code != 101), "{:?}: {}", self.code, self.stderr);
-        assert!(self.stderr.contains(cause), "{:?} does not name {cause:?}", self.stderr);
+        assert!(
+            self.code.is_some_and(|code| code != 0 && code != 101),
+            "{:?}: {}",
+            self.code,
+            self.stderr
+        );
+        assert!(
+            self.stderr.contains(cause),
+            "{:?} does not name {cause:?}",
+            self.stderr
+        );
         self.stderr
     }
 }
@@ -65,19 +82,37 @@ impl Process {
 
     pub async fn start(command: &mut Command) -> Self {
         let (reader, writer) = std::io::pipe().unwrap();
-        let child = command.stdout(writer.try_clone().unwrap()).stderr(writer).spawn().unwrap();
-        let mut process = Self { api: Api::new(""), child, output: Arc::default() };
+        let child = command
+            .stdout(writer.try_clone().unwrap())
+            .stderr(writer)
+            .spawn()
+            .unwrap();
+        let mut process = Self {
+            api: Api::new(""),
+            child,
+            output: Arc::default(),
+        };
         let output = process.output.clone();
         std::thread::spawn(move || {
-            BufReader::new(reader).lines().for_each(|line| output.lock().unwrap().push_str(&(line.unwrap() + "\n")))
+            BufReader::new(reader)
+                .lines()
+                .for_each(|line| output.lock().unwrap().push_str(&(line.unwrap() + "\n")))
         });
         eventually("the server listens", async || {
-            assert!(!process.output().contains("error: "), "{}", process.output());
+            assert!(
+                !process.output().contains("error: "),
+                "{}",
+                process.output()
+            );
             !process.logged("listening").is_empty()
         })
         .await;
-        process.api.url =
-            format!("http://{}", process.logged("listening")[0]["address"].text().replace("0.0.0.0", "127.0.0.1"));
+        process.api.url = format!(
+            "http://{}",
+            process.logged("listening")[0]["address"]
+                .text()
+                .replace("0.0.0.0", "127.0.0.1")
+        );
         process
     }
 
@@ -88,7 +123,12 @@ impl Process {
 
     /// The first line that holds `text`. Lines come through a pipe, so one can arrive after its request's answer.
     pub async fn wait_for_log(&self, text: &str) -> Value {
-        let find = || self.output().lines().find(|line| line.contains(text)).map(str::to_owned);
+        let find = || {
+            self.output()
+                .lines()
+                .find(|line| line.contains(text))
+                .map(str::to_owned)
+        };
         eventually(&format!("{text:?} is logged"), async || find().is_some()).await;
         serde_json::from_str(&find().unwrap()).unwrap()
     }
@@ -112,8 +152,16 @@ impl Process {
     }
 
     pub async fn wait_for_clean_stop(mut self) -> String {
-        eventually("the server exits", async || self.child.try_wait().unwrap().is_some()).await;
-        assert_eq!(self.child.wait().as_ref().map(ExitStatus::code).unwrap(), Some(0), "{}", self.output());
+        eventually("the server exits", async || {
+            self.child.try_wait().unwrap().is_some()
+        })
+        .await;
+        assert_eq!(
+            self.child.wait().as_ref().map(ExitStatus::code).unwrap(),
+            Some(0),
+            "{}",
+            self.output()
+        );
         eventually("the log ends", async || !self.logged("stopped").is_empty()).await;
         self.output()
     }
@@ -134,7 +182,11 @@ impl Drop for Process {
         if std::thread::panicking() {
             let output = self.output();
             let lines: Vec<_> = output.lines().collect();
-            eprintln!("The log of {} ends with:\n{}", self.api.url, lines[lines.len().saturating_sub(15)..].join("\n"));
+            eprintln!(
+                "The log of {} ends with:\n{}",
+                self.api.url,
+                lines[lines.len().saturating_sub(15)..].join("\n")
+            );
         }
     }
 }

@@ -40,7 +40,12 @@ impl Server {
         };
         let reader = clock.clone();
         let running = Running::start(setup, move || reader.load(Ordering::SeqCst)).await;
-        Self { api: Api::new(&running.url), running, clock, database }
+        Self {
+            api: Api::new(&running.url),
+            running,
+            clock,
+            database,
+        }
     }
 
     pub fn now(&self) -> i64 {
