@@ -5,16 +5,23 @@ use std::sync::Arc;
 /// Seconds since the Unix epoch.
 pub type Timestamp = i64;
 
-pub const DAY: i64 = 86_400;
+// Spans of time, in seconds.
+pub const MINUTE: i64 = 60;
+pub const HOUR: i64 = 60 * MINUTE;
+pub const DAY: i64 = 24 * HOUR;
+pub const YEAR: i64 = 365 * DAY;
 
+/// The system's clock, or one that a test sets.
 #[derive(Clone)]
 pub struct Clock(Arc<dyn Fn() -> Timestamp + Send + Sync>);
 
 impl Clock {
+    /// A clock that shows whatever `read` gives.
     pub fn new(read: impl Fn() -> Timestamp + Send + Sync + 'static) -> Self {
         Self(Arc::new(read))
     }
 
+    /// The system's clock.
     #[expect(clippy::disallowed_methods)]
     pub fn system() -> Self {
         Self::new(|| chrono::Utc::now().timestamp())

@@ -1,10 +1,13 @@
-//! The errors and warnings that callers see. Messages name a cause and never quote a secret.
+//! The errors that callers see. Messages name a cause and never quote a secret.
 
-use serde::Serialize;
-use utoipa::ToSchema;
+/// In characters. No access key is shorter.
+pub const SHORTEST_KEY: usize = 32;
+/// In bytes: room for the longest name of a keyset.
+const LONGEST_QUOTE: usize = 140;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// Why a call failed, as its caller is told.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {
@@ -13,6 +16,7 @@ pub struct Error {
 }
 
 impl Error {
+    /// The request itself is at fault.
     pub fn invalid(message: impl Into<String>) -> Self {
         Code::InvalidRequest.because(message)
     }
@@ -23,6 +27,7 @@ impl Error {
     }
 }
 
+/// The kinds of error, which programs tell apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Code {
     InvalidRequest,
@@ -60,6 +65,7 @@ pub enum Code {
 }
 
 impl Code {
+    /// An error of this kind. The message names the cause and, where there is one, the remedy.
     pub fn because(self, message: impl Into<String>) -> Error {
         Error {
             code: self,
@@ -105,32 +111,30 @@ impl Code {
     }
 }
 
-/// Something that did not stop a call, but that its caller should know.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
-pub struct Warning {
-    pub code: &'static str,
-    pub message: String,
-}
-
-impl Warning {
-    pub fn new(code: &'static str, message: impl Into<String>) -> Self {
-        Self {
-            code,
-            message: message.into(),
-        }
-    }
-}
-
 /// Quotes a caller's text for a message, unless it could be a key that was pasted in the wrong place.
 pub fn quoted(text: &str) -> String {
-    if may_be_a_key(text) || text.len() > 140 {
+    if may_be_a_key(text) || text.len() > LONGEST_QUOTE {
         "(not shown)".to_owned()
     } else {
         format!("'{}'", text.escape_debug())
     }
 }
 
+/// Whether `text` holds a run of letters and digits as long as the shortest access key.
 pub fn may_be_a_key(text: &str) -> bool {
     text.split(|c: char| !c.is_ascii_alphanumeric())
-        .any(|run| run.len() >= 32)
+        .any(|run| run.len() >= SHORTEST_KEY)
+}
+
+/// A limit as messages give it: `100,000`.
+pub fn grouped(number: impl ToString) -> String {
+    let digits = number.to_string();
+    let mut text = String::new();
+    for (index, digit) in digits.chars().enumerate() {
+        if index > 0 && (digits.len() - index).is_multiple_of(3) {
+            text.push(',');
+        }
+        text.push(digit);
+    }
+    text
 }

@@ -22,6 +22,8 @@ mod crypto;
 mod clock;
 mod encoding;
 mod error;
+mod named;
+mod warning;
 
 #[cfg(feature = "testing")]
 #[doc(hidden)]

@@ -5,8 +5,8 @@ use secrecy::{ExposeSecret, SecretString};
 use super::{Caller, Role};
 use crate::clock::Timestamp;
 use crate::crypto::{Digest, random, sha256};
-use crate::encoding::named::named_enum;
 use crate::keyset::KeysetId;
+use crate::named::named_enum;
 
 pub const MASTER: &str = "_master";
 

@@ -2,8 +2,8 @@
 
 mod caller;
 mod key;
-mod policy;
+mod permissions;
 
 pub use caller::{Caller, Role};
 pub use key::{AccessKey, AccessKeyKind, KeyValue, MASTER};
-pub use policy::{Operation, Target};
+pub use permissions::{Operation, Target};

@@ -1,7 +1,7 @@
 //! The JOSE vocabulary, and which algorithm goes with which key.
 
-use crate::encoding::named::{Named, named_enum};
 use crate::error::{Code, Error, Result};
+use crate::named::{Named, named_enum};
 
 named_enum!(Use {
     Sig = "sig" | "signature",
@@ -41,43 +41,63 @@ named_enum!(Algorithm {
     Dir = "dir" | "A128GCM" | "A256GCM" | "A128CBC-HS256" | "A256CBC-HS512",
 });
 
+/// The sort of key that an algorithm works with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Family {
+    Rsa,
+    OnCurve(Curve),
+    /// `len` is that of a generated secret, and the shortest that may sign (RFC 7518, 3.2).
+    Secret {
+        len: usize,
+    },
+}
+
 impl Algorithm {
+    /// Whether it signs or encrypts.
     pub fn usage(self) -> Use {
+        use Algorithm::*;
         match self {
-            Self::RsaOaep256 | Self::RsaOaep | Self::Dir => Use::Enc,
-            _ => Use::Sig,
+            Rs256 | Rs384 | Rs512 | Ps256 | Ps384 | Ps512 => Use::Sig,
+            Es256 | Es384 | Es512 | EdDsa | Hs256 | Hs384 | Hs512 => Use::Sig,
+            RsaOaep256 | RsaOaep | Dir => Use::Enc,
         }
     }
 
+    /// The sort of key that it works with.
+    pub fn family(self) -> Family {
+        use Algorithm::*;
+        match self {
+            Rs256 | Rs384 | Rs512 | Ps256 | Ps384 | Ps512 | RsaOaep256 | RsaOaep => Family::Rsa,
+            Es256 => Family::OnCurve(Curve::P256),
+            Es384 => Family::OnCurve(Curve::P384),
+            Es512 => Family::OnCurve(Curve::P521),
+            EdDsa => Family::OnCurve(Curve::Ed25519),
+            Hs256 | Dir => Family::Secret { len: 32 },
+            Hs384 => Family::Secret { len: 48 },
+            Hs512 => Family::Secret { len: 64 },
+        }
+    }
+
+    /// The `kty` of its keys.
     pub fn key_type(self) -> KeyType {
-        match self {
-            Self::Rs256 | Self::Rs384 | Self::Rs512 | Self::Ps256 | Self::Ps384 | Self::Ps512 => {
-                KeyType::Rsa
-            }
-            Self::RsaOaep256 | Self::RsaOaep => KeyType::Rsa,
-            Self::Es256 | Self::Es384 | Self::Es512 => KeyType::Ec,
-            Self::EdDsa => KeyType::Okp,
-            Self::Hs256 | Self::Hs384 | Self::Hs512 | Self::Dir => KeyType::Oct,
+        match self.family() {
+            Family::Rsa => KeyType::Rsa,
+            Family::OnCurve(curve) => curve.key_type(),
+            Family::Secret { .. } => KeyType::Oct,
         }
     }
 
+    /// The `crv` of its keys, if they have one.
     pub fn curve(self) -> Option<Curve> {
-        match self {
-            Self::Es256 => Some(Curve::P256),
-            Self::Es384 => Some(Curve::P384),
-            Self::Es512 => Some(Curve::P521),
-            Self::EdDsa => Some(Curve::Ed25519),
-            _ => None,
+        match self.family() {
+            Family::OnCurve(curve) => Some(curve),
+            Family::Rsa | Family::Secret { .. } => None,
         }
     }
 
-    /// The length of a generated secret, which is also the shortest that may sign (RFC 7518, 3.2).
-    pub fn secret_len(self) -> usize {
-        match self {
-            Self::Hs384 => 48,
-            Self::Hs512 => 64,
-            _ => 32,
-        }
+    /// The error for using it with `key`, which `choose` rules out for every stored key.
+    pub(super) fn does_not_fit(self, key: &str) -> Error {
+        Code::Internal.because(format!("{self} cannot be used with {key}"))
     }
 
     /// The algorithm that was asked for, if it fits the key, or else the key's default.
@@ -111,11 +131,11 @@ impl Algorithm {
 }
 
 impl Curve {
+    /// The `kty` of keys on this curve.
     pub fn key_type(self) -> KeyType {
-        if self == Self::Ed25519 {
-            KeyType::Okp
-        } else {
-            KeyType::Ec
+        match self {
+            Self::P256 | Self::P384 | Self::P521 => KeyType::Ec,
+            Self::Ed25519 => KeyType::Okp,
         }
     }
 

@@ -6,6 +6,7 @@ use ring::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 
 use super::{Digest, sha256};
 
+/// An X.509 certificate in DER.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Certificate(Arc<[u8]>);
 
@@ -23,6 +24,7 @@ impl Certificate {
         digest(&SHA1_FOR_LEGACY_USE_ONLY, &self.0).as_ref().to_vec()
     }
 
+    /// For `x5t#S256`.
     pub fn sha256(&self) -> Digest {
         sha256(&self.0)
     }

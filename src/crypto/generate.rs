@@ -2,10 +2,14 @@
 
 use std::sync::Arc;
 
-use super::{Algorithm, Curve, KeyPair, KeyType, Material, Secret, Use, random};
+use super::public::RSA_BITS;
+use super::{Algorithm, Curve, Family, KeyPair, KeyType, Kind, Material, Secret, Use, random};
 use crate::error::{Code, Error, Result};
 
-const RSA_SIZES: [usize; 3] = [2048, 3072, 4096];
+/// The sizes of RSA key that can be generated, in bits.
+pub const RSA_SIZES: [usize; 3] = [SMALLEST_RSA, 3072, LARGEST_RSA];
+const SMALLEST_RSA: usize = *RSA_BITS.start();
+const LARGEST_RSA: usize = 4096;
 
 /// A kind of key that can be generated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,9 +30,10 @@ pub struct SpecRequest {
 }
 
 impl KeySpec {
+    /// What every verifier supports.
     pub const DEFAULT: Self = Self {
         alg: Algorithm::Rs256,
-        bits: Some(2048),
+        bits: Some(SMALLEST_RSA),
     };
 
     /// The nearest thing to an existing key that can be generated.
@@ -37,7 +42,7 @@ impl KeySpec {
             RSA_SIZES
                 .into_iter()
                 .find(|size| *size >= bits)
-                .unwrap_or(4096)
+                .unwrap_or(LARGEST_RSA)
         };
         Self {
             alg,
@@ -48,12 +53,23 @@ impl KeySpec {
         }
     }
 
+    /// Whether such keys are secrets or key pairs.
+    pub fn kind(self) -> Kind {
+        match self.alg.family() {
+            Family::Rsa | Family::OnCurve(_) => Kind::Pairs,
+            Family::Secret { .. } => Kind::Secrets,
+        }
+    }
+
+    /// Makes a new key. RSA can take seconds.
     pub fn generate(self) -> Result<Arc<Material>> {
-        let material = match (self.bits, self.alg.curve()) {
-            (Some(bits), _) => Material::Pair(KeyPair::generate_rsa(bits)?),
-            (None, Some(curve)) => Material::Pair(KeyPair::generate_on(curve)?),
-            (None, None) => {
-                let mut bytes = vec![0; self.alg.secret_len()];
+        let material = match self.alg.family() {
+            Family::Rsa => {
+                Material::Pair(KeyPair::generate_rsa(self.bits.unwrap_or(SMALLEST_RSA))?)
+            }
+            Family::OnCurve(curve) => Material::Pair(KeyPair::generate_on(curve)?),
+            Family::Secret { len } => {
+                let mut bytes = vec![0; len];
                 random::fill(&mut bytes);
                 Material::Secret(Secret::new(bytes)?)
             }
@@ -85,10 +101,10 @@ impl SpecRequest {
         }
         let alg = Algorithm::choose(self.alg, usage, key_type, self.curve)?;
         let bits = match (key_type, self.size) {
-            (KeyType::Rsa, None) => Some(2048),
+            (KeyType::Rsa, None) => Some(SMALLEST_RSA),
             (KeyType::Rsa, Some(size)) => Some(rsa_size(size)?),
-            (_, None) => None,
-            (_, Some(_)) => {
+            (KeyType::Ec | KeyType::Okp | KeyType::Oct, None) => None,
+            (KeyType::Ec | KeyType::Okp | KeyType::Oct, Some(_)) => {
                 return Err(Error::invalid(
                     "'size' is for RSA keys alone; the size of others follows from 'alg' or 'crv'",
                 ));
@@ -99,53 +115,50 @@ impl SpecRequest {
 }
 
 fn rsa_size(size: i64) -> Result<usize> {
-    let code = if (1..2048).contains(&size) {
+    if let Some(bits) = RSA_SIZES.into_iter().find(|bits| *bits as i64 == size) {
+        return Ok(bits);
+    }
+    let is_weak = (1..SMALLEST_RSA as i64).contains(&size);
+    let code = if is_weak {
         Code::WeakKey
     } else {
         Code::InvalidRequest
     };
-    RSA_SIZES
-        .into_iter()
-        .find(|bits| *bits as i64 == size)
-        .ok_or_else(|| code.because("'size' must be 2048, 3072 or 4096"))
+    let [small, medium, large] = RSA_SIZES;
+    Err(code.because(format!("'size' must be {small}, {medium} or {large}")))
 }
 
 /// Hands new keys to a change that holds the database's write lock.
 ///
-/// RSA takes too long to generate there. When one is asked for and none is ready, the change fails;
-/// its caller sees what was `missing`, `stock`s it without the lock, and runs the change again.
+/// RSA takes too long to generate there, so such keys are made beforehand and put in stock.
 #[derive(Default)]
 pub struct KeySupply {
     ready: Vec<(KeySpec, Arc<Material>)>,
     taken: Vec<(KeySpec, Arc<Material>)>,
-    missing: Option<KeySpec>,
 }
 
 impl KeySupply {
-    pub fn take(&mut self, spec: KeySpec) -> Result<Arc<Material>> {
-        if spec.bits.is_none() {
-            return spec.generate();
+    /// A key that was never used. `None` if it is slow to make and not in stock.
+    pub fn take(&mut self, spec: KeySpec) -> Result<Option<Arc<Material>>> {
+        match spec.alg.family() {
+            Family::OnCurve(_) | Family::Secret { .. } => spec.generate().map(Some),
+            Family::Rsa => Ok(self.take_from_stock(spec)),
         }
-        let Some(index) = self
-            .ready
-            .iter()
-            .position(|(ready, _)| ready.bits == spec.bits)
-        else {
-            self.missing = Some(spec);
-            return Err(Code::Internal.because("no RSA key has been generated yet"));
-        };
-        let (spec, material) = self.ready.swap_remove(index);
-        self.taken.push((spec, material.clone()));
-        Ok(material)
-    }
-
-    pub fn missing(&mut self) -> Option<KeySpec> {
-        self.missing.take()
     }
 
     /// Adds a key, and takes back those of the attempt that was rolled back.
     pub fn stock(&mut self, spec: KeySpec, material: Arc<Material>) {
         self.ready.append(&mut self.taken);
         self.ready.push((spec, material));
+    }
+
+    fn take_from_stock(&mut self, spec: KeySpec) -> Option<Arc<Material>> {
+        let index = self
+            .ready
+            .iter()
+            .position(|(ready, _)| ready.bits == spec.bits)?;
+        let (spec, material) = self.ready.swap_remove(index);
+        self.taken.push((spec, material.clone()));
+        Some(material)
     }
 }

@@ -5,6 +5,7 @@ use aws_lc_rs::cipher::{
     self, DecryptionContext, EncryptionContext, PaddedBlockDecryptingKey, PaddedBlockEncryptingKey,
     UnboundCipherKey,
 };
+use aws_lc_rs::error::Unspecified;
 use aws_lc_rs::rsa::{self, OaepAlgorithm, OaepPublicEncryptingKey, PublicKeyComponents};
 use aws_lc_rs::{hmac, iv::FixedLength};
 use subtle::ConstantTimeEq;
@@ -13,8 +14,8 @@ use zeroize::Zeroizing;
 use super::{Algorithm, Material, PublicKey, library_failure, random};
 use crate::encoding::base64;
 use crate::encoding::json::RawObject;
-use crate::encoding::named::{Named, named_enum};
 use crate::error::Result;
+use crate::named::{Named, named_enum};
 
 named_enum!(Cipher {
     A128Gcm = "A128GCM",
@@ -34,13 +35,8 @@ pub fn encrypt(
     let cipher = Cipher::for_key(material);
     let (content_key, encrypted_key) = match material {
         Material::Secret(secret) => (Zeroizing::new(secret.expose().to_vec()), Vec::new()),
-        _ => {
-            let content_key = cipher.random_key();
-            let encrypted = material
-                .public()
-                .and_then(|public| encrypt_key(public, alg, &content_key));
-            (content_key, encrypted.ok_or_else(|| library_failure(()))?)
-        }
+        Material::Pair(pair) => new_content_key(pair.public(), alg, cipher)?,
+        Material::Public(public) => new_content_key(public, alg, cipher)?,
     };
     let Content {
         iv,
@@ -48,7 +44,7 @@ pub fn encrypt(
         tag,
     } = cipher
         .encrypt(&content_key, header.as_bytes(), plaintext)
-        .ok_or_else(|| library_failure(()))?;
+        .map_err(library_failure)?;
     Ok(format!(
         "{header}.{}",
         [encrypted_key, iv, ciphertext, tag]
@@ -68,6 +64,7 @@ pub struct Encrypted<'a> {
 }
 
 impl<'a> Encrypted<'a> {
+    /// `None` too for a token that is compressed or has a critical extension.
     pub fn parse(token: &'a str) -> Option<Self> {
         let [header, encrypted_key, iv, ciphertext, tag] =
             token.splitn(5, '.').collect::<Vec<_>>().try_into().ok()?;
@@ -79,7 +76,7 @@ impl<'a> Encrypted<'a> {
         Some(Self {
             kid: members.typed("kid", "a string").ok()?,
             alg: members.typed("alg", "a string").ok()??,
-            cipher: members.typed("enc", "a cipher").ok()??,
+            cipher: Cipher::parse_exactly(&members.typed::<String>("enc", "a string").ok()??)?,
             header,
             encrypted_key: base64::decode_url(encrypted_key)?,
             content: Content {
@@ -90,6 +87,7 @@ impl<'a> Encrypted<'a> {
         })
     }
 
+    /// The plaintext, if the token is for this key and the algorithm that the key has for life.
     pub fn decrypt(&self, material: &Material, alg: Algorithm) -> Option<Vec<u8>> {
         if self.alg != alg.name() {
             return None;
@@ -101,11 +99,11 @@ impl<'a> Encrypted<'a> {
             Material::Pair(pair) => {
                 // RFC 7516, 11.5: go on with a random key, so that bad padding looks like a bad tag.
                 let decoy = self.cipher.random_key();
-                pair.decrypt(padding(alg), &self.encrypted_key)
+                pair.decrypt(padding(alg)?, &self.encrypted_key)
                     .filter(|key| key.len() == decoy.len())
                     .unwrap_or(decoy)
             }
-            _ => return None,
+            Material::Secret(_) | Material::Public(_) => return None,
         };
         self.cipher
             .decrypt(&content_key, self.header.as_bytes(), &self.content)
@@ -124,11 +122,12 @@ enum Mode {
 }
 
 impl Cipher {
+    /// The content cipher that tokens for this key are written with.
     pub fn for_key(material: &Material) -> Self {
         match material {
             Material::Secret(secret) if secret.expose().len() == 16 => Self::A128Gcm,
             Material::Secret(secret) if secret.expose().len() == 64 => Self::A256CbcHs512,
-            _ => Self::A256Gcm,
+            Material::Secret(_) | Material::Pair(_) | Material::Public(_) => Self::A256Gcm,
         }
     }
 
@@ -155,20 +154,16 @@ impl Cipher {
         key
     }
 
-    fn encrypt(self, key: &[u8], header: &[u8], plaintext: &[u8]) -> Option<Content> {
+    fn encrypt(self, key: &[u8], header: &[u8], plaintext: &[u8]) -> Result<Content, Unspecified> {
         let mut ciphertext = plaintext.to_vec();
         match self.mode() {
             Mode::Gcm(aes) => {
                 let iv = random::bytes();
-                let key = LessSafeKey::new(UnboundKey::new(aes, key).ok()?);
-                let tag = key
-                    .seal_in_place_separate_tag(
-                        Nonce::assume_unique_for_key(iv),
-                        Aad::from(header),
-                        &mut ciphertext,
-                    )
-                    .ok()?;
-                Some(Content {
+                let nonce = Nonce::assume_unique_for_key(iv);
+                let key = LessSafeKey::new(UnboundKey::new(aes, key)?);
+                let tag =
+                    key.seal_in_place_separate_tag(nonce, Aad::from(header), &mut ciphertext)?;
+                Ok(Content {
                     iv: iv.to_vec(),
                     ciphertext,
                     tag: tag.as_ref().to_vec(),
@@ -178,15 +173,10 @@ impl Cipher {
                 let iv = random::bytes::<16>();
                 let (mac_key, aes_key) = key.split_at(key.len() / 2);
                 let aes_key =
-                    PaddedBlockEncryptingKey::cbc_pkcs7(UnboundCipherKey::new(aes, aes_key).ok()?)
-                        .ok()?;
-                aes_key
-                    .less_safe_encrypt(
-                        &mut ciphertext,
-                        EncryptionContext::Iv128(FixedLength::from(iv)),
-                    )
-                    .ok()?;
-                Some(Content {
+                    PaddedBlockEncryptingKey::cbc_pkcs7(UnboundCipherKey::new(aes, aes_key)?)?;
+                let context = EncryptionContext::Iv128(FixedLength::from(iv));
+                aes_key.less_safe_encrypt(&mut ciphertext, context)?;
+                Ok(Content {
                     tag: cbc_tag(hash, mac_key, header, &iv, &ciphertext),
                     iv: iv.to_vec(),
                     ciphertext,
@@ -253,25 +243,33 @@ fn cbc_tag(
     tag.as_ref()[..mac_key.len()].to_vec()
 }
 
-fn padding(alg: Algorithm) -> &'static OaepAlgorithm {
-    if alg == Algorithm::RsaOaep {
-        &rsa::OAEP_SHA1_MGF1SHA1
-    } else {
-        &rsa::OAEP_SHA256_MGF1SHA256
+fn padding(alg: Algorithm) -> Option<&'static OaepAlgorithm> {
+    use Algorithm::*;
+    match alg {
+        RsaOaep => Some(&rsa::OAEP_SHA1_MGF1SHA1),
+        RsaOaep256 => Some(&rsa::OAEP_SHA256_MGF1SHA256),
+        Rs256 | Rs384 | Rs512 | Ps256 | Ps384 | Ps512 | Es256 | Es384 | Es512 | EdDsa => None,
+        Hs256 | Hs384 | Hs512 | Dir => None,
     }
 }
 
-fn encrypt_key(public: &PublicKey, alg: Algorithm, content_key: &[u8]) -> Option<Vec<u8>> {
-    let PublicKey::Rsa { n, e } = public else {
-        return None;
+/// A random content key, in the clear and encrypted for `public`.
+fn new_content_key(
+    public: &PublicKey,
+    alg: Algorithm,
+    cipher: Cipher,
+) -> Result<(Zeroizing<Vec<u8>>, Vec<u8>)> {
+    let (PublicKey::Rsa { n, e }, Some(padding)) = (public, padding(alg)) else {
+        return Err(alg.does_not_fit("this public key"));
     };
-    let key = OaepPublicEncryptingKey::new(PublicKeyComponents { n, e }.try_into().ok()?).ok()?;
-    key.encrypt(
-        padding(alg),
-        content_key,
-        &mut vec![0; key.ciphertext_size()],
-        None,
-    )
-    .ok()
-    .map(|encrypted| encrypted.to_vec())
+    let key = PublicKeyComponents { n, e }
+        .try_into()
+        .map_err(library_failure)?;
+    let key = OaepPublicEncryptingKey::new(key).map_err(library_failure)?;
+    let content_key = cipher.random_key();
+    let mut buffer = vec![0; key.ciphertext_size()];
+    let encrypted = key
+        .encrypt(padding, &content_key, &mut buffer, None)
+        .map_err(library_failure)?;
+    Ok((content_key, encrypted.to_vec()))
 }

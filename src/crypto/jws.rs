@@ -3,8 +3,8 @@
 use super::{Algorithm, Material};
 use crate::encoding::base64;
 use crate::encoding::json::RawObject;
-use crate::encoding::named::Named;
 use crate::error::Result;
+use crate::named::Named;
 
 /// `header` is already in base64url, so that a keyset's usual one is encoded once.
 pub fn sign(material: &Material, alg: Algorithm, header: &str, payload: &[u8]) -> Result<String> {
@@ -16,6 +16,16 @@ pub fn sign(material: &Material, alg: Algorithm, header: &str, payload: &[u8]) -
     token.push('.');
     base64::push_url(&mut token, signature);
     Ok(token)
+}
+
+/// Whether `text` has the three base64url parts of a JWT, and so is no generated access key.
+/// It says nothing of what is in them.
+pub fn looks_like_a_jwt(text: &[u8]) -> bool {
+    let dots = text.iter().filter(|byte| **byte == b'.').count();
+    dots == 2
+        && text
+            .iter()
+            .all(|byte| byte.is_ascii_alphanumeric() || b".-_=".contains(byte))
 }
 
 /// A well-formed token that nobody has vouched for yet.
@@ -30,6 +40,7 @@ pub struct Unverified<'a> {
 }
 
 impl<'a> Unverified<'a> {
+    /// `None` if it is not a compact JWS, or has a critical extension.
     pub fn parse(token: &'a str) -> Option<Self> {
         let (signed_part, signature) = token.rsplit_once('.')?;
         let (header, payload) = signed_part.split_once('.')?;

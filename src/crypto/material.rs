@@ -7,10 +7,11 @@ use jsonwebtoken::DecodingKey;
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
-use super::{Algorithm, Curve, KeyPair, KeyType, PublicKey, library_failure};
-use crate::encoding::named::named_enum;
+use super::{Algorithm, Curve, Family, KeyPair, KeyType, PublicKey, Use};
 use crate::error::{Code, Error, Result};
+use crate::named::named_enum;
 
+/// A key without its name, dates or algorithm.
 #[derive(Debug)]
 pub enum Material {
     Secret(Secret),
@@ -25,6 +26,7 @@ named_enum!(Kind {
 });
 
 impl Material {
+    /// Which of the three it is. A keyset holds one kind.
     pub fn kind(&self) -> Kind {
         match self {
             Self::Secret(_) => Kind::Secrets,
@@ -33,6 +35,7 @@ impl Material {
         }
     }
 
+    /// `None` for a secret.
     pub fn public(&self) -> Option<&PublicKey> {
         match self {
             Self::Secret(_) => None,
@@ -41,10 +44,16 @@ impl Material {
         }
     }
 
+    /// Its `kty`.
     pub fn key_type(&self) -> KeyType {
-        self.public().map_or(KeyType::Oct, PublicKey::key_type)
+        match self {
+            Self::Secret(_) => KeyType::Oct,
+            Self::Pair(pair) => pair.public().key_type(),
+            Self::Public(public) => public.key_type(),
+        }
     }
 
+    /// Its `crv`, if it has one.
     pub fn curve(&self) -> Option<Curve> {
         self.public()?.curve()
     }
@@ -55,32 +64,28 @@ impl Material {
             return Ok(());
         };
         let len = secret.expose().len();
-        let needed = match alg {
-            Algorithm::Dir if !matches!(len, 16 | 32 | 64) => {
+        let needed = match (alg.usage(), alg.family()) {
+            (Use::Enc, _) if !matches!(len, 16 | 32 | 64) => {
                 "16, 32 or 64 bytes to encrypt".to_owned()
             }
-            _ if alg != Algorithm::Dir && len < alg.secret_len() => {
-                format!("{} bytes or more to sign with {alg}", alg.secret_len())
+            (Use::Sig, Family::Secret { len: shortest }) if len < shortest => {
+                format!("{shortest} bytes or more to sign with {alg}")
             }
-            _ => return Ok(()),
+            (Use::Enc | Use::Sig, _) => return Ok(()),
         };
         Err(Code::WeakKey.because(format!(
             "the secret has {len} bytes and needs {needed}; upload or generate another"
         )))
     }
 
+    /// The signature as a JWS holds it.
     pub fn sign(&self, alg: Algorithm, message: &[u8]) -> Result<Vec<u8>> {
         self.check_strength(alg)?;
         match self {
             Self::Pair(pair) => pair.sign(alg, message),
             Self::Public(_) => Err(no_private_key()),
             Self::Secret(secret) => {
-                let hash = match alg {
-                    Algorithm::Hs256 => hmac::HMAC_SHA256,
-                    Algorithm::Hs384 => hmac::HMAC_SHA384,
-                    Algorithm::Hs512 => hmac::HMAC_SHA512,
-                    other => return Err(library_failure(other)),
-                };
+                let hash = hmac_of(alg).ok_or_else(|| alg.does_not_fit("a secret"))?;
                 Ok(hmac::sign(&hmac::Key::new(hash, secret.expose()), message)
                     .as_ref()
                     .to_vec())
@@ -88,16 +93,17 @@ impl Material {
         }
     }
 
+    /// False too if `alg` does not fit the key.
     pub fn verify(&self, alg: Algorithm, message: &[u8], signature: &[u8]) -> bool {
         match self {
             Self::Secret(secret) => DecodingKey::from_secret(secret.expose())
                 .is_ok_and(|key| super::public::verify_with(&key, alg, message, signature)),
-            _ => self
-                .public()
-                .is_some_and(|public| public.verify(alg, message, signature)),
+            Self::Pair(pair) => pair.public().verify(alg, message, signature),
+            Self::Public(public) => public.verify(alg, message, signature),
         }
     }
 
+    /// Refuses a public key alone.
     pub fn require_private(&self) -> Result<()> {
         if self.kind() == Kind::PublicKeys {
             Err(no_private_key())
@@ -117,6 +123,17 @@ impl PartialEq for Material {
     }
 }
 
+fn hmac_of(alg: Algorithm) -> Option<hmac::Algorithm> {
+    use Algorithm::*;
+    match alg {
+        Hs256 => Some(hmac::HMAC_SHA256),
+        Hs384 => Some(hmac::HMAC_SHA384),
+        Hs512 => Some(hmac::HMAC_SHA512),
+        Rs256 | Rs384 | Rs512 | Ps256 | Ps384 | Ps512 | Es256 | Es384 | Es512 | EdDsa => None,
+        RsaOaep256 | RsaOaep | Dir => None,
+    }
+}
+
 fn no_private_key() -> Error {
     Code::NoPrivateKey
         .because("this keyset holds public keys alone; use a keyset that has the private key")
@@ -129,18 +146,20 @@ pub struct Secret(Zeroizing<Vec<u8>>);
 impl Secret {
     const MAX_LEN: usize = 16 * 1024;
 
+    /// Refuses an empty or overlong secret.
     pub fn new(bytes: Vec<u8>) -> Result<Self> {
         let secret = Self(Zeroizing::new(bytes));
         match secret.0.len() {
             0 => Err(Error::invalid("'k' is empty; send the secret")),
             1..=Self::MAX_LEN => Ok(secret),
-            _ => {
-                Err(Code::LimitExceeded
-                    .because("'k' is longer than the 16 KiB that a secret may have"))
-            }
+            _ => Err(Code::LimitExceeded.because(format!(
+                "'k' is longer than the {} KiB that a secret may have",
+                Self::MAX_LEN / 1024
+            ))),
         }
     }
 
+    /// For a cryptographic call, sealing or export, and never for a message.
     pub fn expose(&self) -> &[u8] {
         &self.0
     }

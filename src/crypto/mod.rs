@@ -11,15 +11,16 @@ mod public;
 pub mod random;
 pub mod seal;
 
-pub use algorithm::{Algorithm, Curve, KeyType, Use};
+pub use algorithm::{Algorithm, Curve, Family, KeyType, Use};
 pub use certificate::Certificate;
-pub use generate::{KeySpec, KeySupply, SpecRequest};
+pub use generate::{KeySpec, KeySupply, RSA_SIZES, SpecRequest};
 pub use material::{Kind, Material, Secret};
 pub use pair::KeyPair;
 pub use public::{PublicKey, PublicParameters, without_leading_zeros};
 
 use crate::error::{Code, Error};
 
+/// A SHA-256 digest.
 pub type Digest = [u8; 32];
 
 pub fn sha256(bytes: &[u8]) -> Digest {
@@ -29,6 +30,7 @@ pub fn sha256(bytes: &[u8]) -> Digest {
 }
 
 /// For a library call that fails only if the library or the machine is broken.
-fn library_failure<E>(_: E) -> Error {
-    Code::Internal.because("a cryptographic operation failed")
+/// The libraries' errors say which check failed, and hold no key material.
+fn library_failure(cause: impl std::fmt::Display) -> Error {
+    Code::Internal.because(format!("a cryptographic operation failed: {cause}"))
 }

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::OnceLock;
 
 use aws_lc_rs::encoding::{AsBigEndian, AsDer, EcPrivateKeyBin, Pkcs8V1Der};
+use aws_lc_rs::error::KeyRejected;
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::rsa::{OaepAlgorithm, OaepPrivateDecryptingKey, PrivateDecryptingKey};
 use aws_lc_rs::signature::{
@@ -15,16 +16,17 @@ use rsa::pkcs8::der::Decode;
 use rsa::pkcs8::{EncodePrivateKey, PrivateKeyInfoRef};
 use zeroize::Zeroizing;
 
-use super::public::without_leading_zeros;
+use super::public::{RSA_BITS, without_leading_zeros};
 use super::{Algorithm, Curve, PublicKey, library_failure};
 use crate::encoding::base64;
 use crate::error::{Code, Error, Result};
 
+/// A private key with its public half.
 pub struct KeyPair {
     public: PublicKey,
     pkcs8: Zeroizing<Vec<u8>>,
     /// Parsed on first use, so that starting with many keysets stays quick.
-    signer: OnceLock<Option<Signer>>,
+    signer: OnceLock<Result<Signer, KeyRejected>>,
     decrypter: OnceLock<Option<OaepPrivateDecryptingKey>>,
 }
 
@@ -35,20 +37,23 @@ enum Signer {
 }
 
 impl KeyPair {
+    /// Takes from a tenth of a second to several, by size and luck.
     pub fn generate_rsa(bits: usize) -> Result<Self> {
         Self::from_rsa(
             &rsa::PrivateKey::new(&mut getrandom::SysRng, bits).map_err(library_failure)?,
         )
     }
 
+    /// A new key on the curve.
     pub fn generate_on(curve: Curve) -> Result<Self> {
-        let signer = match ecdsa(curve) {
-            Some(algorithm) => EcdsaKeyPair::generate(algorithm).map(|key| Signer::Ec(curve, key)),
-            None => Ed25519KeyPair::generate().map(Signer::Ed25519),
+        let signer = match Scheme::on(curve) {
+            Scheme::Ecdsa(ecdsa) => EcdsaKeyPair::generate(ecdsa).map(|key| Signer::Ec(curve, key)),
+            Scheme::Ed25519 => Ed25519KeyPair::generate().map(Signer::Ed25519),
         };
         Self::new(&signer.map_err(library_failure)?)
     }
 
+    /// Reads an RSAPrivateKey, and checks that its numbers belong together.
     pub fn from_pkcs1(der: &[u8]) -> Result<Self> {
         let parts = RsaPrivateKeyRef::from_der(der).map_err(inconsistent)?;
         PublicKey::rsa(parts.modulus.as_bytes(), parts.public_exponent.as_bytes())?;
@@ -65,7 +70,7 @@ impl KeyPair {
     pub fn from_rsa_numbers(n: &[u8], e: &[u8], d: &[u8], primes: &[&[u8]]) -> Result<Self> {
         PublicKey::rsa(n, e)?;
         let number = |bytes: &[u8]| match without_leading_zeros(bytes) {
-            digits if (1..=n.len().min(1024)).contains(&digits.len()) => {
+            digits if (1..=n.len().min(RSA_BITS.end() / 8)).contains(&digits.len()) => {
                 Ok(BoxedUint::from_be_slice_vartime(digits))
             }
             _ => Err(inconsistent(())),
@@ -85,16 +90,19 @@ impl KeyPair {
 
     /// Reads PKCS#8, or SEC1 for the NIST curves.
     pub fn from_curve_der(curve: Curve, der: &[u8]) -> Result<Self> {
-        Self::new(&Signer::parse(Some(curve), der).ok_or_else(|| inconsistent(()))?)
+        Self::new(&Signer::on_curve(curve, der).map_err(inconsistent)?)
     }
 
+    /// From a JWK's `d` and its public point, which must belong together.
     pub fn from_scalar(curve: Curve, scalar: &[u8], point: &[u8]) -> Result<Self> {
-        let signer = match ecdsa(curve) {
-            Some(algorithm) => {
-                EcdsaKeyPair::from_private_key_and_public_key(algorithm, scalar, point)
+        let signer = match Scheme::on(curve) {
+            Scheme::Ecdsa(ecdsa) => {
+                EcdsaKeyPair::from_private_key_and_public_key(ecdsa, scalar, point)
                     .map(|key| Signer::Ec(curve, key))
             }
-            None => Ed25519KeyPair::from_seed_and_public_key(scalar, point).map(Signer::Ed25519),
+            Scheme::Ed25519 => {
+                Ed25519KeyPair::from_seed_and_public_key(scalar, point).map(Signer::Ed25519)
+            }
         };
         Self::new(&signer.map_err(inconsistent)?)
     }
@@ -113,19 +121,12 @@ impl KeyPair {
         &self.public
     }
 
+    /// The signature as a JWS holds it.
     pub fn sign(&self, alg: Algorithm, message: &[u8]) -> Result<Vec<u8>> {
         let random = SystemRandom::new();
         let signature = match self.signer()? {
             Signer::Rsa(key) => {
-                let padding = match alg {
-                    Algorithm::Rs256 => &signature::RSA_PKCS1_SHA256,
-                    Algorithm::Rs384 => &signature::RSA_PKCS1_SHA384,
-                    Algorithm::Rs512 => &signature::RSA_PKCS1_SHA512,
-                    Algorithm::Ps256 => &signature::RSA_PSS_SHA256,
-                    Algorithm::Ps384 => &signature::RSA_PSS_SHA384,
-                    Algorithm::Ps512 => &signature::RSA_PSS_SHA512,
-                    other => return Err(library_failure(other)),
-                };
+                let padding = rsa_padding(alg).ok_or_else(|| alg.does_not_fit("an RSA key"))?;
                 let mut signature = vec![0; key.public_modulus_len()];
                 key.sign(padding, &random, message, &mut signature)
                     .map(|()| signature)
@@ -140,6 +141,7 @@ impl KeyPair {
         signature.map_err(library_failure)
     }
 
+    /// Decrypts a content key with RSA-OAEP. `None` for any failure.
     pub(super) fn decrypt(
         &self,
         padding: &'static OaepAlgorithm,
@@ -200,7 +202,7 @@ impl KeyPair {
 
     fn from_rsa(key: &rsa::PrivateKey) -> Result<Self> {
         let pkcs8 = key.to_pkcs8_der().map_err(inconsistent)?;
-        Self::new(&Signer::parse(None, pkcs8.as_bytes()).ok_or_else(|| inconsistent(()))?)
+        Self::new(&Signer::rsa(pkcs8.as_bytes()).map_err(inconsistent)?)
     }
 
     fn new(signer: &Signer) -> Result<Self> {
@@ -232,10 +234,11 @@ impl KeyPair {
     }
 
     fn signer(&self) -> Result<&Signer> {
-        self.signer
-            .get_or_init(|| Signer::parse(self.public.curve(), &self.pkcs8))
-            .as_ref()
-            .ok_or_else(|| library_failure(()))
+        let parsed = self.signer.get_or_init(|| match &self.public {
+            PublicKey::Rsa { .. } => Signer::rsa(&self.pkcs8),
+            PublicKey::Point { curve, .. } => Signer::on_curve(*curve, &self.pkcs8),
+        });
+        parsed.as_ref().map_err(library_failure)
     }
 }
 
@@ -246,28 +249,51 @@ impl fmt::Debug for KeyPair {
 }
 
 impl Signer {
-    fn parse(curve: Option<Curve>, der: &[u8]) -> Option<Self> {
-        let Some(curve) = curve else {
-            return RsaKeyPair::from_pkcs8(der).ok().map(Self::Rsa);
-        };
-        match ecdsa(curve) {
-            Some(algorithm) => EcdsaKeyPair::from_private_key_der(algorithm, der)
-                .ok()
-                .map(|key| Self::Ec(curve, key)),
-            None => Ed25519KeyPair::from_pkcs8(der).ok().map(Self::Ed25519),
+    fn rsa(pkcs8: &[u8]) -> Result<Self, KeyRejected> {
+        RsaKeyPair::from_pkcs8(pkcs8).map(Self::Rsa)
+    }
+
+    fn on_curve(curve: Curve, der: &[u8]) -> Result<Self, KeyRejected> {
+        match Scheme::on(curve) {
+            Scheme::Ecdsa(ecdsa) => {
+                EcdsaKeyPair::from_private_key_der(ecdsa, der).map(|key| Self::Ec(curve, key))
+            }
+            Scheme::Ed25519 => Ed25519KeyPair::from_pkcs8(der).map(Self::Ed25519),
         }
     }
 }
 
-fn ecdsa(curve: Curve) -> Option<&'static EcdsaSigningAlgorithm> {
-    match curve {
-        Curve::P256 => Some(&signature::ECDSA_P256_SHA256_FIXED_SIGNING),
-        Curve::P384 => Some(&signature::ECDSA_P384_SHA384_FIXED_SIGNING),
-        Curve::P521 => Some(&signature::ECDSA_P521_SHA512_FIXED_SIGNING),
-        Curve::Ed25519 => None,
+/// How keys on a curve sign.
+enum Scheme {
+    Ecdsa(&'static EcdsaSigningAlgorithm),
+    Ed25519,
+}
+
+impl Scheme {
+    fn on(curve: Curve) -> Self {
+        match curve {
+            Curve::P256 => Self::Ecdsa(&signature::ECDSA_P256_SHA256_FIXED_SIGNING),
+            Curve::P384 => Self::Ecdsa(&signature::ECDSA_P384_SHA384_FIXED_SIGNING),
+            Curve::P521 => Self::Ecdsa(&signature::ECDSA_P521_SHA512_FIXED_SIGNING),
+            Curve::Ed25519 => Self::Ed25519,
+        }
     }
 }
 
+fn rsa_padding(alg: Algorithm) -> Option<&'static dyn signature::RsaEncoding> {
+    use Algorithm::*;
+    match alg {
+        Rs256 => Some(&signature::RSA_PKCS1_SHA256),
+        Rs384 => Some(&signature::RSA_PKCS1_SHA384),
+        Rs512 => Some(&signature::RSA_PKCS1_SHA512),
+        Ps256 => Some(&signature::RSA_PSS_SHA256),
+        Ps384 => Some(&signature::RSA_PSS_SHA384),
+        Ps512 => Some(&signature::RSA_PSS_SHA512),
+        Es256 | Es384 | Es512 | EdDsa | Hs256 | Hs384 | Hs512 | RsaOaep256 | RsaOaep | Dir => None,
+    }
+}
+
+/// Which of the library's checks failed is no help to the caller: the remedy is the same.
 fn inconsistent<E>(_: E) -> Error {
     Code::InvalidKey
         .because("the private key is damaged: its parts do not belong together; export it again")

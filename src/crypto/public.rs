@@ -1,5 +1,7 @@
 //! Public keys in one canonical form, so that equal keys compare equal and publish alike.
 
+use std::ops::RangeInclusive;
+
 use aws_lc_rs::encoding::AsDer;
 use aws_lc_rs::signature::{self, ParsedPublicKey, VerificationAlgorithm};
 use jsonwebtoken::DecodingKey;
@@ -10,6 +12,12 @@ use super::{Algorithm, Curve, Digest, KeyType, sha256};
 use crate::encoding::base64;
 use crate::error::{Code, Result};
 
+/// The sizes of RSA modulus that are accepted.
+pub(super) const RSA_BITS: RangeInclusive<usize> = 2048..=8192;
+/// The sizes of RSA exponent that aws-lc works with.
+const RSA_EXPONENT_BITS: RangeInclusive<usize> = 2..=33;
+
+/// A public key that has passed the checks of its constructor.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum PublicKey {
     /// Big-endian, without leading zeros.
@@ -34,22 +42,28 @@ pub struct PublicParameters {
 }
 
 impl PublicKey {
+    /// From the modulus and exponent, both big-endian.
     pub fn rsa(n: &[u8], e: &[u8]) -> Result<Self> {
         let (n, e) = (without_leading_zeros(n), without_leading_zeros(e));
         let is_odd = |number: &[u8]| number.last().is_some_and(|byte| byte & 1 == 1);
-        if !is_odd(n) || !is_odd(e) || !(2..=33).contains(&bit_len(e)) {
+        if !is_odd(n) || !is_odd(e) || !RSA_EXPONENT_BITS.contains(&bit_len(e)) {
             return Err(Code::InvalidKey
                 .because("the RSA modulus or exponent is not valid; export the key again"));
         }
-        match bit_len(n) {
-            bits @ ..2048 => Err(Code::WeakKey.because(format!(
-                "the RSA key has {bits} bits, too few to be safe; make a new key of 2048 bits or more"
-            ))),
-            bits @ 8193.. => {
-                Err(Code::UnsupportedKey.because(format!("the RSA key has {bits} bits; use one of 2048 to 8192 bits")))
-            }
-            _ => Ok(Self::Rsa { n: n.to_vec(), e: e.to_vec() }),
+        let bits = bit_len(n);
+        let (least, most) = RSA_BITS.into_inner();
+        if bits < least {
+            return Err(Code::WeakKey.because(format!("the RSA key has {bits} bits, too few to be safe; make a new key of {least} bits or more")));
         }
+        if bits > most {
+            return Err(Code::UnsupportedKey.because(format!(
+                "the RSA key has {bits} bits; use one of {least} to {most} bits"
+            )));
+        }
+        Ok(Self::Rsa {
+            n: n.to_vec(),
+            e: e.to_vec(),
+        })
     }
 
     /// Takes a compressed point too, and checks that it lies on the curve.
@@ -76,10 +90,15 @@ impl PublicKey {
         }
     }
 
+    /// Its `kty`.
     pub fn key_type(&self) -> KeyType {
-        self.curve().map_or(KeyType::Rsa, Curve::key_type)
+        match self {
+            Self::Rsa { .. } => KeyType::Rsa,
+            Self::Point { curve, .. } => curve.key_type(),
+        }
     }
 
+    /// Its `crv`, if it has one.
     pub fn curve(&self) -> Option<Curve> {
         match self {
             Self::Rsa { .. } => None,
@@ -87,6 +106,7 @@ impl PublicKey {
         }
     }
 
+    /// The size of the modulus, for an RSA key.
     pub fn rsa_bits(&self) -> Option<usize> {
         match self {
             Self::Rsa { n, .. } => Some(bit_len(n)),
@@ -94,6 +114,7 @@ impl PublicKey {
         }
     }
 
+    /// Its members in a JWK.
     pub fn parameters(&self) -> PublicParameters {
         let unset = PublicParameters {
             crv: self.curve(),
@@ -112,7 +133,10 @@ impl PublicKey {
                 x: Some(base64::url(point)),
                 ..unset
             },
-            Self::Point { curve, point } => {
+            Self::Point {
+                curve: curve @ (Curve::P256 | Curve::P384 | Curve::P521),
+                point,
+            } => {
                 let (x, y) = point[1..].split_at(curve.width());
                 PublicParameters {
                     x: Some(base64::url(x)),
@@ -126,10 +150,8 @@ impl PublicKey {
     /// RFC 7638: the digest of the required members in the order of their names.
     pub fn thumbprint(&self) -> Digest {
         let PublicParameters { crv, n, e, x, y } = self.parameters();
-        let (crv, kty) = (
-            crv.map(|curve| curve.to_string()),
-            Some(self.key_type().to_string()),
-        );
+        let crv = crv.map(|curve| curve.to_string());
+        let kty = Some(self.key_type().to_string());
         let members = [
             ("crv", crv),
             ("e", e),
@@ -145,6 +167,7 @@ impl PublicKey {
         sha256(format!("{{{}}}", members.join(",")).as_bytes())
     }
 
+    /// False too if `alg` does not fit the key.
     pub fn verify(&self, alg: Algorithm, message: &[u8], signature: &[u8]) -> bool {
         if alg.key_type() != self.key_type() || alg.curve() != self.curve() {
             return false;
@@ -164,7 +187,10 @@ impl PublicKey {
                     .verify_sig(point, message, signature)
                     .is_ok();
             }
-            Self::Point { point, .. } => DecodingKey::from_ec_der(point),
+            Self::Point {
+                curve: Curve::P256 | Curve::P384,
+                point,
+            } => DecodingKey::from_ec_der(point),
         };
         verify_with(&key, alg, message, signature)
     }
@@ -180,6 +206,7 @@ pub(super) fn verify_with(
     alg.to_string().parse().and_then(verify).unwrap_or(false)
 }
 
+/// A big-endian number in its shortest form.
 pub fn without_leading_zeros(number: &[u8]) -> &[u8] {
     &number[number.iter().take_while(|byte| **byte == 0).count()..]
 }

@@ -2,12 +2,14 @@
 
 use ring::rand::{SecureRandom, SystemRandom};
 
+/// Fills `buffer` with bytes that are fit for a key.
 pub fn fill(buffer: &mut [u8]) {
     SystemRandom::new()
         .fill(buffer)
         .expect("the operating system supplies randomness");
 }
 
+/// Bytes that are fit for a key or a nonce.
 pub fn bytes<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     fill(&mut bytes);
@@ -19,6 +21,7 @@ pub fn id() -> String {
     hex::encode(bytes::<12>())
 }
 
+/// `len` letters and digits, each equally likely.
 pub fn alphanumeric(len: usize) -> String {
     let mut text = String::with_capacity(len);
     while text.len() < len {

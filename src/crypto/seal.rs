@@ -13,6 +13,7 @@ const VERSION: u8 = 1;
 pub struct SealKey(Zeroizing<[u8; 32]>);
 
 impl SealKey {
+    /// A new random key.
     pub fn generate() -> Self {
         Self(Zeroizing::new(random::bytes()))
     }
@@ -27,6 +28,7 @@ impl SealKey {
         Self::from_bytes(&bytes)
     }
 
+    /// The key as it is written to a file.
     pub fn to_base64(&self) -> Zeroizing<String> {
         Zeroizing::new(base64::standard(self.0.as_slice()))
     }
@@ -51,6 +53,7 @@ impl SealKey {
         sealed
     }
 
+    /// `None` if the key or `identity` is another, or `sealed` was changed.
     pub fn open(&self, identity: &str, sealed: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
         let (nonce, body) = sealed.strip_prefix(&[VERSION])?.split_first_chunk()?;
         let mut buffer = Zeroizing::new(body.to_vec());
@@ -64,10 +67,12 @@ impl SealKey {
         Some(buffer)
     }
 
+    /// Seals another key.
     pub fn wrap(&self, identity: &str, key: &Self) -> Vec<u8> {
         self.seal(identity, key.0.as_slice())
     }
 
+    /// Opens what `wrap` gave.
     pub fn unwrap(&self, identity: &str, wrapped: &[u8]) -> Option<Self> {
         Self::from_bytes(&self.open(identity, wrapped)?)
     }

@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use serde_json::Value;
 
 use super::date::{self, Date};
-use super::named::Named;
 use crate::clock::Timestamp;
-use crate::error::{Error, Result, Warning, quoted};
+use crate::error::{Error, Result, quoted};
+use crate::named::Named;
+use crate::warning::Warning;
 
 /// Each member is taken out as it is read, so that what remains at the end is unknown.
 pub struct Fields {
@@ -135,10 +136,10 @@ impl Fields {
     pub fn finish(mut self) -> Vec<Warning> {
         self.members.retain(|_, (_, value)| !value.is_null());
         if let Some(names) = self.unknown() {
-            self.warnings.push(Warning::new(
-                "unknownMember",
-                format!("ignored as unknown: {names}"),
-            ));
+            self.warnings.push(
+                crate::warning::WarningCode::UnknownMember
+                    .because(format!("ignored as unknown: {names}")),
+            );
         }
         self.warnings
     }
@@ -184,7 +185,8 @@ impl Fields {
         let date = date.map_err(|error| error.within(format_args!("'{name}'")))?;
         if let Date::FromMilliseconds(at) = date {
             let message = format!("'{name}' was read as milliseconds: {}", date::display(at));
-            self.warnings.push(Warning::new("milliseconds", message));
+            self.warnings
+                .push(crate::warning::WarningCode::Milliseconds.because(message));
         }
         Ok(date.timestamp())
     }

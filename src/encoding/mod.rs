@@ -4,5 +4,4 @@ pub mod base64;
 pub mod date;
 pub mod fields;
 pub mod json;
-pub mod named;
 pub mod text;

@@ -9,9 +9,9 @@ use super::Call;
 use super::reply::Reply;
 use crate::access::{AccessKey, AccessKeyKind};
 use crate::encoding::fields::required;
-use crate::encoding::named::Named;
 use crate::error::{Error, Result};
 use crate::keyset::KeysetName;
+use crate::named::Named;
 use crate::service::Service;
 
 #[derive(Serialize, ToSchema)]

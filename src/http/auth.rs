@@ -19,7 +19,7 @@ const API_KEY: HeaderName = HeaderName::from_static("api-key");
 pub fn target<'a>(snapshot: &Snapshot, route: &'a Matched) -> Target<'a> {
     let live = snapshot
         .find(&route.keyset)
-        .filter(|loaded| !loaded.record.name.is_backup());
+        .filter(|loaded| !loaded.record.name.is_bak());
     let keyset = live.map(|loaded| &loaded.record.keyset);
     Target {
         keyset: &route.keyset,

@@ -12,11 +12,12 @@ use super::reply::{JSON, Reply, TEXT};
 use crate::access::Operation;
 use crate::crypto::{Material, Secret, SpecRequest};
 use crate::encoding::fields::{Fields, required};
-use crate::error::{Error, Result, Warning};
+use crate::error::{Error, Result};
 use crate::import::NewKey;
 use crate::keyset::{Key, KeyChange, Origin};
 use crate::service::view::KeyView;
 use crate::service::{KeyOptions, Outcome, Service, Snapshot, Upload};
+use crate::warning::Warning;
 
 pub fn active(service: &Service, snapshot: &Snapshot, name: &str, query: &Query) -> Result<Reply> {
     let loaded = snapshot.live(name)?;

@@ -11,12 +11,13 @@ use super::routes::Dialect;
 use super::{Call, keys};
 use crate::access::Operation;
 use crate::encoding::fields::{Fields, required};
-use crate::error::{Error, Result, Warning};
+use crate::error::{Error, Result};
 use crate::import::jwk;
-use crate::keyset::{KeyEntry, KeysetId, PolicyRequest, SettingsChange, Status};
+use crate::keyset::{KeyEntry, KeysetId, RotationChange, SettingsChange, Status};
 use crate::service::view::{KeysetView, StatusView};
 use crate::service::{KeysetBody, Outcome, Precondition, Service};
 use crate::store::KeysetRecord;
+use crate::warning::Warning;
 
 pub fn list(service: &Service, call: &Call) -> Result<Reply> {
     let (snapshot, page, dialect) = (service.snapshot(), call.query.page()?, call.route.dialect);
@@ -40,10 +41,9 @@ pub fn list(service: &Service, call: &Call) -> Result<Reply> {
         .take(100);
     let warnings: Vec<_> = damaged
         .map(|name| {
-            Warning::new(
-                "damagedKeyset",
-                format!("'{name}' is left out because its stored record is damaged"),
-            )
+            crate::warning::WarningCode::DamagedKeyset.because(format!(
+                "'{name}' is left out because its stored record is damaged"
+            ))
         })
         .collect();
     Ok(Reply::json_with_warnings(&body, &warnings))
@@ -230,12 +230,12 @@ async fn read_body(
     }
 }
 
-fn read_policy(policy: Value, warnings: &mut Vec<Warning>) -> Result<Option<PolicyRequest>> {
+fn read_policy(policy: Value, warnings: &mut Vec<Warning>) -> Result<Option<RotationChange>> {
     if policy.is_null() {
         return Ok(None);
     }
     let mut fields = Fields::new(policy)?;
-    let request = PolicyRequest {
+    let request = RotationChange {
         every: required("everySeconds", fields.integer("everySeconds")?)?,
         spec: keys::read_spec(&mut fields)?,
     };

@@ -14,8 +14,8 @@ use super::App;
 use super::reply::Reply;
 use crate::access::Operation;
 use crate::crypto::Algorithm;
-use crate::encoding::named::Named;
 use crate::error::{Code, Result};
+use crate::named::Named;
 
 type Label = [(&'static str, &'static str); 1];
 
@@ -70,10 +70,7 @@ impl Metrics {
 pub fn render(app: &App) -> Result<Reply> {
     let (metrics, snapshot, now) = (&app.metrics, app.service.snapshot(), app.service.now());
     let runway = Family::<[(&str, String); 1], Gauge<f64, std::sync::atomic::AtomicU64>>::default();
-    for record in snapshot
-        .keysets("")
-        .filter(|record| !record.name.is_backup())
-    {
+    for record in snapshot.keysets("").filter(|record| !record.name.is_bak()) {
         let seconds = record
             .keyset
             .first_gap(now)

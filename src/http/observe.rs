@@ -11,8 +11,8 @@ use actix_web::http::StatusCode;
 use super::routes::Matched;
 use crate::access::{Caller, Operation};
 use crate::crypto::random;
-use crate::encoding::named::Named;
 use crate::error::Code;
+use crate::named::Named;
 use crate::service::Service;
 
 const FAILURES_LOGGED_PER_SECOND: u32 = 5;

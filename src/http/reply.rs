@@ -12,7 +12,8 @@ use utoipa::ToSchema;
 use super::routes::Dialect;
 use crate::clock::Timestamp;
 use crate::encoding::{date, json};
-use crate::error::{Code, Error, Warning};
+use crate::error::{Code, Error};
+use crate::warning::Warning;
 
 pub const JSON: &str = "application/json";
 pub const TEXT: &str = "text/plain; charset=utf-8";

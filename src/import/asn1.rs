@@ -12,6 +12,7 @@ const MALFORMED: ImportError = ImportError::Damaged("its ASN.1 structure");
 /// BER may cut a string into pieces, and those again.
 const MAX_STRING_NESTING: u8 = 4;
 
+/// One ASN.1 value.
 #[derive(Clone)]
 pub struct Node<'a> {
     any: Any<'a>,
@@ -32,18 +33,22 @@ impl<'a> Node<'a> {
         }
     }
 
+    /// Whether it has this universal type.
     pub fn is(&self, tag: Tag) -> bool {
         self.any.class() == Class::Universal && self.any.tag() == tag
     }
 
+    /// Whether it has the context-specific tag `[number]`.
     pub fn is_tagged(&self, number: u32) -> bool {
         self.any.class() == Class::ContextSpecific && self.any.tag() == Tag(number)
     }
 
+    /// Its bytes, without tag and length.
     pub fn content(&self) -> &'a [u8] {
         self.any.data
     }
 
+    /// The members of a SEQUENCE, a SET or an explicit tag.
     pub fn children(&self) -> Result<Vec<Self>> {
         if !self.any.header.is_constructed() {
             return Err(MALFORMED);
@@ -64,6 +69,7 @@ impl<'a> Node<'a> {
         Ok((required.try_into().map_err(|_| MALFORMED)?, optional))
     }
 
+    /// The first `N` children.
     pub fn fields<const N: usize>(&self) -> Result<[Self; N]> {
         Ok(self.split()?.0)
     }
@@ -98,6 +104,7 @@ impl<'a> Node<'a> {
         }))
     }
 
+    /// The bytes of a string, put together if BER cut it into pieces.
     pub fn octets(&self) -> Result<Zeroizing<Vec<u8>>> {
         let mut octets = Zeroizing::new(Vec::with_capacity(self.content().len()));
         self.append_octets(&mut octets, MAX_STRING_NESTING)?;

@@ -1,7 +1,7 @@
 //! Everything found in a file, and the choice of one key with its certificates.
 
 use super::NewKey;
-use super::chain::Parsed;
+use super::chain::ParsedCertificate;
 use super::error::ImportError;
 use crate::crypto::{Kind, PublicKey};
 use crate::encoding::{base64, date};
@@ -9,10 +9,11 @@ use crate::error::{Result, quoted};
 
 const MAX_ENTRIES: usize = 500;
 
+/// The keys and certificates found so far.
 #[derive(Default)]
 pub struct Bundle {
     keys: Vec<Candidate>,
-    certificates: Vec<Parsed>,
+    certificates: Vec<ParsedCertificate>,
 }
 
 #[derive(Clone)]
@@ -23,6 +24,7 @@ struct Candidate {
 }
 
 impl Bundle {
+    /// `read` runs only if there is room, since checking a private key is slow.
     pub fn add_key(
         &mut self,
         name: Option<String>,
@@ -33,12 +35,14 @@ impl Bundle {
         Ok(())
     }
 
+    /// `name` is the friendly name that the file gives it.
     pub fn add_certificate(&mut self, name: Option<String>, der: &[u8]) -> Result<()> {
         self.check_room()?;
-        self.certificates.push(Parsed::new(name, der)?);
+        self.certificates.push(ParsedCertificate::new(name, der)?);
         Ok(())
     }
 
+    /// The one key that the file is about, or that `alias` names, with its chain and dates.
     pub fn choose(self, alias: Option<&str>) -> Result<NewKey> {
         let all = self.candidates()?;
         let named: Vec<_> = all
@@ -94,7 +98,7 @@ impl Bundle {
         if !self.keys.is_empty() {
             return Ok(if private.is_empty() { public } else { private });
         }
-        let issued_another = |one: &Parsed| {
+        let issued_another = |one: &ParsedCertificate| {
             self.certificates.iter().any(|other| {
                 other.public_key() != one.public_key()
                     && one.is_named_by(other)
@@ -121,7 +125,7 @@ impl Bundle {
     fn certificates_of<'a>(
         &'a self,
         key: Option<&'a PublicKey>,
-    ) -> impl Iterator<Item = &'a Parsed> {
+    ) -> impl Iterator<Item = &'a ParsedCertificate> {
         self.certificates
             .iter()
             .filter(move |certificate| key.is_some() && certificate.public_key() == key)
@@ -190,7 +194,7 @@ impl Candidate {
 }
 
 /// By friendly name, or by thumbprint with or without the colons and spaces that tools print.
-fn is_named(leaf: &Parsed, alias: &str) -> bool {
+fn is_named(leaf: &ParsedCertificate, alias: &str) -> bool {
     let digits: String = alias.chars().filter(char::is_ascii_alphanumeric).collect();
     leaf.name
         .as_deref()

@@ -6,14 +6,15 @@ use x509_parser::prelude::{FromDer, X509Certificate};
 
 use super::asn1::Node;
 use super::error::ImportError;
-use super::{NewKey, der};
+use super::{NewKey, key_der};
 use crate::clock::Timestamp;
 use crate::crypto::{Certificate, PublicKey};
 use crate::error::Result;
 
 const MAX_CHAIN_LEN: usize = 10;
 
-pub struct Parsed {
+/// A certificate with what is needed to match it to a key and to its issuer.
+pub struct ParsedCertificate {
     pub certificate: Certificate,
     /// The friendly name that a PKCS#12 file gave it.
     pub name: Option<String>,
@@ -28,7 +29,8 @@ pub struct Parsed {
     issuer_key_id: Option<Vec<u8>>,
 }
 
-impl Parsed {
+impl ParsedCertificate {
+    /// Reads the certificate at the start of `der`.
     pub fn new(name: Option<String>, der: &[u8]) -> Result<Self> {
         let (rest, x509) =
             X509Certificate::from_der(der).map_err(|_| ImportError::NotACertificate)?;
@@ -45,7 +47,7 @@ impl Parsed {
         Ok(Self {
             certificate: Certificate::new(&der[..der.len() - rest.len()]),
             name,
-            key: der::public_key_info(&Node::first(x509.public_key().raw)?),
+            key: key_der::public_key_info(&Node::first(x509.public_key().raw)?),
             not_before: x509.validity().not_before.timestamp(),
             not_after: x509.validity().not_after.timestamp(),
             is_authority: x509.is_ca(),
@@ -57,6 +59,7 @@ impl Parsed {
         })
     }
 
+    /// `None` if it is of a type or size that we refuse.
     pub fn public_key(&self) -> Option<&PublicKey> {
         self.key.as_ref().ok()?.material.public()
     }

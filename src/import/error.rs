@@ -1,6 +1,6 @@
 //! Each way that an import can fail, with what to do about it.
 
-use crate::error::{Code, Error};
+use crate::error::{Code, Error, grouped};
 
 #[derive(Debug, thiserror::Error)]
 pub enum ImportError {
@@ -64,10 +64,8 @@ pub enum ImportError {
         "this is an OpenSSH or PuTTY key; convert a copy of an RSA or ECDSA one with: ssh-keygen -p -m PKCS8 -f COPY (a public key: ssh-keygen -e -m PKCS8 -f FILE)"
     )]
     OpenSsh,
-    #[error(
-        "the file asks for more than 5,000,000 password-hash iterations in all; export it again with fewer"
-    )]
-    TooManyIterations,
+    #[error("the file asks for more than {} password-hash iterations in all; export it again with fewer", grouped(*.0))]
+    TooManyIterations(u64),
     #[error(
         "the file holds more than {0} keys and certificates; export only the key and its chain"
     )]
@@ -90,7 +88,7 @@ impl From<ImportError> for Error {
             | UnsupportedProtection(_)
             | JavaKeystore
             | OpenSsh => Code::UnsupportedKey,
-            TooManyIterations | TooManyEntries(_) => Code::LimitExceeded,
+            TooManyIterations(_) | TooManyEntries(_) => Code::LimitExceeded,
         };
         code.because(error.to_string())
     }

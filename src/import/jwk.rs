@@ -13,8 +13,8 @@ use crate::crypto::{
 };
 use crate::encoding::base64;
 use crate::encoding::fields::Fields;
-use crate::encoding::named::Named;
 use crate::error::{Error, Result, quoted};
+use crate::named::Named;
 
 type Bytes = Zeroizing<Vec<u8>>;
 

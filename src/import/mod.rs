@@ -6,6 +6,8 @@ mod chain;
 mod der;
 mod error;
 pub mod jwk;
+mod key_der;
+mod oid;
 mod password;
 mod pbe;
 mod pem;
@@ -26,6 +28,9 @@ use crate::crypto::{Algorithm, Certificate, Material, Use};
 use crate::encoding::{base64, json, text};
 use crate::error::Result;
 
+const JKS_MAGIC: [u8; 4] = [0xfe, 0xed, 0xfe, 0xed];
+const JCEKS_MAGIC: [u8; 4] = [0xce; 4];
+
 /// A key as it arrives, with whatever was said about it. A keyset gives the rest its defaults.
 #[derive(Clone, Debug)]
 pub struct NewKey {
@@ -42,6 +47,7 @@ pub struct NewKey {
 }
 
 impl NewKey {
+    /// A key about which nothing was said.
     pub fn bare(material: Arc<Material>) -> Self {
         Self {
             material,
@@ -120,7 +126,7 @@ impl Reader {
 
     fn file(&mut self, bytes: &[u8], layers: u8) -> Result<()> {
         match bytes {
-            [0xfe, 0xed, 0xfe, 0xed, ..] | [0xce, 0xce, 0xce, 0xce, ..] => {
+            _ if bytes.starts_with(&JKS_MAGIC) || bytes.starts_with(&JCEKS_MAGIC) => {
                 Err(ImportError::JavaKeystore.into())
             }
             // A SEQUENCE begins like the text "0", but its length or first member is not printable.

@@ -4,10 +4,13 @@ use zeroize::Zeroizing;
 
 use super::error::ImportError;
 
+/// For one file in all, which bounds the time that an upload can take.
 const MAX_ITERATIONS: u64 = 5_000_000;
 
+/// The bytes that one tool hashes for the password.
 pub type Spelling = Zeroizing<Vec<u8>>;
 
+/// The password of one file, and the hash iterations that the file has asked for so far.
 pub struct Password {
     text: Zeroizing<String>,
     iterations: u64,
@@ -25,7 +28,7 @@ impl Password {
     pub fn charge(&mut self, iterations: u64) -> Result<(), ImportError> {
         self.iterations = self.iterations.saturating_add(iterations.max(1));
         if self.iterations > MAX_ITERATIONS {
-            Err(ImportError::TooManyIterations)
+            Err(ImportError::TooManyIterations(MAX_ITERATIONS))
         } else {
             Ok(())
         }
@@ -73,6 +76,7 @@ impl Password {
         ])
     }
 
+    /// The error for a file that this password does not open.
     pub fn rejected(&self) -> ImportError {
         if self.text.is_empty() {
             ImportError::PasswordMissing

@@ -10,13 +10,11 @@ use zeroize::Zeroizing;
 
 use super::asn1::{Node, Result};
 use super::error::ImportError;
+use super::oid;
 use super::password::{Password, Spelling};
 
 type Bytes = Zeroizing<Vec<u8>>;
 
-const PBES2: &str = "1.2.840.113549.1.5.13";
-const PBKDF2: &str = "1.2.840.113549.1.5.12";
-const PBMAC1: &str = "1.2.840.113549.1.5.14";
 const BAD_PARAMETERS: ImportError = ImportError::Damaged("its encryption parameters");
 
 /// Encrypted content whose cost has been charged to the password's budget.
@@ -29,11 +27,12 @@ pub struct Encrypted {
 }
 
 impl Encrypted {
+    /// `algorithm` is the AlgorithmIdentifier that stands beside the ciphertext.
     pub fn new(algorithm: &Node<'_>, ciphertext: Bytes, password: &mut Password) -> Result<Self> {
         let (oid, parameters) = algorithm.algorithm()?;
         let [first, second] = parameters.ok_or(BAD_PARAMETERS)?.fields()?;
         let (scheme, cipher) = match oid.as_str() {
-            PBES2 => {
+            oid::PBES2 => {
                 let (cipher, iv) = Cipher::of_pbes2(&second)?;
                 return Ok(Self {
                     kdf: Kdf::pbkdf2(&first, password)?.0,
@@ -42,15 +41,15 @@ impl Encrypted {
                     ciphertext,
                 });
             }
-            "1.2.840.113549.1.12.1.3" => (Scheme::Pkcs12(Hash::Sha1), Cipher::Des3),
-            "1.2.840.113549.1.12.1.4" => (Scheme::Pkcs12(Hash::Sha1), Cipher::Des2),
-            "1.2.840.113549.1.12.1.5" => (Scheme::Pkcs12(Hash::Sha1), Cipher::Rc2 { bits: 128 }),
-            "1.2.840.113549.1.12.1.6" => (Scheme::Pkcs12(Hash::Sha1), Cipher::Rc2 { bits: 40 }),
-            "1.2.840.113549.1.5.3" => (Scheme::Pbkdf1(Hash::Md5), Cipher::Des),
-            "1.2.840.113549.1.5.6" => (Scheme::Pbkdf1(Hash::Md5), Cipher::Rc2 { bits: 64 }),
-            "1.2.840.113549.1.5.10" => (Scheme::Pbkdf1(Hash::Sha1), Cipher::Des),
-            "1.2.840.113549.1.5.11" => (Scheme::Pbkdf1(Hash::Sha1), Cipher::Rc2 { bits: 64 }),
-            "1.2.840.113549.1.12.1.1" | "1.2.840.113549.1.12.1.2" => {
+            oid::PKCS12_SHA1_3DES => (Scheme::Pkcs12(Hash::Sha1), Cipher::Des3),
+            oid::PKCS12_SHA1_2DES => (Scheme::Pkcs12(Hash::Sha1), Cipher::Des2),
+            oid::PKCS12_SHA1_RC2_128 => (Scheme::Pkcs12(Hash::Sha1), Cipher::Rc2 { bits: 128 }),
+            oid::PKCS12_SHA1_RC2_40 => (Scheme::Pkcs12(Hash::Sha1), Cipher::Rc2 { bits: 40 }),
+            oid::PBES1_MD5_DES => (Scheme::Pbkdf1(Hash::Md5), Cipher::Des),
+            oid::PBES1_MD5_RC2 => (Scheme::Pbkdf1(Hash::Md5), Cipher::Rc2 { bits: 64 }),
+            oid::PBES1_SHA1_DES => (Scheme::Pbkdf1(Hash::Sha1), Cipher::Des),
+            oid::PBES1_SHA1_RC2 => (Scheme::Pbkdf1(Hash::Sha1), Cipher::Rc2 { bits: 64 }),
+            oid::PKCS12_SHA1_RC4_128 | oid::PKCS12_SHA1_RC4_40 => {
                 return Err(ImportError::UnsupportedProtection("RC4".into()));
             }
             _ => return Err(ImportError::UnsupportedProtection(oid)),
@@ -98,6 +97,7 @@ impl Encrypted {
         })
     }
 
+    /// Tries each spelling of the password.
     pub fn decrypt(&self, password: &Password) -> Result<Bytes> {
         // Good padding turns up by chance once in 256 tries, so the content must be ASN.1 as well.
         let is_sequence = |plain: &Bytes| {
@@ -143,11 +143,12 @@ pub struct Mac {
 }
 
 impl Mac {
+    /// Reads the parameters, and charges their cost to the password's budget.
     pub fn new(mac_data: &Node<'_>, password: &mut Password) -> Result<Self> {
         let ([digest_info, salt], optional) = mac_data.split()?;
         let [algorithm, expected] = digest_info.fields()?;
         let (oid, parameters) = algorithm.algorithm()?;
-        let (kdf, hash, key_len) = if oid == PBMAC1 {
+        let (kdf, hash, key_len) = if oid == oid::PBMAC1 {
             let [kdf, hmac] = parameters.ok_or(BAD_PARAMETERS)?.fields()?;
             let (kdf, key_len) = Kdf::pbkdf2(&kdf, password)?;
             (kdf, Hash::named(hmac.algorithm()?.0)?, key_len)
@@ -176,6 +177,7 @@ impl Mac {
         })
     }
 
+    /// Whether some spelling of the password gives this MAC over `content`.
     pub fn verify(&self, content: &[u8], password: &Password) -> Result<()> {
         let matches = |spelling: &Spelling| {
             let Some(key) = self.kdf.derive(spelling, Pkcs12KeyType::Mac, self.key_len) else {
@@ -227,8 +229,8 @@ impl Kdf {
     fn pbkdf2(algorithm: &Node<'_>, password: &mut Password) -> Result<(Self, Option<u64>)> {
         let (oid, parameters) = algorithm.algorithm()?;
         match oid.as_str() {
-            PBKDF2 => {}
-            "1.3.6.1.4.1.11591.4.11" => {
+            oid::PBKDF2 => {}
+            oid::SCRYPT => {
                 return Err(ImportError::UnsupportedProtection("scrypt".into()));
             }
             _ => return Err(ImportError::UnsupportedProtection(oid)),
@@ -306,14 +308,14 @@ impl Hash {
     /// By the OID of the hash, or of the HMAC built on it.
     fn named(oid: String) -> Result<Self> {
         match oid.as_str() {
-            "1.2.840.113549.2.5" | "1.2.840.113549.2.6" => Ok(Self::Md5),
-            "1.3.14.3.2.26" | "1.2.840.113549.2.7" => Ok(Self::Sha1),
-            "2.16.840.1.101.3.4.2.4" | "1.2.840.113549.2.8" => Ok(Self::Sha224),
-            "2.16.840.1.101.3.4.2.1" | "1.2.840.113549.2.9" => Ok(Self::Sha256),
-            "2.16.840.1.101.3.4.2.2" | "1.2.840.113549.2.10" => Ok(Self::Sha384),
-            "2.16.840.1.101.3.4.2.3" | "1.2.840.113549.2.11" => Ok(Self::Sha512),
-            "2.16.840.1.101.3.4.2.5" | "1.2.840.113549.2.12" => Ok(Self::Sha512_224),
-            "2.16.840.1.101.3.4.2.6" | "1.2.840.113549.2.13" => Ok(Self::Sha512_256),
+            oid::MD5 | oid::HMAC_MD5 => Ok(Self::Md5),
+            oid::SHA1 | oid::HMAC_SHA1 => Ok(Self::Sha1),
+            oid::SHA224 | oid::HMAC_SHA224 => Ok(Self::Sha224),
+            oid::SHA256 | oid::HMAC_SHA256 => Ok(Self::Sha256),
+            oid::SHA384 | oid::HMAC_SHA384 => Ok(Self::Sha384),
+            oid::SHA512 | oid::HMAC_SHA512 => Ok(Self::Sha512),
+            oid::SHA512_224 | oid::HMAC_SHA512_224 => Ok(Self::Sha512_224),
+            oid::SHA512_256 | oid::HMAC_SHA512_256 => Ok(Self::Sha512_256),
             _ => Err(ImportError::UnsupportedProtection(format!(
                 "the hash {oid}"
             ))),
@@ -379,12 +381,12 @@ impl Cipher {
         let (oid, parameters) = algorithm.algorithm()?;
         let mut iv = parameters.ok_or(BAD_PARAMETERS)?;
         let cipher = match oid.as_str() {
-            "2.16.840.1.101.3.4.1.2" => Self::Aes128,
-            "2.16.840.1.101.3.4.1.22" => Self::Aes192,
-            "2.16.840.1.101.3.4.1.42" => Self::Aes256,
-            "1.2.840.113549.3.7" => Self::Des3,
-            "1.3.14.3.2.7" => Self::Des,
-            "1.2.840.113549.3.2" => {
+            oid::AES128_CBC => Self::Aes128,
+            oid::AES192_CBC => Self::Aes192,
+            oid::AES256_CBC => Self::Aes256,
+            oid::DES_EDE3_CBC => Self::Des3,
+            oid::DES_CBC => Self::Des,
+            oid::RC2_CBC => {
                 let [version, inner_iv] = iv.fields()?;
                 iv = inner_iv;
                 // RFC 8018, B.2.3.

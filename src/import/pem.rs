@@ -14,10 +14,12 @@ const BEGIN: &str = "-----BEGIN";
 const END: &str = "-----END";
 const DASHES: &str = "-----";
 
+/// Whether a PEM block begins anywhere in `text`.
 pub fn is_present(text: &str) -> bool {
     text.contains(BEGIN)
 }
 
+/// Adds the keys and certificates of every block to `bundle`.
 pub fn read(text: &str, password: &mut Password, bundle: &mut Bundle) -> Result<()> {
     let text = with_real_line_breaks(text);
     for block in text.split(BEGIN).skip(1) {

@@ -2,26 +2,20 @@
 
 use super::asn1::Node;
 use super::bundle::Bundle;
-use super::der;
 use super::error::ImportError;
+use super::key_der;
+use super::oid;
 use super::password::Password;
 use super::pbe::{Encrypted, Mac};
 use crate::error::Result;
 
-const DATA: &str = "1.2.840.113549.1.7.1";
-const ENCRYPTED_DATA: &str = "1.2.840.113549.1.7.6";
-const KEY_BAG: &str = "1.2.840.113549.1.12.10.1.1";
-const SHROUDED_KEY_BAG: &str = "1.2.840.113549.1.12.10.1.2";
-const CERTIFICATE_BAG: &str = "1.2.840.113549.1.12.10.1.3";
-const NESTED_BAGS: &str = "1.2.840.113549.1.12.10.1.6";
-const X509_CERTIFICATE: &str = "1.2.840.113549.1.9.22.1";
-const FRIENDLY_NAME: &str = "1.2.840.113549.1.9.20";
 const MAX_NESTING: u8 = 8;
 
+/// Adds every key and certificate in the container to `bundle`.
 pub fn read(pfx: &Node<'_>, password: &mut Password, bundle: &mut Bundle) -> Result<()> {
     let ([_version, content_info], mac_data) = pfx.split()?;
     let [content_type, content] = content_info.fields()?;
-    if content_type.oid()? != DATA {
+    if content_type.oid()? != oid::DATA {
         return Err(
             ImportError::UnsupportedProtection("a signature instead of a password".into()).into(),
         );
@@ -55,7 +49,7 @@ pub fn read(pfx: &Node<'_>, password: &mut Password, bundle: &mut Bundle) -> Res
         let node = Node::first(&plain)?;
         match holds {
             Holds::Bags => walk.bags(&node, MAX_NESTING)?,
-            Holds::Key { name } => walk.bundle.add_key(name, || der::pkcs8(&node))?,
+            Holds::Key { name } => walk.bundle.add_key(name, || key_der::pkcs8(&node))?,
         }
     }
     Ok(())
@@ -76,8 +70,8 @@ impl Walk<'_> {
     fn safe(&mut self, content_info: &Node<'_>) -> Result<()> {
         let [content_type, content] = content_info.fields()?;
         match content_type.oid()?.as_str() {
-            DATA => self.bags(&Node::first(&content.inner()?.octets()?)?, MAX_NESTING),
-            ENCRYPTED_DATA => {
+            oid::DATA => self.bags(&Node::first(&content.inner()?.octets()?)?, MAX_NESTING),
+            oid::ENCRYPTED_DATA => {
                 let [_version, info] = content.inner()?.fields()?;
                 let ([_content_type, algorithm], ciphertext) = info.split()?;
                 if let Some(ciphertext) = ciphertext.first() {
@@ -100,19 +94,19 @@ impl Walk<'_> {
             let ([bag_type, value], attributes) = bag.split()?;
             let (value, name) = (value.inner()?, attributes.first().and_then(friendly_name));
             match bag_type.oid()?.as_str() {
-                KEY_BAG => self.bundle.add_key(name, || der::pkcs8(&value))?,
-                SHROUDED_KEY_BAG => self.locked.push((
+                oid::KEY_BAG => self.bundle.add_key(name, || key_der::pkcs8(&value))?,
+                oid::SHROUDED_KEY_BAG => self.locked.push((
                     Encrypted::private_key(&value, self.password)?,
                     Holds::Key { name },
                 )),
-                CERTIFICATE_BAG => {
+                oid::CERTIFICATE_BAG => {
                     let [certificate_type, certificate] = value.fields()?;
-                    if certificate_type.oid()? == X509_CERTIFICATE {
+                    if certificate_type.oid()? == oid::X509_CERTIFICATE {
                         self.bundle
                             .add_certificate(name, &certificate.inner()?.octets()?)?;
                     }
                 }
-                NESTED_BAGS => self.bags(
+                oid::SAFE_CONTENTS_BAG => self.bags(
                     &value,
                     depth_left
                         .checked_sub(1)
@@ -129,7 +123,7 @@ impl Walk<'_> {
 fn friendly_name(attributes: &Node<'_>) -> Option<String> {
     attributes.children().ok()?.iter().find_map(|attribute| {
         let [oid, values] = attribute.fields().ok()?;
-        let utf16 = (oid.oid().ok()? == FRIENDLY_NAME)
+        let utf16 = (oid.oid().ok()? == oid::FRIENDLY_NAME)
             .then(|| values.inner()?.octets())?
             .ok()?;
         let (name, _) = encoding_rs::UTF_16BE.decode_without_bom_handling(&utf16);

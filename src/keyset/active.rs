@@ -14,21 +14,19 @@ pub struct Span<'a> {
 }
 
 impl Keyset {
+    /// The key that signs or encrypts at `at`. In each of the three steps, the key added last wins.
     pub fn active_at(&self, at: Timestamp) -> Option<&Key> {
         let enabled = || self.keys.iter().filter(|key| key.is_enabled());
+        let has_only_an_exp = |key: &Key| key.nbf.is_none() && key.exp.is_some();
 
-        // Expiry is tested after the choice, so a replaced key does not come back when its successor
-        // expires. A key that came expired replaced nothing. `max_by_key` gives a tie to the last.
-        let started = enabled().filter(|key| {
-            key.nbf.is_some_and(|nbf| nbf <= at) && !key.is_expired_at(key.created_at)
-        });
-        let newest = started
-            .max_by_key(|key| key.nbf)
-            .filter(|key| !key.is_expired_at(at));
+        // Expiry is tested after the choice, so that a replaced key does not come back when its
+        // successor expires. A key that came expired replaced nothing.
+        let started =
+            enabled().filter(|key| key.has_started_at(at) && !key.is_expired_at(key.created_at));
+        let newest = started.max_by_key(|key| key.nbf);
         newest
-            .or_else(|| {
-                enabled().rfind(|key| key.nbf.is_none() && key.exp.is_some_and(|exp| at < exp))
-            })
+            .filter(|key| !key.is_expired_at(at))
+            .or_else(|| enabled().rfind(|key| has_only_an_exp(key) && !key.is_expired_at(at)))
             .or_else(|| enabled().rfind(|key| key.is_fallback()))
     }
 

@@ -1,13 +1,16 @@
 //! Adding a key.
 
-use super::settings::kind_of;
-use super::{Edit, Key, Lifetimes, Origin, Status};
+use super::key::check_dates;
+use super::{Edit, EditError, EditResult, Key, Lifetimes, Origin, Status};
 use crate::clock::Timestamp;
 use crate::crypto::{Algorithm, KeySpec, Kind, Use, random};
-use crate::encoding::{base64, date};
-use crate::error::{Code, Error, Result, Warning};
+use crate::encoding::base64;
+use crate::error::{Code, Error, Result, grouped};
 use crate::import::NewKey;
+use crate::warning::WarningCode;
 
+/// In characters.
+pub const LONGEST_KID: usize = 255;
 const MAX_KEYS: usize = 1000;
 
 impl Edit<'_> {
@@ -18,13 +21,15 @@ impl Edit<'_> {
             let kid = stored.kid.clone();
             if (stored.nbf, stored.exp, stored.alg) != (key.nbf, key.exp, key.alg) {
                 let message = "the key is already there and keeps its algorithm and dates; change its dates in a call of their own";
-                self.warnings.push(Warning::new("unchanged", message));
+                self.warnings.push(WarningCode::Unchanged.because(message));
             }
             return Ok(kid);
         }
         if self.keyset.keys.len() >= MAX_KEYS {
-            return Err(Code::LimitExceeded
-                .because("the keyset already holds 1,000 keys; start a new keyset"));
+            return Err(Code::LimitExceeded.because(format!(
+                "the keyset already holds {} keys; start a new keyset",
+                grouped(MAX_KEYS)
+            )));
         }
         let kid = key.kid.clone();
         self.added.push(kid.clone());
@@ -32,16 +37,25 @@ impl Edit<'_> {
         Ok(kid)
     }
 
-    pub fn generate(&mut self, spec: KeySpec) -> Result<NewKey> {
-        self.check_fits(spec.alg.usage(), kind_of(spec))?;
+    /// The type of key to generate when a caller does not say.
+    pub fn default_spec(&self) -> KeySpec {
+        let of_policy = self.keyset.settings.rotation.map(|policy| policy.spec);
+        let of_newest_key = self.keyset.keys.last().map(Key::spec);
+        of_policy.or(of_newest_key).unwrap_or(KeySpec::DEFAULT)
+    }
+
+    /// A new key that fits the keyset, to be passed to `add`.
+    pub fn generate(&mut self, spec: KeySpec) -> EditResult<NewKey> {
+        self.check_fits(spec.alg.usage(), spec.kind())?;
+        let material = self.supply.take(spec)?.ok_or(EditError::NeedsKey(spec))?;
         Ok(NewKey {
             alg: Some(spec.alg),
-            ..NewKey::bare(self.supply.take(spec)?)
+            ..NewKey::bare(material)
         })
     }
 
     /// Adds a key of the service's own making, which no limit stops. Gives its `kid`.
-    pub(super) fn add_by_rotation(&mut self, spec: KeySpec, nbf: Timestamp) -> Result<String> {
+    pub(super) fn add_by_rotation(&mut self, spec: KeySpec, nbf: Timestamp) -> EditResult<String> {
         let new = NewKey {
             nbf: Some(nbf),
             ..self.generate(spec)?
@@ -55,6 +69,7 @@ impl Edit<'_> {
         Ok(kid)
     }
 
+    /// A keyset's keys share one use and one kind.
     pub(super) fn check_fits(&self, usage: Use, kind: Kind) -> Result<()> {
         if let Some(held) = self.keyset.usage().filter(|held| *held != usage) {
             return Err(Code::MixedUse.because(format!(
@@ -69,6 +84,7 @@ impl Edit<'_> {
         Ok(())
     }
 
+    /// Fills in what was not said about a key.
     fn complete(&self, new: &NewKey, origin: Origin) -> Result<Key> {
         check_dates(new.nbf, new.exp)?;
         let usage = new
@@ -130,15 +146,10 @@ impl Edit<'_> {
 
 fn kid_of(new: &NewKey) -> Result<String> {
     match (&new.kid, new.chain.first(), new.material.public()) {
-        (Some(kid), ..)
-            if (1..=255).contains(&kid.len())
-                && kid.bytes().all(|byte| matches!(byte, b' '..=b'~')) =>
-        {
-            Ok(kid.clone())
-        }
-        (Some(_), ..) => Err(Error::invalid(
-            "'kid' must be 1 to 255 printable ASCII characters",
-        )),
+        (Some(kid), ..) if is_valid_kid(kid) => Ok(kid.clone()),
+        (Some(_), ..) => Err(Error::invalid(format!(
+            "'kid' must be 1 to {LONGEST_KID} printable ASCII characters"
+        ))),
         (None, Some(leaf), _) => Ok(leaf.thumbprint()),
         (None, None, Some(public)) => Ok(base64::url(public.thumbprint())),
         // A kid is public, and a digest would let anyone test guesses of the secret.
@@ -146,13 +157,6 @@ fn kid_of(new: &NewKey) -> Result<String> {
     }
 }
 
-pub(super) fn check_dates(nbf: Option<Timestamp>, exp: Option<Timestamp>) -> Result<()> {
-    match nbf.zip(exp) {
-        Some((nbf, exp)) if exp <= nbf => Err(Error::invalid(format!(
-            "'exp' ({}) must be later than 'nbf' ({}); set both dates",
-            date::display(exp),
-            date::display(nbf)
-        ))),
-        _ => Ok(()),
-    }
+fn is_valid_kid(kid: &str) -> bool {
+    (1..=LONGEST_KID).contains(&kid.len()) && kid.bytes().all(|byte| matches!(byte, b' '..=b'~'))
 }

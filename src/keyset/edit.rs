@@ -1,12 +1,14 @@
-//! Every change to a keyset passes through an `Edit`, which restores rotation's promises at its end.
+//! Every change to a keyset passes through an `Edit`, which ends by restoring what rotation
+//! promises.
 
-use super::add::check_dates;
-use super::{Key, Keyset, Origin, SettingsChange, Status};
+use super::key::check_dates;
+use super::{Keyset, Status};
 use crate::clock::Timestamp;
-use crate::crypto::{KeySupply, Kind};
-use crate::error::{Result, Warning};
-use crate::import::NewKey;
+use crate::crypto::{KeySpec, KeySupply};
+use crate::error::{Error, Result};
+use crate::warning::Warning;
 
+/// A keyset while it is being changed.
 pub struct Edit<'a> {
     pub(super) keyset: Keyset,
     pub(super) before: &'a Keyset,
@@ -17,7 +19,31 @@ pub struct Edit<'a> {
     pub(super) warnings: Vec<Warning>,
 }
 
-/// `None` leaves a member as it is.
+/// A finished edit.
+pub struct Edited<T> {
+    pub keyset: Keyset,
+    /// What the change gave.
+    pub value: T,
+    pub warnings: Vec<Warning>,
+}
+
+/// Why an edit did not finish.
+#[derive(Debug)]
+pub enum EditError {
+    Refused(Error),
+    /// The supply lacks a key that is slow to make. With one in stock, the edit can run again.
+    NeedsKey(KeySpec),
+}
+
+pub type EditResult<T> = Result<T, EditError>;
+
+impl From<Error> for EditError {
+    fn from(error: Error) -> Self {
+        Self::Refused(error)
+    }
+}
+
+/// A change to one key. The outer `None` leaves a member as it is, and the inner one clears it.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct KeyChange {
     pub status: Option<Status>,
@@ -26,6 +52,7 @@ pub struct KeyChange {
 }
 
 impl KeyChange {
+    /// Disables a key, and changes nothing else.
     pub const DISABLE: Self = Self {
         status: Some(Status::Disabled),
         nbf: None,
@@ -33,23 +60,14 @@ impl KeyChange {
     };
 }
 
-/// An entry of `keys` in a request.
-#[derive(Clone, Debug)]
-pub struct KeyEntry {
-    pub kid: Option<String>,
-    pub disabled: bool,
-    /// An error counts only if the `kid` is new: a copy of a stored secret has no `k`.
-    pub key: Result<NewKey>,
-}
-
 impl Keyset {
-    /// Applies `change` to a copy, and gives the copy, the change's result and the warnings.
+    /// Applies `change` to a copy of the keyset.
     pub fn edit<T>(
         &self,
         now: Timestamp,
         supply: &mut KeySupply,
-        change: impl FnOnce(&mut Edit<'_>) -> Result<T>,
-    ) -> Result<(Self, T, Vec<Warning>)> {
+        change: impl FnOnce(&mut Edit<'_>) -> EditResult<T>,
+    ) -> EditResult<Edited<T>> {
         let mut edit = Edit {
             keyset: self.clone(),
             before: self,
@@ -59,140 +77,68 @@ impl Keyset {
             warnings: Vec::new(),
         };
         edit.catch_up();
-        let result = change(&mut edit)?;
+        let value = change(&mut edit)?;
         edit.keep_rotating()?;
         edit.warn_about_added_keys();
-        Ok((edit.keyset, result, edit.warnings))
+        Ok(Edited {
+            keyset: edit.keyset,
+            value,
+            warnings: edit.warnings,
+        })
     }
 
-    /// Disables a key and its copies, and nothing else happens: for backups, which do not rotate.
+    /// Disables a key and its copies, and nothing else happens: for a `.bak`, which does not
+    /// rotate.
     pub fn with_key_disabled(&self, kid: &str) -> Result<Self> {
         let mut keyset = self.clone();
         keyset.set_status(kid, Status::Disabled)?;
         Ok(keyset)
     }
 
+    /// Covers every key with the same material, or a revoked key could live on under another name.
     pub(super) fn set_status(&mut self, kid: &str, status: Status) -> Result<()> {
         let material = self.key(kid)?.material.clone();
-        self.keys
-            .iter_mut()
-            .filter(|key| key.material == material)
-            .for_each(|key| key.status = status);
+        for key in &mut self.keys {
+            if key.material == material {
+                key.status = status;
+            }
+        }
         Ok(())
     }
 }
 
 impl Edit<'_> {
-    /// Applies a request body. With `replace`, stored keys that a list leaves out are disabled.
-    ///
-    /// Graph clients have two names for the list, and a key taken out of either counts as left out.
-    pub fn update(
-        &mut self,
-        settings: &SettingsChange,
-        lists: &[Vec<KeyEntry>],
-        replace: bool,
-    ) -> Result<()> {
-        self.change_settings(settings)?;
-        let mut to_disable = Vec::new();
-        for entries in lists {
-            let mut listed = Vec::new();
-            for (index, entry) in entries.iter().enumerate() {
-                let kid = self
-                    .take_entry(entry)
-                    .map_err(|error| error.within(format_args!("keys[{index}]")))?;
-                to_disable.extend(entry.disabled.then(|| kid.clone()));
-                listed.push(kid);
-            }
-            let left_out = self
-                .before
-                .keys
-                .iter()
-                .filter(|key| replace && !key.by_rotation && !listed.contains(&key.kid));
-            to_disable.extend(left_out.map(|key| key.kid.clone()));
-        }
-        let unnamed: Vec<_> = self
-            .keyset
-            .keys
-            .iter()
-            .filter(|key| key.is_enabled() && !to_disable.contains(&key.kid))
-            .map(|key| key.kid.clone())
-            .collect();
-        for kid in to_disable {
-            self.keyset.set_status(&kid, Status::Disabled)?;
-        }
-        for twin in self
-            .keyset
-            .keys
-            .iter()
-            .filter(|key| !key.is_enabled() && unnamed.contains(&key.kid))
-        {
-            let message = format!(
-                "'{}' is disabled too, as it is the same key as one that was disabled or left out; enable it to get both back",
-                twin.kid
-            );
-            self.warnings.push(Warning::new("alsoDisabled", message));
-        }
-        self.change_policy(settings.rotation)
-    }
-
-    /// Gives the `kid` of the stored key that an entry stands for, adding the key if it is new.
-    fn take_entry(&mut self, entry: &KeyEntry) -> Result<String> {
-        let stored = match (&entry.kid, &entry.key) {
-            (Some(kid), _) => self.keyset.key(kid).ok(),
-            // Or a repeated PUT would add each secret anew and then disable it as left out.
-            (None, Ok(new)) if new.material.kind() == Kind::Secrets => {
-                self.keyset.keys.iter().find(|key| {
-                    key.is_enabled()
-                        && key.material == new.material
-                        && (key.nbf, key.exp) == (new.nbf, new.exp)
-                })
-            }
-            (None, _) => None,
-        };
-        match (stored, &entry.key) {
-            (Some(stored), Ok(new)) if stored.material != new.material => {
-                let kid = stored.kid.clone();
-                self.warnings.push(Warning::new(
-                    "unchanged",
-                    format!("'{kid}' keeps its stored key; give the new key another 'kid'"),
-                ));
-                Ok(kid)
-            }
-            (Some(stored), _) => Ok(stored.kid.clone()),
-            (None, Ok(new)) => self.add(new.clone(), Origin::Uploaded),
-            (None, Err(error)) if entry.kid.is_some() => Err(error
-                .clone()
-                .within("no stored key has this 'kid', and as a new key")),
-            (None, Err(error)) => Err(error.clone()),
-        }
-    }
-
+    /// Changes a key's dates, its status, or both.
     pub fn change_key(&mut self, kid: &str, change: KeyChange) -> Result<()> {
         let stored = self.keyset.key(kid)?;
-        let (nbf, exp) = (
-            change.nbf.unwrap_or(stored.nbf),
-            change.exp.unwrap_or(stored.exp),
-        );
-        if (nbf, exp) != (stored.nbf, stored.exp) {
-            check_dates(nbf, exp)?;
-            let (lifetime, now) = (self.keyset.settings.max_token_lifetime, self.now);
-            // Dates set by hand stand: rotation does not go back over them.
-            self.keyset.handovers.replaced_at.remove(kid);
-            self.modify(kid, |key| {
-                (key.nbf, key.exp) = (nbf, exp);
-                if !key.is_expired_at(now) {
-                    key.allow_lifetime(lifetime, now);
-                }
-            });
+        let nbf = change.nbf.unwrap_or(stored.nbf);
+        let exp = change.exp.unwrap_or(stored.exp);
+        if nbf != stored.nbf || exp != stored.exp {
+            self.set_dates(kid, nbf, exp)?;
         }
-        change
-            .status
-            .map_or(Ok(()), |status| self.keyset.set_status(kid, status))
+        if let Some(status) = change.status {
+            self.keyset.set_status(kid, status)?;
+        }
+        Ok(())
     }
 
-    pub(super) fn modify(&mut self, kid: &str, change: impl FnOnce(&mut Key)) {
-        if let Some(key) = self.keyset.keys.iter_mut().find(|key| key.kid == kid) {
-            change(key);
+    fn set_dates(
+        &mut self,
+        kid: &str,
+        nbf: Option<Timestamp>,
+        exp: Option<Timestamp>,
+    ) -> Result<()> {
+        check_dates(nbf, exp)?;
+        // Dates set by hand stand: rotation does not go back over them.
+        self.keyset.history.replaced_at.remove(kid);
+        let lifetime = self.keyset.settings.max_token_lifetime;
+        if let Some(key) = self.keyset.key_mut(kid) {
+            key.nbf = nbf;
+            key.exp = exp;
+            if !key.is_expired_at(self.now) {
+                key.allow_lifetime(lifetime, self.now);
+            }
         }
+        Ok(())
     }
 }

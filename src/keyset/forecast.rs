@@ -1,12 +1,14 @@
 //! Trouble that can be seen ahead.
 
 use super::{Edit, Key, Keyset, Span};
-use crate::clock::{DAY, Timestamp};
+use crate::clock::{DAY, HOUR, Timestamp};
 use crate::encoding::date::display;
-use crate::error::Warning;
+use crate::warning::{Warning, WarningCode};
 
 /// Some verifiers keep a JWKS for a day, so a key should be published that long before it signs.
 pub(super) const NOTICE: i64 = DAY;
+
+const MAX_SHORT_NOTICES: usize = 10;
 
 impl Keyset {
     /// When the keyset will first be without an active key. `None` means never, as things stand.
@@ -21,17 +23,20 @@ impl Keyset {
             .map(|span| span.from)
     }
 
+    /// What `status` warns of: a gap now or ahead, a fallback in use, and sudden takeovers.
     pub fn forecast(&self, now: Timestamp) -> Vec<Warning> {
         let timeline = self.timeline(now);
         let mut warnings = Vec::new();
         match timeline[0].key {
-            None => warnings.push(Warning::new("noActiveKey", self.no_active_key(now).message)),
+            None => {
+                warnings.push(WarningCode::NoActiveKey.because(self.no_active_key(now).message))
+            }
             Some(key) if key.is_fallback() => {
                 let message = format!(
                     "the fallback key '{}' is active, because no dated key is",
                     key.kid
                 );
-                warnings.push(Warning::new("onFallback", message));
+                warnings.push(WarningCode::OnFallback.because(message));
             }
             Some(_) => {}
         }
@@ -43,69 +48,65 @@ impl Keyset {
                 "no key is active from {}; add one before then, or set 'rotation'",
                 display(gap.from)
             );
-            warnings.push(Warning::new("gapAhead", message));
+            warnings.push(WarningCode::GapAhead.because(message));
         }
         let sudden = timeline
             .windows(2)
             .filter_map(|pair| self.sudden_takeover(pair[0].key, pair[1]));
-        warnings.extend(sudden.take(10));
+        warnings.extend(sudden.take(MAX_SHORT_NOTICES));
         warnings
     }
 
+    /// Warns if the key of `span` replaces `outgoing` before verifiers can be sure to have it.
     fn sudden_takeover(&self, outgoing: Option<&Key>, span: Span<'_>) -> Option<Warning> {
-        let key = span
-            .key
-            .filter(|key| outgoing.is_some_and(|outgoing| outgoing.kid != key.kid))?;
-        (self.publishes(key) && span.from - key.created_at < NOTICE)
-            .then(|| short_notice(key, span.from))
+        let incoming = span.key?;
+        let is_takeover = outgoing?.kid != incoming.kid;
+        let is_sudden = self.publishes(incoming) && span.from - incoming.created_at < NOTICE;
+        (is_takeover && is_sudden).then(|| short_notice(incoming, span.from))
     }
 }
 
 impl Edit<'_> {
     pub(super) fn warn_about_added_keys(&mut self) {
         let timeline = self.keyset.timeline(self.now);
-        for key in self
-            .keyset
-            .keys
-            .iter()
-            .filter(|key| key.is_enabled() && self.added.contains(&key.kid))
-        {
-            let kid = &key.kid;
-            if let Err(weak) = key.material.check_strength(key.alg) {
-                self.warnings.push(Warning::new(
-                    "weakKey",
-                    format!("'{kid}': {}", weak.message),
-                ));
+        for key in &self.keyset.keys {
+            if !key.is_enabled() || !self.added.contains(&key.kid) {
+                continue;
             }
-            let turn = timeline
-                .iter()
-                .position(|span| span.key.is_some_and(|active| active.kid == *kid));
-            self.warnings.extend(match (turn, key.exp.filter(|exp| *exp <= self.now)) {
-                (_, Some(exp)) => Some(Warning::new(
-                    "expired",
-                    format!(
-                        "'{kid}' expired at {} and will not be active; to use it, change its dates: 'nbf' to now and 'exp' to later",
-                        display(exp)
-                    ),
-                )),
-                (None, _) => Some(Warning::new(
-                    "neverActive",
-                    format!("'{kid}' will never be active as things stand; give it a later 'nbf' than the other keys"),
-                )),
-                (Some(0), _) => self.keyset.sudden_takeover(self.before.active_at(self.now), timeline[0]),
-                (Some(turn), _) => self.keyset.sudden_takeover(timeline[turn - 1].key, timeline[turn]),
-            });
+            if let Err(weak) = key.material.check_strength(key.alg) {
+                let message = format!("'{}': {}", key.kid, weak.message);
+                self.warnings.push(WarningCode::WeakKey.because(message));
+            }
+            self.warnings
+                .extend(self.warning_about_turn(key, &timeline));
         }
+    }
+
+    /// What is odd about when a new key will be active, if anything.
+    fn warning_about_turn(&self, key: &Key, timeline: &[Span<'_>]) -> Option<Warning> {
+        let kid = &key.kid;
+        if let Some(exp) = key.exp.filter(|exp| *exp <= self.now) {
+            return Some(WarningCode::Expired.because(format!(
+                "'{kid}' expired at {} and will not be active; to use it, change its dates: 'nbf' to now and 'exp' to later",
+                display(exp)
+            )));
+        }
+        let mut outgoing = self.before.active_at(self.now);
+        for span in timeline {
+            if span.key.is_some_and(|active| active.kid == *kid) {
+                return self.keyset.sudden_takeover(outgoing, *span);
+            }
+            outgoing = span.key;
+        }
+        Some(WarningCode::NeverActive.because(format!("'{kid}' will never be active as things stand; give it a later 'nbf' than the other keys")))
     }
 }
 
 pub(super) fn short_notice(key: &Key, takes_over: Timestamp) -> Warning {
-    Warning::new(
-        "shortNotice",
-        format!(
-            "'{}' takes over at {}, less than 24 hours after it was added; a verifier with a cached JWKS may refuse its first tokens",
-            key.kid,
-            display(takes_over)
-        ),
-    )
+    WarningCode::ShortNotice.because(format!(
+        "'{}' takes over at {}, less than {} hours after it was added; a verifier with a cached JWKS may refuse its first tokens",
+        key.kid,
+        display(takes_over),
+        NOTICE / HOUR
+    ))
 }

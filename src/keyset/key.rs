@@ -2,9 +2,14 @@
 
 use std::sync::Arc;
 
-use crate::clock::Timestamp;
+use crate::clock::{MINUTE, Timestamp};
 use crate::crypto::{Algorithm, Certificate, KeySpec, Material, Use};
-use crate::encoding::named::named_enum;
+use crate::encoding::date;
+use crate::error::{Error, Result};
+use crate::named::named_enum;
+
+/// How long a key outlives its last token, since the clocks of replicas and verifiers differ.
+const GRACE: i64 = 5 * MINUTE;
 
 named_enum!(Status {
     Enabled = "enabled",
@@ -17,6 +22,7 @@ named_enum!(Origin {
     Uploaded = "uploaded",
 });
 
+/// A key as a keyset holds it. Only its status, dates and lifetimes ever change.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Key {
     pub kid: String,
@@ -34,10 +40,12 @@ pub struct Key {
 }
 
 impl Key {
+    /// Whether it signs or encrypts.
     pub fn usage(&self) -> Use {
         self.alg.usage()
     }
 
+    /// What to generate for another key like it.
     pub fn spec(&self) -> KeySpec {
         KeySpec::like(self.alg, &self.material)
     }
@@ -51,6 +59,17 @@ impl Key {
         self.nbf.is_none() && self.exp.is_none()
     }
 
+    /// Whether it has an `nbf`, and that is still ahead.
+    pub(super) fn starts_after(&self, at: Timestamp) -> bool {
+        self.nbf.is_some_and(|nbf| nbf > at)
+    }
+
+    /// Whether it has an `nbf`, and that has been reached.
+    pub(super) fn has_started_at(&self, at: Timestamp) -> bool {
+        self.nbf.is_some_and(|nbf| nbf <= at)
+    }
+
+    /// Whether it has an `exp`, and that has been reached.
     pub fn is_expired_at(&self, at: Timestamp) -> bool {
         self.exp.is_some_and(|exp| exp <= at)
     }
@@ -76,9 +95,20 @@ impl Key {
     }
 }
 
-/// A token's lifetime, plus room for the clocks of replicas and verifiers to differ.
+/// How long a key stays trusted after its `exp`, if its tokens live for `lifetime`.
 pub(super) fn trust_after_expiry(lifetime: i64) -> i64 {
-    lifetime + lifetime.min(300)
+    lifetime + lifetime.min(GRACE)
+}
+
+pub(super) fn check_dates(nbf: Option<Timestamp>, exp: Option<Timestamp>) -> Result<()> {
+    match nbf.zip(exp) {
+        Some((nbf, exp)) if exp <= nbf => Err(Error::invalid(format!(
+            "'exp' ({}) must be later than 'nbf' ({}); set both dates",
+            date::display(exp),
+            date::display(nbf)
+        ))),
+        _ => Ok(()),
+    }
 }
 
 /// The values of `maxTokenLifetimeSeconds` that a key has lived under.

@@ -10,36 +10,45 @@ mod rotation;
 mod settings;
 #[cfg(test)]
 mod tests;
+mod update;
 
 use std::collections::BTreeMap;
 
 pub use self::active::Span;
-pub use self::edit::{Edit, KeyChange, KeyEntry};
+pub use self::add::LONGEST_KID;
+pub use self::edit::{Edit, EditError, EditResult, Edited, KeyChange};
 pub use self::key::{Key, Lifetimes, Origin, Status};
 pub use self::name::{KeysetId, KeysetName};
-pub use self::settings::{JwksAccess, Policy, PolicyRequest, Settings, SettingsChange};
+pub use self::settings::{
+    JwksAccess, LONGEST_ISSUER, ROTATION_PERIODS, RotationChange, RotationPolicy, Settings,
+    SettingsChange, TOKEN_LIFETIMES,
+};
+pub use self::update::{KeyEntry, LeftOutKeys};
 use crate::clock::Timestamp;
 use crate::crypto::{Kind, Use};
 use crate::error::{Code, Result};
 
+/// The keys for one purpose over time, with their settings.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Keyset {
     pub settings: Settings,
-    /// In order of addition, which settles ties.
+    /// In order of addition. Of two keys with the same dates, the later one is active.
     pub keys: Vec<Key>,
-    pub handovers: Handovers,
+    pub history: History,
 }
 
-/// When keys stopped being active, so that rotation can later give them an `exp` that cuts no token short.
+/// When keys stopped being active, so that rotation can later give them an `exp` that cuts no
+/// token short.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Handovers {
-    /// The time of the last change. Handovers since then follow from the keys' dates.
+pub struct History {
+    /// The time of the last change. What happened since then follows from the keys' dates.
     pub as_of: Timestamp,
     /// By `kid`.
     pub replaced_at: BTreeMap<String, Timestamp>,
 }
 
 impl Keyset {
+    /// An empty keyset with the default settings.
     pub fn new(exportable: bool, now: Timestamp) -> Self {
         Self {
             settings: Settings {
@@ -47,30 +56,40 @@ impl Keyset {
                 ..Settings::default()
             },
             keys: Vec::new(),
-            handovers: Handovers {
+            history: History {
                 as_of: now,
                 replaced_at: BTreeMap::new(),
             },
         }
     }
 
+    /// The key with this `kid`, enabled or not.
     pub fn key(&self, kid: &str) -> Result<&Key> {
-        let missing = || {
+        let found = self.keys.iter().find(|key| key.kid == kid);
+        found.ok_or_else(|| {
             Code::KeyNotFound
                 .because("the keyset has no key with that kid; list its keys to see theirs")
-        };
-        self.keys
-            .iter()
-            .find(|key| key.kid == kid)
-            .ok_or_else(missing)
+        })
     }
 
+    /// The use that all its keys share. `None` while it is empty.
     pub fn usage(&self) -> Option<Use> {
         self.keys.first().map(Key::usage)
     }
 
+    /// The kind that all its keys share. `None` while it is empty.
     pub fn kind(&self) -> Option<Kind> {
         self.keys.first().map(|key| key.material.kind())
+    }
+
+    /// Refuses a call that needs keys of another use.
+    pub fn require_use(&self, needed: Use) -> Result<()> {
+        match self.usage() {
+            Some(usage) if usage != needed => Err(Code::WrongUse.because(format!(
+                "the keyset holds '{usage}' keys; this call needs a keyset of '{needed}' keys"
+            ))),
+            _ => Ok(()),
+        }
     }
 
     /// By rising `nbf`, keys without one last.
@@ -99,7 +118,8 @@ impl Keyset {
             .min()
     }
 
-    /// Whoever has a public encryption key can make a token that decrypts, so it is not public by default.
+    /// Whoever has a public encryption key can make a token that decrypts, so such keys are not
+    /// public by default.
     pub fn hides_public_keys(&self) -> bool {
         self.keys
             .first()
@@ -107,7 +127,12 @@ impl Keyset {
     }
 
     fn publishes(&self, key: &Key) -> bool {
-        key.material.public().is_some()
-            && (key.usage() == Use::Sig || self.settings.publish_encryption_keys)
+        let is_meant_to_be_public =
+            key.usage() == Use::Sig || self.settings.publish_encryption_keys;
+        is_meant_to_be_public && key.material.public().is_some()
+    }
+
+    fn key_mut(&mut self, kid: &str) -> Option<&mut Key> {
+        self.keys.iter_mut().find(|key| key.kid == kid)
     }
 }

@@ -1,22 +1,39 @@
-//! Rotation: under a policy there is always an active key, and a published one to follow it.
+//! Rotation. After every edit of a keyset that has a rotation policy, these hold:
+//!
+//! 1. A key is active.
+//! 2. An upcoming key is published, and starts no later than the active key expires.
+//! 3. A key that was replaced has an `exp`, which is no earlier than its last signature.
+//!
+//! A key gets that `exp` only after its successor has taken over. So if nothing runs for a while,
+//! the dates alone hand over to the upcoming key, and that one signs for as long as it has to.
+//!
+//! With a period of 90 days:
+//!
+//! | Day | What happens            | A              | B               | C         | D         |
+//! |-----|-------------------------|----------------|-----------------|-----------|-----------|
+//! | 0   | the policy is set       | `nbf` 0, signs | `nbf` 90        |           |           |
+//! | 90  | B's date comes          |                | signs           |           |           |
+//! | 90  | the background edits    | `exp` 90       |                 | `nbf` 180 |           |
+//! | 91  | A's last token runs out | not published  |                 |           |           |
+//! | 100 | an admin calls `rotate` |                | `exp` 100       | `nbf` 100 | `nbf` 190 |
 
 use std::mem;
 
 use super::forecast::{NOTICE, short_notice};
-use super::{Edit, Key, Keyset, Origin, Policy, Status};
+use super::{Edit, EditResult, Key, Keyset, Origin, RotationPolicy, Status};
 use crate::clock::Timestamp;
 use crate::crypto::Use;
 use crate::encoding::date;
-use crate::error::{Error, Result};
+use crate::error::Error;
 
 const RETIRED_KEYS_KEPT: usize = 100;
 
 impl Keyset {
     /// The key that rotation has published ahead of its turn.
     pub fn upcoming_at(&self, at: Timestamp) -> Option<&Key> {
-        self.keys
-            .iter()
-            .rev()
+        // `min_by_key` gives a tie to the first, and the key added last must win it.
+        let last_added_first = self.keys.iter().rev();
+        last_added_first
             .filter(|key| is_upcoming(key, at))
             .min_by_key(|key| key.nbf)
     }
@@ -24,116 +41,91 @@ impl Keyset {
     /// When rotation next has work to do. An edit that changes nothing does that work.
     pub fn rotation_due(&self) -> Option<Timestamp> {
         self.settings.rotation?;
-        let as_of = self.handovers.as_of;
-        self.timeline(as_of)[0]
-            .until
+        let as_of = self.history.as_of;
+        let active_key_ends = self.timeline(as_of)[0].until;
+        let upcoming_key_starts = self.upcoming_at(as_of).and_then(|key| key.nbf);
+        [active_key_ends, upcoming_key_starts]
             .into_iter()
-            .chain(self.upcoming_at(as_of).and_then(|key| key.nbf))
+            .flatten()
             .min()
+    }
+
+    /// Lets this key be active rather than any other that starts in the same second.
+    fn let_win_ties(&mut self, kid: &str) {
+        self.keys.sort_by_key(|key| key.kid == kid);
+    }
+
+    /// Lets a key that an admin scheduled for `nbf` be active then, rather than an upcoming key.
+    fn let_admins_key_win_tie(&mut self, nbf: Timestamp, now: Timestamp) {
+        let is_tied = |key: &Key| key.is_enabled() && !key.by_rotation && key.nbf == Some(nbf);
+        if let Some(tied) = self.keys.iter().position(is_tied) {
+            // The later of two keys wins, so upcoming keys move to just before the admin's.
+            self.keys[tied..].sort_by_key(|key| !is_upcoming(key, now));
+        }
     }
 }
 
+/// The steps that every edit takes, before and after its change.
 impl Edit<'_> {
-    /// Makes another key active now. With `from`, only if that key is still the active one.
-    pub fn rotate(&mut self, from: Option<&str>, revoke: bool) -> Result<()> {
-        let active = self.keyset.active_at(self.now).cloned();
-        let outgoing = match from {
-            Some(kid) => self.keyset.key(kid)?.clone(),
-            None => active
-                .clone()
-                .ok_or_else(|| self.keyset.no_active_key(self.now))?,
-        };
-        if active.is_some_and(|active| active.kid == outgoing.kid) {
-            self.replace(&outgoing)?;
-        }
-        if revoke {
-            self.keyset.set_status(&outgoing.kid, Status::Disabled)
-        } else {
-            Ok(())
-        }
-    }
-
-    /// Notes the handovers that the dates alone have brought about since the last change.
+    /// Notes what the dates alone have brought about since the last edit.
     pub(super) fn catch_up(&mut self) {
-        let (as_of, now) = (self.before.handovers.as_of, self.now);
-        let handovers = &mut self.keyset.handovers;
-        // A key of rotation's that lost a tie has no span, and must not stay published for good.
-        let started = self
-            .before
-            .keys
-            .iter()
-            .filter(|key| key.by_rotation && key.is_enabled());
-        handovers.replaced_at.extend(started.filter_map(|key| {
-            Some((
-                key.kid.clone(),
-                key.nbf.filter(|nbf| (as_of + 1..=now).contains(nbf))?,
-            ))
-        }));
-        for span in self
-            .before
-            .timeline(as_of)
-            .iter()
-            .take_while(|span| span.from <= now)
-        {
-            let Some(key) = span.key else { continue };
-            match span.until.filter(|until| *until <= now) {
-                Some(until) => handovers.replaced_at.insert(key.kid.clone(), until),
-                None => handovers.replaced_at.remove(&key.kid),
-            };
-        }
-        handovers.as_of = now;
+        self.note_keys_that_started();
+        self.note_turns_that_ended();
+        self.keyset.history.as_of = self.now;
         self.retire_replaced_keys();
     }
 
-    pub(super) fn keep_rotating(&mut self) -> Result<()> {
-        let policy = self.keyset.settings.rotation;
-        if let Some(policy) = policy.filter(|_| self.keyset.active_at(self.now).is_none()) {
-            self.promote(policy)?;
+    /// Makes the three rules hold again.
+    pub(super) fn keep_rotating(&mut self) -> EditResult<()> {
+        let Some(policy) = self.keyset.settings.rotation else {
+            // A policy that is set later will need to know.
+            self.note_keys_replaced_by_this_edit();
+            return Ok(());
+        };
+        if self.keyset.active_at(self.now).is_none() {
+            self.promote_upcoming_key(policy)?;
         }
-        let outgoing = self.before.active_at(self.now).map(|key| key.kid.clone());
-        let active = self.keyset.active_at(self.now).map(|key| key.kid.clone());
-        // An upcoming key that was backdated behind the active one has lost its turn.
-        let was_upcoming = self
-            .before
-            .upcoming_at(self.now)
-            .and_then(|key| self.keyset.key(&key.kid).ok());
-        let passed_over = was_upcoming
-            .filter(|key| key.nbf <= Some(self.now))
-            .map(|key| key.kid.clone());
-        let replaced_at = &mut self.keyset.handovers.replaced_at;
-        replaced_at.extend(
-            outgoing
-                .into_iter()
-                .chain(passed_over)
-                .map(|kid| (kid, self.now)),
-        );
-        replaced_at.retain(|kid, _| Some(kid) != active.as_ref());
-
-        let Some(policy) = policy else { return Ok(()) };
+        self.note_keys_replaced_by_this_edit();
         self.retire_replaced_keys();
-        self.schedule_upcoming(policy)?;
+        self.schedule_upcoming_key(policy)?;
         self.drop_oldest_retired_keys();
         Ok(())
     }
+}
 
-    fn replace(&mut self, outgoing: &Key) -> Result<()> {
-        let kid = match self.keyset.settings.rotation {
-            Some(policy) => self.promote(policy)?,
+/// Rule 1: a key is active.
+impl Edit<'_> {
+    /// Makes another key active now. With `from`, only if that key is still the active one.
+    pub fn rotate(&mut self, from: Option<&str>, revoke: bool) -> EditResult<()> {
+        let active = self.keyset.active_at(self.now);
+        let outgoing = match from {
+            Some(kid) => self.keyset.key(kid)?,
+            None => active.ok_or_else(|| self.keyset.no_active_key(self.now))?,
+        };
+        let is_still_active = active.is_some_and(|active| active.kid == outgoing.kid);
+        let outgoing = outgoing.clone();
+        if is_still_active {
+            self.replace_active_key(&outgoing)?;
+        }
+        if revoke {
+            self.keyset.set_status(&outgoing.kid, Status::Disabled)?;
+        }
+        Ok(())
+    }
+
+    fn replace_active_key(&mut self, outgoing: &Key) -> EditResult<()> {
+        let policy = self.keyset.settings.rotation;
+        let kid = match policy {
+            Some(policy) => self.promote_upcoming_key(policy)?,
             None if outgoing.origin == Origin::Generated => {
                 self.add_by_rotation(outgoing.spec(), self.now)?
             }
-            None => {
-                return Err(Error::invalid(format!(
-                    "the active key is {} and the keyset has no rotation policy, so no successor can be made; \
-                     add the next key with 'nbf' set to now and then revoke this one, or disable this one outright",
-                    outgoing.origin
-                )));
-            }
+            None => return Err(no_successor(outgoing).into()),
         };
         let incoming = self.keyset.key(&kid)?;
-        if self.keyset.settings.rotation.is_none()
-            || (self.keyset.publishes(incoming) && self.now - incoming.created_at < NOTICE)
-        {
+        let is_newly_published =
+            self.keyset.publishes(incoming) && self.now - incoming.created_at < NOTICE;
+        if policy.is_none() || is_newly_published {
             self.warnings.push(short_notice(incoming, self.now));
         }
         self.retire(&outgoing.kid, self.now);
@@ -141,112 +133,179 @@ impl Edit<'_> {
     }
 
     /// Makes the upcoming key active, or a new key if there is none. Gives its `kid`.
-    fn promote(&mut self, policy: Policy) -> Result<String> {
-        let Some(upcoming) = self.keyset.upcoming_at(self.now).cloned() else {
+    fn promote_upcoming_key(&mut self, policy: RotationPolicy) -> EditResult<String> {
+        let Some(upcoming) = self.keyset.upcoming_at(self.now) else {
             return self.add_by_rotation(policy.spec, self.now);
         };
         let kid = upcoming.kid.clone();
-        // At the end of the list it wins a tie with a key that started in this same second.
-        self.keyset.keys.retain(|key| key.kid != kid);
-        self.keyset.keys.push(Key {
-            nbf: Some(self.now),
-            ..upcoming
-        });
+        if let Some(key) = self.keyset.key_mut(&kid) {
+            key.nbf = Some(self.now);
+        }
+        self.keyset.let_win_ties(&kid);
         Ok(kid)
+    }
+}
+
+/// Rule 2: an upcoming key is published, and starts in time.
+impl Edit<'_> {
+    fn schedule_upcoming_key(&mut self, policy: RotationPolicy) -> EditResult<()> {
+        let wanted = self
+            .standing_start()
+            .unwrap_or_else(|| self.regular_start(policy));
+        let nbf = wanted
+            .min(self.first_expiry_of_a_signing_key())
+            .min(date::LATEST);
+        if self.keyset.upcoming_at(self.now).is_none() {
+            self.add_by_rotation(policy.spec, nbf)?;
+        }
+        // There are two if one was disabled and enabled again. One of them takes over, and the
+        // other is retired unused.
+        for key in &mut self.keyset.keys {
+            if is_upcoming(key, self.now) {
+                key.nbf = Some(nbf);
+                key.exp = key.exp.filter(|exp| *exp > nbf);
+            }
+        }
+        self.keyset.let_admins_key_win_tie(nbf, self.now);
+        Ok(())
+    }
+
+    /// One period after the active key started, but late enough for verifiers to have fetched it.
+    fn regular_start(&self, policy: RotationPolicy) -> Timestamp {
+        let active = self.keyset.active_at(self.now);
+        let active_since = active.and_then(|key| key.nbf).unwrap_or(self.now);
+        let earliest = self.now + policy.every.min(NOTICE);
+        earliest.max(active_since + policy.every)
+    }
+
+    /// The upcoming key's date, which stands until what it was worked out from changes.
+    fn standing_start(&self) -> Option<Timestamp> {
+        let upcoming = self.keyset.upcoming_at(self.now)?;
+        let is_unchanged = ScheduleInputs::of(self.before) == ScheduleInputs::of(&self.keyset);
+        upcoming.nbf.filter(|_| is_unchanged)
+    }
+
+    /// Among the keys that would sign from now on if there were no upcoming key.
+    fn first_expiry_of_a_signing_key(&self) -> Timestamp {
+        let mut others = self.keyset.clone();
+        others.keys.retain(|key| !is_upcoming(key, self.now));
+        let timeline = others.timeline(self.now);
+        let expiries = timeline.iter().filter_map(|span| span.key?.exp);
+        expiries.min().unwrap_or(Timestamp::MAX)
+    }
+}
+
+/// What the upcoming key's date is worked out from.
+#[derive(PartialEq)]
+struct ScheduleInputs<'a> {
+    period: Option<i64>,
+    active_kid: Option<&'a str>,
+    active_nbf: Option<Timestamp>,
+    active_exp: Option<Timestamp>,
+}
+
+impl<'a> ScheduleInputs<'a> {
+    fn of(keyset: &'a Keyset) -> Self {
+        let active = keyset.active_at(keyset.history.as_of);
+        Self {
+            period: keyset.settings.rotation.map(|policy| policy.every),
+            active_kid: active.map(|key| key.kid.as_str()),
+            active_nbf: active.and_then(|key| key.nbf),
+            active_exp: active.and_then(|key| key.exp),
+        }
+    }
+}
+
+/// Rule 3: a key that was replaced has an `exp`.
+impl Edit<'_> {
+    /// A key of rotation's that lost a tie never has a turn, and must not stay published for good.
+    /// So each counts as replaced at its start, unless `note_turns_that_ended` knows better.
+    fn note_keys_that_started(&mut self) {
+        let since = self.before.history.as_of;
+        for key in &self.before.keys {
+            if let Some(nbf) = key.nbf
+                && is_upcoming(key, since)
+                && nbf <= self.now
+            {
+                self.keyset.history.replaced_at.insert(key.kid.clone(), nbf);
+            }
+        }
+    }
+
+    fn note_turns_that_ended(&mut self) {
+        let replaced_at = &mut self.keyset.history.replaced_at;
+        let timeline = self.before.timeline(self.before.history.as_of);
+        for span in timeline.iter().take_while(|span| span.from <= self.now) {
+            let Some(key) = span.key else { continue };
+            match span.until {
+                Some(until) if until <= self.now => replaced_at.insert(key.kid.clone(), until),
+                _still_active => replaced_at.remove(&key.kid),
+            };
+        }
+    }
+
+    fn note_keys_replaced_by_this_edit(&mut self) {
+        let was_active = self.before.active_at(self.now);
+        // An upcoming key that was backdated behind the active one has lost its turn.
+        let lost_its_turn = self.before.upcoming_at(self.now).filter(|was_upcoming| {
+            let key = self.keyset.key(&was_upcoming.kid);
+            key.is_ok_and(|key| !key.starts_after(self.now))
+        });
+        for key in [was_active, lost_its_turn].into_iter().flatten() {
+            self.keyset
+                .history
+                .replaced_at
+                .insert(key.kid.clone(), self.now);
+        }
+        if let Some(active) = self.keyset.active_at(self.now) {
+            let kid = active.kid.clone();
+            self.keyset.history.replaced_at.remove(&kid);
+        }
     }
 
     fn retire_replaced_keys(&mut self) {
         if self.keyset.settings.rotation.is_some() {
-            for (kid, at) in mem::take(&mut self.keyset.handovers.replaced_at) {
+            for (kid, at) in mem::take(&mut self.keyset.history.replaced_at) {
                 self.retire(&kid, at);
             }
         }
     }
 
-    /// `at` is the successor's `nbf`, unless that was backdated: then it is when the successor came.
+    /// `at` is the successor's `nbf`, or when the successor was added if that `nbf` was backdated.
     fn retire(&mut self, kid: &str, at: Timestamp) {
-        self.modify(kid, |key| {
-            // A key whose `nbf` was moved ahead has its turn still to come.
-            if !key.is_fallback() && key.nbf <= Some(at) {
-                key.exp = Some(key.exp.map_or(at, |exp| exp.min(at)));
-            }
-        });
-    }
-
-    fn schedule_upcoming(&mut self, policy: Policy) -> Result<()> {
-        let upcoming = self.keyset.upcoming_at(self.now).cloned();
-        let active = self.keyset.active_at(self.now);
-        let planned = (active.and_then(|key| key.nbf).unwrap_or(self.now) + policy.every)
-            .max(self.now + policy.every.min(NOTICE));
-
-        // A date stands until what it was worked out from changes.
-        let basis = |keyset: &Keyset| {
-            let active = keyset.active_at(keyset.handovers.as_of);
-            (
-                keyset.settings.rotation.map(|policy| policy.every),
-                active.map(|key| (key.kid.clone(), key.nbf, key.exp)),
-            )
+        let Some(key) = self.keyset.key_mut(kid) else {
+            return;
         };
-        let standing = upcoming
-            .as_ref()
-            .and_then(|key| key.nbf)
-            .filter(|_| basis(self.before) == basis(&self.keyset));
-
-        // No key that signs before then may expire without its successor in place.
-        let mut others = self.keyset.clone();
-        others.keys.retain(|key| !is_upcoming(key, self.now));
-        let expiries = others
-            .timeline(self.now)
-            .into_iter()
-            .filter_map(|span| span.key?.exp);
-        let nbf = expiries.fold(
-            standing.unwrap_or(planned).min(date::LATEST),
-            Timestamp::min,
-        );
-
-        if upcoming.is_none() {
-            self.add_by_rotation(policy.spec, nbf)?;
+        // A fallback is there to come back, and a key whose `nbf` was moved ahead has its turn
+        // still to come.
+        if key.is_fallback() || key.starts_after(at) || key.is_expired_at(at) {
+            return;
         }
-        // There are two if one was disabled and enabled again. One of them takes over; the other is retired unused.
-        for key in self
-            .keyset
-            .keys
-            .iter_mut()
-            .filter(|key| is_upcoming(key, self.now))
-        {
-            key.nbf = Some(nbf);
-            key.exp = key.exp.filter(|exp| *exp > nbf);
-        }
-        // A successor that an admin scheduled for the same second must win the tie.
-        let keys = &mut self.keyset.keys;
-        if let Some(tied) = keys
-            .iter()
-            .position(|key| key.is_enabled() && !key.by_rotation && key.nbf == Some(nbf))
-        {
-            keys[tied..].sort_by_key(|key| !is_upcoming(key, self.now));
-        }
-        Ok(())
+        key.exp = Some(at);
     }
 
     fn drop_oldest_retired_keys(&mut self) {
         let now = self.now;
+        // Data that was encrypted long ago may still need its key.
         let is_retired =
             |key: &Key| key.by_rotation && key.usage() == Use::Sig && !key.is_current_at(now);
-        let mut excess = self
-            .keyset
-            .keys
-            .iter()
-            .filter(|key| is_retired(key))
-            .count()
-            .saturating_sub(RETIRED_KEYS_KEPT);
-        self.keyset.keys.retain(|key| {
-            let drop = excess > 0 && is_retired(key);
-            excess -= usize::from(drop);
-            !drop
-        });
+        let retired = self.keyset.keys.iter().filter(|key| is_retired(key));
+        let oldest: Vec<_> = retired
+            .rev()
+            .skip(RETIRED_KEYS_KEPT)
+            .map(|key| key.kid.clone())
+            .collect();
+        self.keyset.keys.retain(|key| !oldest.contains(&key.kid));
     }
 }
 
 fn is_upcoming(key: &Key, at: Timestamp) -> bool {
-    key.by_rotation && key.is_enabled() && key.nbf > Some(at)
+    key.by_rotation && key.is_enabled() && key.starts_after(at)
+}
+
+fn no_successor(outgoing: &Key) -> Error {
+    Error::invalid(format!(
+        "the active key is {} and the keyset has no rotation policy, so no successor can be made; add the next key with 'nbf' set to now and then revoke this one, or disable this one outright",
+        outgoing.origin
+    ))
 }

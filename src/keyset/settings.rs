@@ -1,21 +1,27 @@
-//! A keyset's settings, and changing them.
+//! A keyset's settings, and the rules for changing them.
+
+use std::ops::RangeInclusive;
 
 use super::key::trust_after_expiry;
-use super::{Edit, Key};
-use crate::clock::DAY;
-use crate::crypto::{KeySpec, KeyType, Kind, SpecRequest, Use};
-use crate::encoding::named::named_enum;
-use crate::error::{Code, Error, Result, Warning};
+use crate::clock::{DAY, YEAR};
+use crate::crypto::{KeySpec, SpecRequest, Use};
+use crate::error::{Code, Error, Result, grouped};
+use crate::named::named_enum;
 
-const MAX_TOKEN_LIFETIME: i64 = 365 * DAY;
-const MAX_ROTATION_PERIOD: i64 = 100 * 365 * DAY;
-const MAX_PUBLISHED_KEYS: u64 = 30;
+/// The values of `maxTokenLifetimeSeconds`.
+pub const TOKEN_LIFETIMES: RangeInclusive<i64> = 1..=YEAR;
+/// The values of `rotation.everySeconds`.
+pub const ROTATION_PERIODS: RangeInclusive<i64> = 1..=100 * YEAR;
+/// In bytes.
+pub const LONGEST_ISSUER: usize = 2048;
+const MAX_TRUSTED_KEYS: u64 = 30;
 
 named_enum!(JwksAccess {
     Anonymous = "anonymous",
     Key = "key",
 });
 
+/// What an admin can set on a keyset.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     /// `None` follows the service's public URL.
@@ -24,7 +30,32 @@ pub struct Settings {
     pub jwks_access: JwksAccess,
     pub publish_encryption_keys: bool,
     pub exportable: bool,
-    pub rotation: Option<Policy>,
+    pub rotation: Option<RotationPolicy>,
+}
+
+/// How often rotation makes a key, in seconds, and of what type.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct RotationPolicy {
+    pub every: i64,
+    pub spec: KeySpec,
+}
+
+/// The outer `None` leaves a setting as it is, and an inner one turns it off.
+#[derive(Clone, Debug, Default)]
+pub struct SettingsChange {
+    pub issuer: Option<Option<String>>,
+    pub max_token_lifetime: Option<i64>,
+    pub jwks_access: Option<JwksAccess>,
+    pub publish_encryption_keys: Option<bool>,
+    pub exportable: Option<bool>,
+    pub rotation: Option<Option<RotationChange>>,
+}
+
+/// A rotation policy as it was asked for. The keyset fills in the rest of its type of key.
+#[derive(Clone, Copy, Debug)]
+pub struct RotationChange {
+    pub every: i64,
+    pub spec: SpecRequest,
 }
 
 impl Default for Settings {
@@ -40,148 +71,78 @@ impl Default for Settings {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Policy {
-    pub every: i64,
-    pub spec: KeySpec,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct PolicyRequest {
-    pub every: i64,
-    pub spec: SpecRequest,
-}
-
-/// `None` leaves a setting as it is.
-#[derive(Clone, Debug, Default)]
-pub struct SettingsChange {
-    pub issuer: Option<Option<String>>,
-    pub max_token_lifetime: Option<i64>,
-    pub jwks_access: Option<JwksAccess>,
-    pub publish_encryption_keys: Option<bool>,
-    pub exportable: Option<bool>,
-    pub rotation: Option<Option<PolicyRequest>>,
-}
-
-impl Edit<'_> {
-    /// Changes all but the rotation policy, which depends on the keys and so is set after them.
-    pub(super) fn change_settings(&mut self, change: &SettingsChange) -> Result<()> {
-        let settings = &mut self.keyset.settings;
-        if change
-            .exportable
-            .is_some_and(|exportable| exportable != settings.exportable)
-        {
+impl Settings {
+    /// Applies all of `change` but the rotation policy, which depends on the keys.
+    pub(super) fn changed(&self, change: &SettingsChange) -> Result<Self> {
+        let changed = Self {
+            issuer: change.issuer.clone().unwrap_or_else(|| self.issuer.clone()),
+            max_token_lifetime: change.max_token_lifetime.unwrap_or(self.max_token_lifetime),
+            jwks_access: change.jwks_access.unwrap_or(self.jwks_access),
+            publish_encryption_keys: change
+                .publish_encryption_keys
+                .unwrap_or(self.publish_encryption_keys),
+            exportable: change.exportable.unwrap_or(self.exportable),
+            rotation: self.rotation,
+        };
+        if changed.exportable != self.exportable {
             return Err(Error::invalid(
                 "'exportable' cannot change after creation; create another keyset",
             ));
         }
-        if let Some(issuer) = &change.issuer {
-            if issuer.as_ref().is_some_and(|issuer| {
-                issuer.is_empty() || issuer.len() > 2048 || issuer.contains(char::is_control)
-            }) {
-                return Err(Error::invalid(
-                    "'issuer' must be 1 to 2,048 bytes without control characters",
-                ));
-            }
-            settings.issuer.clone_from(issuer);
+        if let Some(issuer) = &changed.issuer {
+            check_issuer(issuer)?;
         }
-        settings.jwks_access = change.jwks_access.unwrap_or(settings.jwks_access);
-        settings.publish_encryption_keys = change
-            .publish_encryption_keys
-            .unwrap_or(settings.publish_encryption_keys);
-        if let Some(lifetime) = change
-            .max_token_lifetime
-            .filter(|lifetime| *lifetime != settings.max_token_lifetime)
-        {
-            if !(1..=MAX_TOKEN_LIFETIME).contains(&lifetime) {
-                return Err(Error::invalid(
-                    "'maxTokenLifetimeSeconds' must be from 1 to 31,536,000",
-                ));
-            }
-            settings.max_token_lifetime = lifetime;
-            self.keyset
-                .keys
-                .iter_mut()
-                .for_each(|key| key.allow_lifetime(lifetime, self.now));
-        }
-        Ok(())
+        check_token_lifetime(changed.max_token_lifetime)?;
+        Ok(changed)
     }
 
-    pub(super) fn change_policy(&mut self, request: Option<Option<PolicyRequest>>) -> Result<()> {
-        if let Some(request) = request {
-            self.keyset.settings.rotation = request
-                .map(|request| self.resolve_policy(request))
-                .transpose()?;
-        }
+    /// Refuses a period so short, beside the token lifetime, that the JWKS would grow too large.
+    pub(super) fn check_trusted_key_count(&self) -> Result<()> {
         let Some(policy) = self
-            .keyset
-            .settings
             .rotation
             .filter(|policy| policy.spec.alg.usage() == Use::Sig)
         else {
             return Ok(());
         };
-        let trust = trust_after_expiry(self.keyset.settings.max_token_lifetime);
-        // The active key, the upcoming one, and those whose tokens can still be alive.
-        let published = 2 + trust.unsigned_abs().div_ceil(policy.every.unsigned_abs());
-        if published > MAX_PUBLISHED_KEYS {
-            return Err(Code::LimitExceeded.because(format!(
-                "these settings would keep {published} keys trusted at once, and {MAX_PUBLISHED_KEYS} is the most; \
-                 raise 'rotation.everySeconds' or lower 'maxTokenLifetimeSeconds'"
-            )));
+        let trust = trust_after_expiry(self.max_token_lifetime);
+        let with_live_tokens = trust.unsigned_abs().div_ceil(policy.every.unsigned_abs());
+        let active_and_upcoming = 2;
+        let trusted = with_live_tokens + active_and_upcoming;
+        if trusted > MAX_TRUSTED_KEYS {
+            return Err(Code::LimitExceeded.because(format!("these settings would keep {trusted} keys trusted at once, and {MAX_TRUSTED_KEYS} is the most; raise 'rotation.everySeconds' or lower 'maxTokenLifetimeSeconds'")));
         }
         Ok(())
     }
+}
 
-    /// What a key is modelled on when a caller does not say what to generate.
-    pub fn model(&self) -> KeySpec {
-        let by_policy = self.keyset.settings.rotation.map(|policy| policy.spec);
-        by_policy
-            .or(self.keyset.keys.last().map(Key::spec))
-            .unwrap_or(KeySpec::DEFAULT)
-    }
-
-    fn resolve_policy(&mut self, request: PolicyRequest) -> Result<Policy> {
-        if !(1..=MAX_ROTATION_PERIOD).contains(&request.every) {
-            return Err(Error::invalid(
-                "'rotation.everySeconds' must be from 1 second to 100 years",
-            ));
+impl RotationChange {
+    pub(super) fn check_period(self) -> Result<()> {
+        if ROTATION_PERIODS.contains(&self.every) {
+            return Ok(());
         }
-        if self.keyset.kind() == Some(Kind::PublicKeys) {
-            return Err(Code::MixedKind.because(
-                "a keyset of public keys alone cannot rotate; upload each new key instead",
-            ));
-        }
-        let spec = request
-            .spec
-            .resolve(self.model())
-            .map_err(|error| error.within("'rotation'"))?;
-        self.check_fits(spec.alg.usage(), kind_of(spec))?;
-        let is_new = self
-            .keyset
-            .settings
-            .rotation
-            .is_none_or(|policy| policy.spec != spec);
-        if is_new
-            && self
-                .keyset
-                .upcoming_at(self.now)
-                .is_some_and(|key| key.spec() != spec)
-        {
-            let message = "the upcoming key is already published and keeps its type; disable it to replace it now";
-            self.warnings.push(Warning::new("upcomingKeyKept", message));
-        }
-        Ok(Policy {
-            every: request.every,
-            spec,
-        })
+        let years = ROTATION_PERIODS.end() / YEAR;
+        Err(Error::invalid(format!(
+            "'rotation.everySeconds' must be from 1 second to {years} years"
+        )))
     }
 }
 
-pub(super) fn kind_of(spec: KeySpec) -> Kind {
-    if spec.alg.key_type() == KeyType::Oct {
-        Kind::Secrets
-    } else {
-        Kind::Pairs
+fn check_issuer(issuer: &str) -> Result<()> {
+    if (1..=LONGEST_ISSUER).contains(&issuer.len()) && !issuer.contains(char::is_control) {
+        return Ok(());
     }
+    let longest = grouped(LONGEST_ISSUER);
+    Err(Error::invalid(format!(
+        "'issuer' must be 1 to {longest} bytes without control characters"
+    )))
+}
+
+fn check_token_lifetime(lifetime: i64) -> Result<()> {
+    if TOKEN_LIFETIMES.contains(&lifetime) {
+        return Ok(());
+    }
+    let longest = grouped(TOKEN_LIFETIMES.end());
+    Err(Error::invalid(format!(
+        "'maxTokenLifetimeSeconds' must be from 1 to {longest}"
+    )))
 }

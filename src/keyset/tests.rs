@@ -42,12 +42,12 @@ fn any_keys() -> impl Strategy<Value = Vec<Dates>> {
 fn edited(
     keyset: &Keyset,
     now: Timestamp,
-    change: impl FnOnce(&mut Edit<'_>) -> Result<()>,
+    change: impl FnOnce(&mut Edit<'_>) -> EditResult<()>,
 ) -> Keyset {
     keyset
         .edit(now, &mut KeySupply::default(), change)
         .unwrap()
-        .0
+        .keyset
 }
 
 fn with_key(
@@ -64,20 +64,18 @@ fn with_key(
             exp,
             ..edit.generate(ES256)?
         };
-        edit.add(key, Origin::Generated).map(drop)
+        edit.add(key, Origin::Generated)?;
+        Ok(())
     })
 }
 
 fn with_lifetime(keyset: &Keyset, now: Timestamp, lifetime: i64) -> Keyset {
     edited(keyset, now, |edit| {
-        edit.update(
-            &SettingsChange {
-                max_token_lifetime: Some(lifetime),
-                ..Default::default()
-            },
-            &[],
-            false,
-        )
+        let change = SettingsChange {
+            max_token_lifetime: Some(lifetime),
+            ..Default::default()
+        };
+        Ok(edit.update(&change, &[], LeftOutKeys::Keep)?)
     })
 }
 

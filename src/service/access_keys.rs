@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::transaction::Transaction;
 use super::{Outcome, Service, Snapshot};
 use crate::access::{AccessKey, AccessKeyKind, Caller, KeyValue};
-use crate::error::{Code, Error, Result, Warning, quoted};
+use crate::error::{Code, Error, Result, quoted};
 use crate::store::{Change, KeysetRecord, Slot};
 
 const MAX_QUERY_KEYS: usize = 50;
@@ -31,7 +31,7 @@ impl Service {
             .await?;
         let of_keysets = snapshot
             .keysets(keyset.unwrap_or(""))
-            .filter(|record| !record.name.is_backup())
+            .filter(|record| !record.name.is_bak())
             .flat_map(|record| &record.access_keys);
         let wanted = |key: &&AccessKey| {
             kind.is_none_or(|kind| kind == key.kind)
@@ -75,9 +75,7 @@ impl Service {
             let hosts = snapshot.access_keys().filter(|key| key.kind == AccessKeyKind::Host);
             let key = own.chain(hosts).find(|key| key.is_named(name)).ok_or_else(not_found)?;
             transaction.audit_access_key("accessKey.read", key);
-            let warning = Warning::new(
-                "hostKey",
-                "the keyset has no access key of that name; this is the host key, which opens every keyset",
+            let warning = crate::warning::WarningCode::HostKey.because("the keyset has no access key of that name; this is the host key, which opens every keyset",
             );
             Ok(Outcome {
                 value: key.clone(),
@@ -109,15 +107,15 @@ impl Service {
             };
             if kind == AccessKeyKind::Query && peers.len() >= MAX_QUERY_KEYS {
                 return Err(Code::LimitExceeded
-                    .because("there are already 50 query keys; delete one first"));
+                    .because("there are already 50 query keys; delete one first")
+                    .into());
             }
             if let Some(name) = name.filter(|name| {
                 kind != AccessKeyKind::Query && peers.iter().any(|key| key.is_named(name))
             }) {
                 return Err(Code::AccessKeyExists.because(format!(
                     "a {kind} key named {} already exists; choose another name, or regenerate it",
-                    quoted(name)
-                )));
+                    quoted(name) )).into());
             }
             let key = AccessKey {
                 keyset: owner.map(|record| record.name.id.clone()),
@@ -160,7 +158,7 @@ impl Service {
         self.write(caller, |snapshot, transaction| {
             let key = snapshot.access_key(id).ok_or_else(not_found)?;
             transaction.audit_access_key("accessKey.delete", key);
-            transaction.set_access_key(snapshot, key, None)
+            Ok(transaction.set_access_key(snapshot, key, None)?)
         })
         .await
     }

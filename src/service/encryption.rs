@@ -4,7 +4,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::Service;
-use super::sign::{header, require_use};
+use super::sign::header;
 use crate::crypto::Use;
 use crate::crypto::jwe::{self, Cipher};
 use crate::encoding::base64;
@@ -33,7 +33,7 @@ impl Service {
     ) -> Result<Encrypted> {
         let snapshot = self.snapshot();
         let loaded = snapshot.live(name)?;
-        require_use(&loaded.record.keyset, Use::Enc)?;
+        loaded.record.keyset.require_use(Use::Enc)?;
         loaded.with_active(self.now(), self.public_url(), |active, _| {
             let key = &active.key;
             let header = header(
@@ -52,7 +52,7 @@ impl Service {
     pub fn decrypt(&self, name: &str, token: &str) -> Result<Decrypted> {
         let snapshot = self.snapshot();
         let keyset = &snapshot.live(name)?.record.keyset;
-        require_use(keyset, Use::Enc)?;
+        keyset.require_use(Use::Enc)?;
         keyset
             .keys
             .first()

@@ -4,10 +4,12 @@ use super::transaction::Transaction;
 use super::{DEFAULT, Service};
 use crate::access::{AccessKey, AccessKeyKind, KeyValue, MASTER};
 use crate::clock::{Clock, DAY};
-use crate::crypto::{KeySpec, KeySupply, SpecRequest};
+use crate::crypto::{KeySupply, SpecRequest};
 use crate::error::Result;
-use crate::keyset::{KeysetId, PolicyRequest, SettingsChange};
+use crate::keyset::{EditError, EditResult, KeysetId, RotationChange, SettingsChange};
 use crate::store::Store;
+
+const ROTATION_PERIOD: i64 = 90 * DAY;
 
 impl Service {
     /// Fills an empty database with what a first start makes. Says whether it did.
@@ -20,42 +22,50 @@ impl Service {
             return Ok(false);
         }
         let master_key = master_key()?;
-        // One key to sign, and the one that follows it.
-        let mut supply = KeySupply::default();
-        for _ in 0..2 {
-            supply.stock(KeySpec::DEFAULT, KeySpec::DEFAULT.generate()?);
-        }
         let now = clock.now();
-        let mut transaction = Transaction::new(now, "system", &mut supply);
+        let mut supply = KeySupply::default();
+        loop {
+            let mut transaction = Transaction::new(now, "system", &mut supply);
+            match transaction.fill_empty_database(master_key.as_ref()) {
+                Ok(()) => {
+                    return Ok(store
+                        .initialise(&transaction.changes, &transaction.events)
+                        .await?);
+                }
+                Err(EditError::Refused(error)) => return Err(error),
+                Err(EditError::NeedsKey(spec)) => supply.stock(spec, spec.generate()?),
+            }
+        }
+    }
+}
+
+impl Transaction<'_> {
+    fn fill_empty_database(&mut self, master_key: Option<&KeyValue>) -> EditResult<()> {
+        let now = self.now;
 
         let permanent = AccessKey::PERMANENT
             .iter()
             .filter_map(|(id, _)| AccessKey::permanent(id, now));
-        for mut key in permanent.chain(
-            [AccessKeyKind::Host, AccessKeyKind::Query]
-                .map(|kind| AccessKey::new(kind, Some(DEFAULT), now)),
-        ) {
-            if let Some(chosen) = master_key.as_ref().filter(|_| key.id == MASTER) {
+        let defaults = [AccessKeyKind::Host, AccessKeyKind::Query]
+            .map(|kind| AccessKey::new(kind, Some(DEFAULT), now));
+        for mut key in permanent.chain(defaults) {
+            if let Some(chosen) = master_key
+                && key.id == MASTER
+            {
                 key.value = chosen.clone();
             }
-            transaction.audit_access_key("accessKey.create", &key);
-            transaction.put_access_key(key);
+            self.audit_access_key("accessKey.create", &key);
+            self.put_access_key(key);
         }
-        let rotation = Some(Some(PolicyRequest {
-            every: 90 * DAY,
+        let rotation = RotationChange {
+            every: ROTATION_PERIOD,
             spec: SpecRequest::default(),
-        }));
-        transaction.create_keyset(
-            &KeysetId::parse(DEFAULT)?,
-            &SettingsChange {
-                rotation,
-                ..SettingsChange::default()
-            },
-            &[],
-        )?;
-
-        Ok(store
-            .initialise(&transaction.changes, &transaction.events)
-            .await?)
+        };
+        let settings = SettingsChange {
+            rotation: Some(Some(rotation)),
+            ..SettingsChange::default()
+        };
+        self.create_keyset(&KeysetId::parse(DEFAULT)?, &settings, &[])?;
+        Ok(())
     }
 }

@@ -52,8 +52,8 @@ impl Service {
         options: &KeyOptions,
     ) -> Result<Outcome<Key>> {
         self.add_key_from(&self.pools.new_keys, caller, name, |edit| {
-            let generated = edit.generate(spec.resolve(edit.model())?)?;
-            edit.add(options.apply(generated), Origin::Generated)
+            let generated = edit.generate(spec.resolve(edit.default_spec())?)?;
+            Ok(edit.add(options.apply(generated), Origin::Generated)?)
         })
         .await
     }
@@ -92,7 +92,7 @@ impl Service {
         origin: Origin,
     ) -> Result<Outcome<Key>> {
         self.add_key_from(&self.pools.rotation, caller, name, |edit| {
-            edit.add(key.clone(), origin)
+            Ok(edit.add(key.clone(), origin)?)
         })
         .await
     }
@@ -106,13 +106,13 @@ impl Service {
     ) -> Result<()> {
         self.write(caller, |snapshot, transaction| {
             let record = &snapshot.keyset(name)?.record;
-            if record.name.is_backup() && change == KeyChange::DISABLE {
+            if record.name.is_bak() && change == KeyChange::DISABLE {
                 transaction.replace_keyset(record, record.keyset.with_key_disabled(kid)?);
                 return Ok(());
             }
             transaction
                 .edit(&snapshot.live(name)?.record, |edit| {
-                    edit.change_key(kid, change)
+                    Ok(edit.change_key(kid, change)?)
                 })
                 .map(drop)
         })
@@ -174,14 +174,15 @@ impl Service {
             let record = &snapshot.live(name)?.record;
             if !record.keyset.settings.exportable {
                 return Err(Code::Forbidden
-                    .because("the keyset was not created as exportable, and that cannot change"));
+                    .because("the keyset was not created as exportable, and that cannot change")
+                    .into());
             }
             let key = record
                 .keyset
                 .active_at(transaction.now)
                 .ok_or_else(|| record.keyset.no_active_key(transaction.now))?;
             transaction.audit_keyset("key.export", &record.name, Some(&key.kid));
-            private_jwk(key)
+            Ok(private_jwk(key)?)
         })
         .await
     }
@@ -191,7 +192,7 @@ impl Service {
         pool: &Pool,
         caller: &Caller,
         name: &str,
-        add: impl Fn(&mut Edit<'_>) -> Result<String>,
+        add: impl Fn(&mut Edit<'_>) -> crate::keyset::EditResult<String>,
     ) -> Result<Outcome<Key>> {
         self.write_generating_on(pool, caller, |snapshot, transaction| {
             let Outcome {

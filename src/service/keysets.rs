@@ -7,7 +7,9 @@ use super::view::{self, KeysetView};
 use super::{DEFAULT, Outcome, Service, Snapshot};
 use crate::access::{AccessKey, Caller};
 use crate::error::{Code, Error, Result};
-use crate::keyset::{KeyEntry, Keyset, KeysetId, KeysetName, SettingsChange};
+use crate::keyset::{
+    EditResult, KeyEntry, Keyset, KeysetId, KeysetName, LeftOutKeys, SettingsChange,
+};
 use crate::store::{KeysetRecord, Slot};
 
 const MAX_KEYSETS: usize = 100_000;
@@ -31,9 +33,11 @@ impl Service {
         self.write(caller, |snapshot, transaction| {
             check_free(snapshot, id)?;
             if snapshot.keyset_count() >= MAX_KEYSETS {
-                return Err(Code::LimitExceeded.because(
-                    "there are already 100,000 keysets, backups included; delete some for good",
-                ));
+                return Err(Code::LimitExceeded
+                    .because(
+                        "there are already 100,000 keysets, backups included; delete some for good",
+                    )
+                    .into());
             }
             transaction.create_keyset(id, &self.settings_for(id, body), &body.key_lists)
         })
@@ -56,7 +60,15 @@ impl Service {
                 value: (record, ()),
                 warnings,
             } = transaction.edit(record, |edit| {
-                edit.update(&settings, &body.key_lists, replace)
+                Ok(edit.update(
+                    &settings,
+                    &body.key_lists,
+                    if replace {
+                        LeftOutKeys::Disable
+                    } else {
+                        LeftOutKeys::Keep
+                    },
+                )?)
             })?;
             Ok(Outcome {
                 value: record,
@@ -83,14 +95,14 @@ impl Service {
                 }
             };
             transaction.set_keyset(&name, Slot::Deleted);
-            if name.is_backup() {
+            if name.is_bak() {
                 transaction.audit_keyset("keyset.purge", &name, None);
                 return Ok(());
             }
             if let Some(free @ 1..) =
-                (0..u32::MAX).find(|number| !snapshot.is_taken(&name.as_backup(*number).folded()))
+                (0..u32::MAX).find(|number| !snapshot.is_taken(&name.as_bak(*number).folded()))
             {
-                transaction.copy_to_backup(snapshot, &name.as_backup(0), free);
+                transaction.copy_to_backup(snapshot, &name.as_bak(0), free);
             }
             transaction.copy_to_backup(snapshot, &name, 0);
             transaction.audit_keyset("keyset.delete", &name, None);
@@ -107,11 +119,12 @@ impl Service {
     ) -> Result<Outcome<Arc<KeysetRecord>>> {
         self.write(caller, |snapshot, transaction| {
             let backup = &snapshot.keyset(backup)?.record;
-            if !backup.name.is_backup() {
+            if !backup.name.is_bak() {
                 return Err(Error::invalid(format!(
                     "'{0}' is not a backup; its backup would be '{0}.bak'",
                     backup.name
-                )));
+                ))
+                .into());
             }
             let id = new_id.unwrap_or(&backup.name.id);
             check_free(snapshot, id)?;
@@ -182,7 +195,7 @@ impl Transaction<'_> {
         id: &KeysetId,
         settings: &SettingsChange,
         key_lists: &[Vec<KeyEntry>],
-    ) -> Result<Outcome<Arc<KeysetRecord>>> {
+    ) -> EditResult<Outcome<Arc<KeysetRecord>>> {
         let empty = self.put_keyset(KeysetRecord {
             name: KeysetName::live(id.clone()),
             keyset: Keyset::new(settings.exportable.unwrap_or(false), self.now),
@@ -192,7 +205,9 @@ impl Transaction<'_> {
         let Outcome {
             value: (record, ()),
             warnings,
-        } = self.edit(&empty, |edit| edit.update(settings, key_lists, false))?;
+        } = self.edit(&empty, |edit| {
+            Ok(edit.update(settings, key_lists, LeftOutKeys::Keep)?)
+        })?;
         // Settings that a keyset is born with are no update.
         self.events.retain(|event| event.action != "keyset.update");
         Ok(Outcome {
@@ -204,11 +219,11 @@ impl Transaction<'_> {
     fn copy_to_backup(&mut self, snapshot: &Snapshot, from: &KeysetName, number: u32) {
         if let Some(loaded) = snapshot.find(&from.folded()) {
             self.put_keyset(KeysetRecord {
-                name: loaded.record.name.as_backup(number),
+                name: loaded.record.name.as_bak(number),
                 ..KeysetRecord::clone(&loaded.record)
             });
         } else if let Some(bytes) = snapshot.damaged(&from.folded()) {
-            self.set_keyset(&from.as_backup(number), Slot::Damaged(bytes.clone()));
+            self.set_keyset(&from.as_bak(number), Slot::Damaged(bytes.clone()));
         }
     }
 }

@@ -28,8 +28,9 @@ use self::pool::Pools;
 pub use self::sign::{Content, SignRequest, Signed};
 pub use self::snapshot::Snapshot;
 use crate::clock::{Clock, Timestamp};
-use crate::error::{Code, Result, Warning};
+use crate::error::{Code, Result};
 use crate::store::{AuditEvent, PATIENCE, Store, StoreError};
+use crate::warning::Warning;
 
 /// The keyset that the first start makes, and the name of the access keys that come by themselves.
 pub const DEFAULT: &str = "default";

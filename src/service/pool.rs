@@ -123,13 +123,13 @@ fn work_on(jobs: &Receiver<Job>, answers_together: usize) {
                 .iter_mut()
                 .find(|(waiting, _)| waiting.id() == runtime.id())
             {
-                Some((_, handovers)) => handovers.push(handover),
+                Some((_, history)) => history.push(handover),
                 None => done.push((runtime, vec![handover])),
             }
         }
         // One wake-up for each request thread. Woken once per result, it would interrupt this thread each time.
-        for (runtime, handovers) in done {
-            runtime.spawn(async { handovers.into_iter().for_each(|hand_over| hand_over()) });
+        for (runtime, history) in done {
+            runtime.spawn(async { history.into_iter().for_each(|hand_over| hand_over()) });
         }
     }
 }

@@ -68,7 +68,7 @@ impl Service {
         let (snapshot, now) = (self.snapshot(), self.now());
         let loaded = snapshot.live(name)?;
         let keyset = &loaded.record.keyset;
-        require_use(keyset, Use::Sig)?;
+        keyset.require_use(Use::Sig)?;
         loaded.with_active(now, self.public_url(), |active, prebuilt| {
             active.key.material.require_private()?;
             active.key.material.check_strength(active.key.alg)?;
@@ -252,13 +252,4 @@ pub(super) fn header(key: &Key, ours: &[(&str, String)], extra: &RawObject<'_>) 
         header.member(name, value);
     }
     Ok(base64::url(header.finish()))
-}
-
-pub(super) fn require_use(keyset: &Keyset, needed: Use) -> Result<()> {
-    match keyset.usage().filter(|usage| *usage != needed) {
-        Some(usage) => Err(Code::WrongUse.because(format!(
-            "the keyset holds '{usage}' keys; this call needs a keyset of '{needed}' keys"
-        ))),
-        None => Ok(()),
-    }
 }

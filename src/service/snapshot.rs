@@ -81,7 +81,7 @@ impl Snapshot {
     /// A keyset that is not a backup.
     pub fn live(&self, name: &str) -> Result<&Arc<Loaded>> {
         let loaded = self.keyset(name)?;
-        if loaded.record.name.is_backup() {
+        if loaded.record.name.is_bak() {
             return Err(Code::KeysetIsBackup.because(format!(
                 "'{}' is a backup; restore it first",
                 loaded.record.name
@@ -203,7 +203,7 @@ impl Snapshot {
             *self.private_keys.entry(thumbprint).or_default() += 1;
         }
         // A backup does not rotate, and its access keys open nothing.
-        if !record.name.is_backup() {
+        if !record.name.is_bak() {
             self.rotation_due
                 .extend(record.keyset.rotation_due().map(|due| (due, name.clone())));
             for key in &record.access_keys {
@@ -225,7 +225,7 @@ impl Snapshot {
                 self.private_keys.insert(thumbprint, count - 1);
             }
         }
-        if !loaded.record.name.is_backup() {
+        if !loaded.record.name.is_bak() {
             if let Some(due) = loaded.record.keyset.rotation_due() {
                 self.rotation_due.remove(&(due, name.to_owned()));
             }

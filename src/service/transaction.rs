@@ -7,8 +7,8 @@ use super::{Outcome, Pool, Service, Snapshot};
 use crate::access::{AccessKey, Caller};
 use crate::clock::Timestamp;
 use crate::crypto::KeySupply;
-use crate::error::Result;
-use crate::keyset::{Edit, Key, Keyset, KeysetName, Origin};
+use crate::error::{Error, Result};
+use crate::keyset::{Edit, EditError, EditResult, Edited, Key, Keyset, KeysetName, Origin};
 use crate::store::{AuditEvent, Change, Delta, KeysetRecord, Slot};
 
 /// What a change has decided to write.
@@ -21,29 +21,33 @@ pub(super) struct Transaction<'a> {
 }
 
 impl Service {
+    /// Runs `change` under the write lock, and commits what it put into the transaction.
     pub(super) async fn write<T>(
         &self,
         caller: &Caller,
-        change: impl FnMut(&Snapshot, &mut Transaction<'_>) -> Result<T>,
+        change: impl FnMut(&Snapshot, &mut Transaction<'_>) -> EditResult<T>,
     ) -> Result<T> {
         self.write_generating_on(&self.pools.rotation, caller, change)
             .await
     }
 
-    /// `change` runs again whenever it lacks an RSA key, which `pool` then makes without the lock held.
+    /// `change` runs again whenever it lacks an RSA key, which `pool` makes without the lock held.
     pub(super) async fn write_generating_on<T>(
         &self,
         pool: &Pool,
         caller: &Caller,
-        mut change: impl FnMut(&Snapshot, &mut Transaction<'_>) -> Result<T>,
+        mut change: impl FnMut(&Snapshot, &mut Transaction<'_>) -> EditResult<T>,
     ) -> Result<T> {
         let mut supply = KeySupply::default();
         loop {
-            let result = self.attempt(caller, &mut supply, &mut change).await;
-            let Some(spec) = supply.missing() else {
-                return result;
-            };
-            supply.stock(spec, pool.run(move || spec.generate()).await?);
+            match self.attempt(caller, &mut supply, &mut change).await {
+                Ok(value) => return Ok(value),
+                Err(EditError::Refused(error)) => return Err(error),
+                Err(EditError::NeedsKey(spec)) => {
+                    let material = pool.run(move || spec.generate()).await?;
+                    supply.stock(spec, material);
+                }
+            }
         }
     }
 
@@ -51,16 +55,17 @@ impl Service {
         &self,
         caller: &Caller,
         supply: &mut KeySupply,
-        change: impl FnOnce(&Snapshot, &mut Transaction<'_>) -> Result<T>,
-    ) -> Result<T> {
+        change: impl FnOnce(&Snapshot, &mut Transaction<'_>) -> EditResult<T>,
+    ) -> EditResult<T> {
         let base = self.snapshot.load_full();
-        let (writer, missed) = self.store.lock(&base.cursor).await?;
+        let (writer, missed) = self.store.lock(&base.cursor).await.map_err(Error::from)?;
         let current = base.advanced(missed);
         self.install(&base, current.clone());
 
         let mut transaction = Transaction::new(self.now(), &caller.actor, supply);
         let result = current
             .check_not_revoked(caller)
+            .map_err(EditError::from)
             .and_then(|()| change(&current, &mut transaction));
         let Transaction {
             changes, events, ..
@@ -69,7 +74,10 @@ impl Service {
             writer.release().await;
             return result;
         }
-        let cursor = writer.commit(&changes, &events).await?;
+        let cursor = writer
+            .commit(&changes, &events)
+            .await
+            .map_err(Error::from)?;
         self.install(
             &current,
             current.advanced(Delta {
@@ -108,9 +116,13 @@ impl<'a> Transaction<'a> {
     pub fn edit<T>(
         &mut self,
         record: &Arc<KeysetRecord>,
-        change: impl FnOnce(&mut Edit<'_>) -> Result<T>,
-    ) -> Result<Outcome<(Arc<KeysetRecord>, T)>> {
-        let (keyset, value, warnings) = record.keyset.edit(self.now, self.supply, change)?;
+        change: impl FnOnce(&mut Edit<'_>) -> EditResult<T>,
+    ) -> EditResult<Outcome<(Arc<KeysetRecord>, T)>> {
+        let Edited {
+            keyset,
+            value,
+            warnings,
+        } = record.keyset.edit(self.now, self.supply, change)?;
         Ok(Outcome {
             value: (self.replace_keyset(record, keyset), value),
             warnings,

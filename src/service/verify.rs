@@ -5,15 +5,14 @@ use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
 use super::Service;
-use super::sign::require_use;
 use crate::clock::Timestamp;
 use crate::crypto::Use;
 use crate::crypto::jws::Unverified;
 use crate::encoding::base64;
 use crate::encoding::json::RawObject;
-use crate::encoding::named::named_enum;
 use crate::error::Result;
 use crate::keyset::Keyset;
+use crate::named::named_enum;
 
 const LEEWAY: i64 = 60;
 
@@ -52,7 +51,7 @@ impl Service {
     pub fn verify(&self, name: &str, token: &str, expected: Expected<'_>) -> Result<Verdict> {
         let snapshot = self.snapshot();
         let keyset = &snapshot.live(name)?.record.keyset;
-        require_use(keyset, Use::Sig)?;
+        keyset.require_use(Use::Sig)?;
         Ok(
             judge(keyset, token, expected, self.now()).unwrap_or_else(|reason| Verdict {
                 reason: Some(reason),

@@ -8,9 +8,9 @@ use utoipa::ToSchema;
 use crate::clock::Timestamp;
 use crate::crypto::{Algorithm, Curve, KeyType, PublicKey, PublicParameters, Use, sha256};
 use crate::encoding::{base64, json};
-use crate::error::Warning;
 use crate::keyset::{JwksAccess, Key, Keyset, KeysetId, Origin, Status};
 use crate::store::KeysetRecord;
+use crate::warning::Warning;
 
 /// mod_auth_openidc caches a JWKS in an entry of this size.
 const LARGEST_SAFE_JWKS: usize = 16 * 1024;
@@ -224,7 +224,7 @@ impl StatusView {
             let message = format!(
                 "the JWKS has {size} bytes, and some verifiers cannot hold more than 16 KiB; disable old keys or give them an 'exp'"
             );
-            warnings.push(Warning::new("jwksTooLarge", message));
+            warnings.push(crate::warning::WarningCode::JwksTooLarge.because(message));
         }
         Self {
             active: keyset.active_at(now).map(|key| key.kid.clone()),

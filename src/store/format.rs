@@ -15,8 +15,8 @@ use crate::clock::Timestamp;
 use crate::crypto::{Algorithm, Certificate, Curve, KeyPair, KeySpec, Material, PublicKey, Secret};
 use crate::encoding::{base64, json};
 use crate::keyset::{
-    Handovers, JwksAccess, Key, Keyset, KeysetId, KeysetName, Lifetimes, Origin, Policy, Settings,
-    Status,
+    History, JwksAccess, Key, Keyset, KeysetId, KeysetName, Lifetimes, Origin, RotationPolicy,
+    Settings, Status,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -92,13 +92,13 @@ pub fn write_keyset(
         exportable: settings.exportable,
         rotation: settings
             .rotation
-            .map(|Policy { every, spec }| StoredPolicy {
+            .map(|RotationPolicy { every, spec }| StoredPolicy {
                 every,
                 alg: spec.alg,
                 bits: spec.bits,
             }),
-        as_of: keyset.handovers.as_of,
-        replaced_at: keyset.handovers.replaced_at.clone(),
+        as_of: keyset.history.as_of,
+        replaced_at: keyset.history.replaced_at.clone(),
         keys: keyset.keys.iter().map(StoredKey::new).collect(),
         access_keys: access_keys.iter().map(StoredAccessKey::new).collect(),
     }))
@@ -115,7 +115,7 @@ pub fn read_keyset(bytes: &[u8]) -> Option<KeysetRecord> {
         exportable: stored.exportable,
         rotation: stored
             .rotation
-            .map(|StoredPolicy { every, alg, bits }| Policy {
+            .map(|StoredPolicy { every, alg, bits }| RotationPolicy {
                 every,
                 spec: KeySpec { alg, bits },
             }),
@@ -125,7 +125,7 @@ pub fn read_keyset(bytes: &[u8]) -> Option<KeysetRecord> {
         .into_iter()
         .map(StoredKey::read)
         .collect::<Option<_>>()?;
-    let handovers = Handovers {
+    let history = History {
         as_of: stored.as_of,
         replaced_at: stored.replaced_at,
     };
@@ -139,7 +139,7 @@ pub fn read_keyset(bytes: &[u8]) -> Option<KeysetRecord> {
         keyset: Keyset {
             settings,
             keys,
-            handovers,
+            history,
         },
         access_keys,
     })

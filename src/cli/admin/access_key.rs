@@ -10,8 +10,8 @@ use super::input;
 use super::output::{items, moment, table, text};
 use crate::access::AccessKeyKind;
 use crate::cli::Failure;
-use crate::encoding::named::Named;
 use crate::error::quoted;
+use crate::named::Named;
 
 #[derive(Subcommand)]
 pub enum Command {

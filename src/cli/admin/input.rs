@@ -9,8 +9,8 @@ use zeroize::Zeroizing;
 use crate::cli::Failure;
 use crate::clock::{Clock, DAY, Timestamp};
 use crate::encoding::date::Date;
-use crate::encoding::named::Named;
 use crate::encoding::text;
+use crate::named::Named;
 
 const NEEDS_UNIT: &str = "a span needs a unit, such as 90d";
 pub const UNITS: [(char, i64); 6] = [

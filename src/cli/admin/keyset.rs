@@ -135,7 +135,7 @@ impl Settings {
 }
 
 async fn delete(client: &Client, id: &str, confirmed: bool) -> Result<(), Failure> {
-    let for_good = KeysetName::parse(id).is_some_and(|name| name.is_backup());
+    let for_good = KeysetName::parse(id).is_some_and(|name| name.is_bak());
     // A script is asked for --yes only where the step cannot be undone.
     if !confirmed && stdin().is_terminal() {
         let consequence = if for_good {

@@ -1,7 +1,7 @@
 //! The whole access policy. Every route names an `Operation`, and one without a row does not compile.
 
 use super::{Caller, Role};
-use crate::encoding::named::named_enum;
+use crate::named::named_enum;
 
 named_enum!(Operation {
     Health = "health",

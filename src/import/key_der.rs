@@ -1,0 +1,106 @@
+//! One unencrypted key in DER: PKCS#8, PKCS#1, SEC1 or a SubjectPublicKeyInfo.
+
+use std::sync::Arc;
+
+use super::NewKey;
+use super::asn1::Node;
+use super::error::ImportError;
+use super::oid;
+use crate::crypto::{Curve, KeyPair, Material, PublicKey};
+use crate::error::{Error, Result};
+
+/// A PrivateKeyInfo (RFC 5208).
+pub fn pkcs8(info: &Node<'_>) -> Result<NewKey> {
+    let [_version, algorithm, key] = info.fields()?;
+    let (oid, parameters) = algorithm.algorithm()?;
+    let key = match oid.as_str() {
+        oid::RSA | oid::RSA_PSS => KeyPair::from_pkcs1(Node::first(&key.octets()?)?.encoded),
+        oid::EC => on_curve(parameters, |curve| {
+            KeyPair::from_curve_der(curve, info.encoded)
+        }),
+        oid::ED25519 => KeyPair::from_curve_der(Curve::Ed25519, info.encoded),
+        _ => Err(unsupported_key_type(oid.clone())),
+    };
+    Ok(NewKey {
+        prefers_pss: oid == oid::RSA_PSS,
+        ..pair(key?)
+    })
+}
+
+/// A SubjectPublicKeyInfo (RFC 5280).
+pub fn public_key_info(info: &Node<'_>) -> Result<NewKey> {
+    let [algorithm, bits] = info.fields()?;
+    let (oid, parameters) = algorithm.algorithm()?;
+    let bytes = bits.content().get(1..).unwrap_or_default();
+    let key = match oid.as_str() {
+        oid::RSA | oid::RSA_PSS => rsa_public(&Node::first(bytes)?),
+        oid::EC => on_curve(parameters, |curve| PublicKey::point(curve, bytes)),
+        oid::ED25519 => PublicKey::point(Curve::Ed25519, bytes),
+        _ => Err(unsupported_key_type(oid.clone())),
+    };
+    Ok(NewKey {
+        prefers_pss: oid == oid::RSA_PSS,
+        ..public(key?)
+    })
+}
+
+/// An RSAPrivateKey (RFC 8017).
+pub fn pkcs1_private(key: &Node<'_>) -> Result<NewKey> {
+    KeyPair::from_pkcs1(key.encoded).map(pair)
+}
+
+/// An RSAPublicKey (RFC 8017).
+pub fn pkcs1_public(key: &Node<'_>) -> Result<NewKey> {
+    rsa_public(key).map(public)
+}
+
+/// An ECPrivateKey (RFC 5915), with the curve `parameters` that it holds.
+pub fn sec1(key: &Node<'_>, parameters: Option<Node<'_>>) -> Result<NewKey> {
+    on_curve(parameters, |curve| {
+        KeyPair::from_curve_der(curve, key.encoded)
+    })
+    .map(pair)
+}
+
+fn rsa_public(key: &Node<'_>) -> Result<PublicKey> {
+    let [n, e] = key.fields()?;
+    PublicKey::rsa(n.content(), e.content())
+}
+
+/// Reads a key on the curve that `parameters` names or spells out.
+fn on_curve<T>(parameters: Option<Node<'_>>, read: impl Fn(Curve) -> Result<T>) -> Result<T> {
+    let parameters = parameters.ok_or(ImportError::Damaged("the name of the key's curve"))?;
+    let unsupported = |name: &str| ImportError::UnsupportedCurve(name.to_owned()).into();
+    match parameters.oid().as_deref() {
+        Ok(oid::P256) => read(Curve::P256),
+        Ok(oid::P384) => read(Curve::P384),
+        Ok(oid::P521) => read(Curve::P521),
+        Ok(oid::SECP256K1) => Err(unsupported("secp256k1")),
+        Ok(oid::P224) => Err(unsupported("P-224")),
+        Ok(oid) if oid.starts_with(oid::BRAINPOOL_PREFIX) => Err(unsupported("Brainpool")),
+        Ok(oid) => Err(unsupported(oid)),
+        Err(_) => [Curve::P256, Curve::P384, Curve::P521]
+            .into_iter()
+            .find_map(|curve| read(curve).ok())
+            .ok_or_else(|| unsupported("of this key")),
+    }
+}
+
+fn unsupported_key_type(oid: String) -> Error {
+    let name = match oid.as_str() {
+        oid::DSA => "DSA",
+        oid::X25519 => "X25519",
+        oid::X448 => "X448",
+        oid::ED448 => "Ed448",
+        other => other,
+    };
+    ImportError::UnsupportedKeyType(name.to_owned()).into()
+}
+
+fn pair(key: KeyPair) -> NewKey {
+    NewKey::bare(Arc::new(Material::Pair(key)))
+}
+
+fn public(key: PublicKey) -> NewKey {
+    NewKey::bare(Arc::new(Material::Public(key)))
+}
