@@ -73,6 +73,16 @@ impl Code {
         }
     }
 
+    /// The code's name on the wire.
+    pub fn name(self) -> &'static str {
+        self.name_and_status().0
+    }
+
+    /// Whether its HTTP status is 400.
+    pub fn is_bad_request(self) -> bool {
+        self.name_and_status().1 == 400
+    }
+
     /// The code's name on the wire and its HTTP status.
     pub fn name_and_status(self) -> (&'static str, u16) {
         match self {

@@ -9,7 +9,11 @@ mod http;
 
 mod service;
 
+mod api;
+mod identity;
 mod store;
+
+mod outbound;
 
 mod access;
 

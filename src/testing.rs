@@ -11,10 +11,10 @@ use tokio::task::JoinHandle;
 use crate::access::KeyValue;
 use crate::clock::Clock;
 use crate::crypto::seal::SealKey;
-use crate::http::routes::{Dialect, ROUTES};
-use crate::http::{Issuer, Options, Server};
+use crate::http::{self, Dialect, Options, Server};
+use crate::identity::Issuer;
 use crate::service::{Config, Service};
-use crate::store::{DataDir, Database, PATIENCE, Store};
+use crate::store::{DATABASE_TIMEOUT, DataDir, Database, Store};
 
 pub struct Setup<'a> {
     pub data_dir: &'a Path,
@@ -55,14 +55,15 @@ impl Running {
         let config = Config {
             public_url: url.clone(),
             max_staleness: Duration::from_secs(900),
+            issuer: setup
+                .oidc
+                .map(|(url, audience)| Issuer::new(url, audience).unwrap()),
+            ..Config::default()
         };
         let service = Arc::new(Service::load(store, clock, config).await.unwrap());
-        let issuer = setup
-            .oidc
-            .map(|(url, audience)| Issuer::new(url, audience).unwrap());
+
         let (stop, stopped) = oneshot::channel();
         let options = Options {
-            issuer,
             workers: Some(1),
             ..Options::default()
         };
@@ -79,8 +80,8 @@ impl Running {
     }
 
     /// Does now what the background would do within a second.
-    pub async fn settle(&self) {
-        self.service.follow(PATIENCE).await.unwrap();
+    pub async fn run_background_now(&self) {
+        self.service.follow(DATABASE_TIMEOUT).await.unwrap();
         self.service.rotate_due().await.unwrap();
     }
 
@@ -92,12 +93,11 @@ impl Running {
 
 /// The method and native path of every route, and whether each dialect, native then Graph, has it.
 pub fn routes() -> impl Iterator<Item = (&'static str, &'static str, [bool; 2])> {
-    ROUTES.iter().map(|route| {
-        (
-            route.method,
-            route.path,
-            [Dialect::Native, Dialect::Graph].map(|dialect| route.dialects.contains(&dialect)),
-        )
+    http::routes().map(|route| {
+        let endpoint = route.endpoint;
+        let dialects =
+            [Dialect::Native, Dialect::Graph].map(|dialect| endpoint.dialects.contains(&dialect));
+        (endpoint.method, endpoint.path, dialects)
     })
 }
 

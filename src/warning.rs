@@ -31,7 +31,6 @@ named_enum!(WarningCode {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Warning {
     #[schema(schema_with = Open::<WarningCode>::schema)]
-    #[schema(required)]
     pub code: Open<WarningCode>,
     pub message: String,
 }

@@ -3,6 +3,7 @@
 use crate::crypto::Digest;
 use crate::keyset::KeysetId;
 
+/// Who makes a call, and in which roles.
 pub struct Caller {
     /// For the audit trail. Never a secret.
     pub actor: String,
@@ -22,6 +23,7 @@ impl Caller {
     }
 }
 
+/// What a caller is, as far as the table of permissions goes.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Role {
     Master,

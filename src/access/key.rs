@@ -8,7 +8,10 @@ use crate::crypto::{Digest, random, sha256};
 use crate::keyset::KeysetId;
 use crate::named::named_enum;
 
+/// The id of the master key.
 pub const MASTER: &str = "_master";
+/// In letters and digits, which makes more than 300 random bits.
+const GENERATED_LEN: usize = 52;
 
 named_enum!(AccessKeyKind {
     Master = "master",
@@ -19,6 +22,12 @@ named_enum!(AccessKeyKind {
     Metrics = "metrics",
 });
 
+impl AccessKeyKind {
+    /// The kinds of which more keys can be made.
+    pub const CREATABLE: [Self; 4] = [Self::Host, Self::Keyset, Self::Query, Self::Metrics];
+}
+
+/// A static credential.
 #[derive(Clone, Debug)]
 pub struct AccessKey {
     pub id: String,
@@ -31,6 +40,9 @@ pub struct AccessKey {
 }
 
 impl AccessKey {
+    /// In characters.
+    pub const LONGEST_NAME: usize = 128;
+
     /// The keys that always exist: they are regenerated, never deleted.
     pub const PERMANENT: [(&str, AccessKeyKind); 3] = [
         (MASTER, AccessKeyKind::Master),
@@ -38,6 +50,7 @@ impl AccessKey {
         ("secondary", AccessKeyKind::Admin),
     ];
 
+    /// A key with a random id and value, bound to no keyset.
     pub fn new(kind: AccessKeyKind, name: Option<&str>, now: Timestamp) -> Self {
         Self {
             id: random::id(),
@@ -60,6 +73,7 @@ impl AccessKey {
         })
     }
 
+    /// A new key that opens one keyset.
     pub fn for_keyset(keyset: &KeysetId, name: &str, now: Timestamp) -> Self {
         Self {
             keyset: Some(keyset.clone()),
@@ -67,6 +81,7 @@ impl AccessKey {
         }
     }
 
+    /// In any letter case.
     pub fn is_named(&self, name: &str) -> bool {
         self.name
             .as_ref()
@@ -86,6 +101,7 @@ impl AccessKey {
         }
     }
 
+    /// Whoever presents this key.
     pub fn caller(&self) -> Caller {
         let role = match self.kind {
             AccessKeyKind::Master => Some(Role::Master),
@@ -108,8 +124,9 @@ impl AccessKey {
 pub struct KeyValue(SecretString);
 
 impl KeyValue {
+    /// A random value.
     pub fn generate() -> Self {
-        Self::new(random::alphanumeric(52))
+        Self::new(random::alphanumeric(GENERATED_LEN))
     }
 
     pub fn new(text: String) -> Self {
@@ -121,6 +138,7 @@ impl KeyValue {
         sha256(self.expose().as_bytes())
     }
 
+    /// For sealing, or for the answer that hands the key out.
     pub fn expose(&self) -> &str {
         self.0.expose_secret()
     }

@@ -1,4 +1,4 @@
-//! The whole access policy. Every route names an `Operation`, and one without a row does not compile.
+//! The table of permissions. Every route names an `Operation`, and one without a row does not compile.
 
 use super::{Caller, Role};
 use crate::named::named_enum;
@@ -96,12 +96,14 @@ impl Operation {
         }
     }
 
+    /// Whether it needs no credential.
     pub fn is_anonymous(self, target: Target<'_>) -> bool {
         self.open_to().iter().any(|who| {
             *who == Who::Anyone || (*who == Who::AnyoneIfJwksIsOpen && !target.jwks_needs_key)
         })
     }
 
+    /// Whether any of the caller's roles may make the call.
     pub fn permits(self, caller: &Caller, target: Target<'_>) -> bool {
         let open_to = |who| self.open_to().contains(&who);
         caller.roles.iter().any(|role| match role {

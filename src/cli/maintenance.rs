@@ -8,8 +8,10 @@ use clap::Subcommand;
 use super::storage::{Purpose, Storage};
 use super::{Failure, logging, secrets};
 use crate::access::{Caller, MASTER};
+use crate::api::audit::AuditAction;
 use crate::clock::Clock;
-use crate::store::{AuditEvent, StoreError, Summary};
+use crate::named::Named;
+use crate::store::{AuditRow, StoreError, Summary};
 
 /// Who the audit trail names for a command that needs no credential but the sealing key.
 pub const ACTOR: &str = "local";
@@ -65,7 +67,9 @@ impl Command {
             }
             Self::Restore { file, storage } => {
                 let store = storage.open(Purpose::Restore).await?;
-                let summary = store.restore(&file, event("database.restore")).await;
+                let summary = store
+                    .restore(&file, event(AuditAction::DatabaseRestore))
+                    .await;
                 store.close().await;
                 report(&format!("Restored {}", file.display()), &summary?)
             }
@@ -114,7 +118,9 @@ async fn rekey(storage: &Storage) -> Result<(), Failure> {
                 }
                 _ => failure,
             })?;
-    let rekeyed = store.rekey(&new_key, event("database.rekey")).await;
+    let rekeyed = store
+        .rekey(&new_key, event(AuditAction::DatabaseRekey))
+        .await;
     store.close().await;
     rekeyed?;
     writeln!(
@@ -139,8 +145,8 @@ async fn rekey(storage: &Storage) -> Result<(), Failure> {
     Ok(())
 }
 
-fn event(action: &str) -> AuditEvent {
-    AuditEvent::new(Clock::system().now(), ACTOR, action)
+fn event(action: AuditAction) -> AuditRow {
+    AuditRow::new(Clock::system().now(), ACTOR, action.name())
 }
 
 fn report(done: &str, summary: &Summary) -> Result<(), Failure> {

@@ -17,7 +17,8 @@ use super::{Failure, logging, secrets};
 use crate::access::MASTER;
 use crate::clock::Clock;
 use crate::error::Error;
-use crate::http::{Issuer, Options, Server, tls_config};
+use crate::http::{Options, Server, tls_config};
+use crate::identity::Issuer;
 use crate::service::{Config, Service};
 
 #[derive(Args)]
@@ -89,6 +90,7 @@ impl Serve {
         logging::start(self.log_level);
         raise_open_file_limit();
         // Whatever can be wrong with the flags is found before anything is written.
+        let issuer = self.issuer()?;
         let options = self.options()?;
         let listener = self.bind().await?;
         let address = listener.local_addr()?;
@@ -97,7 +99,8 @@ impl Serve {
             tracing::warn!(%address, "listening beyond loopback without TLS; set --tls-cert and --tls-key unless a proxy in front provides it");
         }
 
-        let (store, clock) = (self.storage.open(Purpose::Serve).await?, Clock::system());
+        let store = self.storage.open(Purpose::Serve).await?;
+        let clock = Clock::system();
         let engine = store.database().engine_name();
         let is_first_start = Service::first_start(&store, &clock, || {
             secrets::master_key().map_err(|failure| Error::invalid(failure.to_string()))
@@ -106,6 +109,9 @@ impl Serve {
         let config = Config {
             public_url: public_url.clone(),
             max_staleness: Duration::from_secs(self.max_staleness),
+            issuer,
+            api_keys_disabled: self.disable_api_keys,
+            ..Config::default()
         };
         let service = Arc::new(Service::load(store, clock, config).await?);
         let server = Server::new(service.clone(), listener, options, stop_signal()?)?;
@@ -122,15 +128,22 @@ impl Serve {
         self.greet(&service, is_first_start);
 
         let stopped = server.run().await;
-        dir.inspect(|dir| dir.clear_server_url());
+        if let Some(dir) = dir {
+            dir.clear_server_url();
+        }
         tracing::info!("stopped");
         Ok(stopped?)
     }
 
-    fn options(&self) -> Result<Options, Failure> {
-        if self.disable_api_keys && self.oidc_issuer.is_none() {
-            return Err("--disable-api-keys without --oidc-issuer and --oidc-audience would leave no way in".into());
+    fn issuer(&self) -> Result<Option<Issuer>, Failure> {
+        match (&self.oidc_issuer, &self.oidc_audience) {
+            (Some(url), Some(audience)) => Ok(Some(Issuer::new(url, audience)?)),
+            _ if self.disable_api_keys => Err("--disable-api-keys without --oidc-issuer and --oidc-audience would leave no way in".into()),
+            _ => Ok(None),
         }
+    }
+
+    fn options(&self) -> Result<Options, Failure> {
         let tls = match self.tls_cert.as_ref().zip(self.tls_key.as_ref()) {
             Some((chain, key)) => Some(tls_config(
                 &secrets::read_text(chain, "--tls-cert")?,
@@ -138,18 +151,7 @@ impl Serve {
             )?),
             None => None,
         };
-        let issuer = self
-            .oidc_issuer
-            .as_ref()
-            .zip(self.oidc_audience.as_ref())
-            .map(|(url, audience)| Issuer::new(url, audience))
-            .transpose()?;
-        Ok(Options {
-            tls,
-            issuer,
-            api_keys_disabled: self.disable_api_keys,
-            workers: None,
-        })
+        Ok(Options { tls, workers: None })
     }
 
     async fn bind(&self) -> Result<TcpListener, Failure> {

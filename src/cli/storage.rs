@@ -109,11 +109,8 @@ impl Storage {
 
     /// The service without its HTTP server, for a command that makes one call.
     pub async fn offline_service(&self) -> Result<Service, Failure> {
-        let config = Config {
-            public_url: String::new(),
-            max_staleness: std::time::Duration::MAX,
-        };
-        Ok(Service::load(self.open(Purpose::Maintain).await?, Clock::system(), config).await?)
+        let store = self.open(Purpose::Maintain).await?;
+        Ok(Service::load(store, Clock::system(), Config::default()).await?)
     }
 
     fn postgres_url(&self) -> Result<SecretString, Failure> {

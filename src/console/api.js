@@ -60,12 +60,16 @@ export function path(parts, ...values) {
  * @returns {Promise<any>}
  */
 export async function call(method, target, body) {
-  const isJwt = credential.startsWith("eyJ") && credential.includes(".");
+  // As a bearer token the service takes an access key too, and tells the two apart. A generated key has no dot, and
+  // stays out of Authorization, which a proxy in front may need for itself.
+  const headers = new Headers(
+    credential.includes(".") ? { authorization: `Bearer ${credential}` } : { "api-key": credential },
+  );
   const response = await fetch(`../${target}`, {
     method,
     cache: "no-store",
     redirect: "error",
-    headers: isJwt ? { authorization: `Bearer ${credential}` } : { "api-key": credential },
+    headers,
     body: typeof body === "object" ? JSON.stringify(body) : body,
   }).catch(() => {
     throw new ApiError(0, "the service cannot be reached; check the connection and try again");

@@ -74,9 +74,9 @@ impl<'a> Encrypted<'a> {
             return None;
         }
         Some(Self {
-            kid: members.typed("kid", "a string").ok()?,
-            alg: members.typed("alg", "a string").ok()??,
-            cipher: Cipher::parse_exactly(&members.typed::<String>("enc", "a string").ok()??)?,
+            kid: members.optional_string("kid")?,
+            alg: members.get_as("alg")?,
+            cipher: Cipher::parse_exactly(&members.get_as::<String>("enc")?)?,
             header,
             encrypted_key: base64::decode_url(encrypted_key)?,
             content: Content {

@@ -51,8 +51,8 @@ impl<'a> Unverified<'a> {
             return None;
         }
         Some(Self {
-            kid: header.typed("kid", "a string").ok()?,
-            alg: header.typed("alg", "a string").ok()??,
+            kid: header.optional_string("kid")?,
+            alg: header.get_as("alg")?,
             signed_part,
             payload: base64::decode_url(payload)?,
             signature: base64::decode_url(signature)?,

@@ -2,6 +2,7 @@
 
 mod algorithm;
 mod certificate;
+pub mod claims;
 mod generate;
 pub mod jwe;
 pub mod jws;
@@ -15,7 +16,7 @@ pub use algorithm::{Algorithm, Curve, Family, KeyType, Use};
 pub use certificate::Certificate;
 pub use generate::{KeySpec, KeySupply, RSA_SIZES, SpecRequest};
 pub use material::{Kind, Material, Secret};
-pub use pair::KeyPair;
+pub use pair::{KeyPair, PrivateParameters};
 pub use public::{PublicKey, PublicParameters, without_leading_zeros};
 
 use crate::error::{Code, Error};

@@ -14,6 +14,8 @@ use rsa::BoxedUint;
 use rsa::pkcs1::RsaPrivateKeyRef;
 use rsa::pkcs8::der::Decode;
 use rsa::pkcs8::{EncodePrivateKey, PrivateKeyInfoRef};
+use serde::Serialize;
+use utoipa::ToSchema;
 use zeroize::Zeroizing;
 
 use super::public::{RSA_BITS, without_leading_zeros};
@@ -28,6 +30,23 @@ pub struct KeyPair {
     /// Parsed on first use, so that starting with many keysets stays quick.
     signer: OnceLock<Result<Signer, KeyRejected>>,
     decrypter: OnceLock<Option<OaepPrivateDecryptingKey>>,
+}
+
+/// The private members of a JWK, in base64url.
+#[derive(Default, Serialize, ToSchema)]
+pub struct PrivateParameters {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    d: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    p: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    q: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    dp: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    dq: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    qi: Option<String>,
 }
 
 enum Signer {
@@ -166,36 +185,37 @@ impl KeyPair {
     }
 
     /// The private members of a JWK, for export.
-    pub fn expose_parameters(&self) -> Result<Vec<(&'static str, String)>> {
+    pub fn expose_parameters(&self) -> Result<PrivateParameters> {
+        let encode = |number: &[u8]| Some(base64::url(number));
+        let only_d = |d: &[u8]| PrivateParameters {
+            d: encode(d),
+            ..PrivateParameters::default()
+        };
         match self.signer()? {
             Signer::Rsa(_) => {
                 let info = PrivateKeyInfoRef::from_der(&self.pkcs8).map_err(library_failure)?;
                 let key = RsaPrivateKeyRef::from_der(info.private_key.as_bytes())
                     .map_err(library_failure)?;
-                let numbers = [
-                    key.private_exponent,
-                    key.prime1,
-                    key.prime2,
-                    key.exponent1,
-                    key.exponent2,
-                    key.coefficient,
-                ];
-                Ok(["d", "p", "q", "dp", "dq", "qi"]
-                    .into_iter()
-                    .zip(numbers.map(|number| base64::url(number.as_bytes())))
-                    .collect())
+                Ok(PrivateParameters {
+                    d: encode(key.private_exponent.as_bytes()),
+                    p: encode(key.prime1.as_bytes()),
+                    q: encode(key.prime2.as_bytes()),
+                    dp: encode(key.exponent1.as_bytes()),
+                    dq: encode(key.exponent2.as_bytes()),
+                    qi: encode(key.coefficient.as_bytes()),
+                })
             }
             Signer::Ec(_, key) => {
                 let scalar: EcPrivateKeyBin<'_> =
                     key.private_key().as_be_bytes().map_err(library_failure)?;
-                Ok(vec![("d", base64::url(scalar.as_ref()))])
+                Ok(only_d(scalar.as_ref()))
             }
             Signer::Ed25519(key) => {
                 let seed = key
                     .seed()
                     .and_then(|seed| seed.as_be_bytes())
                     .map_err(library_failure)?;
-                Ok(vec![("d", base64::url(seed.as_ref()))])
+                Ok(only_d(seed.as_ref()))
             }
         }
     }

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use aws_lc_rs::encoding::AsDer;
 use aws_lc_rs::signature::{self, ParsedPublicKey, VerificationAlgorithm};
 use jsonwebtoken::DecodingKey;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{Algorithm, Curve, Digest, KeyType, sha256};
@@ -27,7 +27,7 @@ pub enum PublicKey {
 }
 
 /// The public members of a JWK, in base64url.
-#[derive(Default, Serialize, ToSchema)]
+#[derive(Clone, Default, Serialize, Deserialize, ToSchema)]
 pub struct PublicParameters {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub crv: Option<Curve>,

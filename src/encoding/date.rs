@@ -11,6 +11,7 @@ pub const LATEST: Timestamp = 253_402_300_799;
 const FORMS: &str =
     "use seconds since 1970, or ISO 8601 such as 2027-03-01 or 2027-03-01T12:00:00Z";
 
+/// A date as it was read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Date {
     /// `0` or `""`.
@@ -21,6 +22,7 @@ pub enum Date {
 }
 
 impl Date {
+    /// Reads seconds, milliseconds or ISO 8601, and refuses what would need a guess.
     pub fn parse(text: &str) -> Result<Self> {
         let text = text.trim();
         if text.is_empty() {
@@ -50,6 +52,7 @@ impl Date {
         }
     }
 
+    /// Reads seconds or milliseconds.
     pub fn from_number(number: f64) -> Result<Self> {
         match number.floor() as i64 {
             0 => Ok(Self::Unset),
@@ -58,6 +61,7 @@ impl Date {
         }
     }
 
+    /// `None` if it is unset.
     pub fn timestamp(self) -> Option<Timestamp> {
         match self {
             Self::Unset => None,
@@ -141,10 +145,11 @@ fn zone_offset(zone: &str) -> Option<i64> {
     if matches!(zone, "" | "Z" | "UTC" | "GMT") {
         return Some(0);
     }
-    let (sign, digits) = zone
-        .strip_prefix('+')
-        .map(|rest| (1, rest))
-        .or(zone.strip_prefix('-').map(|rest| (-1, rest)))?;
+    let (sign, digits) = match zone.split_at_checked(1)? {
+        ("+", digits) => (1, digits),
+        ("-", digits) => (-1, digits),
+        _ => return None,
+    };
     match digit_pairs(digits)?[..] {
         [hours @ ..24] => Some(sign * i64::from(hours) * 3600),
         [hours @ ..24, minutes @ ..60] => Some(sign * i64::from(hours * 3600 + minutes * 60)),

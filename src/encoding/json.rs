@@ -35,23 +35,26 @@ pub fn to_vec(value: &impl Serialize) -> Vec<u8> {
     bytes
 }
 
+/// Refuses nesting that could exhaust a verifier's stack.
 pub fn check_depth(text: &str) -> Result<()> {
     let openers = text
         .bytes()
         .filter(|byte| matches!(byte, b'{' | b'['))
         .count();
     if openers > MAX_DEPTH {
-        normalise(text).map(drop)
-    } else {
-        Ok(())
+        normalise(text)?;
     }
+    Ok(())
 }
 
 /// The members of a strict JSON object in their order, each value exactly as it was written.
 #[derive(Default)]
-pub struct RawObject<'a>(Vec<(Cow<'a, str>, &'a RawValue)>);
+pub struct RawObject<'a>(Vec<RawMember<'a>>);
+
+pub(super) type RawMember<'a> = (Cow<'a, str>, &'a RawValue);
 
 impl<'a> RawObject<'a> {
+    /// Refuses a name that is given twice.
     pub fn parse(text: &'a str) -> Result<Self> {
         let object = Self::parse_with_repeats(text)?;
         let mut names: Vec<&str> = object.iter().map(|(name, _)| name).collect();
@@ -62,6 +65,7 @@ impl<'a> RawObject<'a> {
         }
     }
 
+    /// For text that is only looked at, as some other reader might look at it.
     pub fn parse_with_repeats(text: &'a str) -> Result<Self> {
         serde_json::from_str(text).map_err(|error| {
             if error.is_data() {
@@ -72,36 +76,31 @@ impl<'a> RawObject<'a> {
         })
     }
 
+    /// The first member of that name.
     pub fn get(&self, name: &str) -> Option<&'a RawValue> {
         self.iter()
             .find(|(member, _)| *member == name)
             .map(|(_, value)| value)
     }
 
-    /// A member that is absent, null, or of the type `T`, which `expected` describes.
-    pub fn typed<T: Deserialize<'a>>(&self, name: &str, expected: &str) -> Result<Option<T>> {
-        let Some(raw) = self.get(name) else {
-            return Ok(None);
-        };
-        serde_json::from_str(raw.get())
-            .map_err(|_| Error::invalid(format!("'{name}' must be {expected}")))
+    /// A member, if it is there and is a `T`.
+    pub fn get_as<T: Deserialize<'a>>(&self, name: &str) -> Option<T> {
+        serde_json::from_str(self.get(name)?.get()).ok()
     }
 
-    pub fn allow_only(&self, known: &[&str]) -> Result<()> {
-        match self.iter().find(|(name, _)| !known.contains(name)) {
-            Some((name, _)) if known.is_empty() => Err(Error::invalid(format!(
-                "unknown member {}; this call takes none",
-                quoted(name)
-            ))),
-            Some((name, _)) => Err(Error::invalid(format!(
-                "unknown member {}; this call takes {}",
-                quoted(name),
-                known.join(", ")
-            ))),
-            None => Ok(()),
+    /// A member that may be absent or null. The outer `None` means that it is not a string either.
+    pub fn optional_string(&self, name: &str) -> Option<Option<String>> {
+        match self.get(name) {
+            Some(_) => self.get_as(name),
+            None => Some(None),
         }
     }
 
+    pub(super) fn into_members(self) -> std::vec::IntoIter<RawMember<'a>> {
+        self.0.into_iter()
+    }
+
+    /// The names and values, in their order.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &'a RawValue)> {
         self.0.iter().map(|(name, value)| (name.as_ref(), *value))
     }
@@ -111,12 +110,14 @@ impl<'a> RawObject<'a> {
 pub struct ObjectWriter(Vec<u8>);
 
 impl ObjectWriter {
+    /// An empty object, with room for this many bytes.
     pub fn with_capacity(capacity: usize) -> Self {
         let mut bytes = Vec::with_capacity(capacity);
         bytes.push(b'{');
         Self(bytes)
     }
 
+    /// Appends a member. Nothing checks that its name is new.
     pub fn member(&mut self, name: &str, value: &(impl Serialize + ?Sized)) {
         if self.0.len() > 1 {
             self.0.push(b',');
@@ -126,6 +127,7 @@ impl ObjectWriter {
         serde_json::to_writer(&mut self.0, value).expect("writing to memory cannot fail");
     }
 
+    /// The object's text.
     pub fn finish(mut self) -> Vec<u8> {
         self.0.push(b'}');
         self.0
@@ -148,7 +150,8 @@ pub(super) fn repeated(name: &str) -> Error {
 fn normalise(text: &str) -> Result<String> {
     let mut out = String::with_capacity(text.len());
     let mut chars = text.chars().peekable();
-    let (mut quote, mut depth) = (None, 0_usize);
+    let mut quote = None;
+    let mut depth = 0_usize;
     while let Some(c) = chars.next() {
         match (quote, c) {
             (Some(_), '\\') => match chars.next() {
@@ -272,11 +275,12 @@ impl<'de> Visitor<'de> for UniqueVisitor {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
-        let (mut members, mut fault) = (Map::new(), None);
+        let mut members = Map::new();
+        let mut fault = None;
         while let Some((name, Unique(value))) = map.next_entry::<String, Unique>()? {
             match value {
                 Ok(value) if members.get(&name).is_none_or(|earlier| *earlier == value) => {
-                    drop(members.insert(name, value))
+                    members.insert(name, value);
                 }
                 Ok(_) => fault = Some(repeated(&name)),
                 Err(error) => fault = Some(error),

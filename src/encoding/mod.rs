@@ -2,6 +2,8 @@
 
 pub mod base64;
 pub mod date;
-pub mod fields;
+pub mod forgiving;
 pub mod json;
+mod member_error;
+pub mod strict;
 pub mod text;

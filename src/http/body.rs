@@ -1,4 +1,4 @@
-//! Receiving a request body within limits, and turning it into text.
+//! Receiving a request body within limits, and reading it into a request type.
 
 use std::borrow::Cow;
 use std::io::Read;
@@ -9,16 +9,23 @@ use actix_web::dev::Payload;
 use actix_web::http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 use flate2::read::MultiGzDecoder;
 use futures_util::StreamExt;
-use serde_json::json;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
 use tokio::time::timeout;
+use utoipa::ToSchema;
 
-use crate::encoding::fields::Fields;
+use super::dialect::Dialect;
+use crate::api::envelope::Empty;
+use crate::api::schema::Components;
+use crate::encoding::forgiving::Members;
 use crate::encoding::json::{self, RawObject};
-use crate::encoding::text;
+use crate::encoding::{strict, text};
 use crate::error::{Code, Error, Result};
+use crate::warning::Warning;
 
-const MAX_LEN: usize = 1024 * 1024;
-/// A body that is too large is still read this far, or its sender would see a reset instead of the 413.
+const MAX_MIB: usize = 1;
+const MAX_LEN: usize = MAX_MIB << 20;
+/// A body that is too large is still read this far, or its sender would see a reset and no 413.
 const MAX_DISCARDED: usize = 16 * MAX_LEN;
 const RECEIVE_TIME: Duration = Duration::from_secs(30);
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
@@ -29,77 +36,131 @@ pub struct Body {
     charset: Option<String>,
 }
 
-impl Body {
-    pub async fn receive(request: &HttpRequest, payload: Payload) -> Result<Self> {
-        let header = |name| {
-            request
-                .headers()
-                .get(name)
-                .and_then(|value| value.to_str().ok())
-        };
-        let late = |_| Code::RequestTimeout.because("the body did not arrive within 30 seconds");
-        let mut bytes = timeout(RECEIVE_TIME, collect(payload))
-            .await
-            .map_err(late)??;
+/// What a handler can take as its second argument.
+pub trait FromBody: Sized + Send + 'static {
+    /// It takes the body, so that a file that waits in a queue is not kept twice.
+    fn read(body: Body, dialect: Dialect) -> Result<(Self, Vec<Warning>)>;
 
-        let encoding = header(CONTENT_ENCODING).unwrap_or("identity").trim();
+    /// `None` if callers need send no body.
+    fn describe(components: &mut Components) -> Option<Value>;
+}
+
+/// The body of a management call, in any form that people write.
+pub struct Forgiving<T>(pub T);
+
+impl<T: DeserializeOwned + ToSchema + Send + 'static> FromBody for Forgiving<T> {
+    fn read(body: Body, dialect: Dialect) -> Result<(Self, Vec<Warning>)> {
+        let members = body.members().map_err(|error| error.within("the body"))?;
+        let (request, warnings) = members.hiding(dialect.foreign_members()).into_struct()?;
+        Ok((Self(request), warnings))
+    }
+
+    fn describe(components: &mut Components) -> Option<Value> {
+        Some(components.reference::<T>())
+    }
+}
+
+/// The body of a call that uses keys: strict JSON, with no unknown member.
+pub struct Strict<T>(pub T);
+
+impl<T: DeserializeOwned + ToSchema + Send + 'static> FromBody for Strict<T> {
+    fn read(body: Body, _: Dialect) -> Result<(Self, Vec<Warning>)> {
+        Ok((Self(body.read_strictly()?), Vec::new()))
+    }
+
+    fn describe(components: &mut Components) -> Option<Value> {
+        Some(components.reference::<T>())
+    }
+}
+
+/// No body, or `{}`.
+pub struct NoMembers;
+
+impl FromBody for NoMembers {
+    fn read(body: Body, _: Dialect) -> Result<(Self, Vec<Warning>)> {
+        let Empty {} = body.read_strictly()?;
+        Ok((Self, Vec::new()))
+    }
+
+    fn describe(_: &mut Components) -> Option<Value> {
+        None
+    }
+}
+
+/// Whatever is sent is ignored.
+impl FromBody for () {
+    fn read(_: Body, _: Dialect) -> Result<(Self, Vec<Warning>)> {
+        Ok(((), Vec::new()))
+    }
+
+    fn describe(_: &mut Components) -> Option<Value> {
+        None
+    }
+}
+
+impl Body {
+    /// Waits for the whole body, and unpacks it if it is gzip.
+    pub async fn receive(request: &HttpRequest, payload: Payload) -> Result<Self> {
+        let header = |name| request.headers().get(name)?.to_str().ok();
+        let Ok(received) = timeout(RECEIVE_TIME, collect(payload)).await else {
+            let seconds = RECEIVE_TIME.as_secs();
+            return Err(Code::RequestTimeout
+                .because(format!("the body did not arrive within {seconds} seconds")));
+        };
+        let mut bytes = received?;
         if bytes.starts_with(&GZIP_MAGIC) {
             bytes = gunzip(&bytes)?;
-        } else if !bytes.is_empty()
-            && !["identity", "utf-8"]
-                .iter()
-                .any(|plain| plain.eq_ignore_ascii_case(encoding))
-        {
+        } else if !bytes.is_empty() && !header(CONTENT_ENCODING).is_none_or(is_plain) {
             return Err(Error::invalid(
                 "the body is not gzip, the only Content-Encoding that is read; send it as gzip or plain",
             ));
         }
-        let parameters = header(CONTENT_TYPE)
-            .into_iter()
-            .flat_map(|value| value.split(';'))
-            .filter_map(|parameter| parameter.split_once('='));
-        let charset = parameters
-            .filter(|(name, _)| name.trim().eq_ignore_ascii_case("charset"))
-            .map(|(_, value)| value.trim_matches([' ', '"', '\'']).to_owned())
-            .next();
-        Ok(Self { bytes, charset })
+        Ok(Self {
+            bytes,
+            charset: header(CONTENT_TYPE).and_then(charset),
+        })
     }
 
-    /// For management calls. No body is the same as `{}`.
-    pub fn fields(&self) -> Result<Fields> {
+    /// No body is the same as `{}`.
+    fn members(&self) -> Result<Members> {
         let text = self.text()?;
-        let value = if text.trim().is_empty() {
-            Ok(json!({}))
-        } else {
-            json::parse_forgiving(&text)
-        };
-        value
-            .and_then(Fields::new)
-            .map_err(|error| error.within("the body"))
+        if text.trim().is_empty() {
+            return Members::new(json!({}));
+        }
+        Members::new(json::parse_forgiving(&text)?)
     }
 
-    /// For calls that use keys: strict JSON, with no members but `known`.
-    pub fn with_strict<T>(
-        &self,
-        known: &[&str],
-        read: impl FnOnce(&RawObject<'_>) -> Result<T>,
-    ) -> Result<T> {
-        let text = self.text()?;
+    fn read_strictly<T: DeserializeOwned>(&self) -> Result<T> {
+        let in_the_body = |error: Error| error.within("the body");
+        let text = self.text().map_err(in_the_body)?;
         let text = if text.trim().is_empty() { "{}" } else { &text };
-        let object = json::check_depth(text)
-            .and_then(|()| RawObject::parse(text))
-            .map_err(|error| error.within("the body"))?;
-        object.allow_only(known)?;
-        read(&object)
+        json::check_depth(text).map_err(in_the_body)?;
+        strict::read(RawObject::parse(text).map_err(in_the_body)?)
     }
 
     fn text(&self) -> Result<Cow<'_, str>> {
-        text::decode(&self.bytes, self.charset.as_deref()).map_err(|error| error.within("the body"))
+        text::decode(&self.bytes, self.charset.as_deref())
     }
 }
 
+/// Some clients name the charset in `Content-Encoding`.
+fn is_plain(encoding: &str) -> bool {
+    ["identity", "utf-8"]
+        .iter()
+        .any(|plain| plain.eq_ignore_ascii_case(encoding.trim()))
+}
+
+fn charset(content_type: &str) -> Option<String> {
+    let mut parameters = content_type
+        .split(';')
+        .filter_map(|parameter| parameter.split_once('='));
+    let (_, value) = parameters.find(|(name, _)| name.trim().eq_ignore_ascii_case("charset"))?;
+    Some(value.trim_matches([' ', '"', '\'']).to_owned())
+}
+
 async fn collect(mut payload: Payload) -> Result<Vec<u8>> {
-    let (mut bytes, mut received) = (Vec::new(), 0);
+    let mut bytes = Vec::new();
+    let mut received = 0;
     while received <= MAX_DISCARDED
         && let Some(chunk) = payload.next().await
     {
@@ -130,5 +191,7 @@ fn gunzip(compressed: &[u8]) -> Result<Vec<u8>> {
 }
 
 fn too_large() -> Error {
-    Code::TooLarge.because("the body is larger than 1 MiB; send less in one call")
+    Code::TooLarge.because(format!(
+        "the body is larger than {MAX_MIB} MiB; send less in one call"
+    ))
 }

@@ -1,201 +1,185 @@
-//! The path that every request takes.
+//! The path that every request takes: route, authorise, read the body, call the handler.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use actix_web::dev::Payload;
 use actix_web::http::header::{ALLOW, HeaderName, IF_MATCH};
 use actix_web::{HttpRequest, HttpResponse};
 use tracing::Instrument;
 
+use super::app::{Address, App, Call, Lookup};
 use super::body::Body;
-use super::observe::Exchange;
+use super::credentials;
+use super::observe::{Exchange, Observer};
 use super::query::Query;
 use super::reply::Reply;
-use super::routes::{Matched, Path};
-use super::{App, Call, access_keys, auth, keys, keysets, metrics, public, tokens};
-use crate::access::Operation;
+use super::route::{Handler, Place, Route};
+use super::router::{Path, Router};
+use crate::access::Caller;
 use crate::error::{Code, Error, Result};
+use crate::service::Snapshot;
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("request-id");
 
-pub async fn handle(app: &Arc<App>, request: &HttpRequest, payload: Payload) -> HttpResponse {
-    let mut exchange = Exchange {
-        id: app.observer.next_id(),
-        started: Instant::now(),
-        caller: None,
-        error: None,
-    };
-    let path = Path::parse(request.uri().path());
-    let route = path.find(request.method().as_str());
-    let allowed = if route.is_none() {
-        path.allowed_methods().join(", ")
-    } else {
-        String::new()
-    };
-    let result = match &route {
-        Some(route) => {
-            let answered = answer(app, request, payload, route, &mut exchange).await;
-            answered.map_err(|error| first_cause(app, route, error))
-        }
-        None if allowed.is_empty() => Err(Code::NotFound.because(
-            "there is no such route; /openapi.json lists them, and the console is at /console/",
-        )),
-        None => Err(Code::MethodNotAllowed.because(format!("this route takes {allowed}"))),
-    };
-    let mut reply = result.unwrap_or_else(|error| {
-        exchange.error = Some(error.code);
-        Reply::error(
-            error,
-            path.dialect,
-            &exchange.id.to_string(),
-            app.service.now(),
-        )
-    });
-    if !allowed.is_empty() {
-        reply = reply.with(ALLOW, allowed);
-    }
-    // A shared cache would hand one request's id to everyone.
-    if exchange.caller.is_some() || exchange.error.is_some() {
-        reply = reply.with(REQUEST_ID, exchange.id.to_string());
-    }
-    app.metrics.count_request(
-        route.as_ref().map(|route| route.operation),
-        reply.status,
-        exchange.started.elapsed(),
-    );
-    app.observer.log(
-        &exchange,
-        request,
-        route.as_ref(),
-        reply.status,
-        &app.service,
-    );
-    reply.into_response()
+/// Answers requests. All threads share one.
+pub struct Dispatcher {
+    pub app: Arc<App>,
+    pub router: Router,
+    pub observer: Observer,
 }
 
-async fn answer(
-    app: &Arc<App>,
-    request: &HttpRequest,
-    payload: Payload,
-    route: &Matched,
-    exchange: &mut Exchange,
-) -> Result<Reply> {
-    let snapshot = app.service.snapshot();
-    if route.operation.is_anonymous(auth::target(&snapshot, route)) {
-        return public::answer(app, &snapshot, request, route);
-    }
-    drop(snapshot);
-    // Metrics are how an operator sees that the replica is stale.
-    if route.operation != Operation::Metrics {
-        app.service.check_fresh()?;
-    }
-    let query = Query::parse(request.query_string());
-    let caller = exchange
-        .caller
-        .insert(auth::authenticate(app, request, &query).await?);
-    let snapshot = app.service.snapshot();
-    if !route
-        .operation
-        .permits(caller, auth::target(&snapshot, route))
-    {
-        return Err(auth::forbidden());
-    }
-    query.refuse_filters()?;
+/// A request for which a route was found.
+struct Routed<'a> {
+    app: &'a Arc<App>,
+    request: &'a HttpRequest,
+    route: &'a Route,
+    address: &'a Address,
+}
 
-    // Reads that the policy decided by the keyset's settings answer from the snapshot that it saw.
-    match route.operation {
-        Operation::Jwks | Operation::DefaultJwks | Operation::Discovery => {
-            return public::answer(app, &snapshot, request, route);
-        }
-        Operation::GetActiveKey => {
-            return keys::active(&app.service, &snapshot, &route.keyset, &query);
-        }
-        _ => drop(snapshot),
-    }
-    let body = Body::receive(request, payload).await?;
-    app.service.snapshot().check_not_revoked(caller)?;
-    let keyset = &route.keyset;
-    match route.operation {
-        Operation::Sign => tokens::sign(app, caller, keyset, body).await,
-        Operation::SignBatch => tokens::sign_batch(app, caller, keyset, body).await,
-        Operation::Verify => tokens::verify(app, caller, keyset, body).await,
-        Operation::Encrypt => tokens::encrypt(app, keyset, &body),
-        Operation::Decrypt => tokens::decrypt(app, caller, keyset, body).await,
-        _ => {
-            let if_match = request
-                .headers()
-                .get(IF_MATCH)
-                .map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned());
-            let call = Call {
-                route: route.clone(),
-                caller: caller.clone(),
-                query,
-                if_match,
-                body,
-            };
-            let span = tracing::info_span!("request", request_id = %exchange.id);
-            let task = app
-                .background
-                .spawn(manage(app.clone(), call).instrument(span));
-            task.await.map_err(|_| {
-                Code::Internal.because(
-                    "the call failed unexpectedly; read the current state before you repeat it",
+impl Dispatcher {
+    /// Answers, counts and logs one request.
+    pub async fn handle(&self, request: &HttpRequest, payload: Payload) -> HttpResponse {
+        let app = &self.app;
+        let mut exchange = self.observer.begin();
+        let path = Path::parse(request.uri().path());
+        let found = self.router.find(request.method().as_str(), &path);
+        let result = match &found {
+            Some((route, address)) => {
+                let routed = Routed {
+                    app,
+                    request,
+                    route,
+                    address,
+                };
+                let answered = routed.answer(payload, &mut exchange).await;
+                answered.map_err(|error| routed.first_cause(error))
+            }
+            None => Err(no_route(&self.router.allowed_methods(&path))),
+        };
+        let mut reply = match result {
+            Ok(reply) => reply,
+            Err(error) => {
+                exchange.error = Some(error.code);
+                Reply::error(
+                    error,
+                    path.dialect,
+                    &exchange.id.to_string(),
+                    app.service.now(),
                 )
-            })?
+            }
+        };
+        if exchange.error == Some(Code::MethodNotAllowed) {
+            reply = reply.with(ALLOW, self.router.allowed_methods(&path));
         }
+        // A shared cache would hand one request's id to everyone.
+        if exchange.caller.is_some() || exchange.error.is_some() {
+            reply = reply.with(REQUEST_ID, exchange.id.to_string());
+        }
+        let operation = found.as_ref().map(|(route, _)| route.endpoint.operation);
+        app.metrics
+            .count_request(operation, reply.status, exchange.started.elapsed());
+        self.observer.log(
+            &exchange,
+            request,
+            found.as_ref(),
+            reply.status,
+            &app.service,
+        );
+        reply.into_response()
     }
 }
 
-/// A missing keyset is reported before a fault in the body. It is looked up only now, so that a good
-/// write is judged under the lock, where a keyset just made on another replica is seen.
-fn first_cause(app: &App, route: &Matched, error: Error) -> Error {
-    if route.keyset.is_empty() || error.code.name_and_status().1 != 400 {
-        return error;
+impl Routed<'_> {
+    async fn answer(&self, payload: Payload, exchange: &mut Exchange) -> Result<Reply> {
+        let service = &self.app.service;
+        let operation = self.route.endpoint.operation;
+        let keyset = &self.address.keyset;
+        if let Handler::FromMemory(handler) = &self.route.handler {
+            let snapshot = service.snapshot();
+            if snapshot.is_anonymous(operation, keyset) {
+                return handler(&self.lookup(&snapshot));
+            }
+        }
+
+        let query = Query::parse(self.request.query_string());
+        let caller = exchange.caller.insert(self.authenticate(&query).await?);
+        let snapshot = service.snapshot();
+        snapshot.authorize(caller, operation, keyset)?;
+        query.refuse_filters()?;
+        let (place, handler) = match &self.route.handler {
+            Handler::FromMemory(handler) => return handler(&self.lookup(&snapshot)),
+            Handler::WithBody(place, handler) => (place, handler),
+        };
+        // The body may be long in coming, and the snapshot must not be kept for that long.
+        drop(snapshot);
+
+        let body = Body::receive(self.request, payload).await?;
+        service.snapshot().check_not_revoked(caller)?;
+        let answer = handler(self.call(caller, query), body);
+        match place {
+            Place::RequestThread => answer.await,
+            Place::Background => {
+                let span = tracing::info_span!("request", request_id = %exchange.id);
+                let task = self.app.background.spawn(answer.instrument(span));
+                task.await.map_err(|_| {
+                    Code::Internal.because(
+                        "the call failed unexpectedly; read the current state before you repeat it",
+                    )
+                })?
+            }
+        }
     }
-    let snapshot = app.service.snapshot();
-    let found = match route.operation {
-        Operation::RestoreKeyset
-        | Operation::UpdateKey
-        | Operation::GetKeyset
-        | Operation::ListKeys
-        | Operation::GetKey => snapshot.keyset(&route.keyset),
-        _ => snapshot.live(&route.keyset),
-    };
-    found.err().unwrap_or(error)
+
+    async fn authenticate(&self, query: &Query) -> Result<Arc<Caller>> {
+        if !self.route.endpoint.is_for_monitoring {
+            self.app.service.check_fresh()?;
+        }
+        credentials::authenticate(&self.app.service, self.request, query).await
+    }
+
+    fn lookup<'a>(&'a self, snapshot: &'a Snapshot) -> Lookup<'a> {
+        Lookup {
+            app: self.app,
+            snapshot,
+            request: self.request,
+            address: self.address,
+        }
+    }
+
+    fn call(&self, caller: &Arc<Caller>, query: Query) -> Call {
+        let if_match = self.request.headers().get(IF_MATCH);
+        Call {
+            app: self.app.clone(),
+            address: self.address.clone(),
+            caller: caller.clone(),
+            query,
+            if_match: if_match.map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned()),
+        }
+    }
+
+    /// A missing keyset is reported before a fault in the body. It is looked up only now, so that a
+    /// good write is decided under the lock, where a keyset just made on another replica is seen.
+    fn first_cause(&self, error: Error) -> Error {
+        let keyset = &self.address.keyset;
+        if keyset.is_empty() || !error.code.is_bad_request() {
+            return error;
+        }
+        let snapshot = self.app.service.snapshot();
+        let found = if self.route.endpoint.takes_bak {
+            snapshot.keyset(keyset)
+        } else {
+            snapshot.live(keyset)
+        };
+        found.err().unwrap_or(error)
+    }
 }
 
-async fn manage(app: Arc<App>, call: Call) -> Result<Reply> {
-    use Operation::*;
-    let service = &app.service;
-    match call.route.operation {
-        ListKeysets => keysets::list(service, &call),
-        CountKeysets => Ok(keysets::count(service, &call)),
-        CreateKeyset => keysets::create(service, &call).await,
-        GetKeyset => keysets::get(service, &call),
-        ReplaceKeyset | UpdateKeyset => keysets::update(service, &call).await,
-        DeleteKeyset => keysets::delete(service, &call).await,
-        RestoreKeyset => keysets::restore(service, &call).await,
-        Status => keysets::status(service, &call),
-        GenerateKey => keys::generate(service, &call).await,
-        UploadSecret => keys::upload_secret(service, &call).await,
-        UploadPkcs12 | UploadCertificate | ImportKey => keys::upload(service, call).await,
-        ListKeys => keys::list(service, &call),
-        CountKeys => keys::count(service, &call),
-        GetKey => keys::get(service, &call),
-        UpdateKey => keys::update(service, &call).await,
-        Rotate => keys::rotate(service, &call).await,
-        ExportActiveKey => keys::export(service, &call).await,
-        ListAccessKeys => access_keys::list(service, &call).await,
-        CreateAccessKey => access_keys::create(service, &call).await,
-        RegenerateAccessKey => access_keys::regenerate(service, &call).await,
-        DeleteAccessKey => access_keys::delete(service, &call).await,
-        GetKeysetAccessKey => access_keys::of_keyset(service, &call).await,
-        Audit => access_keys::audit(service, &call).await,
-        Metrics => metrics::render(&app),
-        Health | Ready | OpenApi | Console | Jwks | DefaultJwks | Discovery | GetActiveKey
-        | Sign | SignBatch | Verify | Encrypt | Decrypt => {
-            Err(Code::Internal.because("this call is answered on the request thread"))
-        }
+fn no_route(allowed_methods: &str) -> Error {
+    if allowed_methods.is_empty() {
+        Code::NotFound.because(
+            "there is no such route; /openapi.json lists them, and the console is at /console/",
+        )
+    } else {
+        Code::MethodNotAllowed.because(format!("this route takes {allowed_methods}"))
     }
 }

@@ -7,18 +7,22 @@ use prometheus_client::encoding::{EncodeLabelSet, text};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
-use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
 
-use super::App;
-use super::reply::Reply;
 use crate::access::Operation;
+use crate::clock::MINUTE;
 use crate::crypto::Algorithm;
 use crate::error::{Code, Result};
 use crate::named::Named;
+use crate::service::Service;
+
+/// In seconds, each four times the last.
+const DURATION_BUCKETS: [f64; 8] = [0.00025, 0.001, 0.004, 0.016, 0.064, 0.256, 1.024, 4.096];
 
 type Label = [(&'static str, &'static str); 1];
 
+/// What is counted request by request. The rest is read from the service at each scrape.
 pub struct Metrics {
     requests: Family<RequestLabels, Counter>,
     durations: Family<Label, Histogram>,
@@ -36,19 +40,16 @@ impl Metrics {
     pub fn new() -> Self {
         Self {
             requests: Family::default(),
-            durations: Family::new_with_constructor(|| {
-                Histogram::new(exponential_buckets(0.000_25, 4.0, 8))
-            }),
+            durations: Family::new_with_constructor(|| Histogram::new(DURATION_BUCKETS)),
             refusals: Family::default(),
             signatures: Family::default(),
         }
     }
 
+    /// `operation` is `None` for a request that no route matched.
     pub fn count_request(&self, operation: Option<Operation>, status: StatusCode, took: Duration) {
-        let (operation, status) = (
-            operation.map_or("unknown", Operation::name),
-            status.as_u16(),
-        );
+        let operation = operation.map_or("unknown", Operation::name);
+        let status = status.as_u16();
         self.requests
             .get_or_create(&RequestLabels { operation, status })
             .inc();
@@ -60,71 +61,72 @@ impl Metrics {
         }
     }
 
+    /// Counts tokens that were handed out.
     pub fn count_signatures(&self, alg: Algorithm, count: usize) {
         self.signatures
             .get_or_create(&[("alg", alg.name())])
             .inc_by(count as u64);
     }
-}
 
-pub fn render(app: &App) -> Result<Reply> {
-    let (metrics, snapshot, now) = (&app.metrics, app.service.snapshot(), app.service.now());
-    let runway = Family::<[(&str, String); 1], Gauge<f64, std::sync::atomic::AtomicU64>>::default();
-    for record in snapshot.keysets("").filter(|record| !record.name.is_bak()) {
-        let seconds = record
-            .keyset
-            .first_gap(now)
-            .map_or(f64::INFINITY, |gap| (gap - now) as f64);
-        runway
-            .get_or_create(&[("keyset", record.name.to_string())])
-            .set(seconds);
+    /// Every metric, in the OpenMetrics text format.
+    pub fn render(&self, service: &Service) -> Result<String> {
+        let snapshot = service.snapshot();
+        let now = service.now();
+        let runway =
+            Family::<[(&str, String); 1], Gauge<f64, std::sync::atomic::AtomicU64>>::default();
+        for record in snapshot.keysets("").filter(|record| !record.name.is_bak()) {
+            let seconds = record
+                .keyset
+                .first_gap(now)
+                .map_or(f64::INFINITY, |gap| (gap - now) as f64);
+            runway
+                .get_or_create(&[("keyset", record.name.to_string())])
+                .set(seconds);
+        }
+
+        let mut registry = Registry::with_prefix("policy_keys");
+        registry.register("requests", "Requests answered", self.requests.clone());
+        registry.register(
+            "request_duration_seconds",
+            "Time from a request's head to its answer",
+            self.durations.clone(),
+        );
+        registry.register(
+            "refusals",
+            "Requests refused for their credential",
+            self.refusals.clone(),
+        );
+        registry.register("signatures", "Tokens signed", self.signatures.clone());
+        registry.register(
+            "staleness_seconds",
+            "Time since the last contact with the database",
+            ConstGauge::new(service.staleness().as_secs_f64()),
+        );
+        registry.register(
+            "keysets",
+            "Keysets, backups included",
+            ConstGauge::new(snapshot.keyset_count() as i64),
+        );
+        registry.register(
+            "damaged_records",
+            "Stored records that do not open",
+            ConstGauge::new(snapshot.damaged_record_count() as i64),
+        );
+        let overdue = snapshot.due_for_rotation(now - MINUTE).count();
+        registry.register(
+            "overdue_rotations",
+            "Keysets that have waited a minute or more for their next key",
+            ConstGauge::new(overdue as i64),
+        );
+        registry.register(
+            "seconds_until_no_active_key",
+            "0 during a gap, and infinite if none is ahead",
+            runway,
+        );
+
+        let mut body = String::new();
+        text::encode(&mut body, &registry)
+            .map_err(|_| Code::Internal.because("the metrics could not be written"))?;
+        Ok(body)
     }
-
-    let mut registry = Registry::with_prefix("policy_keys");
-    registry.register("requests", "Requests answered", metrics.requests.clone());
-    registry.register(
-        "request_duration_seconds",
-        "Time from a request's head to its answer",
-        metrics.durations.clone(),
-    );
-    registry.register(
-        "refusals",
-        "Requests refused for their credential",
-        metrics.refusals.clone(),
-    );
-    registry.register("signatures", "Tokens signed", metrics.signatures.clone());
-    registry.register(
-        "staleness_seconds",
-        "Time since the last contact with the database",
-        ConstGauge::new(app.service.staleness().as_secs_f64()),
-    );
-    registry.register(
-        "keysets",
-        "Keysets, backups included",
-        ConstGauge::new(snapshot.keyset_count() as i64),
-    );
-    registry.register(
-        "damaged_records",
-        "Stored records that do not open",
-        ConstGauge::new(snapshot.damaged_record_count() as i64),
-    );
-    let overdue = snapshot.due_for_rotation(now - 60).count();
-    registry.register(
-        "overdue_rotations",
-        "Keysets that have waited a minute or more for their next key",
-        ConstGauge::new(overdue as i64),
-    );
-    registry.register(
-        "seconds_until_no_active_key",
-        "0 during a gap, and infinite if none is ahead",
-        runway,
-    );
-
-    let mut body = String::new();
-    text::encode(&mut body, &registry)
-        .map_err(|_| Code::Internal.because("the metrics could not be written"))?;
-    Ok(Reply::new(
-        "application/openmetrics-text; version=1.0.0; charset=utf-8",
-        body,
-    ))
 }

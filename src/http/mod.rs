@@ -1,59 +1,24 @@
-//! The HTTP edge. Every request takes one path: route, authorise, read the body, call the service.
+//! The HTTP edge. It translates between HTTP and `api` types, and leaves every rule to the service.
+//!
+//! Every request takes the path in `dispatch`. Each file of `endpoints/` holds some routes with
+//! their handlers.
 
-mod access_keys;
-mod auth;
+mod answer;
+mod app;
 mod body;
-mod console;
+mod credentials;
+mod dialect;
 mod dispatch;
-mod graph;
-mod issuer;
-mod keys;
-mod keysets;
+mod endpoints;
 mod metrics;
 mod observe;
 mod openapi;
-pub mod outbound;
-mod public;
 mod query;
 mod reply;
-pub mod routes;
+mod route;
+mod router;
 mod server;
-mod tokens;
 
-use std::sync::Arc;
-
-use self::body::Body;
-pub use self::issuer::Issuer;
-use self::metrics::Metrics;
-use self::observe::Observer;
-use self::query::Query;
-use self::routes::Matched;
 pub use self::server::{Options, Server, tls_config};
-use crate::access::Caller;
-use crate::service::Service;
-
-/// What all requests share.
-struct App {
-    service: Arc<Service>,
-    issuer: Option<Arc<Issuer>>,
-    api_keys_disabled: bool,
-    metrics: Metrics,
-    observer: Observer,
-    /// Management calls run here, off the request threads, and finish even if their caller hangs up.
-    background: tokio::runtime::Handle,
-}
-
-/// An authorised management call.
-struct Call {
-    route: Matched,
-    caller: Arc<Caller>,
-    query: Query,
-    if_match: Option<String>,
-    body: Body,
-}
-
-impl Call {
-    fn keyset(&self) -> &str {
-        &self.route.keyset
-    }
-}
+#[cfg(feature = "testing")]
+pub use self::{dialect::Dialect, endpoints::all as routes};

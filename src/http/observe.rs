@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 use actix_web::HttpRequest;
 use actix_web::http::StatusCode;
 
-use super::routes::Matched;
-use crate::access::{Caller, Operation};
+use super::app::Address;
+use super::route::Route;
+use crate::access::Caller;
 use crate::crypto::random;
 use crate::error::Code;
 use crate::named::Named;
@@ -17,6 +18,7 @@ use crate::service::Service;
 
 const FAILURES_LOGGED_PER_SECOND: u32 = 5;
 
+/// What is learned about a request while it is answered.
 pub struct Exchange {
     pub id: RequestId,
     pub started: Instant,
@@ -47,53 +49,64 @@ impl fmt::Display for RequestId {
     }
 }
 
+/// Hands out request ids, and writes the request log.
 pub struct Observer {
     process: u64,
     requests: AtomicU64,
     /// Apart, so that a flood of wrong keys cannot crowd out a real fault.
-    refusals: Mutex<Allowance>,
-    other_failures: Mutex<Allowance>,
+    refusals: Mutex<RateLimit>,
+    other_failures: Mutex<RateLimit>,
 }
 
 impl Observer {
     pub fn new() -> Self {
-        let allowance = || {
-            Mutex::new(Allowance {
-                since: Instant::now(),
-                logged: 0,
-                left_out: 0,
-            })
-        };
-        let [process, first] = [(); 2].map(|()| u64::from_be_bytes(random::bytes()));
         Self {
-            process,
-            requests: AtomicU64::new(first),
-            refusals: allowance(),
-            other_failures: allowance(),
+            process: u64::from_be_bytes(random::bytes()),
+            requests: AtomicU64::new(u64::from_be_bytes(random::bytes())),
+            refusals: Mutex::new(RateLimit::new(Instant::now())),
+            other_failures: Mutex::new(RateLimit::new(Instant::now())),
         }
     }
 
-    pub fn next_id(&self) -> RequestId {
-        RequestId(self.process, self.requests.fetch_add(1, Ordering::Relaxed))
+    /// Gives a request that has just arrived its id.
+    pub fn begin(&self) -> Exchange {
+        Exchange {
+            id: RequestId(self.process, self.requests.fetch_add(1, Ordering::Relaxed)),
+            started: Instant::now(),
+            caller: None,
+            error: None,
+        }
     }
 
+    /// Writes one line for a request that has been answered, unless too many have failed.
     pub fn log(
         &self,
         exchange: &Exchange,
         request: &HttpRequest,
-        route: Option<&Matched>,
+        routed: Option<&(&Route, Address)>,
         status: StatusCode,
         service: &Service,
     ) {
+        // Only a name that is stored is known to be a name.
+        let keyset = || {
+            let (_, address) = routed?;
+            Some(
+                service
+                    .snapshot()
+                    .find(&address.keyset)?
+                    .record
+                    .name
+                    .to_string(),
+            )
+        };
         macro_rules! log {
             ($level:ident, $($rest:tt)+) => {
                 tracing::$level!(
                     request_id = %exchange.id,
-                    operation = route.map(|route| route.operation.name()),
+                    operation = routed.map(|(route, _)| route.endpoint.operation.name()),
                     status = status.as_u16(),
-                    code = exchange.error.map(|code| code.name_and_status().0),
-                    // Only a name that is stored is known to be a name.
-                    keyset = route.and_then(|route| Some(service.snapshot().find(&route.keyset)?.record.name.to_string())),
+                    code = exchange.error.map(Code::name),
+                    keyset = keyset(),
                     actor = exchange.caller.as_ref().map(|caller| caller.actor.as_str()),
                     peer = request.peer_addr().map(|peer| peer.ip().to_string()),
                     micros = exchange.started.elapsed().as_micros() as u64,
@@ -101,59 +114,45 @@ impl Observer {
                 )
             };
         }
-        let admit = |allowance: &Mutex<Allowance>| {
-            allowance
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner)
-                .admit(Instant::now())
-        };
-        match exchange.error {
-            None if route.is_some_and(|route| is_routine(route.operation)) => {
-                log!(debug, "request")
+        let (limit, message) = match exchange.error {
+            None if routed.is_some_and(|(route, _)| route.is_routine()) => {
+                return log!(debug, "request");
             }
-            None => log!(info, "request"),
-            Some(Code::Unauthenticated | Code::Forbidden) => admit(&self.refusals)
-                .into_iter()
-                .for_each(|left_out| log!(warn, left_out, "request refused")),
-            Some(_) => admit(&self.other_failures)
-                .into_iter()
-                .for_each(|left_out| log!(warn, left_out, "request failed")),
+            None => return log!(info, "request"),
+            Some(Code::Unauthenticated | Code::Forbidden) => (&self.refusals, "request refused"),
+            Some(_) => (&self.other_failures, "request failed"),
+        };
+        let admitted = limit
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .admit(Instant::now());
+        if let Some(left_out) = admitted {
+            log!(warn, left_out, "{message}");
         }
     }
 }
 
-/// Calls that come with every login or probe. Metrics count them.
-fn is_routine(operation: Operation) -> bool {
-    use Operation::*;
-    matches!(
-        operation,
-        Jwks | DefaultJwks
-            | Discovery
-            | GetActiveKey
-            | Sign
-            | SignBatch
-            | Verify
-            | Encrypt
-            | Decrypt
-            | Health
-            | Ready
-            | Metrics
-            | Console
-            | OpenApi
-    )
-}
-
-struct Allowance {
+/// Lets a few log lines through each second, and counts the rest.
+struct RateLimit {
     since: Instant,
     logged: u32,
     left_out: u64,
 }
 
-impl Allowance {
+impl RateLimit {
+    fn new(now: Instant) -> Self {
+        Self {
+            since: now,
+            logged: 0,
+            left_out: 0,
+        }
+    }
+
     /// If a line may be written, how many were left out before it.
     fn admit(&mut self, now: Instant) -> Option<u64> {
         if now.duration_since(self.since) >= Duration::from_secs(1) {
-            (self.since, self.logged) = (now, 0);
+            self.since = now;
+            self.logged = 0;
         }
         if self.logged == FAILURES_LOGGED_PER_SECOND {
             self.left_out += 1;
@@ -171,13 +170,9 @@ mod tests {
     #[test]
     fn a_flood_gets_five_lines_a_second_and_the_next_line_counts_the_rest() {
         let start = Instant::now();
-        let mut allowance = Allowance {
-            since: start,
-            logged: 0,
-            left_out: 0,
-        };
-        assert_eq!((0..100).filter_map(|_| allowance.admit(start)).count(), 5);
-        assert_eq!(allowance.admit(start + Duration::from_millis(999)), None);
-        assert_eq!(allowance.admit(start + Duration::from_secs(1)), Some(96));
+        let mut limit = RateLimit::new(start);
+        assert_eq!((0..100).filter_map(|_| limit.admit(start)).count(), 5);
+        assert_eq!(limit.admit(start + Duration::from_millis(999)), None);
+        assert_eq!(limit.admit(start + Duration::from_secs(1)), Some(96));
     }
 }

@@ -1,14 +1,15 @@
 //! Query parameters, and paging by `$top` and `$skip`.
 
 use percent_encoding::percent_decode_str;
-use serde::Serialize;
-use serde_json::{Value, json};
 
+use crate::api::envelope::List;
+use crate::api::parameter::{COUNT, MAX_PAGE, Parameter, SKIP, TOP};
 use crate::clock::Timestamp;
 use crate::encoding::date::Date;
 use crate::error::{Error, Result};
-
-const MAX_PAGE: usize = 1000;
+use crate::keyset::KeysetName;
+use crate::named::Named;
+use crate::service::Page;
 
 /// Not `Debug`: it can hold an access key.
 pub struct Query(Vec<(String, String)>);
@@ -30,84 +31,128 @@ impl Query {
 
     /// In any letter case, and with or without OData's `$`.
     pub fn all(&self, name: &str) -> impl Iterator<Item = &str> {
-        let named = move |(given, _): &&(String, String)| {
-            given.trim_start_matches('$').eq_ignore_ascii_case(name)
-        };
-        self.0.iter().filter(named).map(|(_, value)| value.as_str())
+        let name = name.trim_start_matches('$');
+        let is_named = move |given: &str| given.trim_start_matches('$').eq_ignore_ascii_case(name);
+        self.0
+            .iter()
+            .filter(move |(given, _)| is_named(given))
+            .map(|(_, value)| value.as_str())
     }
 
-    pub fn get(&self, name: &str) -> Option<&str> {
-        self.all(name).next().map(str::trim)
+    /// Whether it is there, with whatever value.
+    pub fn has(&self, name: &str) -> bool {
+        self.all(name).next().is_some()
     }
 
-    pub fn date(&self, name: &str) -> Result<Option<Timestamp>> {
-        let Some(text) = self.get(name) else {
+    /// A date in any form that a body may have.
+    pub fn date(&self, parameter: &Parameter) -> Result<Option<Timestamp>> {
+        let Some(text) = self.get(parameter) else {
             return Ok(None);
         };
         // A form encoder writes the space between day and time as a plus.
-        let date = Date::parse(text)
-            .or_else(|error| Date::parse(&text.replacen('+', " ", 1)).map_err(|_| error));
-        Ok(date
-            .map_err(|error| error.within(format_args!("'{name}'")))?
-            .timestamp())
+        let with_a_space = || Date::parse(&text.replacen('+', " ", 1));
+        match Date::parse(text).or_else(|error| with_a_space().map_err(|_| error)) {
+            Ok(date) => Ok(date.timestamp()),
+            Err(error) => Err(error.within(format_args!("'{}'", parameter.name))),
+        }
+    }
+
+    /// One of the names of `T`.
+    pub fn choice<T: Named>(&self, parameter: &Parameter) -> Result<Option<T>> {
+        let unknown = || {
+            Error::invalid(format!(
+                "'{}' must be one of {}",
+                parameter.name,
+                T::choices()
+            ))
+        };
+        self.get(parameter)
+            .map(|text| T::parse(text).ok_or_else(unknown))
+            .transpose()
+    }
+
+    /// The name of a keyset, in lower case.
+    pub fn folded_name(&self, parameter: &Parameter) -> Result<Option<String>> {
+        let Some(text) = self.get(parameter) else {
+            return Ok(None);
+        };
+        match KeysetName::parse(text) {
+            Some(name) => Ok(Some(name.folded())),
+            None => Err(Error::invalid(format!(
+                "'{}' is not a name that a keyset can have",
+                parameter.name
+            ))),
+        }
     }
 
     /// A script that deletes what a filter returned must never be handed everything.
     pub fn refuse_filters(&self) -> Result<()> {
-        match ["filter", "search", "orderby"]
-            .into_iter()
-            .find(|name| self.get(name).is_some())
-        {
-            Some(name) => Err(Error::invalid(format!(
-                "${name} is not supported; leave it out and work on the whole list"
-            ))),
-            None => Ok(()),
+        for name in ["$filter", "$search", "$orderby"] {
+            if self.has(name) {
+                return Err(Error::invalid(format!(
+                    "{name} is not supported; leave it out and work on the whole list"
+                )));
+            }
         }
+        Ok(())
     }
 
+    /// Whether a list is to say how long it is in all.
     pub fn wants_count(&self) -> bool {
-        self.get("count")
+        self.get(&COUNT)
             .is_some_and(|count| count.eq_ignore_ascii_case("true"))
     }
 
-    pub fn page(&self) -> Result<Page> {
-        let count = |name| match self.get(name) {
-            None => Ok(None),
-            // What is too large to parse is past any list's end.
-            Some(text) if !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit()) => {
-                Ok(Some(text.parse().unwrap_or(usize::MAX)))
-            }
-            Some(_) => Err(Error::invalid(format!(
-                "${name} must be a whole number, 0 or more"
-            ))),
-        };
-        Ok(Page {
-            top: count("top")?.unwrap_or(MAX_PAGE).min(MAX_PAGE),
-            skip: count("skip")?.unwrap_or(0),
+    /// `$top` and `$skip`.
+    pub fn paging(&self) -> Result<Paging> {
+        Ok(Paging {
+            top: self.whole_number(&TOP)?.unwrap_or(MAX_PAGE).min(MAX_PAGE),
+            skip: self.whole_number(&SKIP)?.unwrap_or(0),
         })
     }
-}
 
-pub struct Page {
-    top: usize,
-    pub skip: usize,
-}
-
-impl Page {
-    /// One more than fits, which tells whether another page follows.
-    pub fn lookahead(&self) -> usize {
-        self.top + 1
+    fn get(&self, parameter: &Parameter) -> Option<&str> {
+        self.all(parameter.name).next().map(str::trim)
     }
 
-    /// `url` ends in `?` or `&`.
-    pub fn body<T: Serialize>(&self, mut items: Vec<T>, url: &str) -> Value {
-        let has_more = self.top > 0 && items.len() > self.top;
-        items.truncate(self.top);
-        let mut body = json!({ "value": items });
-        if has_more {
-            body["@odata.nextLink"] =
-                format!("{url}$top={}&$skip={}", self.top, self.skip + self.top).into();
+    fn whole_number(&self, parameter: &Parameter) -> Result<Option<usize>> {
+        let Some(text) = self.get(parameter) else {
+            return Ok(None);
+        };
+        if text.is_empty() || !text.bytes().all(|byte| byte.is_ascii_digit()) {
+            return Err(Error::invalid(format!(
+                "{} must be a whole number, 0 or more",
+                parameter.name
+            )));
         }
-        body
+        // What is too large to parse is past any list's end.
+        Ok(Some(text.parse().unwrap_or(usize::MAX)))
+    }
+}
+
+/// The page of a list that a request asks for.
+pub struct Paging {
+    top: usize,
+    skip: usize,
+}
+
+impl Paging {
+    /// One more entry than fits, which tells whether another page follows.
+    pub fn with_lookahead(&self) -> Page {
+        Page {
+            skip: self.skip,
+            take: self.top + 1,
+        }
+    }
+
+    /// The page, from the entries that `with_lookahead` asked for. `url` ends in `?` or `&`.
+    pub fn list<T>(&self, mut entries: Vec<T>, url: &str) -> List<T> {
+        let Self { top, skip } = *self;
+        let has_more = top > 0 && entries.len() > top;
+        entries.truncate(top);
+        List {
+            next_link: has_more.then(|| format!("{url}$top={top}&$skip={}", skip + top)),
+            ..entries.into()
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! Answers, in a form that can cross threads, and the error envelope.
+//! Answers, in a form that can cross threads.
 
 use actix_web::HttpResponse;
 use actix_web::body::BoxBody;
@@ -6,57 +6,37 @@ use actix_web::http::StatusCode;
 use actix_web::http::header::{self, HeaderName, HeaderValue};
 use bytes::Bytes;
 use serde::Serialize;
-use serde_json::json;
-use utoipa::ToSchema;
 
-use super::routes::Dialect;
+use super::dialect::Dialect;
+use crate::api::envelope::{ErrorDetail, ErrorEnvelope, InnerError};
 use crate::clock::Timestamp;
 use crate::encoding::{date, json};
 use crate::error::{Code, Error};
-use crate::warning::Warning;
+
+/// No answer has more.
+const USUAL_HEADERS: usize = 6;
 
 pub const JSON: &str = "application/json";
 pub const TEXT: &str = "text/plain; charset=utf-8";
 
+/// A status, headers and a body.
 pub struct Reply {
     pub status: StatusCode,
     headers: Vec<(HeaderName, HeaderValue)>,
     body: Bytes,
 }
 
-#[derive(Serialize, ToSchema)]
-#[schema(as = Error)]
-pub struct ErrorEnvelope {
-    error: ErrorDetail,
-}
-
-#[derive(Serialize, ToSchema)]
-#[serde(rename_all = "camelCase")]
-struct ErrorDetail {
-    code: &'static str,
-    message: String,
-    inner_error: InnerError,
-}
-
-#[derive(Serialize, ToSchema)]
-struct InnerError {
-    /// In the Graph dialect: the native code.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    code: Option<&'static str>,
-    #[serde(rename = "request-id")]
-    request_id: String,
-    date: String,
-}
-
 impl Reply {
+    /// With no body.
     pub fn empty(status: StatusCode) -> Self {
         Self {
             status,
-            headers: Vec::with_capacity(6),
+            headers: Vec::with_capacity(USUAL_HEADERS),
             body: Bytes::new(),
         }
     }
 
+    /// A 200.
     pub fn new(content_type: &'static str, body: impl Into<Bytes>) -> Self {
         Self {
             body: body.into(),
@@ -65,34 +45,26 @@ impl Reply {
         .with_static(header::CONTENT_TYPE, content_type)
     }
 
+    /// A 200 with `value` as its body.
     pub fn json(value: &impl Serialize) -> Self {
         Self::new(JSON, json::to_vec(value))
     }
 
-    pub fn json_with_warnings(value: &impl Serialize, warnings: &[Warning]) -> Self {
-        let mut body = json!(value);
-        if !warnings.is_empty() {
-            body["warnings"] = json!(warnings);
-        }
-        Self::json(&body)
-    }
-
+    /// The error envelope, with the status and headers that go with its code.
     pub fn error(error: Error, dialect: Dialect, request_id: &str, now: Timestamp) -> Self {
         let (code, status) = dialect.error_name_and_status(error.code);
-        let native_code = (dialect == Dialect::Graph).then(|| error.code.name_and_status().0);
         let inner_error = InnerError {
-            code: native_code,
+            code: (dialect == Dialect::Graph).then(|| error.code.name().to_owned()),
             request_id: request_id.to_owned(),
             date: date::display(now),
         };
-        let reply = Self::json(&ErrorEnvelope {
-            error: ErrorDetail {
-                code,
-                message: error.message,
-                inner_error,
-            },
-        })
-        .with_status(StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR));
+        let detail = ErrorDetail {
+            code: code.to_owned(),
+            message: error.message,
+            inner_error,
+        };
+        let status = StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        let reply = Self::json(&ErrorEnvelope { error: detail }).with_status(status);
         match error.code {
             Code::Unauthenticated => reply.with_static(header::WWW_AUTHENTICATE, "Bearer"),
             Code::Busy | Code::Unavailable => reply.with_static(header::RETRY_AFTER, "1"),
@@ -104,6 +76,7 @@ impl Reply {
         Self { status, ..self }
     }
 
+    /// Adds a header whose value is known to be valid.
     pub fn with_static(mut self, name: HeaderName, value: &'static str) -> Self {
         self.headers.push((name, HeaderValue::from_static(value)));
         self

@@ -1,10 +1,9 @@
 //! Listening, TLS and stopping.
 
-use std::convert::Infallible;
 use std::io;
 use std::net::TcpListener;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use actix_web::HttpServer;
@@ -13,26 +12,29 @@ use rustls::ServerConfig;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
+use super::app::App;
+use super::dispatch::Dispatcher;
 use super::metrics::Metrics;
 use super::observe::Observer;
-use super::{App, Issuer, dispatch};
+use super::router::Router;
+use super::{endpoints, openapi};
 use crate::service::Service;
 
 /// Longer than the idle limit of common load balancers, so that they close first and lose no request.
 const KEEP_ALIVE: Duration = Duration::from_secs(75);
 const SECONDS_TO_FINISH: u64 = 10;
 
+/// How to serve.
 #[derive(Default)]
 pub struct Options {
     pub tls: Option<ServerConfig>,
-    pub issuer: Option<Issuer>,
-    pub api_keys_disabled: bool,
     /// One for each core if unset.
     pub workers: Option<usize>,
 }
 
+/// An HTTP server that is bound, and not yet running.
 pub struct Server {
-    app: Arc<App>,
+    service: Arc<Service>,
     http: actix_web::dev::Server,
 }
 
@@ -44,23 +46,25 @@ impl Server {
         options: Options,
         stop: impl Future<Output = ()> + Send + 'static,
     ) -> io::Result<Self> {
-        let app = Arc::new(App {
-            service,
-            issuer: options.issuer.map(Arc::new),
-            api_keys_disabled: options.api_keys_disabled,
+        let app = App {
+            service: service.clone(),
             metrics: Metrics::new(),
-            observer: Observer::new(),
             background: tokio::runtime::Handle::current(),
+            openapi: LazyLock::new(openapi::write),
+        };
+        let shared = Arc::new(Dispatcher {
+            app: Arc::new(app),
+            router: Router::new(endpoints::all()),
+            observer: Observer::new(),
         });
-        let shared = app.clone();
         let mut http = HttpServer::new(move || {
             // Counted per thread, so that requests on different cores share no counter.
-            let app = Rc::new(shared.clone());
+            let dispatcher = Rc::new(shared.clone());
             actix_web::App::new().default_service(fn_service(move |request: ServiceRequest| {
-                let app = app.clone();
+                let dispatcher = dispatcher.clone();
                 async move {
                     let (request, payload) = request.into_parts();
-                    let response = dispatch::handle(&app, &request, payload).await;
+                    let response = dispatcher.handle(&request, payload).await;
                     Ok::<_, actix_web::Error>(ServiceResponse::new(request, response))
                 }
             }))
@@ -77,26 +81,20 @@ impl Server {
             None => http.listen(listener)?,
         };
         Ok(Self {
-            app,
+            service,
             http: http.run(),
         })
     }
 
+    /// Serves, with the service's background work beside it, until it is stopped.
     pub async fn run(self) -> io::Result<()> {
-        let Self { app, http } = self;
-        app.service.close_gaps().await;
-        let upkeep = async {
-            let issuer = futures_util::future::OptionFuture::from(
-                app.issuer.as_ref().map(|issuer| issuer.keep_fresh()),
-            );
-            tokio::join!(app.service.run_background(), issuer);
-            std::future::pending::<Infallible>().await
-        };
+        let Self { service, http } = self;
+        service.close_gaps().await;
         let stopped = tokio::select! {
             stopped = http => stopped,
-            never = upkeep => match never {},
+            never = service.run_background() => match never {},
         };
-        app.service.close().await;
+        service.close().await;
         stopped
     }
 }

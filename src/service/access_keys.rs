@@ -3,61 +3,60 @@
 use std::sync::Arc;
 
 use super::transaction::Transaction;
-use super::{Outcome, Service, Snapshot};
+use super::{Service, Snapshot};
 use crate::access::{AccessKey, AccessKeyKind, Caller, KeyValue};
+use crate::api::access_key::{AccessKeyView, NewAccessKey};
+use crate::api::audit::AuditAction;
+use crate::api::envelope::Warned;
+use crate::encoding::forgiving::trimmed;
 use crate::error::{Code, Error, Result, quoted};
 use crate::store::{Change, KeysetRecord, Slot};
+use crate::warning::WarningCode;
 
 const MAX_QUERY_KEYS: usize = 50;
 
 impl Service {
+    /// With their values, by kind, keyset and name.
     pub async fn list_access_keys(
         &self,
         caller: &Caller,
         kind: Option<AccessKeyKind>,
         keyset: Option<&str>,
-    ) -> Result<Vec<AccessKey>> {
-        // The list can be long, so it is made after the lock is released.
-        let snapshot = self
-            .write(caller, |snapshot, transaction| {
-                match keyset.and_then(|name| snapshot.find(name)) {
-                    Some(loaded) => {
-                        transaction.audit_keyset("accessKey.list", &loaded.record.name, None)
-                    }
-                    None => transaction.audit("accessKey.list"),
+    ) -> Result<Vec<AccessKeyView>> {
+        let audited = self.write(caller, |snapshot, transaction| {
+            match keyset.and_then(|name| snapshot.find(name)) {
+                Some(cached) => {
+                    transaction.audit_keyset(AuditAction::AccessKeyList, &cached.record.name, None)
                 }
-                Ok(snapshot.clone())
-            })
-            .await?;
-        let of_keysets = snapshot
-            .keysets(keyset.unwrap_or(""))
+                None => transaction.audit(AuditAction::AccessKeyList),
+            }
+            Ok(snapshot.clone())
+        });
+        // The list can be long, so it is made after the lock is released.
+        let snapshot = audited.await?;
+        let keysets = snapshot.keysets(keyset.unwrap_or(""));
+        let of_keysets = keysets
             .filter(|record| !record.name.is_bak())
             .flat_map(|record| &record.access_keys);
-        let wanted = |key: &&AccessKey| {
-            kind.is_none_or(|kind| kind == key.kind)
-                && keyset.is_none_or(|name| key.keyset.as_ref().is_some_and(|id| id.matches(name)))
-        };
-        let mut keys: Vec<_> = snapshot
-            .access_keys()
-            .chain(of_keysets)
-            .filter(wanted)
-            .cloned()
-            .collect();
-        keys.sort_by_cached_key(|key| {
-            (
-                key.kind,
-                key.keyset.as_ref().map(ToString::to_string),
-                key.name.clone(),
-                key.created_at,
-            )
+        let mut keys: Vec<_> = snapshot.access_keys().chain(of_keysets).collect();
+        if let Some(kind) = kind {
+            keys.retain(|key| key.kind == kind);
+        }
+        if let Some(name) = keyset {
+            keys.retain(|key| key.keyset.as_ref().is_some_and(|id| id.matches(name)));
+        }
+        keys.sort_by_key(|key| {
+            let keyset = key.keyset.as_ref().map(|id| id.as_str());
+            (key.kind, keyset, &key.name, key.created_at)
         });
-        Ok(keys)
+        Ok(keys.into_iter().map(AccessKeyView::from).collect())
     }
 
+    /// One access key by its id, for a command that holds the sealing key.
     pub async fn read_access_key(&self, caller: &Caller, id: &str) -> Result<AccessKey> {
         self.write(caller, |snapshot, transaction| {
             let key = snapshot.access_key(id).ok_or_else(not_found)?;
-            transaction.audit_access_key("accessKey.read", key);
+            transaction.audit_access_key(AuditAction::AccessKeyRead, key);
             Ok(key.clone())
         })
         .await
@@ -69,83 +68,71 @@ impl Service {
         caller: &Caller,
         keyset: &str,
         name: &str,
-    ) -> Result<Outcome<AccessKey>> {
+    ) -> Result<Warned<AccessKeyView>> {
         self.write(caller, |snapshot, transaction| {
             let own = snapshot.live(keyset)?.record.access_keys.iter();
             let hosts = snapshot.access_keys().filter(|key| key.kind == AccessKeyKind::Host);
             let key = own.chain(hosts).find(|key| key.is_named(name)).ok_or_else(not_found)?;
-            transaction.audit_access_key("accessKey.read", key);
-            let warning = crate::warning::WarningCode::HostKey.because("the keyset has no access key of that name; this is the host key, which opens every keyset",
-            );
-            Ok(Outcome {
-                value: key.clone(),
-                warnings: (key.kind == AccessKeyKind::Host).then_some(warning).into_iter().collect(),
-            })
+            transaction.audit_access_key(AuditAction::AccessKeyRead, key);
+            let mut answer = Warned::from(AccessKeyView::from(key));
+            if key.kind == AccessKeyKind::Host {
+                answer.warnings.push(WarningCode::HostKey.because("the keyset has no access key of that name; this is the host key, which opens every keyset"));
+            }
+            Ok(answer)
         })
         .await
     }
 
+    /// Makes a key with a random value.
     pub async fn create_access_key(
         &self,
         caller: &Caller,
-        kind: AccessKeyKind,
-        name: Option<&str>,
-        keyset: Option<&str>,
-    ) -> Result<AccessKey> {
+        request: NewAccessKey,
+    ) -> Result<AccessKeyView> {
+        let kind = request.kind;
+        let name = trimmed(request.name.as_deref());
+        let keyset = trimmed(request.keyset.as_deref());
         check_request(kind, name, keyset)?;
         self.write(caller, |snapshot, transaction| {
-            let owner = keyset
-                .map(|keyset| snapshot.live(keyset))
-                .transpose()?
-                .map(|loaded| &loaded.record);
-            let peers: Vec<_> = match owner {
-                Some(record) => record.access_keys.iter().collect(),
+            let mut key = AccessKey::new(kind, name, transaction.now);
+            let peers: Vec<_> = match keyset {
+                Some(keyset) => {
+                    let owner = &snapshot.live(keyset)?.record;
+                    key.keyset = Some(owner.name.id.clone());
+                    owner.access_keys.iter().collect()
+                }
                 None => snapshot
                     .access_keys()
                     .filter(|key| key.kind == kind)
                     .collect(),
             };
-            if kind == AccessKeyKind::Query && peers.len() >= MAX_QUERY_KEYS {
-                return Err(Code::LimitExceeded
-                    .because("there are already 50 query keys; delete one first")
-                    .into());
-            }
-            if let Some(name) = name.filter(|name| {
-                kind != AccessKeyKind::Query && peers.iter().any(|key| key.is_named(name))
-            }) {
-                return Err(Code::AccessKeyExists.because(format!(
-                    "a {kind} key named {} already exists; choose another name, or regenerate it",
-                    quoted(name) )).into());
-            }
-            let key = AccessKey {
-                keyset: owner.map(|record| record.name.id.clone()),
-                ..AccessKey::new(kind, name, transaction.now)
-            };
+            check_fits_among(&key, &peers)?;
             transaction.set_access_key(snapshot, &key, Some(key.clone()))?;
-            transaction.audit_access_key("accessKey.create", &key);
-            Ok(key)
+            transaction.audit_access_key(AuditAction::AccessKeyCreate, &key);
+            Ok(AccessKeyView::from(&key))
         })
         .await
     }
 
-    /// Also brings back a permanent key whose record is damaged.
+    /// Gives a key a new value. It also brings back a permanent key whose record is damaged.
     pub async fn regenerate_access_key(&self, caller: &Caller, id: &str) -> Result<AccessKey> {
         self.write(caller, |snapshot, transaction| {
-            let renewed = snapshot.access_key(id).map(|key| AccessKey {
-                value: KeyValue::generate(),
-                created_at: transaction.now,
-                ..key.clone()
-            });
-            let key = renewed
-                .or_else(|| AccessKey::permanent(id, transaction.now))
-                .ok_or_else(not_found)?;
+            let key = match snapshot.access_key(id) {
+                Some(old) => AccessKey {
+                    value: KeyValue::generate(),
+                    created_at: transaction.now,
+                    ..old.clone()
+                },
+                None => AccessKey::permanent(id, transaction.now).ok_or_else(not_found)?,
+            };
             transaction.set_access_key(snapshot, &key, Some(key.clone()))?;
-            transaction.audit_access_key("accessKey.regenerate", &key);
+            transaction.audit_access_key(AuditAction::AccessKeyRegenerate, &key);
             Ok(key)
         })
         .await
     }
 
+    /// Refuses the master key and the admin keys.
     pub async fn delete_access_key(&self, caller: &Caller, id: &str) -> Result<()> {
         if AccessKey::PERMANENT
             .iter()
@@ -157,7 +144,7 @@ impl Service {
         }
         self.write(caller, |snapshot, transaction| {
             let key = snapshot.access_key(id).ok_or_else(not_found)?;
-            transaction.audit_access_key("accessKey.delete", key);
+            transaction.audit_access_key(AuditAction::AccessKeyDelete, key);
             Ok(transaction.set_access_key(snapshot, key, None)?)
         })
         .await
@@ -197,22 +184,55 @@ impl Transaction<'_> {
 }
 
 fn check_request(kind: AccessKeyKind, name: Option<&str>, keyset: Option<&str>) -> Result<()> {
-    use AccessKeyKind::{Admin, Keyset, Master, Query};
-    let fault = match (kind, name, keyset) {
-        (Master | Admin, ..) => {
-            "master and admin keys always exist, and no more can be made; regenerate one instead"
+    if !AccessKeyKind::CREATABLE.contains(&kind) {
+        return Err(Error::invalid(
+            "master and admin keys always exist, and no more can be made; regenerate one instead",
+        ));
+    }
+    match name {
+        None if kind != AccessKeyKind::Query => {
+            return Err(Error::invalid("'name' is required for this kind of key"));
         }
-        (_, None, _) if kind != Query => "'name' is required for this kind of key",
-        (_, Some(name), _) if name.chars().count() > 128 || name.contains(char::is_control) => {
-            "'name' must be 1 to 128 characters, none of them a control character"
+        Some(name)
+            if name.chars().count() > AccessKey::LONGEST_NAME
+                || name.contains(char::is_control) =>
+        {
+            return Err(Error::invalid(format!(
+                "'name' must be 1 to {} characters, none of them a control character",
+                AccessKey::LONGEST_NAME
+            )));
         }
-        (Keyset, _, None) => "'keyset' is required for a key of the kind 'keyset'",
-        (_, _, Some(_)) if kind != Keyset => {
-            "only a key of the kind 'keyset' is bound to one keyset; change 'kind', or leave out 'keyset'"
+        None | Some(_) => {}
+    }
+    match keyset {
+        None if kind == AccessKeyKind::Keyset => Err(Error::invalid(
+            "'keyset' is required for a key of the kind 'keyset'",
+        )),
+        Some(_) if kind != AccessKeyKind::Keyset => Err(Error::invalid(
+            "only a key of the kind 'keyset' is bound to one keyset; change 'kind', or leave out 'keyset'",
+        )),
+        None | Some(_) => Ok(()),
+    }
+}
+
+/// Query keys are limited in number, and the other kinds need a name of their own.
+fn check_fits_among(new: &AccessKey, peers: &[&AccessKey]) -> Result<()> {
+    if new.kind == AccessKeyKind::Query {
+        if peers.len() >= MAX_QUERY_KEYS {
+            return Err(Code::LimitExceeded.because(format!(
+                "there are already {MAX_QUERY_KEYS} query keys; delete one first"
+            )));
         }
-        _ => return Ok(()),
-    };
-    Err(Error::invalid(fault))
+    } else if let Some(name) = &new.name
+        && peers.iter().any(|key| key.is_named(name))
+    {
+        return Err(Code::AccessKeyExists.because(format!(
+            "a {} key named {} already exists; choose another name, or regenerate it",
+            new.kind,
+            quoted(name)
+        )));
+    }
+    Ok(())
 }
 
 fn not_found() -> Error {

@@ -1,5 +1,7 @@
-//! What every replica does by itself: follow the database, and rotate keys that are due.
+//! What every replica does by itself: follow the database, rotate keys that are due, and fetch the
+//! issuer's keys.
 
+use std::convert::Infallible;
 use std::sync::PoisonError;
 use std::time::{Duration, Instant};
 
@@ -12,33 +14,45 @@ use crate::access::Caller;
 use crate::clock::Timestamp;
 use crate::error::Result;
 use crate::keyset::Keyset;
-use crate::store::{PATIENCE, StoreError};
+use crate::store::{DATABASE_TIMEOUT, StoreError};
 
-const POLL: Duration = Duration::from_millis(250);
-const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
-const REMINDER: Duration = Duration::from_secs(30);
 /// A silent connection is given up this soon, so that a change still arrives within a second.
-const LEAST_PATIENCE: Duration = Duration::from_millis(500);
+const SHORTEST_TIMEOUT: Duration = Duration::from_millis(500);
+/// A poll may take this many times as long as the last one that worked.
+const SLOWDOWN_ALLOWED: u32 = 4;
+/// One poll in so many failures gets the full timeout, in case the database is slow and not gone.
+const FULL_TIMEOUT_EVERY: u64 = 16;
+const LOG_OUTAGE_EVERY: Duration = Duration::from_secs(30);
+
+const ROTATION_CHECK_INTERVAL: Duration = Duration::from_millis(125);
+const PAUSE_AFTER_FAILED_ROTATION: Duration = Duration::from_secs(1);
+/// Staler than this, the database is taken to be away.
+const MAX_STALENESS_FOR_ROTATION: Duration = Duration::from_secs(2);
 const PARALLEL_ROTATIONS: usize = 4;
 
 impl Service {
     /// Runs until it is dropped.
-    pub async fn run_background(&self) {
+    pub async fn run_background(&self) -> Infallible {
         let changed = Notify::new();
-        tokio::join!(
-            self.store.database().listen(&changed),
+        let keep_issuer_fresh = async {
+            if let Some(issuer) = &self.config.issuer {
+                issuer.keep_fresh().await;
+            }
+        };
+        let (never, ..) = tokio::join!(
             self.keep_following(&changed),
-            self.keep_rotating()
+            self.store.database().listen(&changed),
+            self.keep_rotating(),
+            keep_issuer_fresh
         );
+        never
     }
 
-    /// `patience` limits the wait for the database's first answer.
-    pub async fn follow(&self, patience: Duration) -> Result<(), StoreError> {
-        let (asked_at, base) = (Instant::now(), self.snapshot.load_full());
-        let delta = self
-            .store
-            .changes_since(Some(&base.cursor), patience)
-            .await?;
+    /// Catches up with the database. `limit` is for the wait for its first answer.
+    pub async fn follow(&self, limit: Duration) -> Result<(), StoreError> {
+        let asked_at = Instant::now();
+        let base = self.snapshot.load_full();
+        let delta = self.store.changes_since(Some(&base.cursor), limit).await?;
         self.install(&base, base.advanced(delta));
         *self
             .last_contact
@@ -47,7 +61,8 @@ impl Service {
         Ok(())
     }
 
-    /// For the start, before any request: a key added by hand can have taken over and expired during downtime.
+    /// For the start, before any request: a key added by hand can have taken over and expired
+    /// during downtime.
     pub async fn close_gaps(&self) {
         // A failure is logged, and must not keep the other keysets from being served.
         self.rotate_where(|keyset, now| keyset.active_at(now).is_none())
@@ -55,84 +70,86 @@ impl Service {
             .ok();
     }
 
+    /// Rotates every keyset that is due. One that fails does not stop the others.
     pub async fn rotate_due(&self) -> Result<()> {
         self.rotate_where(|_, _| true).await
     }
 
-    /// There is no leader. Under the write lock the first replica finds work, and the others find it done.
-    async fn rotate_where(&self, wanted: fn(&Keyset, Timestamp) -> bool) -> Result<()> {
-        let due: Vec<String> = {
-            let (snapshot, now) = (self.snapshot(), self.now());
-            let is_wanted = |name: &&str| {
-                snapshot
-                    .find(name)
-                    .is_some_and(|loaded| wanted(&loaded.record.keyset, now))
-            };
-            snapshot
-                .due_for_rotation(now)
-                .filter(is_wanted)
-                .map(str::to_owned)
-                .collect()
-        };
-        let rotations = stream::iter(due).map(|name| async move {
-            self.write(
-                &Caller::internal("rotation"),
-                |snapshot, transaction| match snapshot.find(&name) {
-                    Some(loaded) => transaction.edit(&loaded.record, |_| Ok(())).map(drop),
-                    None => Ok(()),
-                },
-            )
-            .await
-        });
-        rotations
+    async fn rotate_where(&self, is_wanted: fn(&Keyset, Timestamp) -> bool) -> Result<()> {
+        let now = self.now();
+        let snapshot = self.snapshot.load_full();
+        let due: Vec<_> = snapshot
+            .due_for_rotation(now)
+            .filter(|record| is_wanted(&record.keyset, now))
+            .map(|record| record.name.folded())
+            .collect();
+        let rotations = stream::iter(due).map(|name| self.rotate_if_due(name));
+        let results: Vec<_> = rotations
             .buffer_unordered(PARALLEL_ROTATIONS)
-            .fold(Ok(()), |all, one| async { all.and(one) })
-            .await
+            .collect()
+            .await;
+        results.into_iter().collect()
     }
 
-    async fn keep_following(&self, changed: &Notify) {
-        let (mut usual_patience, mut failures) = (PATIENCE, 0_u64);
-        let mut complained_at: Option<Instant> = None;
+    /// There is no leader. Under the write lock the first replica finds work, and the others find
+    /// it done.
+    async fn rotate_if_due(&self, name: String) -> Result<()> {
+        self.write(&Caller::internal("rotation"), |snapshot, transaction| {
+            if let Some(cached) = snapshot.find(&name) {
+                transaction.edit(&cached.record, |_| Ok(()))?;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    async fn keep_following(&self, changed: &Notify) -> Infallible {
+        let mut usual_limit = DATABASE_TIMEOUT;
+        let mut failures = 0_u64;
+        let mut logged_outage_at: Option<Instant> = None;
         loop {
-            // Now and then the full wait, in case the database is not gone but has become slow.
-            let patience = if failures % 16 == 15 {
-                PATIENCE
+            let gets_full_timeout = (failures + 1).is_multiple_of(FULL_TIMEOUT_EVERY);
+            let limit = if gets_full_timeout {
+                DATABASE_TIMEOUT
             } else {
-                usual_patience
+                usual_limit
             };
             let started = Instant::now();
-            match self.follow(patience).await {
+            match self.follow(limit).await {
                 Ok(()) => {
-                    (usual_patience, failures) =
-                        ((4 * started.elapsed()).clamp(LEAST_PATIENCE, PATIENCE), 0);
-                    complained_at
-                        .take()
-                        .inspect(|_| tracing::info!("the database is back"));
+                    usual_limit = (SLOWDOWN_ALLOWED * started.elapsed())
+                        .clamp(SHORTEST_TIMEOUT, DATABASE_TIMEOUT);
+                    failures = 0;
+                    if logged_outage_at.take().is_some() {
+                        tracing::info!("the database is back");
+                    }
                 }
                 Err(error) => {
                     failures += 1;
-                    if failures > 1 && complained_at.is_none_or(|at| at.elapsed() > REMINDER) {
-                        tracing::error!(%error, stale_seconds = self.staleness().as_secs(), "cannot follow the database; serving from memory");
-                        complained_at = Some(Instant::now());
+                    // One failure is only a connection that had to be replaced.
+                    if failures > 1
+                        && logged_outage_at.is_none_or(|at| at.elapsed() > LOG_OUTAGE_EVERY)
+                    {
+                        let stale_seconds = self.staleness().as_secs();
+                        tracing::error!(%error, stale_seconds, "cannot follow the database; serving from memory");
+                        logged_outage_at = Some(Instant::now());
                     }
                 }
             }
-            timeout(POLL.saturating_sub(started.elapsed()), changed.notified())
-                .await
-                .ok();
+            let until_next_poll = self.config.poll_interval.saturating_sub(started.elapsed());
+            timeout(until_next_poll, changed.notified()).await.ok();
         }
     }
 
     async fn keep_rotating(&self) {
         loop {
-            // While the database is away, the published upcoming keys take over by their dates alone.
-            let failed = self.staleness() < 8 * POLL && self.rotate_due().await.is_err();
-            sleep(if failed {
-                PAUSE_AFTER_FAILURE
+            // While the database is away, the upcoming keys take over by their dates alone.
+            let is_in_contact = self.staleness() < MAX_STALENESS_FOR_ROTATION;
+            if is_in_contact && self.rotate_due().await.is_err() {
+                sleep(PAUSE_AFTER_FAILED_ROTATION).await;
             } else {
-                POLL / 2
-            })
-            .await;
+                sleep(ROTATION_CHECK_INTERVAL).await;
+            }
         }
     }
 }

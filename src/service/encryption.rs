@@ -1,76 +1,75 @@
 //! Encrypting and decrypting tokens.
 
-use serde::Serialize;
-use utoipa::ToSchema;
+use std::sync::Arc;
 
-use super::Service;
-use super::sign::header;
-use crate::crypto::Use;
-use crate::crypto::jwe::{self, Cipher};
+use super::cached::CachedKeyset;
+use super::{Service, header};
+use crate::access::Caller;
+use crate::api::token::{DecryptRequest, Decrypted, EncryptRequest, Encrypted};
+use crate::crypto::{Use, jwe};
 use crate::encoding::base64;
-use crate::encoding::json::RawObject;
 use crate::error::{Code, Result};
-
-#[derive(Serialize, ToSchema)]
-pub struct Encrypted {
-    token: String,
-    kid: String,
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct Decrypted {
-    /// In base64url.
-    plaintext: String,
-    kid: String,
-}
+use crate::keyset::Keyset;
 
 impl Service {
-    pub fn encrypt(
-        &self,
+    /// Encrypts for the active key.
+    pub async fn encrypt(
+        self: &Arc<Self>,
+        caller: &Arc<Caller>,
         name: &str,
-        plaintext: &[u8],
-        extra_header: &RawObject<'_>,
+        request: EncryptRequest,
     ) -> Result<Encrypted> {
-        let snapshot = self.snapshot();
-        let loaded = snapshot.live(name)?;
-        loaded.record.keyset.require_use(Use::Enc)?;
-        loaded.with_active(self.now(), self.public_url(), |active, _| {
-            let key = &active.key;
-            let header = header(
-                key,
-                &[("enc", Cipher::for_key(&key.material).to_string())],
-                extra_header,
-            )?;
-            Ok(Encrypted {
-                token: jwe::encrypt(&key.material, key.alg, &header, plaintext)?,
-                kid: key.kid.clone(),
-            })
-        })
-    }
-
-    /// Uses any enabled key, expired or not. Every failure looks alike, so that it teaches nothing.
-    pub fn decrypt(&self, name: &str, token: &str) -> Result<Decrypted> {
-        let snapshot = self.snapshot();
-        let keyset = &snapshot.live(name)?.record.keyset;
-        keyset.require_use(Use::Enc)?;
-        keyset
-            .keys
-            .first()
-            .map(|key| key.material.require_private())
-            .transpose()?;
-        let decrypted = jwe::Encrypted::parse(token).and_then(|token| {
-            let mut keys = keyset.keys.iter().rev().filter(|key| {
-                key.is_enabled() && token.kid.as_ref().is_none_or(|kid| *kid == key.kid)
-            });
-            keys.find_map(|key| {
-                Some(Decrypted {
-                    plaintext: base64::url(token.decrypt(&key.material, key.alg)?),
+        let work = move |service: &Self, cached: &CachedKeyset| {
+            let plaintext = request.plaintext()?;
+            let extra_header = request.header()?;
+            cached.record.keyset.require_use(Use::Enc)?;
+            cached.with_active(service.now(), service.public_url(), |active, _| {
+                let key = &active.key;
+                let header = header::for_jwe(key, &extra_header)?;
+                let token = jwe::encrypt(&key.material, key.alg, &header, &plaintext)?;
+                Ok(Encrypted {
+                    token,
                     kid: key.kid.clone(),
                 })
             })
-        });
-        decrypted.ok_or_else(|| {
-            Code::DecryptionFailed.because("the token could not be decrypted; it must be a compact JWE for an enabled key of this keyset, without RSA1_5 or zip")
-        })
+        };
+        self.use_keys(None, caller, name, work).await
     }
+
+    /// Uses any enabled key, expired or not. Every failure looks alike, so that it teaches nothing.
+    pub async fn decrypt(
+        self: &Arc<Self>,
+        caller: &Arc<Caller>,
+        name: &str,
+        request: DecryptRequest,
+    ) -> Result<Decrypted> {
+        let work = move |_: &Self, cached: &CachedKeyset| {
+            let keyset = &cached.record.keyset;
+            keyset.require_use(Use::Enc)?;
+            if let Some(key) = keyset.keys.first() {
+                key.material.require_private()?;
+            }
+            decrypt_token(keyset, request.token.trim()).ok_or_else(|| {
+                Code::DecryptionFailed.because("the token could not be decrypted; it must be a compact JWE for an enabled key of this keyset, without RSA1_5 or zip")
+            })
+        };
+        let pool = self.pool_for_many_keys(name).unwrap_or(&self.pools.signing);
+        self.use_keys(Some(pool), caller, name, work).await
+    }
+}
+
+fn decrypt_token(keyset: &Keyset, token: &str) -> Option<Decrypted> {
+    let token = jwe::Encrypted::parse(token)?;
+    for key in keyset.keys.iter().rev() {
+        if !key.is_enabled() || token.kid.as_ref().is_some_and(|kid| *kid != key.kid) {
+            continue;
+        }
+        if let Some(plaintext) = token.decrypt(&key.material, key.alg) {
+            return Some(Decrypted {
+                plaintext: base64::url(plaintext),
+                kid: key.kid.clone(),
+            });
+        }
+    }
+    None
 }

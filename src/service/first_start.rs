@@ -3,6 +3,7 @@
 use super::transaction::Transaction;
 use super::{DEFAULT, Service};
 use crate::access::{AccessKey, AccessKeyKind, KeyValue, MASTER};
+use crate::api::audit::AuditAction;
 use crate::clock::{Clock, DAY};
 use crate::crypto::{KeySupply, SpecRequest};
 use crate::error::Result;
@@ -54,7 +55,7 @@ impl Transaction<'_> {
             {
                 key.value = chosen.clone();
             }
-            self.audit_access_key("accessKey.create", &key);
+            self.audit_access_key(AuditAction::AccessKeyCreate, &key);
             self.put_access_key(key);
         }
         let rotation = RotationChange {

@@ -1,120 +1,97 @@
 //! Adding, changing, rotating and exporting the keys of a keyset.
 
-use serde_json::{Value, json};
-use zeroize::Zeroizing;
+use std::sync::Arc;
 
-use super::view::Jwk;
-use super::{Outcome, Pool, Service};
+use super::Service;
+use super::pool::Pool;
 use crate::access::Caller;
-use crate::clock::Timestamp;
-use crate::crypto::{Algorithm, Kind, Material, SpecRequest, Use};
-use crate::encoding::base64;
+use crate::api::audit::AuditAction;
+use crate::api::envelope::Warned;
+use crate::api::key::{
+    GenerateRequest, KeyRequest, KeyView, PrivateJwk, RotateRequest, SecretRequest, UploadRequest,
+};
+use crate::crypto::{Kind, Material, Secret};
+use crate::encoding::forgiving::trimmed;
 use crate::error::{Code, Result};
 use crate::import::{self, NewKey};
-use crate::keyset::{Edit, Key, KeyChange, Origin};
+use crate::keyset::{Edit, EditResult, KeyChange, Origin};
 
-/// What a request says about a new key. It wins over what the key's file says.
-#[derive(Clone, Default)]
-pub struct KeyOptions {
-    pub kid: Option<String>,
-    pub usage: Option<Use>,
-    pub alg: Option<Algorithm>,
-    pub nbf: Option<Timestamp>,
-    pub exp: Option<Timestamp>,
-}
-
-pub struct Upload {
-    pub key: Value,
-    pub password: Zeroizing<String>,
-    pub alias: Option<String>,
-    pub needs_private_key: bool,
-}
-
-impl KeyOptions {
-    pub fn apply(&self, imported: NewKey) -> NewKey {
-        NewKey {
-            kid: self.kid.clone().or(imported.kid),
-            usage: self.usage.or(imported.usage),
-            alg: self.alg.or(imported.alg),
-            nbf: self.nbf.or(imported.nbf),
-            exp: self.exp.or(imported.exp),
-            ..imported
-        }
-    }
+/// What an uploaded file must hold.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Needs {
+    AnyKey,
+    PrivateKey,
 }
 
 impl Service {
+    /// Adds a key that the service makes.
     pub async fn generate_key(
         &self,
         caller: &Caller,
         name: &str,
-        spec: SpecRequest,
-        options: &KeyOptions,
-    ) -> Result<Outcome<Key>> {
-        self.add_key_from(&self.pools.new_keys, caller, name, |edit| {
+        request: GenerateRequest,
+    ) -> Result<Warned<KeyView>> {
+        let (spec, options) = request.into_parts();
+        let add = |edit: &mut Edit<'_>| {
             let generated = edit.generate(spec.resolve(edit.default_spec())?)?;
             Ok(edit.add(options.apply(generated), Origin::Generated)?)
-        })
-        .await
+        };
+        self.add_key_with(&self.pools.new_keys, caller, name, add)
+            .await
     }
 
+    /// Adds a secret that the caller typed.
+    pub async fn upload_secret(
+        &self,
+        caller: &Caller,
+        name: &str,
+        request: SecretRequest,
+    ) -> Result<Warned<KeyView>> {
+        let (text, options) = request.into_parts();
+        let secret = Material::Secret(Secret::new(text.as_bytes().to_vec())?);
+        let key = options.apply(NewKey::bare(Arc::new(secret)));
+        self.add_key(caller, name, &key, Origin::Manual).await
+    }
+
+    /// Adds the key in a file.
     pub async fn upload_key(
         &self,
         caller: &Caller,
         name: &str,
-        upload: Upload,
-        options: &KeyOptions,
-    ) -> Result<Outcome<Key>> {
-        let Upload {
-            key,
-            password,
-            alias,
-            needs_private_key,
-        } = upload;
-        let imported = self
-            .pools
-            .new_keys
-            .run(move || import::read(key, &password, alias.as_deref()))
-            .await?;
-        if needs_private_key && imported.material.kind() != Kind::Pairs {
-            return Err(Code::NoPrivateKey
-                .because("the file holds no private key; export it again with the key included, or use importKey"));
+        request: UploadRequest,
+        needs: Needs,
+    ) -> Result<Warned<KeyView>> {
+        let options = request.options();
+        let read = move || {
+            let password = request.password.unwrap_or_default();
+            import::read(request.key, &password.0, trimmed(request.alias.as_deref()))
+        };
+        let imported = self.pools.new_keys.run(read).await?;
+        if needs == Needs::PrivateKey && imported.material.kind() != Kind::Pairs {
+            return Err(Code::NoPrivateKey.because("the file holds no private key; export it again with the key included, or use importKey"));
         }
         self.add_key(caller, name, &options.apply(imported), Origin::Uploaded)
             .await
     }
 
-    pub async fn add_key(
-        &self,
-        caller: &Caller,
-        name: &str,
-        key: &NewKey,
-        origin: Origin,
-    ) -> Result<Outcome<Key>> {
-        self.add_key_from(&self.pools.rotation, caller, name, |edit| {
-            Ok(edit.add(key.clone(), origin)?)
-        })
-        .await
-    }
-
+    /// Changes a key's status or dates. In a `.bak`, a key can only be disabled.
     pub async fn change_key(
         &self,
         caller: &Caller,
         name: &str,
         kid: &str,
-        change: KeyChange,
+        request: KeyRequest,
     ) -> Result<()> {
+        let change = KeyChange::try_from(request)?;
         self.write(caller, |snapshot, transaction| {
             let record = &snapshot.keyset(name)?.record;
             if record.name.is_bak() && change == KeyChange::DISABLE {
                 transaction.replace_keyset(record, record.keyset.with_key_disabled(kid)?);
                 return Ok(());
             }
-            transaction
-                .edit(&snapshot.live(name)?.record, |edit| {
-                    Ok(edit.change_key(kid, change)?)
-                })
-                .map(drop)
+            let record = &snapshot.live(name)?.record;
+            transaction.edit(record, |edit| Ok(edit.change_key(kid, change)?))?;
+            Ok(())
         })
         .await
     }
@@ -124,105 +101,91 @@ impl Service {
         &self,
         caller: &Caller,
         name: &str,
-        from: Option<&str>,
-        revoke: bool,
-    ) -> Result<Outcome<Key>> {
-        let Outcome {
-            value: active,
-            warnings,
-        } = self
-            .write(caller, |snapshot, transaction| {
-                let (before, now) = (&snapshot.live(name)?.record, transaction.now);
-                let Outcome {
-                    value: (after, ()),
-                    warnings,
-                } = transaction.edit(before, |edit| edit.rotate(from, revoke))?;
-                let active = after.keyset.active_at(now);
-                if let Some(key) = active.filter(|key| {
-                    before
-                        .keyset
-                        .active_at(now)
-                        .is_none_or(|earlier| earlier.kid != key.kid)
-                }) {
-                    transaction.audit_keyset("keyset.rotate", &after.name, Some(&key.kid));
-                }
-                // A revocation is committed even if it leaves no key active.
-                Ok(Outcome {
-                    value: active
-                        .cloned()
-                        .ok_or_else(|| after.keyset.no_active_key(now)),
-                    warnings,
-                })
-            })
-            .await?;
-        let active = active.map_err(|error| {
-            if revoke {
-                error.within("the key is disabled, and now")
-            } else {
-                error
+        request: RotateRequest,
+    ) -> Result<Warned<KeyView>> {
+        let revoke = request.revoke.unwrap_or(false);
+        let written = self.write(caller, |snapshot, transaction| {
+            let now = transaction.now;
+            let before = &snapshot.live(name)?.record;
+            let after =
+                transaction.edit(before, |edit| edit.rotate(request.kid.as_deref(), revoke))?;
+            let keyset = &after.record.keyset;
+            // The error is a value here, since a revocation is committed even if it leaves no key
+            // active.
+            let Some(active) = keyset.active_at(now) else {
+                return Ok(Err(keyset.no_active_key(now)));
+            };
+            if before
+                .keyset
+                .active_at(now)
+                .is_none_or(|earlier| earlier.kid != active.kid)
+            {
+                transaction.audit_keyset(
+                    AuditAction::KeysetRotate,
+                    &before.name,
+                    Some(&active.kid),
+                );
             }
-        })?;
-        Ok(Outcome {
-            value: active,
-            warnings,
-        })
+            Ok(Ok(Warned {
+                value: KeyView::from(active),
+                warnings: after.warnings,
+            }))
+        });
+        match written.await? {
+            Err(no_active_key) if revoke => {
+                Err(no_active_key.within("the key is disabled, and now"))
+            }
+            answer => answer,
+        }
     }
 
     /// The active key as a private JWK. It is given only once the audit event is committed.
-    pub async fn export_active_key(&self, caller: &Caller, name: &str) -> Result<Value> {
+    pub async fn export_active_key(&self, caller: &Caller, name: &str) -> Result<PrivateJwk> {
         self.write(caller, |snapshot, transaction| {
             let record = &snapshot.live(name)?.record;
-            if !record.keyset.settings.exportable {
-                return Err(Code::Forbidden
-                    .because("the keyset was not created as exportable, and that cannot change")
-                    .into());
+            let keyset = &record.keyset;
+            if !keyset.settings.exportable {
+                let cause = "the keyset was not created as exportable, and that cannot change";
+                return Err(Code::Forbidden.because(cause).into());
             }
-            let key = record
-                .keyset
-                .active_at(transaction.now)
-                .ok_or_else(|| record.keyset.no_active_key(transaction.now))?;
-            transaction.audit_keyset("key.export", &record.name, Some(&key.kid));
-            Ok(private_jwk(key)?)
+            let now = transaction.now;
+            let key = keyset
+                .active_at(now)
+                .ok_or_else(|| keyset.no_active_key(now))?;
+            transaction.audit_keyset(AuditAction::KeyExport, &record.name, Some(&key.kid));
+            Ok(PrivateJwk::expose(key)?)
         })
         .await
     }
 
-    async fn add_key_from(
+    async fn add_key(
+        &self,
+        caller: &Caller,
+        name: &str,
+        key: &NewKey,
+        origin: Origin,
+    ) -> Result<Warned<KeyView>> {
+        let add = |edit: &mut Edit<'_>| Ok(edit.add(key.clone(), origin)?);
+        self.add_key_with(&self.pools.rotation, caller, name, add)
+            .await
+    }
+
+    /// `add` gives the `kid` of its key. `pool` makes the RSA keys that the change needs.
+    async fn add_key_with(
         &self,
         pool: &Pool,
         caller: &Caller,
         name: &str,
-        add: impl Fn(&mut Edit<'_>) -> crate::keyset::EditResult<String>,
-    ) -> Result<Outcome<Key>> {
+        add: impl Fn(&mut Edit<'_>) -> EditResult<String>,
+    ) -> Result<Warned<KeyView>> {
         self.write_generating_on(pool, caller, |snapshot, transaction| {
-            let Outcome {
-                value: (record, kid),
-                warnings,
-            } = transaction.edit(&snapshot.live(name)?.record, &add)?;
-            Ok(Outcome {
-                value: record.keyset.key(&kid)?.clone(),
-                warnings,
+            let after = transaction.edit(&snapshot.live(name)?.record, &add)?;
+            let key = after.record.keyset.key(&after.value)?;
+            Ok(Warned {
+                value: key.into(),
+                warnings: after.warnings,
             })
         })
         .await
     }
-}
-
-fn private_jwk(key: &Key) -> Result<Value> {
-    key.material.require_private()?;
-    let mut jwk = json!(Jwk::new(key));
-    match key.material.as_ref() {
-        Material::Pair(pair) => pair
-            .expose_parameters()?
-            .into_iter()
-            .for_each(|(name, value)| jwk[name] = value.into()),
-        Material::Secret(secret) => {
-            jwk["k"] = base64::url(secret.expose()).into();
-            if key.origin == Origin::Manual {
-                jwk["secret"] = String::from_utf8_lossy(secret.expose()).into();
-            }
-        }
-        Material::Public(_) => {}
-    }
-    Ok(jwk)
 }

@@ -1,84 +1,72 @@
 //! Creating, changing, deleting and restoring keysets.
 
-use std::sync::Arc;
-
-use super::transaction::Transaction;
-use super::view::{self, KeysetView};
-use super::{DEFAULT, Outcome, Service, Snapshot};
+use super::transaction::{Changed, Transaction};
+use super::{DEFAULT, Service, Snapshot};
 use crate::access::{AccessKey, Caller};
-use crate::error::{Code, Error, Result};
+use crate::api::audit::AuditAction;
+use crate::api::envelope::Warned;
+use crate::api::keyset::{KeysetRequest, KeysetView};
+use crate::api::publishing;
+use crate::error::{Code, Error, Result, grouped};
 use crate::keyset::{
     EditResult, KeyEntry, Keyset, KeysetId, KeysetName, LeftOutKeys, SettingsChange,
 };
+use crate::named::Named;
 use crate::store::{KeysetRecord, Slot};
+use crate::warning::Warning;
 
 const MAX_KEYSETS: usize = 100_000;
 
-pub struct KeysetBody {
-    pub settings: SettingsChange,
-    /// `keys` and its other name, as far as they were sent.
-    pub key_lists: Vec<Vec<KeyEntry>>,
-}
-
-/// The entity tags of an `If-Match` header, one of which must be current.
+/// The entity tags of an `If-Match` header, without quotes. One of them must be current.
 pub struct Precondition(pub Option<Vec<String>>);
 
+/// A `KeysetRequest` whose keys have been read.
+struct Update {
+    settings: SettingsChange,
+    key_lists: Vec<Vec<KeyEntry>>,
+    warnings: Vec<Warning>,
+}
+
 impl Service {
+    /// Creates a keyset with its first access key.
     pub async fn create_keyset(
         &self,
         caller: &Caller,
         id: &KeysetId,
-        body: &KeysetBody,
-    ) -> Result<Outcome<Arc<KeysetRecord>>> {
-        self.write(caller, |snapshot, transaction| {
+        request: KeysetRequest,
+    ) -> Result<Warned<KeysetView>> {
+        let update = self.read_update(request).await?;
+        let created = self.write(caller, |snapshot, transaction| {
             check_free(snapshot, id)?;
-            if snapshot.keyset_count() >= MAX_KEYSETS {
-                return Err(Code::LimitExceeded
-                    .because(
-                        "there are already 100,000 keysets, backups included; delete some for good",
-                    )
-                    .into());
-            }
-            transaction.create_keyset(id, &self.settings_for(id, body), &body.key_lists)
-        })
-        .await
+            check_room(snapshot)?;
+            let settings = self.settings_for(id, &update);
+            transaction.create_keyset(id, &settings, &update.key_lists)
+        });
+        Ok(self.answer(created.await?, update.warnings))
     }
 
+    /// Changes a keyset's settings, adds the keys that are new, and disables those asked for.
     pub async fn update_keyset(
         &self,
         caller: &Caller,
         name: &str,
-        body: &KeysetBody,
-        replace: bool,
+        request: KeysetRequest,
+        left_out: LeftOutKeys,
         precondition: &Precondition,
-    ) -> Result<Outcome<Arc<KeysetRecord>>> {
-        self.write(caller, |snapshot, transaction| {
+    ) -> Result<Warned<KeysetView>> {
+        let update = self.read_update(request).await?;
+        let updated = self.write(caller, |snapshot, transaction| {
             let record = &snapshot.live(name)?.record;
             self.check(precondition, record)?;
-            let settings = self.settings_for(&record.name.id, body);
-            let Outcome {
-                value: (record, ()),
-                warnings,
-            } = transaction.edit(record, |edit| {
-                Ok(edit.update(
-                    &settings,
-                    &body.key_lists,
-                    if replace {
-                        LeftOutKeys::Disable
-                    } else {
-                        LeftOutKeys::Keep
-                    },
-                )?)
-            })?;
-            Ok(Outcome {
-                value: record,
-                warnings,
+            let settings = self.settings_for(&record.name.id, &update);
+            transaction.edit(record, |edit| {
+                Ok(edit.update(&settings, &update.key_lists, left_out)?)
             })
-        })
-        .await
+        });
+        Ok(self.answer(updated.await?, update.warnings))
     }
 
-    /// Moves a keyset to its backup, or deletes a backup for good. It works on a damaged record too.
+    /// Moves a keyset to its `.bak`, or deletes a `.bak` for good. It works on a damaged one too.
     pub async fn delete_keyset(
         &self,
         caller: &Caller,
@@ -86,9 +74,9 @@ impl Service {
         precondition: &Precondition,
     ) -> Result<()> {
         self.write(caller, |snapshot, transaction| {
-            let name = match KeysetName::parse(name).filter(|_| snapshot.damaged(name).is_some()) {
-                Some(damaged) => damaged,
-                None => {
+            let name = match KeysetName::parse(name) {
+                Some(parsed) if snapshot.damaged(name).is_some() => parsed,
+                _ => {
                     let record = &snapshot.keyset(name)?.record;
                     self.check(precondition, record)?;
                     record.name.clone()
@@ -96,88 +84,66 @@ impl Service {
             };
             transaction.set_keyset(&name, Slot::Deleted);
             if name.is_bak() {
-                transaction.audit_keyset("keyset.purge", &name, None);
-                return Ok(());
+                transaction.audit_keyset(AuditAction::KeysetPurge, &name, None);
+            } else {
+                transaction.keep_as_bak(snapshot, &name);
+                transaction.audit_keyset(AuditAction::KeysetDelete, &name, None);
             }
-            if let Some(free @ 1..) =
-                (0..u32::MAX).find(|number| !snapshot.is_taken(&name.as_bak(*number).folded()))
-            {
-                transaction.copy_to_backup(snapshot, &name.as_bak(0), free);
-            }
-            transaction.copy_to_backup(snapshot, &name, 0);
-            transaction.audit_keyset("keyset.delete", &name, None);
             Ok(())
         })
         .await
     }
 
+    /// Brings a `.bak` back, under its own id or `new_id`.
     pub async fn restore_keyset(
         &self,
         caller: &Caller,
-        backup: &str,
+        name: &str,
         new_id: Option<&KeysetId>,
-    ) -> Result<Outcome<Arc<KeysetRecord>>> {
-        self.write(caller, |snapshot, transaction| {
-            let backup = &snapshot.keyset(backup)?.record;
-            if !backup.name.is_bak() {
-                return Err(Error::invalid(format!(
+    ) -> Result<Warned<KeysetView>> {
+        let restored = self.write(caller, |snapshot, transaction| {
+            let bak = &snapshot.keyset(name)?.record;
+            if !bak.name.is_bak() {
+                let cause = format!(
                     "'{0}' is not a backup; its backup would be '{0}.bak'",
-                    backup.name
-                ))
-                .into());
+                    bak.name
+                );
+                return Err(Error::invalid(cause).into());
             }
-            let id = new_id.unwrap_or(&backup.name.id);
+            let id = new_id.unwrap_or(&bak.name.id);
             check_free(snapshot, id)?;
-            // Whoever was given a key to the old keyset was not given one to a keyset of another name.
-            let access_keys = if *id == backup.name.id {
-                backup
-                    .access_keys
-                    .iter()
-                    .map(|key| AccessKey {
-                        keyset: Some(id.clone()),
-                        ..key.clone()
-                    })
-                    .collect()
-            } else {
-                vec![AccessKey::for_keyset(id, DEFAULT, transaction.now)]
-            };
-            let record = transaction.put_keyset(KeysetRecord {
-                name: KeysetName::live(id.clone()),
-                keyset: backup.keyset.clone(),
-                access_keys,
-            });
-            transaction.set_keyset(&backup.name, Slot::Deleted);
-            transaction.audit_keyset("keyset.restoreFrom", &backup.name, None);
-            transaction.audit_keyset("keyset.restore", &record.name, None);
-            let Outcome {
-                value: (record, ()),
-                warnings,
-            } = transaction.edit(&record, |_| Ok(()))?;
-            Ok(Outcome {
-                value: record,
-                warnings,
-            })
+            transaction.restore_keyset(bak, id)
+        });
+        Ok(self.answer(restored.await?, Vec::new()))
+    }
+
+    async fn read_update(&self, request: KeysetRequest) -> Result<Update> {
+        let (settings, lists) = request.into_parts();
+        // Checking a private key is slow. Revoking one by its kid must not wait behind such work.
+        let (key_lists, warnings) = if lists.has_private_keys() {
+            self.pools.new_keys.run(move || lists.read()).await?
+        } else {
+            lists.read()?
+        };
+        Ok(Update {
+            settings,
+            key_lists,
+            warnings,
         })
-        .await
     }
 
     /// The default issuer, sent back, keeps following the public URL.
-    fn settings_for(&self, id: &KeysetId, body: &KeysetBody) -> SettingsChange {
-        let default = view::base_url(self.public_url(), id);
-        let issuer = body
-            .settings
-            .issuer
-            .clone()
-            .map(|issuer| issuer.filter(|issuer| *issuer != default));
-        SettingsChange {
-            issuer,
-            ..body.settings.clone()
+    fn settings_for(&self, id: &KeysetId, update: &Update) -> SettingsChange {
+        let mut settings = update.settings.clone();
+        if let Some(issuer) = &mut settings.issuer {
+            issuer.take_if(|issuer| *issuer == publishing::base_url(self.public_url(), id));
         }
+        settings
     }
 
     fn check(&self, Precondition(tags): &Precondition, record: &KeysetRecord) -> Result<()> {
         let Some(tags) = tags else { return Ok(()) };
-        let current = KeysetView::new(record, self.public_url()).etag();
+        let current = self.view(record).etag();
         if tags
             .iter()
             .any(|tag| tag == "*" || tag == current.trim_matches('"'))
@@ -187,6 +153,14 @@ impl Service {
         Err(Code::PreconditionFailed
             .because("the keyset has changed since the ETag in If-Match was read; read it again"))
     }
+
+    fn answer(&self, changed: Changed<()>, mut warnings: Vec<Warning>) -> Warned<KeysetView> {
+        warnings.extend(changed.warnings);
+        Warned {
+            value: self.view(&changed.record),
+            warnings,
+        }
+    }
 }
 
 impl Transaction<'_> {
@@ -195,32 +169,59 @@ impl Transaction<'_> {
         id: &KeysetId,
         settings: &SettingsChange,
         key_lists: &[Vec<KeyEntry>],
-    ) -> EditResult<Outcome<Arc<KeysetRecord>>> {
+    ) -> EditResult<Changed<()>> {
         let empty = self.put_keyset(KeysetRecord {
             name: KeysetName::live(id.clone()),
             keyset: Keyset::new(settings.exportable.unwrap_or(false), self.now),
             access_keys: vec![AccessKey::for_keyset(id, DEFAULT, self.now)],
         });
-        self.audit_keyset("keyset.create", &empty.name, None);
-        let Outcome {
-            value: (record, ()),
-            warnings,
-        } = self.edit(&empty, |edit| {
+        self.audit_keyset(AuditAction::KeysetCreate, &empty.name, None);
+        let created = self.edit(&empty, |edit| {
             Ok(edit.update(settings, key_lists, LeftOutKeys::Keep)?)
         })?;
         // Settings that a keyset is born with are no update.
-        self.events.retain(|event| event.action != "keyset.update");
-        Ok(Outcome {
-            value: record,
-            warnings,
-        })
+        self.events
+            .retain(|event| event.action != AuditAction::KeysetUpdate.name());
+        Ok(created)
     }
 
-    fn copy_to_backup(&mut self, snapshot: &Snapshot, from: &KeysetName, number: u32) {
-        if let Some(loaded) = snapshot.find(&from.folded()) {
+    fn restore_keyset(&mut self, bak: &KeysetRecord, id: &KeysetId) -> EditResult<Changed<()>> {
+        // Whoever was given a key to the old keyset was not given one to a keyset of another name.
+        let access_keys = if *id == bak.name.id {
+            let respelt = |key: &AccessKey| AccessKey {
+                keyset: Some(id.clone()),
+                ..key.clone()
+            };
+            bak.access_keys.iter().map(respelt).collect()
+        } else {
+            vec![AccessKey::for_keyset(id, DEFAULT, self.now)]
+        };
+        let record = self.put_keyset(KeysetRecord {
+            name: KeysetName::live(id.clone()),
+            keyset: bak.keyset.clone(),
+            access_keys,
+        });
+        self.set_keyset(&bak.name, Slot::Deleted);
+        self.audit_keyset(AuditAction::KeysetRestoreFrom, &bak.name, None);
+        self.audit_keyset(AuditAction::KeysetRestore, &record.name, None);
+        // A `.bak` does not rotate, so there may be rotations to catch up on.
+        self.edit(&record, |_| Ok(()))
+    }
+
+    /// Copies a keyset to `id.bak`. What was there moves to the first `id.N.bak` that is free.
+    fn keep_as_bak(&mut self, snapshot: &Snapshot, name: &KeysetName) {
+        let is_free = |number: &u32| !snapshot.is_taken(&name.as_bak(*number).folded());
+        if let Some(free @ 1..) = (0..u32::MAX).find(is_free) {
+            self.copy_to_bak(snapshot, &name.as_bak(0), free);
+        }
+        self.copy_to_bak(snapshot, name, 0);
+    }
+
+    fn copy_to_bak(&mut self, snapshot: &Snapshot, from: &KeysetName, number: u32) {
+        if let Some(cached) = snapshot.find(&from.folded()) {
             self.put_keyset(KeysetRecord {
-                name: loaded.record.name.as_bak(number),
-                ..KeysetRecord::clone(&loaded.record)
+                name: cached.record.name.as_bak(number),
+                ..KeysetRecord::clone(&cached.record)
             });
         } else if let Some(bytes) = snapshot.damaged(&from.folded()) {
             self.set_keyset(&from.as_bak(number), Slot::Damaged(bytes.clone()));
@@ -232,6 +233,16 @@ fn check_free(snapshot: &Snapshot, id: &KeysetId) -> Result<()> {
     if snapshot.is_taken(id.as_str()) {
         return Err(Code::KeysetExists.because(format!(
             "a keyset '{id}' already exists; choose another id, or delete that one first"
+        )));
+    }
+    Ok(())
+}
+
+fn check_room(snapshot: &Snapshot) -> Result<()> {
+    if snapshot.keyset_count() >= MAX_KEYSETS {
+        return Err(Code::LimitExceeded.because(format!(
+            "there are already {} keysets, backups included; delete some for good",
+            grouped(MAX_KEYSETS)
         )));
     }
     Ok(())

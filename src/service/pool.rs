@@ -11,6 +11,14 @@ use tokio::sync::oneshot;
 
 use crate::error::{Code, Result};
 
+const MAX_WAITING_SIGNATURES: usize = 1024;
+const MAX_WAITING_JOBS: usize = 256;
+const MAX_KEY_THREADS: usize = 4;
+const SIGNATURES_DELIVERED_TOGETHER: usize = 8;
+/// How far below request threads a pool's threads run, on the scale of `nice`.
+#[cfg(target_os = "linux")]
+const NICENESS: i32 = 5;
+
 /// Each kind of work has its own queue, so that a signature never waits behind a key import.
 pub struct Pools {
     /// One RSA signature.
@@ -28,31 +36,32 @@ impl Pools {
         let cores = thread::available_parallelism().map_or(1, NonZero::get);
         Self {
             signing: Pool {
-                answers_together: 8,
-                ..Pool::new("signing", cores, 1024)
+                answers_together: SIGNATURES_DELIVERED_TOGETHER,
+                ..Pool::new("signing", cores, MAX_WAITING_SIGNATURES)
             },
-            bulk: Pool::new("bulk", cores, 256),
-            new_keys: Pool::new("new-keys", cores.min(4), 256),
-            rotation: Pool::new("rotation", cores.min(4), 256),
+            bulk: Pool::new("bulk", cores, MAX_WAITING_JOBS),
+            new_keys: Pool::new("new-keys", cores.min(MAX_KEY_THREADS), MAX_WAITING_JOBS),
+            rotation: Pool::new("rotation", cores.min(MAX_KEY_THREADS), MAX_WAITING_JOBS),
         }
     }
 }
 
 struct Job {
     /// Does the work, and gives what hands its result over.
-    work: Box<dyn FnOnce() -> Handover + Send>,
+    work: Box<dyn FnOnce() -> Delivery + Send>,
     /// Where the result is awaited.
     runtime: Handle,
 }
 
-type Handover = Box<dyn FnOnce() + Send>;
+/// Gives a finished job's result to whoever awaits it.
+type Delivery = Box<dyn FnOnce() + Send>;
 
 /// A bounded first-in, first-out queue. Its threads start with its first job.
 pub struct Pool {
     name: &'static str,
     threads: usize,
     capacity: usize,
-    /// Under a backlog, results are handed over this many at a time. Each handover wakes a
+    /// Under a backlog, results are handed over this many at a time. Each delivery wakes a
     /// request thread, and waking one for every RSA signature costs a tenth of the throughput.
     answers_together: usize,
     queue: OnceLock<Sender<Job>>,
@@ -69,14 +78,20 @@ impl Pool {
         }
     }
 
+    /// Runs `work` on one of the pool's threads, or refuses at once if the queue is full.
     pub async fn run<T: Send + 'static>(
         &self,
         work: impl FnOnce() -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (answer, answered) = oneshot::channel();
-        let work = Box::new(move || -> Handover {
+        let work = Box::new(move || -> Delivery {
+            // The caller may have hung up, before the work or during it.
             let result = (!answer.is_closed()).then(work);
-            Box::new(move || drop(result.map(|result| answer.send(result))))
+            Box::new(move || {
+                if let Some(result) = result {
+                    answer.send(result).ok();
+                }
+            })
         });
         let queue = self.queue.get_or_init(|| self.start());
         queue
@@ -95,7 +110,8 @@ impl Pool {
     fn start(&self) -> Sender<Job> {
         let (queue, jobs) = crossbeam_channel::bounded::<Job>(self.capacity);
         for _ in 0..self.threads {
-            let (jobs, together) = (jobs.clone(), self.answers_together);
+            let jobs = jobs.clone();
+            let together = self.answers_together;
             let started = thread::Builder::new()
                 .name(self.name.to_owned())
                 .spawn(move || work_on(&jobs, together));
@@ -113,23 +129,27 @@ fn work_on(jobs: &Receiver<Job>, answers_together: usize) {
         // With a short queue, holding results back would leave threads idle while their callers wait.
         let backlog =
             iter::from_fn(|| (jobs.len() >= answers_together / 2).then(|| jobs.try_recv().ok())?);
-        let mut done: Vec<(Handle, Vec<Handover>)> = Vec::new();
+        let mut done: Vec<(Handle, Vec<Delivery>)> = Vec::new();
         for Job { work, runtime } in iter::once(first).chain(backlog).take(answers_together) {
             // After a panic the caller gets a 500, and the thread goes on.
-            let Ok(handover) = catch_unwind(AssertUnwindSafe(work)) else {
+            let Ok(delivery) = catch_unwind(AssertUnwindSafe(work)) else {
                 continue;
             };
             match done
                 .iter_mut()
                 .find(|(waiting, _)| waiting.id() == runtime.id())
             {
-                Some((_, history)) => history.push(handover),
-                None => done.push((runtime, vec![handover])),
+                Some((_, deliveries)) => deliveries.push(delivery),
+                None => done.push((runtime, vec![delivery])),
             }
         }
         // One wake-up for each request thread. Woken once per result, it would interrupt this thread each time.
-        for (runtime, history) in done {
-            runtime.spawn(async { history.into_iter().for_each(|hand_over| hand_over()) });
+        for (runtime, deliveries) in done {
+            runtime.spawn(async {
+                for deliver in deliveries {
+                    deliver();
+                }
+            });
         }
     }
 }
@@ -137,7 +157,7 @@ fn work_on(jobs: &Receiver<Job>, answers_together: usize) {
 /// Only Linux gives a thread a priority of its own. Elsewhere, or if refused, all threads stay equal.
 fn yield_to_request_threads() {
     #[cfg(target_os = "linux")]
-    rustix::process::nice(5).ok();
+    rustix::process::nice(NICENESS).ok();
 }
 
 #[cfg(test)]

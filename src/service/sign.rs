@@ -1,75 +1,67 @@
-//! Signing tokens.
+//! Signing tokens. Every way of signing passes through `Signer::check`.
 
-use serde::Serialize;
+use std::sync::Arc;
+
 use serde_json::Number;
 use serde_json::value::RawValue;
-use utoipa::ToSchema;
 
-use super::loaded::Active;
-use super::{Pool, Service};
-use crate::clock::Timestamp;
-use crate::crypto::{Algorithm, KeyType, Use, jws};
+use super::cached::{ActiveKey, CachedKeyset};
+use super::{Service, header};
+use crate::access::Caller;
+use crate::api::token::{BatchRequest, Content, MAX_BATCH, SignRequest, Signed};
+use crate::clock::{HOUR, Timestamp};
+use crate::crypto::{Use, jws};
 use crate::encoding::json::{ObjectWriter, RawObject};
-use crate::encoding::{base64, text};
-use crate::error::{Code, Error, Result};
-use crate::keyset::{Key, Keyset};
+use crate::encoding::text;
+use crate::error::{Code, Error, Result, grouped};
 
-const USUAL_LIFETIME: i64 = 3600;
-/// Members that say which key and algorithm to use, or how to read the token, are ours to set.
-const RESERVED_HEADERS: [&str; 10] = [
-    "alg", "kid", "jwk", "jku", "x5u", "x5c", "crit", "b64", "enc", "zip",
-];
-
-pub struct SignRequest<'a> {
-    pub content: Content<'a>,
-    pub header: Option<RawObject<'a>>,
-}
-
-pub enum Content<'a> {
-    Claims {
-        claims: RawObject<'a>,
-        expires_in: Option<i64>,
-    },
-    Payload(Vec<u8>),
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct Signed {
-    token: String,
-    kid: String,
-    alg: Algorithm,
-    /// Absent for a payload that has none.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(value_type = Option<f64>)]
-    exp: Option<Number>,
-}
-
-/// One key at one moment, so that a batch is signed by one key.
-pub struct Signer<'a> {
-    active: &'a Active,
-    issuer: &'a str,
-    max_lifetime: i64,
-    now: Timestamp,
-}
-
-/// A request that has passed every check. Only the costly part is left.
-pub struct Checked {
-    header: Option<String>,
-    payload: Vec<u8>,
-    exp: Option<Number>,
-}
+const USUAL_LIFETIME: i64 = HOUR;
+const USUAL_PAYLOAD_LEN: usize = 256;
 
 impl Service {
-    pub fn with_signer<T>(
-        &self,
+    /// Signs one token with the active key.
+    pub async fn sign(
+        self: &Arc<Self>,
+        caller: &Arc<Caller>,
         name: &str,
+        request: SignRequest,
+    ) -> Result<Signed> {
+        let pool = self.pool_for_one_signature(name);
+        let work = move |service: &Self, keyset: &CachedKeyset| {
+            service.with_signer(keyset, |signer| signer.sign(signer.check(&request)?))
+        };
+        self.use_keys(pool, caller, name, work).await
+    }
+
+    /// Signs every item with one key, or none.
+    pub async fn sign_batch(
+        self: &Arc<Self>,
+        caller: &Arc<Caller>,
+        name: &str,
+        request: BatchRequest,
+    ) -> Result<Vec<Signed>> {
+        if request.items.len() > MAX_BATCH {
+            return Err(Code::LimitExceeded.because(format!(
+                "'items' has more than {} entries; send several batches",
+                grouped(MAX_BATCH)
+            )));
+        }
+        let work = move |service: &Self, keyset: &CachedKeyset| {
+            service.with_signer(keyset, |signer| signer.sign_all(&request.items))
+        };
+        self.use_keys(Some(&self.pools.bulk), caller, name, work)
+            .await
+    }
+
+    fn with_signer<T>(
+        &self,
+        cached: &CachedKeyset,
         work: impl FnOnce(&Signer<'_>) -> Result<T>,
     ) -> Result<T> {
-        let (snapshot, now) = (self.snapshot(), self.now());
-        let loaded = snapshot.live(name)?;
-        let keyset = &loaded.record.keyset;
+        let keyset = &cached.record.keyset;
         keyset.require_use(Use::Sig)?;
-        loaded.with_active(now, self.public_url(), |active, prebuilt| {
+        let now = self.now();
+        cached.with_active(now, self.public_url(), |active, prebuilt| {
             active.key.material.require_private()?;
             active.key.material.check_strength(active.key.alg)?;
             work(&Signer {
@@ -80,76 +72,84 @@ impl Service {
             })
         })
     }
+}
 
-    /// Where one signature should be made. `None` if handing it over would cost more than making it.
-    pub fn pool_for_signing(&self, name: &str) -> Option<&Pool> {
-        let is_slow = self.with_signer(name, |signer| {
-            Ok(signer.active.key.alg.key_type() == KeyType::Rsa)
-        });
-        is_slow.unwrap_or(false).then_some(&self.pools.signing)
-    }
+/// One key at one moment, so that a batch is signed by one key.
+struct Signer<'a> {
+    active: &'a ActiveKey,
+    issuer: &'a str,
+    max_lifetime: i64,
+    now: Timestamp,
+}
+
+/// A request that has passed every check. Only the costly part is left.
+struct Checked {
+    /// `None` for the key's usual header.
+    header: Option<String>,
+    payload: Vec<u8>,
+    exp: Option<Number>,
 }
 
 impl Signer<'_> {
-    pub fn check(&self, request: SignRequest<'_>) -> Result<Checked> {
-        let key = &self.active.key;
-        let (header, (payload, exp)) = match request.content {
-            Content::Claims { claims, expires_in } => (
-                request
-                    .header
-                    .map(|extra| jwt_header(key, &extra))
-                    .transpose()?,
-                self.complete_claims(&claims, expires_in)?,
-            ),
-            Content::Payload(payload) => {
-                let exp = self.check_payload(&payload)?;
-                (
-                    Some(header(key, &[], &request.header.unwrap_or_default())?),
-                    (payload, exp),
-                )
-            }
-        };
-        Ok(Checked {
-            header,
-            payload,
-            exp,
-        })
+    fn sign_all(&self, items: &[Box<RawValue>]) -> Result<Vec<Signed>> {
+        let mut all_checked = Vec::with_capacity(items.len());
+        for (index, item) in items.iter().enumerate() {
+            let checked = SignRequest::from_item(item).and_then(|request| self.check(&request));
+            all_checked
+                .push(checked.map_err(|error| error.within(format_args!("items[{index}]")))?);
+        }
+        all_checked
+            .into_iter()
+            .map(|item| self.sign(item))
+            .collect()
     }
 
-    pub fn sign(
-        &self,
-        Checked {
-            header,
-            payload,
-            exp,
-        }: Checked,
-    ) -> Result<Signed> {
-        let Active {
-            key, jwt_header, ..
-        } = self.active;
-        let token = jws::sign(
-            &key.material,
-            key.alg,
-            header.as_ref().unwrap_or(jwt_header),
-            &payload,
-        )?;
+    fn check(&self, request: &SignRequest) -> Result<Checked> {
+        let key = &self.active.key;
+        let content = request.content()?;
+        let extra_header = request.header()?;
+        match content {
+            Content::Claims { claims, expires_in } => {
+                let header = extra_header
+                    .map(|extra| header::for_jwt(key, &extra))
+                    .transpose()?;
+                let (payload, exp) = self.complete_claims(&claims, expires_in)?;
+                Ok(Checked {
+                    header,
+                    payload,
+                    exp: Some(exp),
+                })
+            }
+            Content::Payload(payload) => {
+                let exp = self.check_payload(&payload)?;
+                let header = header::for_payload(key, &extra_header.unwrap_or_default())?;
+                Ok(Checked {
+                    header: Some(header),
+                    payload,
+                    exp,
+                })
+            }
+        }
+    }
+
+    fn sign(&self, checked: Checked) -> Result<Signed> {
+        let key = &self.active.key;
+        let header = checked.header.as_ref().unwrap_or(&self.active.jwt_header);
+        let token = jws::sign(&key.material, key.alg, header, &checked.payload)?;
         Ok(Signed {
             token,
             kid: key.kid.clone(),
             alg: key.alg,
-            exp,
+            exp: checked.exp,
         })
     }
 
-    pub fn alg(&self) -> Algorithm {
-        self.active.key.alg
-    }
-
+    /// The payload, with `iss`, `iat` and `exp` added where they are missing, and its `exp`.
     fn complete_claims(
         &self,
         claims: &RawObject<'_>,
         expires_in: Option<i64>,
-    ) -> Result<(Vec<u8>, Option<Number>)> {
+    ) -> Result<(Vec<u8>, Number)> {
         let lifetime = expires_in.unwrap_or(USUAL_LIFETIME.min(self.max_lifetime));
         if !(1..=self.max_lifetime).contains(&lifetime) {
             return Err(Error::invalid(format!(
@@ -157,10 +157,10 @@ impl Signer<'_> {
                 self.max_lifetime
             )));
         }
-        let mut payload = ObjectWriter::with_capacity(256);
-        claims
-            .iter()
-            .for_each(|(name, value)| payload.member(name, value));
+        let mut payload = ObjectWriter::with_capacity(USUAL_PAYLOAD_LEN);
+        for (name, value) in claims.iter() {
+            payload.member(name, value);
+        }
         if claims.get("iss").is_none() {
             payload.member("iss", self.issuer);
         }
@@ -170,44 +170,42 @@ impl Signer<'_> {
         let exp = match claims.get("exp") {
             Some(exp) => self.check_exp(exp)?,
             None => {
-                payload.member("exp", &(self.now + lifetime));
-                (self.now + lifetime).into()
+                let exp = self.now + lifetime;
+                payload.member("exp", &exp);
+                exp.into()
             }
         };
-        Ok((payload.finish(), Some(exp)))
+        Ok((payload.finish(), exp))
     }
 
-    /// Reads the payload as loosely as a verifier might, so that no spelling of `exp` slips past the limit.
+    /// Reads the payload as loosely as a verifier might, so that no spelling of `exp` slips past
+    /// the limit. Gives its `exp`.
     fn check_payload(&self, payload: &[u8]) -> Result<Option<Number>> {
         let text = text::decode_ascii_parts(payload);
         let Ok(object) = RawObject::parse_with_repeats(&text) else {
-            let may_hold_exp = text.trim_start().starts_with('{')
-                && (text.contains(r#""exp""#) || text.contains(r"\u00"));
-            let unreadable = || {
-                Error::invalid(
+            let may_hold_exp = text.contains(r#""exp""#) || text.contains(r"\u00");
+            if may_hold_exp && text.trim_start().starts_with('{') {
+                return Err(Error::invalid(
                     "'payload' looks like a JSON object with an 'exp', but is not valid JSON",
-                )
-            };
-            return if may_hold_exp {
-                Err(unreadable())
-            } else {
-                Ok(None)
-            };
+                ));
+            }
+            return Ok(None);
         };
-        object
-            .iter()
-            .filter(|(name, _)| *name == "exp")
-            .try_fold(None, |_, (_, exp)| self.check_exp(exp).map(Some))
+        let mut last_exp = None;
+        for (name, value) in object.iter() {
+            if name == "exp" {
+                last_exp = Some(self.check_exp(value)?);
+            }
+        }
+        Ok(last_exp)
     }
 
     fn check_exp(&self, exp: &RawValue) -> Result<Number> {
         let exp: Number = serde_json::from_str(exp.get()).map_err(|_| {
             Error::invalid("the claim 'exp' must be a number of seconds since 1970")
         })?;
-        if exp
-            .as_f64()
-            .is_some_and(|exp| exp <= (self.now + self.max_lifetime) as f64)
-        {
+        let latest = (self.now + self.max_lifetime) as f64;
+        if exp.as_f64().is_some_and(|exp| exp <= latest) {
             return Ok(exp);
         }
         Err(Error::invalid(format!(
@@ -215,41 +213,4 @@ impl Signer<'_> {
             self.max_lifetime
         )))
     }
-}
-
-pub(super) fn usual_jwt_header(key: &Key) -> String {
-    jwt_header(key, &RawObject::default()).expect("only added members can be refused")
-}
-
-fn jwt_header(key: &Key, extra: &RawObject<'_>) -> Result<String> {
-    let typ = extra
-        .get("typ")
-        .is_none()
-        .then(|| ("typ", "JWT".to_owned()));
-    let x5t = key
-        .chain
-        .first()
-        .map(|leaf| ("x5t", base64::url(leaf.sha1())));
-    header(key, &typ.into_iter().chain(x5t).collect::<Vec<_>>(), extra)
-}
-
-/// `alg`, `kid`, `ours` and `extra`, in base64url.
-pub(super) fn header(key: &Key, ours: &[(&str, String)], extra: &RawObject<'_>) -> Result<String> {
-    let mut header = ObjectWriter::with_capacity(128);
-    header.member("alg", &key.alg);
-    header.member("kid", &key.kid);
-    ours.iter()
-        .for_each(|(name, value)| header.member(name, value));
-    for (name, value) in extra.iter() {
-        if RESERVED_HEADERS.contains(&name) || ours.iter().any(|(set, _)| *set == name) {
-            return Err(Error::invalid(format!(
-                "'header' may not set '{name}'; leave it out"
-            )));
-        }
-        if name == "typ" && !value.get().starts_with('"') {
-            return Err(Error::invalid("'typ' in 'header' must be a string"));
-        }
-        header.member(name, value);
-    }
-    Ok(base64::url(header.finish()))
 }

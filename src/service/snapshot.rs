@@ -4,18 +4,19 @@ use std::sync::Arc;
 
 use imbl::{HashMap, OrdMap, OrdSet};
 
-use super::loaded::Loaded;
+use super::cached::CachedKeyset;
 use crate::access::{AccessKey, Caller};
 use crate::clock::Timestamp;
 use crate::crypto::{Digest, Material, PublicKey, sha256};
 use crate::error::{Code, Result, quoted};
 use crate::store::{Change, Cursor, Delta, KeysetRecord, Slot};
 
+/// One moment of the database, unsealed and indexed.
 #[derive(Clone)]
 pub struct Snapshot {
     pub cursor: Cursor,
     /// By folded name, as are the other sets of keysets.
-    keysets: OrdMap<String, Arc<Loaded>>,
+    keysets: OrdMap<String, Arc<CachedKeyset>>,
     damaged_keysets: OrdMap<String, Arc<[u8]>>,
     rotation_due: OrdSet<(Timestamp, String)>,
     /// By id, those that belong to no keyset.
@@ -29,6 +30,7 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
+    /// From everything that the database holds.
     pub fn new(delta: Delta) -> Self {
         let mut snapshot = Self {
             cursor: delta.cursor,
@@ -45,6 +47,7 @@ impl Snapshot {
         snapshot
     }
 
+    /// A snapshot with the changes applied. This one stays as it is.
     pub fn advanced(self: &Arc<Self>, delta: Delta) -> Arc<Self> {
         if delta.is_complete {
             tracing::warn!(
@@ -66,9 +69,9 @@ impl Snapshot {
     }
 
     /// A keyset or a backup, by its name in any letter case.
-    pub fn keyset(&self, name: &str) -> Result<&Arc<Loaded>> {
+    pub fn keyset(&self, name: &str) -> Result<&Arc<CachedKeyset>> {
         match self.find(name) {
-            Some(loaded) => Ok(loaded),
+            Some(cached) => Ok(cached),
             None if self.damaged(name).is_some() => Err(Code::Unavailable.because(format!(
                 "the stored record of keyset {} is damaged; an operator must bring it back from a backup",
                 quoted(name)
@@ -79,18 +82,19 @@ impl Snapshot {
     }
 
     /// A keyset that is not a backup.
-    pub fn live(&self, name: &str) -> Result<&Arc<Loaded>> {
-        let loaded = self.keyset(name)?;
-        if loaded.record.name.is_bak() {
+    pub fn live(&self, name: &str) -> Result<&Arc<CachedKeyset>> {
+        let cached = self.keyset(name)?;
+        if cached.record.name.is_bak() {
             return Err(Code::KeysetIsBackup.because(format!(
                 "'{}' is a backup; restore it first",
-                loaded.record.name
+                cached.record.name
             )));
         }
-        Ok(loaded)
+        Ok(cached)
     }
 
-    pub fn find(&self, name: &str) -> Option<&Arc<Loaded>> {
+    /// Like `keyset`, for when it does not matter why there is none.
+    pub fn find(&self, name: &str) -> Option<&Arc<CachedKeyset>> {
         if name.bytes().any(|byte| byte.is_ascii_uppercase()) {
             self.keysets.get(&name.to_ascii_lowercase())
         } else {
@@ -102,36 +106,37 @@ impl Snapshot {
         self.damaged_keysets.get(&name.to_ascii_lowercase())
     }
 
+    /// Whether a record has this name, readable or not.
     pub fn is_taken(&self, name: &str) -> bool {
         self.find(name).is_some() || self.damaged(name).is_some()
     }
 
     /// In the order of their names, those that start with `prefix`.
     pub fn keysets(&self, prefix: &str) -> impl Iterator<Item = &KeysetRecord> {
-        let prefix = prefix.to_ascii_lowercase();
-        self.keysets
-            .range(prefix.clone()..)
-            .take_while(move |(name, _)| name.starts_with(&prefix))
-            .map(|(_, loaded)| loaded.record.as_ref())
+        starting_with(&self.keysets, prefix).map(|(_, cached)| cached.record.as_ref())
     }
 
+    /// With `.bak` keysets, and those that cannot be read.
     pub fn keyset_count(&self) -> usize {
         self.keysets.len() + self.damaged_keysets.len()
     }
 
-    pub fn damaged_keysets(&self) -> impl Iterator<Item = &str> {
-        self.damaged_keysets.keys().map(String::as_str)
+    /// The folded names that start with `prefix`.
+    pub fn damaged_keysets(&self, prefix: &str) -> impl Iterator<Item = &str> {
+        starting_with(&self.damaged_keysets, prefix).map(|(name, _)| name.as_str())
     }
 
     pub fn damaged_record_count(&self) -> usize {
         self.damaged_keysets.len() + self.damaged_access_keys.len()
     }
 
-    pub fn due_for_rotation(&self, now: Timestamp) -> impl Iterator<Item = &str> {
-        self.rotation_due
+    /// The keysets for which rotation has work, the longest overdue first.
+    pub fn due_for_rotation(&self, now: Timestamp) -> impl Iterator<Item = &KeysetRecord> {
+        let due = self
+            .rotation_due
             .iter()
-            .take_while(move |(due, _)| *due <= now)
-            .map(|(_, name)| name.as_str())
+            .take_while(move |(due, _)| *due <= now);
+        due.filter_map(|(_, name)| Some(self.keysets.get(name)?.record.as_ref()))
     }
 
     /// The access keys that belong to no keyset.
@@ -139,6 +144,7 @@ impl Snapshot {
         self.access_keys.values().map(Arc::as_ref)
     }
 
+    /// By its id, whether or not it belongs to a keyset.
     pub fn access_key(&self, id: &str) -> Option<&AccessKey> {
         match self.access_key_owners.get(id) {
             Some(owner) => self
@@ -152,6 +158,7 @@ impl Snapshot {
         }
     }
 
+    /// The holder of this access key, if it is valid.
     pub fn caller(&self, access_key: &[u8]) -> Option<&Arc<Caller>> {
         self.callers.get(&sha256(access_key))
     }
@@ -183,7 +190,7 @@ impl Snapshot {
             match change {
                 Change::Keyset(name, Slot::Present(record)) => self.insert_keyset(name, record),
                 Change::Keyset(name, Slot::Damaged(bytes)) => {
-                    drop(self.damaged_keysets.insert(name, bytes))
+                    self.damaged_keysets.insert(name, bytes);
                 }
                 Change::AccessKey(id, Slot::Present(key)) => {
                     self.callers
@@ -191,7 +198,7 @@ impl Snapshot {
                     self.access_keys.insert(id, key);
                 }
                 Change::AccessKey(id, Slot::Damaged(_)) => {
-                    drop(self.damaged_access_keys.insert(id))
+                    self.damaged_access_keys.insert(id);
                 }
                 Change::Keyset(_, Slot::Deleted) | Change::AccessKey(_, Slot::Deleted) => {}
             }
@@ -212,24 +219,25 @@ impl Snapshot {
                 self.access_key_owners.insert(key.id.clone(), name.clone());
             }
         }
-        self.keysets.insert(name, Arc::new(Loaded::new(record)));
+        self.keysets
+            .insert(name, Arc::new(CachedKeyset::new(record)));
     }
 
     fn remove_keyset(&mut self, name: &str) {
         self.damaged_keysets.remove(name);
-        let Some(loaded) = self.keysets.remove(name) else {
+        let Some(cached) = self.keysets.remove(name) else {
             return;
         };
-        for thumbprint in private_key_thumbprints(&loaded.record) {
+        for thumbprint in private_key_thumbprints(&cached.record) {
             if let Some(count @ 2..) = self.private_keys.remove(&thumbprint) {
                 self.private_keys.insert(thumbprint, count - 1);
             }
         }
-        if !loaded.record.name.is_bak() {
-            if let Some(due) = loaded.record.keyset.rotation_due() {
+        if !cached.record.name.is_bak() {
+            if let Some(due) = cached.record.keyset.rotation_due() {
                 self.rotation_due.remove(&(due, name.to_owned()));
             }
-            for key in &loaded.record.access_keys {
+            for key in &cached.record.access_keys {
                 self.callers.remove(&key.value.digest());
                 self.access_key_owners.remove(&key.id);
             }
@@ -244,6 +252,16 @@ impl Snapshot {
     }
 }
 
+fn starting_with<'a, T>(
+    by_name: &'a OrdMap<String, T>,
+    prefix: &str,
+) -> impl Iterator<Item = (&'a String, &'a T)> + use<'a, T> {
+    let prefix = prefix.to_ascii_lowercase();
+    by_name
+        .range(prefix.clone()..)
+        .take_while(move |(name, _)| name.starts_with(&prefix))
+}
+
 fn private_key_thumbprints(record: &KeysetRecord) -> impl Iterator<Item = Digest> {
     record
         .keyset
@@ -251,6 +269,6 @@ fn private_key_thumbprints(record: &KeysetRecord) -> impl Iterator<Item = Digest
         .iter()
         .filter_map(|key| match key.material.as_ref() {
             Material::Pair(pair) => Some(pair.public().thumbprint()),
-            _ => None,
+            Material::Secret(_) | Material::Public(_) => None,
         })
 }

@@ -3,13 +3,17 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::{Outcome, Pool, Service, Snapshot};
+use super::pool::Pool;
+use super::{Service, Snapshot};
 use crate::access::{AccessKey, Caller};
+use crate::api::audit::AuditAction;
 use crate::clock::Timestamp;
 use crate::crypto::KeySupply;
 use crate::error::{Error, Result};
 use crate::keyset::{Edit, EditError, EditResult, Edited, Key, Keyset, KeysetName, Origin};
-use crate::store::{AuditEvent, Change, Delta, KeysetRecord, Slot};
+use crate::named::Named;
+use crate::store::{AuditRow, Change, Delta, KeysetRecord, Slot};
+use crate::warning::Warning;
 
 /// What a change has decided to write.
 pub(super) struct Transaction<'a> {
@@ -17,7 +21,15 @@ pub(super) struct Transaction<'a> {
     actor: &'a str,
     supply: &'a mut KeySupply,
     pub changes: Vec<Change>,
-    pub events: Vec<AuditEvent>,
+    pub events: Vec<AuditRow>,
+}
+
+/// A keyset after an edit.
+pub(super) struct Changed<T> {
+    pub record: Arc<KeysetRecord>,
+    /// What the edit gave.
+    pub value: T,
+    pub warnings: Vec<Warning>,
 }
 
 impl Service {
@@ -86,7 +98,7 @@ impl Service {
                 changes,
             }),
         );
-        for AuditEvent {
+        for AuditRow {
             actor,
             action,
             keyset,
@@ -117,14 +129,15 @@ impl<'a> Transaction<'a> {
         &mut self,
         record: &Arc<KeysetRecord>,
         change: impl FnOnce(&mut Edit<'_>) -> EditResult<T>,
-    ) -> EditResult<Outcome<(Arc<KeysetRecord>, T)>> {
+    ) -> EditResult<Changed<T>> {
         let Edited {
             keyset,
             value,
             warnings,
         } = record.keyset.edit(self.now, self.supply, change)?;
-        Ok(Outcome {
-            value: (self.replace_keyset(record, keyset), value),
+        Ok(Changed {
+            record: self.replace_keyset(record, keyset),
+            value,
             warnings,
         })
     }
@@ -143,7 +156,7 @@ impl<'a> Transaction<'a> {
             return record.clone();
         }
         if before.settings != keyset.settings {
-            self.audit_keyset("keyset.update", &record.name, None);
+            self.audit_keyset(AuditAction::KeysetUpdate, &record.name, None);
         }
         let mut earlier: HashMap<&str, &Key> = before
             .keys
@@ -156,7 +169,7 @@ impl<'a> Transaction<'a> {
             }
         }
         for dropped in earlier.keys() {
-            self.audit_keyset("key.drop", &record.name, Some(dropped));
+            self.audit_keyset(AuditAction::KeyDrop, &record.name, Some(dropped));
         }
         self.put_keyset(KeysetRecord {
             name: record.name.clone(),
@@ -165,12 +178,14 @@ impl<'a> Transaction<'a> {
         })
     }
 
+    /// Stores a keyset under its own name, and audits nothing.
     pub fn put_keyset(&mut self, record: KeysetRecord) -> Arc<KeysetRecord> {
         let record = Arc::new(record);
         self.set_keyset(&record.name, Slot::Present(record.clone()));
         record
     }
 
+    /// Replaces whatever this transaction had put under that name.
     pub fn set_keyset(&mut self, name: &KeysetName, slot: Slot<Arc<KeysetRecord>>) {
         let name = name.folded();
         self.changes
@@ -178,49 +193,50 @@ impl<'a> Transaction<'a> {
         self.changes.push(Change::Keyset(name, slot));
     }
 
-    pub fn audit(&mut self, action: &str) {
+    /// Records an action on nothing in particular.
+    pub fn audit(&mut self, action: AuditAction) {
         self.events.push(self.event(action));
     }
 
-    pub fn audit_keyset(&mut self, action: &str, name: &KeysetName, kid: Option<&str>) {
-        self.events.push(AuditEvent {
+    /// Records an action on a keyset, or on one of its keys.
+    pub fn audit_keyset(&mut self, action: AuditAction, name: &KeysetName, kid: Option<&str>) {
+        self.events.push(AuditRow {
             keyset: Some(name.to_string()),
             kid: kid.map(str::to_owned),
             ..self.event(action)
         });
     }
 
-    pub fn audit_access_key(&mut self, action: &str, key: &AccessKey) {
+    /// Records an action on an access key.
+    pub fn audit_access_key(&mut self, action: AuditAction, key: &AccessKey) {
         let keyset = key.keyset.as_ref().map(ToString::to_string);
-        self.events.push(AuditEvent {
+        self.events.push(AuditRow {
             keyset,
             access_key: Some(key.label()),
             ..self.event(action)
         });
     }
 
-    fn event(&self, action: &str) -> AuditEvent {
-        AuditEvent::new(self.now, self.actor, action)
+    fn event(&self, action: AuditAction) -> AuditRow {
+        AuditRow::new(self.now, self.actor, action.name())
     }
 }
 
-fn key_actions(before: Option<&Key>, after: &Key) -> impl Iterator<Item = &'static str> {
-    let added = before
-        .is_none()
-        .then_some(if after.origin == Origin::Generated {
-            "key.generate"
-        } else {
-            "key.upload"
-        });
-    let dated = before
-        .filter(|before| (before.nbf, before.exp) != (after.nbf, after.exp))
-        .map(|_| "key.setDates");
-    let switched = (before.is_none_or(Key::is_enabled) != after.is_enabled()).then_some(
-        if after.is_enabled() {
-            "key.enable"
-        } else {
-            "key.disable"
-        },
-    );
-    [added, dated, switched].into_iter().flatten()
+fn key_actions(before: Option<&Key>, after: &Key) -> Vec<AuditAction> {
+    let mut actions = Vec::new();
+    match before {
+        None if after.origin == Origin::Generated => actions.push(AuditAction::KeyGenerate),
+        None => actions.push(AuditAction::KeyUpload),
+        Some(before) if before.nbf != after.nbf || before.exp != after.exp => {
+            actions.push(AuditAction::KeySetDates)
+        }
+        Some(_) => {}
+    }
+    let was_enabled = before.is_none_or(Key::is_enabled);
+    match (was_enabled, after.is_enabled()) {
+        (false, true) => actions.push(AuditAction::KeyEnable),
+        (true, false) => actions.push(AuditAction::KeyDisable),
+        (true, true) | (false, false) => {}
+    }
+    actions
 }

@@ -7,13 +7,13 @@ use tokio::time::timeout;
 use utoipa::ToSchema;
 
 use super::Store;
-use super::connection::{Begin, PATIENCE};
+use super::connection::{Begin, DATABASE_TIMEOUT};
 use super::error::Result;
 use crate::clock::Timestamp;
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct AuditEvent {
+pub struct AuditRow {
     #[schema(value_type = i64)]
     pub at: Timestamp,
     pub actor: String,
@@ -27,7 +27,7 @@ pub struct AuditEvent {
     pub access_key: Option<String>,
 }
 
-impl AuditEvent {
+impl AuditRow {
     pub fn new(at: Timestamp, actor: &str, action: &str) -> Self {
         Self {
             at,
@@ -58,7 +58,7 @@ impl Store {
         keyset: Option<&str>,
         skip: i64,
         limit: i64,
-    ) -> Result<Vec<AuditEvent>> {
+    ) -> Result<Vec<AuditRow>> {
         let query = match keyset {
             Some(keyset) => sqlx::query(
                 "SELECT * FROM audit WHERE lower(keyset) = $1 ORDER BY revision DESC, ordinal DESC LIMIT $2 OFFSET $3",
@@ -66,7 +66,7 @@ impl Store {
             .bind(keyset),
             None => sqlx::query("SELECT * FROM audit ORDER BY revision DESC, ordinal DESC LIMIT $1 OFFSET $2"),
         };
-        timeout(PATIENCE, async {
+        timeout(DATABASE_TIMEOUT, async {
             let mut transaction = self.reader.begin(&self.database, Begin::Read).await?;
             let rows = query
                 .bind(limit)
@@ -74,7 +74,7 @@ impl Store {
                 .fetch_all(&mut transaction.connection)
                 .await?;
             transaction.roll_back().await;
-            rows.iter().map(AuditEvent::read).collect()
+            rows.iter().map(AuditRow::read).collect()
         })
         .await?
     }
@@ -84,7 +84,7 @@ pub(super) async fn insert(
     connection: &mut AnyConnection,
     revision: i64,
     ordinal: i64,
-    event: &AuditEvent,
+    event: &AuditRow,
 ) -> Result<()> {
     sqlx::query("INSERT INTO audit (revision, ordinal, at, actor, action, keyset, kid, access_key) VALUES ($1, $2, $3, $4, $5, $6, $7, $8)")
         .bind(revision)

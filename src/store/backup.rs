@@ -18,7 +18,7 @@ use super::data_key::{DataKey, WrappedKey};
 use super::error::{Result, StoreError};
 use super::record::Row;
 use super::write::append_revision;
-use super::{AuditEvent, Store, audit};
+use super::{AuditRow, Store, audit};
 use crate::crypto::seal::SealKey;
 use crate::encoding::{base64, json};
 
@@ -41,7 +41,7 @@ enum Entry {
     Audit {
         revision: i64,
         ordinal: i64,
-        event: AuditEvent,
+        event: AuditRow,
     },
     End,
 }
@@ -101,7 +101,7 @@ impl Store {
             backup.write(&Entry::Audit {
                 revision: row.try_get("revision")?,
                 ordinal: row.try_get("ordinal")?,
-                event: AuditEvent::read(&row)?,
+                event: AuditRow::read(&row)?,
             })?;
         }
         drop(rows);
@@ -112,7 +112,7 @@ impl Store {
     }
 
     /// Fills an empty database in one transaction, under a new data key.
-    pub async fn restore(&self, path: &Path, event: AuditEvent) -> Result<Summary> {
+    pub async fn restore(&self, path: &Path, event: AuditRow) -> Result<Summary> {
         let mut backup = BackupReader::open(path, &self.sealing_key)?;
         let mut transaction = self.writer.begin(&self.database, Begin::Write).await?;
         let connection = &mut transaction.connection;

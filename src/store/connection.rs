@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::error::{Result, StoreError};
 
 /// The longest wait for any one step. It leaves time to answer 503 within five seconds.
-pub const PATIENCE: Duration = Duration::from_secs(4);
+pub const DATABASE_TIMEOUT: Duration = Duration::from_secs(4);
 /// An idle connection that takes longer than this to answer is replaced.
 const PROBE: Duration = Duration::from_millis(500);
 const CHANNEL: &str = "policy_keys";
@@ -100,9 +100,12 @@ impl Database {
     }
 
     async fn relay_notifications(&self, changed: &Notify) -> Result<std::convert::Infallible> {
-        let mut listener =
-            timeout(PATIENCE, PgListener::connect(self.url.expose_secret())).await??;
-        timeout(PATIENCE, listener.listen(CHANNEL)).await??;
+        let mut listener = timeout(
+            DATABASE_TIMEOUT,
+            PgListener::connect(self.url.expose_secret()),
+        )
+        .await??;
+        timeout(DATABASE_TIMEOUT, listener.listen(CHANNEL)).await??;
         loop {
             // A silent connection looks like a quiet database, so it is renewed now and then.
             timeout(Duration::from_secs(300), listener.recv()).await??;
@@ -113,12 +116,12 @@ impl Database {
 
 /// One reusable connection. A pool would take back a connection that has gone silent and hang on it;
 /// here a connection returns only after a clean end, and dropping it rolls its transaction back.
-pub(super) struct Lane {
+pub(super) struct ConnectionSlot {
     idle: Mutex<Option<AnyConnection>>,
     last_success: watch::Sender<Instant>,
 }
 
-impl Lane {
+impl ConnectionSlot {
     pub fn new() -> Self {
         Self {
             idle: Mutex::new(None),
@@ -158,7 +161,7 @@ impl Lane {
         Ok(Transaction {
             connection,
             home,
-            lane: self,
+            slot: self,
             database,
         })
     }
@@ -174,7 +177,7 @@ impl Lane {
 pub(super) struct Transaction<'a> {
     pub connection: AnyConnection,
     home: MutexGuard<'a, Option<AnyConnection>>,
-    lane: &'a Lane,
+    slot: &'a ConnectionSlot,
     database: &'a Database,
 }
 
@@ -182,7 +185,7 @@ impl Transaction<'_> {
     /// With `erase`, SQLite also empties its log, which would otherwise keep old copies of deleted records.
     pub async fn commit(mut self, erase: bool) -> Result<()> {
         let commit = self.database.pick("COMMIT", "NOTIFY policy_keys; COMMIT");
-        match timeout(PATIENCE, self.connection.execute(commit)).await {
+        match timeout(DATABASE_TIMEOUT, self.connection.execute(commit)).await {
             Ok(Ok(_)) => {}
             Ok(Err(error)) if was_refused(self.database, &error) => return Err(error.into()),
             Ok(Err(error)) => return Err(StoreError::CommitUnanswered(Box::new(error.into()))),
@@ -208,7 +211,7 @@ impl Transaction<'_> {
     }
 
     fn finish(mut self) {
-        self.lane.last_success.send_replace(Instant::now());
+        self.slot.last_success.send_replace(Instant::now());
         *self.home = Some(self.connection);
     }
 }

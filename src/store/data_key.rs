@@ -6,7 +6,7 @@ use super::Store;
 use super::connection::Begin;
 use super::error::{Result, StoreError};
 use super::write::append_revision;
-use super::{AuditEvent, audit};
+use super::{AuditRow, audit};
 use crate::crypto::random;
 use crate::crypto::seal::SealKey;
 
@@ -70,7 +70,7 @@ impl WrappedKey {
 
 impl Store {
     /// Wraps the data key under another sealing key, in one transaction.
-    pub async fn rekey(&self, new_sealing_key: &SealKey, event: AuditEvent) -> Result<()> {
+    pub async fn rekey(&self, new_sealing_key: &SealKey, event: AuditRow) -> Result<()> {
         let mut transaction = self.writer.begin(&self.database, Begin::Write).await?;
         let connection = &mut transaction.connection;
         let data_key = WrappedKey::read(connection)

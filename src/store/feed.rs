@@ -7,7 +7,7 @@ use futures_util::TryStreamExt;
 use sqlx::AnyConnection;
 use tokio::time::timeout;
 
-use super::connection::{Begin, PATIENCE};
+use super::connection::{Begin, DATABASE_TIMEOUT};
 use super::data_key::{DataKey, WrappedKey};
 use super::error::{Result, StoreError};
 use super::record::Row;
@@ -35,11 +35,11 @@ pub struct Delta {
 }
 
 impl Store {
-    pub async fn changes_since(&self, known: Option<&Cursor>, patience: Duration) -> Result<Delta> {
+    pub async fn changes_since(&self, known: Option<&Cursor>, limit: Duration) -> Result<Delta> {
         let mut transaction =
-            timeout(patience, self.follower.begin(&self.database, Begin::Read)).await??;
+            timeout(limit, self.follower.begin(&self.database, Begin::Read)).await??;
         let delta = self
-            .read_changes(&mut transaction.connection, known, patience)
+            .read_changes(&mut transaction.connection, known, limit)
             .await?;
         transaction.roll_back().await;
         Ok(delta)
@@ -49,7 +49,7 @@ impl Store {
         &self,
         connection: &mut AnyConnection,
         known: Option<&Cursor>,
-        patience: Duration,
+        limit: Duration,
     ) -> Result<Delta> {
         let head = sqlx::query_as(
             "SELECT data_key.id, data_key.wrapped, head.revision, head.stamp,
@@ -57,7 +57,7 @@ impl Store {
              FROM data_key, (SELECT revision, stamp FROM revisions ORDER BY revision DESC LIMIT 1) AS head",
         );
         let head = timeout(
-            patience,
+            limit,
             head.bind(known.map_or(0, |known| known.revision))
                 .fetch_optional(&mut *connection),
         )
@@ -77,7 +77,7 @@ impl Store {
             let query = sqlx::query("SELECT kind, name, sealed FROM records WHERE revision > $1");
             let mut rows = query.bind(since.unwrap_or(i64::MIN)).fetch(connection);
             // The limit is on each row, so a large load may take its time but a silent one may not.
-            while let Some(row) = timeout(PATIENCE, rows.try_next()).await?? {
+            while let Some(row) = timeout(DATABASE_TIMEOUT, rows.try_next()).await?? {
                 changes.push(Row::read(&row).open(&data_key));
             }
         }

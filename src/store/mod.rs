@@ -12,10 +12,10 @@ mod record;
 mod schema;
 mod write;
 
-pub use self::audit::AuditEvent;
+pub use self::audit::AuditRow;
 pub use self::backup::Summary;
-use self::connection::Lane;
-pub use self::connection::{Database, PATIENCE};
+use self::connection::ConnectionSlot;
+pub use self::connection::{DATABASE_TIMEOUT, Database};
 pub use self::data_dir::DataDir;
 use self::error::Result;
 pub use self::error::StoreError;
@@ -27,9 +27,9 @@ pub struct Store {
     database: Database,
     sealing_key: SealKey,
     /// One connection each, so that a queue of writers or a long audit query cannot make the replica stale.
-    writer: Lane,
-    follower: Lane,
-    reader: Lane,
+    writer: ConnectionSlot,
+    follower: ConnectionSlot,
+    reader: ConnectionSlot,
 }
 
 impl Store {
@@ -44,9 +44,9 @@ impl Store {
         Ok(Self {
             database,
             sealing_key,
-            writer: Lane::new(),
-            follower: Lane::new(),
-            reader: Lane::new(),
+            writer: ConnectionSlot::new(),
+            follower: ConnectionSlot::new(),
+            reader: ConnectionSlot::new(),
         })
     }
 
@@ -56,8 +56,8 @@ impl Store {
 
     /// Lets SQLite fold its write-ahead log into the main file.
     pub async fn close(&self) {
-        for lane in [&self.reader, &self.follower, &self.writer] {
-            lane.close().await;
+        for slot in [&self.reader, &self.follower, &self.writer] {
+            slot.close().await;
         }
     }
 }

@@ -4,7 +4,7 @@ use sqlx::migrate::{Migration, MigrationType, Migrator};
 use sqlx::{AnyConnection, Connection, SqlSafeStr};
 use tokio::time::timeout;
 
-use super::connection::{Database, PATIENCE};
+use super::connection::{DATABASE_TIMEOUT, Database};
 use super::data_key::WrappedKey;
 use super::error::Result;
 use crate::crypto::seal::SealKey;
@@ -16,7 +16,7 @@ pub async fn prepare(
     database: &Database,
     sealing_key: impl FnOnce(bool) -> Result<SealKey>,
 ) -> Result<SealKey> {
-    let mut connection = timeout(3 * PATIENCE, database.connect()).await??;
+    let mut connection = timeout(3 * DATABASE_TIMEOUT, database.connect()).await??;
     let prepared = check_and_migrate(database, &mut connection, sealing_key).await;
     connection.close().await?;
     prepared

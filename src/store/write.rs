@@ -5,11 +5,11 @@ use std::pin::pin;
 use sqlx::AnyConnection;
 use tokio::time::{Instant, timeout_at};
 
-use super::connection::{Begin, PATIENCE, Transaction};
+use super::connection::{Begin, DATABASE_TIMEOUT, Transaction};
 use super::data_key::{DataKey, WrappedKey};
 use super::error::Result;
 use super::record::Row;
-use super::{AuditEvent, Change, Cursor, Delta, Slot, Store, audit};
+use super::{AuditRow, Change, Cursor, Delta, Slot, Store, audit};
 use crate::crypto::random;
 
 /// A replica that falls further behind than this reloads everything.
@@ -27,7 +27,7 @@ impl Store {
     pub async fn lock(&self, known: &Cursor) -> Result<(Writer<'_>, Delta)> {
         // A long queue is no outage: the time limit runs from the last write that got through.
         let arrived = Instant::now();
-        let deadline = || arrived.max(self.writer.last_success()) + PATIENCE;
+        let deadline = || arrived.max(self.writer.last_success()) + DATABASE_TIMEOUT;
         let mut begin = pin!(self.writer.begin(&self.database, Begin::Write));
         let mut transaction = loop {
             match timeout_at(deadline(), &mut begin).await {
@@ -38,7 +38,7 @@ impl Store {
         let deadline = deadline();
         let delta = timeout_at(
             deadline,
-            self.read_changes(&mut transaction.connection, Some(known), PATIENCE),
+            self.read_changes(&mut transaction.connection, Some(known), DATABASE_TIMEOUT),
         )
         .await??;
         Ok((
@@ -59,7 +59,7 @@ impl Store {
     }
 
     /// Writes the first records, unless another replica got there first. Says whether it did.
-    pub async fn initialise(&self, changes: &[Change], events: &[AuditEvent]) -> Result<bool> {
+    pub async fn initialise(&self, changes: &[Change], events: &[AuditRow]) -> Result<bool> {
         let mut transaction = self.writer.begin(&self.database, Begin::Write).await?;
         let connection = &mut transaction.connection;
         if WrappedKey::read(connection).await?.is_some() {
@@ -75,7 +75,7 @@ impl Store {
 }
 
 impl Writer<'_> {
-    pub async fn commit(mut self, changes: &[Change], events: &[AuditEvent]) -> Result<Cursor> {
+    pub async fn commit(mut self, changes: &[Change], events: &[AuditRow]) -> Result<Cursor> {
         let append = append(
             &mut self.transaction.connection,
             &self.cursor.data_key,
@@ -106,7 +106,7 @@ async fn append(
     connection: &mut AnyConnection,
     data_key: &DataKey,
     changes: &[Change],
-    events: &[AuditEvent],
+    events: &[AuditRow],
 ) -> Result<(i64, String)> {
     let (revision, stamp) = append_revision(connection, 0).await?;
     for change in changes {

@@ -1,17 +1,18 @@
-//! `policy-keys access-key …` and `policy-keys audit`.
+//! `policy-keys access-key …`.
 
 use std::io::{Write, stderr};
 
-use clap::{Args, Subcommand};
-use serde_json::{Value, json};
+use clap::Subcommand;
 
-use super::client::{Client, Remote};
+use super::client::Client;
 use super::input;
-use super::output::{items, moment, table, text};
+use super::output::{Received, moment, optional, printable, table};
 use crate::access::AccessKeyKind;
+use crate::api::access_key::{AccessKeyView, NewAccessKey};
+use crate::api::envelope::{Empty, List};
+use crate::api::parameter::{OF_KEYSET, OF_KIND};
 use crate::cli::Failure;
 use crate::error::quoted;
-use crate::named::Named;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -31,8 +32,8 @@ pub enum Command {
     },
     /// Create an access key and print its value
     Create {
-        #[arg(value_parser = ["host", "keyset", "query", "metrics"])]
-        kind: String,
+        #[arg(value_parser = input::choice_of(&AccessKeyKind::CREATABLE))]
+        kind: AccessKeyKind,
         /// Optional for a query key
         name: Option<String>,
         /// The one keyset that a keyset key opens
@@ -45,122 +46,82 @@ pub enum Command {
     Delete { id: String },
 }
 
-#[derive(Args)]
-pub struct Audit {
-    /// Only this keyset's events
-    #[arg(long)]
-    keyset: Option<String>,
-    /// How many events
-    #[arg(long, default_value_t = 50)]
-    limit: usize,
-    #[command(flatten)]
-    remote: Remote,
-}
-
 impl Command {
     pub async fn run(self, client: &Client) -> Result<(), Failure> {
-        let key = match self {
-            Self::List { kind, keyset } => {
-                let mut list = client
-                    .list(
-                        &["access-keys"],
-                        &[
-                            ("kind", kind.map(Named::name)),
-                            ("keyset", keyset.as_deref()),
-                        ],
-                        usize::MAX,
-                    )
-                    .await?;
-                for entry in list["value"]
-                    .as_array_mut()
-                    .into_iter()
-                    .flatten()
-                    .filter_map(Value::as_object_mut)
-                {
-                    entry.shift_remove("key");
-                }
-                return client.output.show(&list, |list| {
-                    rows(
-                        list,
-                        ["ID", "KIND", "NAME", "KEYSET", "SINCE"],
-                        ["id", "kind", "name", "keyset", "createdAt"],
-                    )
-                });
-            }
+        let key: Received<AccessKeyView> = match self {
+            Self::List { kind, keyset } => return list(client, kind, keyset).await,
             Self::Delete { id } => {
                 client.delete(&["access-keys", &id]).await?;
                 return client.output.done(format!("Deleted the access key {id}."));
             }
-            Self::Show { id } => {
-                let list = client.get(&["access-keys"]).await?;
-                let found = items(&list["value"])
-                    .iter()
-                    .find(|key| key["id"] == id)
-                    .cloned();
-                found.ok_or_else(|| {
-                    format!(
-                        "no access key has the id {}; see: policy-keys access-key list",
-                        quoted(&id)
-                    )
-                })?
-            }
+            Self::Show { id } => find(client, &id).await?,
             Self::Create { kind, name, keyset } => {
+                let request = NewAccessKey { kind, name, keyset };
                 let key = client
-                    .post(
-                        &["access-keys"],
-                        &json!({ "kind": kind, "name": name, "keyset": keyset }),
-                    )
+                    .post::<AccessKeyView>(&["access-keys"], &request)
                     .await?;
                 writeln!(
                     stderr(),
                     "Created the access key with the id {}.",
-                    text(&key["id"])
+                    printable(&key.value.id)
                 )?;
                 key
             }
             Self::Regenerate { id } => {
                 client
-                    .post(&["access-keys", &id, "regenerate"], &json!({}))
+                    .post(&["access-keys", &id, "regenerate"], &Empty {})
                     .await?
             }
         };
-        client.output.show(&key, |key| text(&key["key"]))
-    }
-}
-
-impl Audit {
-    pub async fn run(self) -> Result<(), Failure> {
-        let client = self.remote.connect().await?;
-        let events = client
-            .list(
-                &["audit"],
-                &[("keyset", self.keyset.as_deref())],
-                self.limit,
-            )
-            .await?;
-        let (header, members) = (
-            ["AT", "ACTOR", "ACTION", "KEYSET", "KID", "ACCESS KEY"],
-            ["at", "actor", "action", "keyset", "kid", "accessKey"],
-        );
         client
             .output
-            .show(&events, |events| rows(events, header, members))
+            .show(&key, |key| printable(&optional(key.key.as_ref())))
     }
 }
 
-/// The only numbers in these lists are dates.
-fn rows<const N: usize>(list: &Value, header: [&str; N], members: [&str; N]) -> String {
-    let cell = |value: &Value| {
-        if value.is_number() {
-            moment(value)
-        } else {
-            text(value)
-        }
+async fn list(
+    client: &Client,
+    kind: Option<AccessKeyKind>,
+    keyset: Option<String>,
+) -> Result<(), Failure> {
+    let filters = [
+        (&OF_KIND, kind.map(|kind| kind.to_string())),
+        (&OF_KEYSET, keyset),
+    ];
+    let mut list = client
+        .list::<AccessKeyView>(&["access-keys"], &filters, usize::MAX)
+        .await?;
+    for entry in &mut list.value.value {
+        entry.key = None;
+    }
+    let without_values = Received::made_of(list.value, list.warnings)?;
+    client.output.show(&without_values, list_table)
+}
+
+async fn find(client: &Client, id: &str) -> Result<Received<AccessKeyView>, Failure> {
+    let list = client.get::<List<AccessKeyView>>(&["access-keys"]).await?;
+    match list.value.value.into_iter().find(|key| key.id == id) {
+        Some(key) => Received::made_of(key, Vec::new()),
+        None => Err(format!(
+            "no access key has the id {}; see: policy-keys access-key list",
+            quoted(id)
+        )
+        .into()),
+    }
+}
+
+fn list_table(list: &List<AccessKeyView>) -> String {
+    let row = |key: &AccessKeyView| {
+        [
+            key.id.clone(),
+            key.kind.to_string(),
+            optional(key.name.as_ref()),
+            optional(key.keyset.as_ref()),
+            moment(key.created_at),
+        ]
     };
     table(
-        header,
-        items(&list["value"])
-            .iter()
-            .map(|entry| members.map(|name| cell(&entry[name]))),
+        ["ID", "KIND", "NAME", "KEYSET", "SINCE"],
+        list.value.iter().map(row),
     )
 }

@@ -7,20 +7,23 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use zeroize::Zeroizing;
 
 use crate::cli::Failure;
-use crate::clock::{Clock, DAY, Timestamp};
+use crate::clock::{Clock, DAY, HOUR, MINUTE, Timestamp, YEAR};
 use crate::encoding::date::Date;
 use crate::encoding::text;
 use crate::named::Named;
 
 const NEEDS_UNIT: &str = "a span needs a unit, such as 90d";
+/// The letters of a span, the largest first, with their seconds.
 pub const UNITS: [(char, i64); 6] = [
-    ('y', 365 * DAY),
+    ('y', YEAR),
     ('w', 7 * DAY),
     ('d', DAY),
-    ('h', 3600),
-    ('m', 60),
+    ('h', HOUR),
+    ('m', MINUTE),
     ('s', 1),
 ];
+/// A bare number below this would be a date in the spring of 1970.
+const EARLIEST_LIKELY_DATE: Timestamp = 10_000_000;
 
 /// `90d`. A bare 90 could as well mean days as seconds.
 pub fn span(text: &str) -> Result<i64, String> {
@@ -51,7 +54,7 @@ pub fn moment(text: &str) -> Result<Timestamp, String> {
         ("now", _) => Ok(now),
         (_, Ok(span)) if !text.ends_with(|c: char| c.is_ascii_digit()) => Ok(now + span),
         // As seconds since 1970 it would quietly make a key that has long expired.
-        (_, Ok(..10_000_000)) => Err(NEEDS_UNIT.to_owned()),
+        (_, Ok(..EARLIEST_LIKELY_DATE)) => Err(NEEDS_UNIT.to_owned()),
         _ => Date::parse(text)
             .map_err(|error| format!("{error}; or a span from now, such as 90d"))?
             .timestamp()
@@ -60,9 +63,10 @@ pub fn moment(text: &str) -> Result<Timestamp, String> {
 }
 
 /// A value, or `none` to clear it.
-#[derive(Clone, Copy, serde::Serialize)]
+#[derive(Clone, Copy)]
 pub struct Clearable(pub Option<i64>);
 
+/// A parser that also takes `none`.
 pub fn or_none(
     read: fn(&str) -> Result<i64, String>,
 ) -> impl Fn(&str) -> Result<Clearable, String> + Clone {
@@ -76,12 +80,20 @@ pub fn or_none(
 }
 
 /// Lets help and shell completion list the names.
-pub fn choice<T: Named + Send + Sync>() -> impl TypedValueParser<Value = T> {
-    let spellings = T::ALL
+pub fn choice<T: Named + PartialEq + Send + Sync>() -> impl TypedValueParser<Value = T> {
+    choice_of(T::ALL)
+}
+
+/// Like `choice`, for only some of the values.
+pub fn choice_of<T: Named + PartialEq + Send + Sync>(
+    values: &'static [T],
+) -> impl TypedValueParser<Value = T> {
+    let spellings = values
         .iter()
         .map(|value| clap::builder::PossibleValue::new(value.name()));
     let aliases = T::ALIASES
         .iter()
+        .filter(|(_, value)| values.contains(value))
         .map(|(alias, _)| clap::builder::PossibleValue::new(alias).hide(true));
     PossibleValuesParser::new(spellings.chain(aliases))
         .try_map(|name| T::parse(&name).ok_or("unknown"))
@@ -126,8 +138,4 @@ pub fn secret(path: Option<&Path>, prompt: &str) -> Result<Zeroizing<String>, Fa
             .unwrap_or(&text)
             .to_owned(),
     ))
-}
-
-pub fn is_jwt(text: &str) -> bool {
-    text.starts_with("eyJ") && text.contains('.')
 }

@@ -5,17 +5,25 @@ use std::path::{Path, PathBuf};
 use std::slice::from_ref;
 
 use clap::{Args, Subcommand};
-use reqwest::Method;
-use serde::Serialize;
-use serde_json::{Value, json};
 
 use super::client::{Client, Refusal};
 use super::input::{self, Clearable};
-use super::output::{items, keys_table, warn};
+use super::output::{Received, keys_table, warn};
+use crate::api::envelope::{Empty, List};
+use crate::api::key::{
+    GenerateRequest, KeyRequest, KeyView, Password, RotateRequest, SecretRequest, UploadRequest,
+};
+use crate::api::keyset::{KeysetView, RotationRequest};
+use crate::api::parameter::AT;
+use crate::api::status::StatusView;
 use crate::cli::Failure;
 use crate::clock::Timestamp;
 use crate::crypto::{Algorithm, Curve, KeyType, Use};
 use crate::encoding::base64;
+use crate::encoding::forgiving::DateMember;
+use crate::error::Code;
+use crate::keyset::Status;
+use crate::warning::WarningCode;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -91,7 +99,7 @@ pub struct OneKey {
     kid: String,
 }
 
-#[derive(Args, Default, PartialEq, Serialize)]
+#[derive(Args, Default, PartialEq)]
 pub struct Purpose {
     /// What the key is for [default: as the keyset's other keys, else sig]
     #[arg(long = "use", value_name = "USE", ignore_case = true, value_parser = input::choice::<Use>())]
@@ -101,10 +109,9 @@ pub struct Purpose {
     alg: Option<Algorithm>,
 }
 
-#[derive(Args, Default, PartialEq, Serialize)]
+#[derive(Args, Default, PartialEq)]
 pub struct Spec {
     #[command(flatten)]
-    #[serde(flatten)]
     purpose: Purpose,
     /// The key type, if --alg does not imply it
     #[arg(long, ignore_case = true, value_parser = input::choice::<KeyType>())]
@@ -117,7 +124,7 @@ pub struct Spec {
     size: Option<u32>,
 }
 
-#[derive(Args, Serialize)]
+#[derive(Args)]
 pub struct Common {
     /// When it becomes active: `now`, a date such as 2027-03-01 (UTC), or a span from now such as 2d
     #[arg(long, value_name = "WHEN", value_parser = input::moment)]
@@ -133,54 +140,29 @@ pub struct Common {
 impl Command {
     pub async fn run(self, client: &Client) -> Result<(), Failure> {
         let (key, keyset) = match self {
-            Self::List { keyset } => {
-                let (list, active) = (
-                    client.get(&["keysets", &keyset, "keys"]).await?,
-                    client.active_kid(&keyset).await,
-                );
-                return client
-                    .output
-                    .show(&list, |list| keys_table(items(&list["value"]), &active));
-            }
-            Self::Active { keyset, at } => {
-                let request = client
-                    .request(Method::GET, &["keysets", &keyset, "getActiveKey"])
-                    .query(&[("at", at)]);
-                return client.output.show(&client.json_of(request).await?, |key| {
-                    keys_table(from_ref(key), &Value::Null)
-                });
-            }
+            Self::List { keyset } => return list(client, &keyset).await,
+            Self::Active { keyset, at } => return active(client, &keyset, at).await,
             Self::Generate {
                 keyset,
-                mut spec,
+                spec,
                 common,
-            } => {
-                spec.purpose.settle(client, &keyset).await?;
-                (
-                    client
-                        .post(
-                            &["keysets", &keyset, "generateKey"],
-                            &merged([json!(spec), json!(common)]),
-                        )
-                        .await?,
-                    keyset,
-                )
-            }
+            } => (generate(client, &keyset, spec, common).await?, keyset),
             Self::AddSecret {
                 keyset,
                 secret_file,
-                mut purpose,
+                purpose,
                 common,
             } => {
-                purpose.settle(client, &keyset).await?;
-                let secret = json!({ "k": *input::secret(secret_file.as_deref(), "Secret")? });
-                let body = merged([secret, json!(purpose), json!(common)]);
-                (
-                    client
-                        .post(&["keysets", &keyset, "uploadSecret"], &body)
-                        .await?,
-                    keyset,
-                )
+                let request = SecretRequest {
+                    r#use: purpose.usage_in(client, &keyset).await?,
+                    k: input::secret(secret_file.as_deref(), "Secret")?,
+                    alg: purpose.alg,
+                    kid: common.kid,
+                    nbf: date(common.nbf),
+                    exp: date(common.exp),
+                };
+                let path = ["keysets", &keyset, "uploadSecret"];
+                (client.post(&path, &request).await?, keyset)
             }
             Self::Upload {
                 keyset,
@@ -190,106 +172,186 @@ impl Command {
                 purpose,
                 common,
             } => {
-                let file = json!({ "key": base64::standard(input::file(&file)?), "alias": alias });
-                let body = merged([file, json!(purpose), json!(common)]);
+                let request = UploadRequest {
+                    key: base64::standard(input::file(&file)?).into(),
+                    password: None,
+                    alias,
+                    r#use: purpose.r#use,
+                    alg: purpose.alg,
+                    kid: common.kid,
+                    nbf: date(common.nbf),
+                    exp: date(common.exp),
+                };
                 (
-                    upload(client, &keyset, body, password_file.as_deref()).await?,
+                    upload(client, &keyset, request, password_file.as_deref()).await?,
                     keyset,
                 )
             }
-            Self::Rotate { keyset } => (
-                client
-                    .post(&["keysets", &keyset, "rotate"], &json!({}))
-                    .await?,
-                keyset,
-            ),
-            Self::Revoke(OneKey { keyset, kid }) => {
-                let active = client
-                    .post(
-                        &["keysets", &keyset, "rotate"],
-                        &json!({ "kid": kid, "revoke": true }),
-                    )
-                    .await?;
-                writeln!(stderr(), "Revoked {kid}.")?;
-                (active, keyset)
+            Self::Rotate { keyset } => {
+                let path = ["keysets", &keyset, "rotate"];
+                (client.post(&path, &RotateRequest::default()).await?, keyset)
             }
-            Self::Disable(key) => (
-                key.change(client, json!({ "status": "disabled" })).await?,
-                key.keyset,
-            ),
-            Self::Enable(key) => (
-                key.change(client, json!({ "status": "enabled" })).await?,
-                key.keyset,
-            ),
+            Self::Revoke(key) => (key.revoke(client).await?, key.keyset),
+            Self::Disable(key) => (key.set_status(client, Status::Disabled).await?, key.keyset),
+            Self::Enable(key) => (key.set_status(client, Status::Enabled).await?, key.keyset),
             Self::SetDates { key, nbf, exp } => {
-                let dates = [("nbf", nbf), ("exp", exp)]
-                    .into_iter()
-                    .filter_map(|(name, date)| Some((name, json!(date?))));
-                (key.change(client, dates.collect()).await?, key.keyset)
+                let request = KeyRequest {
+                    status: None,
+                    nbf: nbf.map(|Clearable(at)| date(at)),
+                    exp: exp.map(|Clearable(at)| date(at)),
+                };
+                (key.change(client, &request).await?, key.keyset)
             }
         };
-        // The change is made, so a status that cannot be read, as of a backup, is no failure.
-        let status = client
-            .get(&["keysets", &keyset, "status"])
-            .await
-            .unwrap_or_default();
-        let is_a_gap =
-            |warning: &&Value| warning["code"] == "noActiveKey" || warning["code"] == "gapAhead";
-        items(&status["warnings"])
-            .iter()
-            .filter(is_a_gap)
-            .try_for_each(warn)?;
-        client
-            .output
-            .show(&key, |key| keys_table(from_ref(key), &status["active"]))
+        show_change(client, &keyset, &key).await
     }
 }
 
-impl OneKey {
-    async fn change(&self, client: &Client, change: Value) -> Result<Value, Failure> {
-        let path = ["keysets", &self.keyset, "keys", &self.kid];
-        client.patch(&path, &change).await?;
-        client.get(&path).await
-    }
+async fn list(client: &Client, keyset: &str) -> Result<(), Failure> {
+    let list = client
+        .get::<List<KeyView>>(&["keysets", keyset, "keys"])
+        .await?;
+    let active = client.active_kid(keyset).await;
+    client
+        .output
+        .show(&list, |list| keys_table(&list.value, active.as_deref()))
 }
 
-impl Purpose {
-    /// The API requires `use` where a person would think it obvious.
-    async fn settle(&mut self, client: &Client, keyset: &str) -> Result<(), Failure> {
-        self.r#use = self.r#use.or(self.alg.map(Algorithm::usage));
-        if self.r#use.is_none() {
-            let held = client.get(&["keysets", keyset]).await?["keys"][0]["use"].clone();
-            self.r#use = Some(serde_json::from_value(held).unwrap_or(Use::Sig));
-        }
-        Ok(())
-    }
+async fn active(client: &Client, keyset: &str, at: Option<Timestamp>) -> Result<(), Failure> {
+    let query = [(&AT, at.map(|at| at.to_string()))];
+    let key = client
+        .get_with(&["keysets", keyset, "getActiveKey"], &query)
+        .await?;
+    client
+        .output
+        .show(&key, |key| keys_table(from_ref(key), None))
+}
+
+async fn generate(
+    client: &Client,
+    keyset: &str,
+    spec: Spec,
+    common: Common,
+) -> Result<Received<KeyView>, Failure> {
+    let request = GenerateRequest {
+        r#use: spec.purpose.usage_in(client, keyset).await?,
+        kty: spec.kty,
+        alg: spec.purpose.alg,
+        crv: spec.crv,
+        size: spec.size.map(i64::from),
+        kid: common.kid,
+        nbf: date(common.nbf),
+        exp: date(common.exp),
+    };
+    client
+        .post(&["keysets", keyset, "generateKey"], &request)
+        .await
 }
 
 /// Asks for a password only once the service has said that the file needs one.
 async fn upload(
     client: &Client,
     keyset: &str,
-    mut body: Value,
+    mut request: UploadRequest,
     password_file: Option<&Path>,
-) -> Result<Value, Failure> {
+) -> Result<Received<KeyView>, Failure> {
     let path = ["keysets", keyset, "importKey"];
     if password_file.is_none() {
-        match client.post(&path, &body).await {
-            Err(failure)
-                if failure
-                    .downcast_ref::<Refusal>()
-                    .is_some_and(|refusal| refusal.code == "wrongPassword") => {}
+        match client.post(&path, &request).await {
+            Err(failure) if Refusal::has_code(&failure, Code::WrongPassword) => {}
             outcome => return outcome,
         }
     }
-    body["password"] = input::secret(password_file, "Password")?.as_str().into();
-    client.post(&path, &body).await
+    request.password = Some(Password(input::secret(password_file, "Password")?));
+    client.post(&path, &request).await
 }
 
-fn merged<const N: usize>(objects: [Value; N]) -> Value {
-    objects
-        .iter()
-        .filter_map(Value::as_object)
-        .flat_map(Clone::clone)
-        .collect()
+/// Shows the key, and warns if its keyset now has a gap.
+async fn show_change(
+    client: &Client,
+    keyset: &str,
+    key: &Received<KeyView>,
+) -> Result<(), Failure> {
+    let mut active = None;
+    // The change is made, so a status that cannot be read, as of a `.bak`, is no failure.
+    if let Ok(status) = client
+        .get::<StatusView>(&["keysets", keyset, "status"])
+        .await
+    {
+        for warning in &status.warnings {
+            if let Some(WarningCode::NoActiveKey | WarningCode::GapAhead) = warning.code.known() {
+                warn(warning)?;
+            }
+        }
+        active = status.value.active;
+    }
+    client
+        .output
+        .show(key, |key| keys_table(from_ref(key), active.as_deref()))
+}
+
+impl OneKey {
+    /// Gives the key that is active afterwards.
+    async fn revoke(&self, client: &Client) -> Result<Received<KeyView>, Failure> {
+        let request = RotateRequest {
+            revoke: Some(true),
+            kid: Some(self.kid.clone()),
+        };
+        let active = client
+            .post(&["keysets", &self.keyset, "rotate"], &request)
+            .await?;
+        writeln!(stderr(), "Revoked {}.", self.kid)?;
+        Ok(active)
+    }
+
+    async fn set_status(
+        &self,
+        client: &Client,
+        status: Status,
+    ) -> Result<Received<KeyView>, Failure> {
+        let request = KeyRequest {
+            status: Some(status),
+            ..KeyRequest::default()
+        };
+        self.change(client, &request).await
+    }
+
+    async fn change(
+        &self,
+        client: &Client,
+        request: &KeyRequest,
+    ) -> Result<Received<KeyView>, Failure> {
+        let path = ["keysets", &self.keyset, "keys", &self.kid];
+        client.patch::<Empty>(&path, request).await?;
+        client.get(&path).await
+    }
+}
+
+impl Purpose {
+    /// The API requires `use` where a person would think it obvious.
+    async fn usage_in(&self, client: &Client, keyset: &str) -> Result<Use, Failure> {
+        if let Some(usage) = self.r#use.or(self.alg.map(Algorithm::usage)) {
+            return Ok(usage);
+        }
+        let keyset: KeysetView = client.get(&["keysets", keyset]).await?.value;
+        Ok(keyset.keys.first().map_or(Use::Sig, |key| key.jwk.r#use))
+    }
+}
+
+impl Spec {
+    /// A policy that makes such keys.
+    pub fn every(&self, seconds: i64) -> RotationRequest {
+        RotationRequest {
+            every_seconds: seconds,
+            r#use: self.purpose.r#use,
+            kty: self.kty,
+            alg: self.purpose.alg,
+            crv: self.crv,
+            size: self.size.map(i64::from),
+        }
+    }
+}
+
+fn date(at: Option<Timestamp>) -> Option<DateMember> {
+    at.map(|at| DateMember(Some(at)))
 }

@@ -3,12 +3,15 @@
 use std::io::{IsTerminal, Write, stderr, stdin};
 
 use clap::{Args, Subcommand};
-use serde_json::{Value, json};
 
 use super::client::Client;
 use super::input::{self, Clearable};
 use super::key::Spec;
-use super::output::{items, keys_table, span, table, text};
+use super::output::{Received, keys_table, optional, span, table};
+use crate::api::envelope::List;
+use crate::api::keyset::{
+    KeysetRequest, KeysetView, RestoreRequest, RotationRequest, RotationView,
+};
 use crate::cli::Failure;
 use crate::keyset::{JwksAccess, KeysetName};
 
@@ -73,64 +76,65 @@ pub struct Settings {
 
 impl Command {
     pub async fn run(self, client: &Client) -> Result<(), Failure> {
-        let keyset = match self {
+        let keyset: Received<KeysetView> = match self {
             Self::List => {
-                return client.output.show(
-                    &client.list(&["keysets"], &[], usize::MAX).await?,
-                    list_table,
-                );
+                let list = client.list(&["keysets"], &[], usize::MAX).await?;
+                return client.output.show(&list, list_table);
             }
             Self::Delete { id, yes } => return delete(client, &id, yes).await,
             Self::Show { id } => client.get(&["keysets", &id]).await?,
             Self::Update { id, settings } => {
-                client.patch(&["keysets", &id], &settings.body()?).await?
+                client
+                    .patch(&["keysets", &id], &settings.into_request()?)
+                    .await?
             }
             Self::Restore { backup, id } => {
-                client
-                    .post(&["keysets", &backup, "restore"], &json!({ "id": id }))
-                    .await?
+                let path = ["keysets", &backup, "restore"];
+                client.post(&path, &RestoreRequest { id }).await?
             }
             Self::Create {
                 id,
                 exportable,
                 settings,
             } => {
-                let mut body = settings.body()?;
-                (body["id"], body["exportable"]) = (id.into(), exportable.into());
-                client.post(&["keysets"], &body).await?
+                let request = KeysetRequest {
+                    id: Some(id),
+                    exportable: Some(exportable),
+                    ..settings.into_request()?
+                };
+                client.post(&["keysets"], &request).await?
             }
         };
-        let active = client.active_kid(&text(&keyset["id"])).await;
+        let active = client.active_kid(&keyset.value.id).await;
         client
             .output
-            .show(&keyset, |keyset| details(keyset, &active))
+            .show(&keyset, |keyset| details(keyset, active.as_deref()))
     }
 }
 
 impl Settings {
-    fn body(&self) -> Result<Value, Failure> {
-        let mut body = json!({
-            "issuer": self.issuer,
-            "maxTokenLifetimeSeconds": self.max_token_lifetime,
-            "jwksAccess": self.jwks_access,
-            "publishEncryptionKeys": self.publish_encryption_keys,
-        });
-        let mut policy = json!(self.spec);
+    fn into_request(self) -> Result<KeysetRequest, Failure> {
+        Ok(KeysetRequest {
+            id: None,
+            rotation: self.rotation()?,
+            issuer: self.issuer,
+            max_token_lifetime_seconds: self.max_token_lifetime,
+            jwks_access: self.jwks_access,
+            publish_encryption_keys: self.publish_encryption_keys,
+            exportable: None,
+            keys: None,
+            keys_v2: None,
+            warnings: None,
+        })
+    }
+
+    fn rotation(&self) -> Result<Option<Option<RotationRequest>>, Failure> {
         match self.rotate_every {
-            Some(Clearable(Some(every))) => {
-                policy["everySeconds"] = every.into();
-                body["rotation"] = policy;
-            }
-            _ if self.spec != Spec::default() => {
-                return Err(
-                    "--use, --kty, --alg, --crv and --size describe the keys that rotation makes; add --rotate-every"
-                        .into(),
-                );
-            }
-            Some(Clearable(None)) => body["rotation"] = Value::Null,
-            None => {}
+            Some(Clearable(Some(seconds))) => Ok(Some(Some(self.spec.every(seconds)))),
+            _ if self.spec != Spec::default() => Err("--use, --kty, --alg, --crv and --size describe the keys that rotation makes; add --rotate-every".into()),
+            Some(Clearable(None)) => Ok(Some(None)),
+            None => Ok(None),
         }
-        Ok(body)
     }
 }
 
@@ -163,57 +167,62 @@ async fn delete(client: &Client, id: &str, confirmed: bool) -> Result<(), Failur
     })
 }
 
-fn list_table(list: &Value) -> String {
-    let row = |keyset: &Value| {
+fn list_table(list: &List<KeysetView>) -> String {
+    let row = |keyset: &KeysetView| {
         [
-            text(&keyset["id"]),
-            text(&keyset["keys"][0]["use"]),
-            items(&keyset["keys"]).len().to_string(),
-            rotation(keyset),
+            keyset.id.clone(),
+            optional(keyset.keys.first().map(|key| key.jwk.r#use)),
+            keyset.keys.len().to_string(),
+            describe_rotation(keyset.rotation.as_ref()),
         ]
     };
     table(
         ["ID", "USE", "KEYS", "ROTATION"],
-        items(&list["value"]).iter().map(row),
+        list.value.iter().map(row),
     )
 }
 
-fn details(keyset: &Value, active: &Value) -> String {
+fn details(keyset: &KeysetView, active_kid: Option<&str>) -> String {
+    // No `..`, so that the compiler asks for a new setting.
+    let KeysetView {
+        id,
+        issuer,
+        max_token_lifetime_seconds,
+        jwks_access,
+        publish_encryption_keys,
+        exportable,
+        rotation,
+        keys,
+        keys_v2: _,
+    } = keyset;
     let settings = [
-        ("Keyset", text(&keyset["id"])),
-        ("Issuer", text(&keyset["issuer"])),
-        (
-            "Longest token lifetime",
-            span(&keyset["maxTokenLifetimeSeconds"]),
-        ),
-        ("Rotation", rotation(keyset)),
-        ("JWKS access", text(&keyset["jwksAccess"])),
+        ("Keyset", id.clone()),
+        ("Issuer", issuer.clone()),
+        ("Longest token lifetime", span(*max_token_lifetime_seconds)),
+        ("Rotation", describe_rotation(rotation.as_ref())),
+        ("JWKS access", jwks_access.to_string()),
         (
             "Publishes encryption keys",
-            text(&keyset["publishEncryptionKeys"]),
+            publish_encryption_keys.to_string(),
         ),
-        ("Exportable", text(&keyset["exportable"])),
+        ("Exportable", exportable.to_string()),
     ];
-    let keys = match items(&keyset["keys"]) {
-        [] => "No keys yet. Add one with: policy-keys key generate, key upload or key add-secret"
-            .to_owned(),
-        keys => keys_table(keys, active),
+    let settings = table(
+        ["", ""],
+        settings.map(|(name, value)| [name.to_owned(), value]),
+    );
+    let keys = if keys.is_empty() {
+        "No keys yet. Add one with: policy-keys key generate, key upload or key add-secret"
+            .to_owned()
+    } else {
+        keys_table(keys, active_kid)
     };
-    format!(
-        "{}\n\n{keys}",
-        table(
-            ["", ""],
-            settings.map(|(name, value)| [name.to_owned(), value])
-        )
-    )
+    format!("{settings}\n\n{keys}")
 }
 
-fn rotation(keyset: &Value) -> String {
-    keyset.get("rotation").map_or("off".to_owned(), |policy| {
-        format!(
-            "{} every {}",
-            text(&policy["alg"]),
-            span(&policy["everySeconds"])
-        )
-    })
+fn describe_rotation(policy: Option<&RotationView>) -> String {
+    match policy {
+        Some(policy) => format!("{} every {}", policy.alg, span(policy.every_seconds)),
+        None => "off".to_owned(),
+    }
 }

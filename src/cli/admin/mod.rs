@@ -1,7 +1,9 @@
 //! The commands that call the REST API.
 
 mod access_key;
+mod audit;
 mod client;
+mod connection;
 mod input;
 mod key;
 mod keyset;
@@ -13,7 +15,7 @@ use std::process::ExitCode;
 
 use clap::Subcommand;
 
-use self::client::Remote;
+use self::connection::Remote;
 use super::Failure;
 
 #[derive(Subcommand)]
@@ -46,7 +48,7 @@ pub enum Command {
         remote: Remote,
     },
     /// Show the audit trail, newest first
-    Audit(access_key::Audit),
+    Audit(audit::Audit),
 }
 
 impl Command {

@@ -3,12 +3,24 @@
 use std::process::ExitCode;
 
 use clap::Args;
-use serde_json::{Value, json};
+use serde::Serialize;
 
-use super::client::Remote;
+use super::connection::Remote;
 use super::input;
-use super::output::{items, moment, table, text};
+use super::output::{Received, moment, table};
+use crate::api::envelope::List;
+use crate::api::keyset::KeysetView;
+use crate::api::status::{SpanView, StatusView};
 use crate::cli::{Failure, print_failure};
+use crate::warning::{Warning, WarningCode};
+
+/// The warnings of `status` that leave a keyset working.
+const IGNORABLE: [WarningCode; 4] = [
+    WarningCode::GapAhead,
+    WarningCode::OnFallback,
+    WarningCode::ShortNotice,
+    WarningCode::JwksTooLarge,
+];
 
 const OK: u8 = 0;
 const WARNING: u8 = 1;
@@ -26,109 +38,109 @@ pub struct Status {
     #[arg(long, value_name = "SPAN", value_parser = input::span)]
     horizon: Option<i64>,
     /// Do not let these warnings change the exit code
-    #[arg(long, value_name = "CODE", value_delimiter = ',', value_parser = ["gapAhead", "onFallback", "shortNotice", "jwksTooLarge"])]
-    ignore: Vec<String>,
+    #[arg(long, value_name = "CODE", value_delimiter = ',', value_parser = input::choice_of(&IGNORABLE))]
+    ignore: Vec<WarningCode>,
     #[command(flatten)]
     remote: Remote,
 }
 
+/// One entry of the overview.
+#[derive(Serialize)]
+struct KeysetStatus {
+    #[serde(flatten)]
+    status: StatusView,
+    id: String,
+}
+
 impl Status {
     pub async fn run(self) -> ExitCode {
-        self.check()
-            .await
-            .inspect_err(print_failure)
-            .unwrap_or(UNKNOWN)
-            .into()
+        match self.check().await {
+            Ok(code) => code.into(),
+            Err(failure) => {
+                print_failure(&failure);
+                UNKNOWN.into()
+            }
+        }
     }
 
     async fn check(&self) -> Result<u8, Failure> {
         let client = self.remote.connect().await?;
         if let Some(id) = &self.keyset {
-            let status = client.get(&["keysets", id, "status"]).await?;
+            let status = client.get::<StatusView>(&["keysets", id, "status"]).await?;
             client.output.show(&status, timeline)?;
-            return Ok(self.severity(&status));
+            return Ok(self.exit_code(&status.warnings, &status.value.timeline));
         }
-        let mut list = client.list(&["keysets"], &[], usize::MAX).await?;
+        let keysets = client
+            .list::<KeysetView>(&["keysets"], &[], usize::MAX)
+            .await?;
+        let mut worst = self.exit_code(&keysets.warnings, &[]);
         let mut statuses = Vec::new();
-        for id in items(&list["value"])
-            .iter()
-            .map(|keyset| text(&keyset["id"]))
-            .filter(|id| !id.ends_with(".bak"))
-        {
-            let mut status = client.get(&["keysets", &id, "status"]).await?;
-            status["id"] = id.into();
-            statuses.push(status);
+        for KeysetView { id, .. } in keysets.value.value {
+            if !id.ends_with(".bak") {
+                let status: StatusView = client.get(&["keysets", &id, "status"]).await?.value;
+                worst = worst.max(self.exit_code(&status.warnings, &status.timeline));
+                statuses.push(KeysetStatus { status, id });
+            }
         }
-        let worst = statuses
-            .iter()
-            .chain([&list])
-            .map(|status| self.severity(status))
-            .max();
-        list["value"] = json!(statuses);
-        client.output.show(&list, overview)?;
-        Ok(worst.unwrap_or(OK))
+        let all = Received::made_of(List::from(statuses), keysets.warnings)?;
+        client.output.show(&all, overview)?;
+        Ok(worst)
     }
 
-    fn severity(&self, status: &Value) -> u8 {
-        let spans = items(&status["timeline"]);
-        let until_gap = || {
-            Some(
-                spans.iter().find(|span| span["kid"].is_null())?["from"].as_i64()?
-                    - spans.first()?["from"].as_i64()?,
-            )
-        };
-        let of = |warning: &Value| match text(&warning["code"]).as_str() {
-            "noActiveKey" | "damagedKeyset" => CRITICAL,
-            "gapAhead"
-                if self
-                    .horizon
-                    .is_some_and(|horizon| until_gap() > Some(horizon)) =>
-            {
-                OK
-            }
-            code if self.ignore.iter().any(|ignored| ignored == code) => OK,
+    fn exit_code(&self, warnings: &[Warning], timeline: &[SpanView]) -> u8 {
+        let code_of = |warning: &Warning| match warning.code.known() {
+            Some(WarningCode::NoActiveKey | WarningCode::DamagedKeyset) => CRITICAL,
+            Some(WarningCode::GapAhead) if self.is_gap_beyond_horizon(timeline) => OK,
+            Some(code) if self.ignore.contains(&code) => OK,
             _ => WARNING,
         };
-        items(&status["warnings"])
-            .iter()
-            .map(of)
-            .max()
-            .unwrap_or(OK)
+        warnings.iter().map(code_of).max().unwrap_or(OK)
+    }
+
+    fn is_gap_beyond_horizon(&self, timeline: &[SpanView]) -> bool {
+        let gap = timeline.iter().find(|span| span.kid.is_none());
+        match (self.horizon, timeline.first(), gap) {
+            (Some(horizon), Some(present), Some(gap)) => gap.from - present.from > horizon,
+            _ => false,
+        }
     }
 }
 
-fn timeline(status: &Value) -> String {
+fn timeline(status: &StatusView) -> String {
+    let row = |span: &SpanView| {
+        [
+            moment(span.from),
+            moment(span.until),
+            active_key(span.kid.as_ref()),
+        ]
+    };
     table(
         ["FROM", "UNTIL", "ACTIVE KEY"],
-        items(&status["timeline"])
-            .iter()
-            .map(|span| [moment(&span["from"]), moment(&span["until"]), holder(span)]),
+        status.timeline.iter().map(row),
     )
 }
 
-fn overview(list: &Value) -> String {
-    let row = |status: &Value| {
-        let codes: Vec<_> = items(&status["warnings"])
+fn overview(list: &List<KeysetStatus>) -> String {
+    let row = |KeysetStatus { status, id }: &KeysetStatus| {
+        let next_change = status.timeline.first().and_then(|span| span.until);
+        let codes: Vec<_> = status
+            .warnings
             .iter()
-            .map(|warning| text(&warning["code"]))
+            .map(|warning| warning.code.name())
             .collect();
         [
-            text(&status["id"]),
-            holder(&status["timeline"][0]),
-            moment(&status["timeline"][0]["until"]),
+            id.clone(),
+            active_key(status.active.as_ref()),
+            moment(next_change),
             codes.join(", "),
         ]
     };
     table(
         ["KEYSET", "ACTIVE KEY", "NEXT CHANGE", "WARNINGS"],
-        items(&list["value"]).iter().map(row),
+        list.value.iter().map(row),
     )
 }
 
-fn holder(span: &Value) -> String {
-    if span["kid"].is_null() {
-        "(none)".to_owned()
-    } else {
-        text(&span["kid"])
-    }
+fn active_key(kid: Option<&String>) -> String {
+    kid.map_or("(none)", String::as_str).to_owned()
 }

@@ -5,15 +5,17 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Args;
-use reqwest::Method;
-use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::client::Remote;
+use super::connection::Remote;
 use super::input;
-use super::output::text;
+use super::output::{optional, printable};
+use crate::api::token::{SignRequest, Signed, Verdict, VerifyRequest};
 use crate::cli::Failure;
-use crate::encoding::json::{self, ObjectWriter, RawObject};
+use crate::crypto::jws::looks_like_a_jwt;
+use crate::encoding::json::{ObjectWriter, RawObject};
+use crate::encoding::text;
+use crate::keyset::KeysetName;
 use crate::service::DEFAULT;
 
 #[derive(Args)]
@@ -55,63 +57,68 @@ pub struct Verify {
 
 impl Sign {
     pub async fn run(self) -> Result<(), Failure> {
-        let given = match &self.claims_file {
-            Some(path) => crate::encoding::text::decode(&input::file(path)?, None)?.into_owned(),
-            None => self.claims.unwrap_or("{}".to_owned()),
+        let request = SignRequest {
+            claims: Some(self.all_claims()?),
+            expires_in: self.expires_in.map(|seconds| seconds as f64),
+            header: None,
+            payload: None,
         };
-        let mut claims = ObjectWriter::with_capacity(given.len());
-        RawObject::parse(&given)
-            .map_err(|error| error.within("the claims"))?
-            .iter()
-            .for_each(|(name, value)| claims.member(name, value));
-        self.string_claims
-            .iter()
-            .for_each(|(name, value)| claims.member(name, value));
-
-        let mut body = ObjectWriter::with_capacity(given.len());
-        body.member(
-            "claims",
-            serde_json::from_slice::<&RawValue>(&claims.finish())?,
-        );
-        body.member("expiresIn", &self.expires_in);
         let client = self.remote.connect().await?;
         let signed = client
-            .json_of(
-                client
-                    .request(Method::POST, &["keysets", &self.keyset, "sign"])
-                    .body(body.finish()),
-            )
+            .post::<Signed>(&["keysets", &self.keyset, "sign"], &request)
             .await?;
-        client.output.show(&signed, |signed| text(&signed["token"]))
+        client
+            .output
+            .show(&signed, |signed| printable(&signed.token))
+    }
+
+    fn all_claims(&self) -> Result<Box<RawValue>, Failure> {
+        let given = match &self.claims_file {
+            Some(path) => text::decode(&input::file(path)?, None)?.into_owned(),
+            None => self.claims.as_deref().unwrap_or("{}").to_owned(),
+        };
+        let members = RawObject::parse(&given).map_err(|error| error.within("the claims"))?;
+        let mut claims = ObjectWriter::with_capacity(given.len());
+        for (name, value) in members.iter() {
+            claims.member(name, value);
+        }
+        for (name, value) in &self.string_claims {
+            claims.member(name, value);
+        }
+        Ok(serde_json::from_slice(&claims.finish())?)
     }
 }
 
 impl Verify {
     pub async fn run(self) -> Result<ExitCode, Failure> {
-        if input::is_jwt(&self.keyset) {
+        let keyset = &self.keyset;
+        if looks_like_a_jwt(keyset.as_bytes()) && KeysetName::parse(keyset).is_none() {
             return Err("give the token on standard input or with --token-file: other users can see arguments".into());
         }
-        let body = json!({ "token": *input::secret(self.token_file.as_deref(), "Token")?, "audience": self.audience, "issuer": self.issuer });
+        let request = VerifyRequest {
+            token: input::secret(self.token_file.as_deref(), "Token")?.to_string(),
+            audience: self.audience,
+            issuer: self.issuer,
+        };
         let client = self.remote.connect().await?;
         let answer = client
-            .text_of(
-                client
-                    .request(Method::POST, &["keysets", &self.keyset, "verify"])
-                    .body(json::to_vec(&body)),
-            )
+            .post::<Verdict>(&["keysets", keyset, "verify"], &request)
             .await?;
-        let verdict = RawObject::parse(&answer)?;
-        match verdict.get("claims").or(verdict.get("payload")) {
-            _ if client.output.json => writeln!(stdout(), "{answer}")?,
-            Some(content) => writeln!(stdout(), "{content}")?,
-            None => writeln!(
+        let verdict = answer.value;
+        if client.output.json {
+            writeln!(stdout(), "{}", answer.json)?;
+        } else if let Some(claims) = verdict.claims {
+            writeln!(stdout(), "{claims}")?;
+        } else if let Some(payload) = verdict.payload {
+            writeln!(stdout(), "{}", serde_json::to_string(&payload)?)?;
+        } else {
+            writeln!(
                 stderr(),
-                "not valid for the keyset {}: {}",
-                self.keyset,
-                text(&verdict.typed("reason", "a string")?.unwrap_or_default())
-            )?,
+                "not valid for the keyset {keyset}: {}",
+                optional(verdict.reason)
+            )?;
         }
-        Ok(if verdict.typed("valid", "true or false")? == Some(true) {
+        Ok(if verdict.valid {
             ExitCode::SUCCESS
         } else {
             ExitCode::FAILURE

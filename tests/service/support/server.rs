@@ -55,7 +55,7 @@ impl Server {
     /// Moves the clock, and lets rotation do what is due.
     pub async fn set_time(&self, now: i64) {
         self.clock.store(now, Ordering::SeqCst);
-        self.running.settle().await;
+        self.running.run_background_now().await;
     }
 
     pub async fn stop(self) -> Arc<Database> {

@@ -14,6 +14,7 @@ pub fn client_for(url: &Url) -> ClientBuilder {
     }
 }
 
+/// Whether a request to `url` stays on this machine.
 pub fn is_loopback(url: &Url) -> bool {
     match url.host() {
         Some(Host::Ipv4(address)) => address.is_loopback(),

@@ -6,14 +6,17 @@ use std::sync::Arc;
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
 
-use super::{sign, view};
+use super::header;
+use crate::api::key::KeyView;
+use crate::api::publishing::{self, Discovery, Jwks};
 use crate::clock::Timestamp;
 use crate::encoding::json;
 use crate::error::Result;
 use crate::keyset::Key;
 use crate::store::KeysetRecord;
 
-pub struct Loaded {
+/// A keyset as the snapshot holds it.
+pub struct CachedKeyset {
     pub record: Arc<KeysetRecord>,
     prebuilt: ArcSwapOption<Prebuilt>,
 }
@@ -24,10 +27,11 @@ pub struct Prebuilt {
     pub issuer: String,
     pub jwks: Document,
     pub discovery: Document,
-    active: Option<Active>,
+    active: Option<ActiveKey>,
 }
 
-pub struct Active {
+/// The active key, with what is derived from it.
+pub struct ActiveKey {
     pub key: Key,
     /// The answer to `getActiveKey`.
     pub json: Bytes,
@@ -35,14 +39,16 @@ pub struct Active {
     pub jwt_header: String,
 }
 
+/// JSON that is ready to send.
 #[derive(Clone)]
 pub struct Document {
     pub body: Bytes,
-    /// Depends on the body alone, so it is equal on all replicas.
+    /// With its quotes.
     pub etag: Bytes,
 }
 
-impl Loaded {
+impl CachedKeyset {
+    /// Builds nothing yet, so that starting with many keysets stays quick.
     pub fn new(record: Arc<KeysetRecord>) -> Self {
         Self {
             record,
@@ -57,11 +63,8 @@ impl Loaded {
         public_url: &str,
         read: impl FnOnce(&Prebuilt) -> T,
     ) -> T {
-        if let Some(prebuilt) = self
-            .prebuilt
-            .load()
-            .as_ref()
-            .filter(|prebuilt| prebuilt.valid.contains(&now))
+        if let Some(prebuilt) = self.prebuilt.load().as_ref()
+            && prebuilt.valid.contains(&now)
         {
             return read(prebuilt);
         }
@@ -75,7 +78,7 @@ impl Loaded {
         &self,
         now: Timestamp,
         public_url: &str,
-        read: impl FnOnce(&Active, &Prebuilt) -> Result<T>,
+        read: impl FnOnce(&ActiveKey, &Prebuilt) -> Result<T>,
     ) -> Result<T> {
         self.with_prebuilt(now, public_url, |prebuilt| match &prebuilt.active {
             Some(active) => read(active, prebuilt),
@@ -88,28 +91,33 @@ impl Prebuilt {
     fn new(record: &KeysetRecord, now: Timestamp, public_url: &str) -> Self {
         let keyset = &record.keyset;
         let published = keyset.published_at(now);
+        let base_url = publishing::base_url(public_url, &record.name.id);
+        let issuer = publishing::issuer(public_url, &record.name.id, &keyset.settings);
         Self {
             valid: now..keyset.next_change_after(now).unwrap_or(Timestamp::MAX),
-            issuer: view::issuer(record, public_url),
-            jwks: Document::new(&view::Jwks::new(&published)),
-            discovery: Document::new(&view::Discovery::new(record, &published, public_url)),
-            active: keyset.active_at(now).map(|key| Active {
+            jwks: Document::new(&Jwks::new(&published)),
+            discovery: Document::new(&Discovery::new(issuer.clone(), &base_url, &published)),
+            issuer,
+            active: keyset.active_at(now).map(|key| ActiveKey {
                 key: key.clone(),
-                json: json::to_vec(&view::KeyView::new(key))
-                    .into_boxed_slice()
-                    .into(),
-                jwt_header: sign::usual_jwt_header(key),
+                json: to_bytes(&KeyView::from(key)),
+                jwt_header: header::usual_for_jwt(key),
             }),
         }
     }
 }
 
 impl Document {
-    pub fn new(content: &impl serde::Serialize) -> Self {
-        let body = json::to_vec(content);
+    fn new(content: &impl serde::Serialize) -> Self {
+        let body = to_bytes(content);
         Self {
-            etag: view::etag(&body).into(),
-            body: body.into_boxed_slice().into(),
+            etag: publishing::etag(&body).into(),
+            body,
         }
     }
+}
+
+/// Without spare room, as it is kept for long.
+fn to_bytes(content: &impl serde::Serialize) -> Bytes {
+    json::to_vec(content).into_boxed_slice().into()
 }

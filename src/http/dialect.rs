@@ -2,12 +2,21 @@
 
 use std::borrow::Cow;
 
-use super::routes::Dialect;
+use crate::api::keyset::KeysetView;
 use crate::error::Code;
 
 const PREFIX: &str = "B2C_1A_";
+const GRAPH_KEYS: &str = "keys_v2";
+
+/// The spelling of paths, members and error codes that a request uses.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Dialect {
+    Native,
+    Graph,
+}
 
 impl Dialect {
+    /// Where the keysets are.
     pub(super) fn collection_path(self) -> &'static str {
         match self {
             Self::Native => "/v1/keysets",
@@ -23,6 +32,7 @@ impl Dialect {
         }
     }
 
+    /// The stored name for one that a request gave. Graph adds its prefix if that is missing.
     pub(super) fn keyset_name(self, given: &str) -> String {
         if given.is_empty() || strip_prefix_in_any_case(given, self.prefix()).is_some() {
             given.to_owned()
@@ -31,13 +41,22 @@ impl Dialect {
         }
     }
 
-    pub(super) fn key_list_names(self) -> &'static [&'static str] {
+    /// The members of requests that only the other dialect has.
+    pub(super) fn foreign_members(self) -> &'static [&'static str] {
         match self {
-            Self::Native => &["keys"],
-            Self::Graph => &["keys", "keys_v2"],
+            Self::Native => &[GRAPH_KEYS],
+            Self::Graph => &[],
         }
     }
 
+    /// Adds the members that only this dialect's answers have.
+    pub(super) fn adapt(self, view: &mut KeysetView) {
+        if self == Self::Graph {
+            view.keys_v2 = Some(view.keys.clone());
+        }
+    }
+
+    /// B2C's own codes where scripts are known to look for them, and ours otherwise.
     pub(super) fn error_name_and_status(self, code: Code) -> (&'static str, u16) {
         let (name, status) = code.name_and_status();
         match code {
@@ -77,7 +96,7 @@ pub fn native_path(segments: &[Cow<'_, str>]) -> Option<Vec<Cow<'static, str>>> 
             .and_then(|call| call.split_once('('))
             .unwrap_or((segment, ""));
         let name = strip_prefix_in_any_case(name, "microsoft.graph.").unwrap_or(name);
-        native.push(if name.eq_ignore_ascii_case("keys_v2") {
+        native.push(if name.eq_ignore_ascii_case(GRAPH_KEYS) {
             "keys".into()
         } else {
             name.to_owned().into()

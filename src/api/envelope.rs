@@ -1,0 +1,94 @@
+//! The shapes that many answers share.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::warning::Warning;
+
+/// An answer, with a `warnings` member beside its own if there are any.
+#[derive(Serialize, Deserialize)]
+pub struct Warned<T> {
+    #[serde(flatten)]
+    pub value: T,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<Warning>,
+}
+
+impl<T> Warned<T> {
+    /// The same warnings beside another value.
+    pub fn map<U>(self, convert: impl FnOnce(T) -> U) -> Warned<U> {
+        Warned {
+            value: convert(self.value),
+            warnings: self.warnings,
+        }
+    }
+}
+
+impl<T> From<T> for Warned<T> {
+    fn from(value: T) -> Self {
+        Self {
+            value,
+            warnings: Vec::new(),
+        }
+    }
+}
+
+/// A list, or one page of it, as OData writes it.
+#[derive(Serialize, Deserialize)]
+pub struct List<T> {
+    pub value: Vec<T>,
+    #[serde(rename = "@odata.nextLink", skip_serializing_if = "Option::is_none")]
+    pub next_link: Option<String>,
+    #[serde(rename = "@odata.count", skip_serializing_if = "Option::is_none")]
+    pub count: Option<usize>,
+}
+
+impl<T> From<Vec<T>> for List<T> {
+    fn from(value: Vec<T>) -> Self {
+        Self {
+            value,
+            next_link: None,
+            count: None,
+        }
+    }
+}
+
+/// An object with no members.
+#[derive(Serialize, Deserialize)]
+pub struct Empty {}
+
+/// The answer of a probe that passed.
+#[derive(Serialize, ToSchema)]
+pub struct Healthy {
+    status: &'static str,
+}
+
+impl Healthy {
+    pub const OK: Self = Self { status: "ok" };
+}
+
+/// The answer of every call that failed.
+#[derive(Serialize, Deserialize, ToSchema)]
+#[schema(as = Error)]
+pub struct ErrorEnvelope {
+    pub error: ErrorDetail,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ErrorDetail {
+    pub code: String,
+    /// Names the cause, and what to do.
+    pub message: String,
+    pub inner_error: InnerError,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct InnerError {
+    /// In the Graph dialect: the native code.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub code: Option<String>,
+    #[serde(rename = "request-id")]
+    pub request_id: String,
+    pub date: String,
+}

@@ -1,0 +1,334 @@
+//! The keys of a keyset.
+
+use std::fmt;
+
+use serde::de::{self, Deserializer, Visitor};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use utoipa::ToSchema;
+use utoipa::openapi::schema::SchemaType;
+use utoipa::openapi::{ObjectBuilder, Type};
+use zeroize::Zeroizing;
+
+use super::publishing::Jwk;
+use super::schema;
+use crate::clock::Timestamp;
+use crate::crypto::{Algorithm, Curve, KeyType, Material, PrivateParameters, SpecRequest, Use};
+use crate::encoding::base64;
+use crate::encoding::forgiving::{DateMember, nullable};
+use crate::error::{Error, Result};
+use crate::import::NewKey;
+use crate::keyset::{Key, KeyChange, Origin, Status};
+
+/// A key as admins see it. It has no place for private material.
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+#[schema(as = Key)]
+pub struct KeyView {
+    #[serde(flatten)]
+    pub jwk: Jwk,
+    pub status: Status,
+    pub origin: Origin,
+    /// When the key leaves the JWKS and stops verifying. Absent if that is never.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trusted_until: Option<i64>,
+    pub created_at: i64,
+}
+
+impl KeyView {
+    /// The members that a JWK lacks, and that have no effect when a key is sent back.
+    pub const READ_ONLY_MEMBERS: [&str; 4] = ["origin", "trustedUntil", "createdAt", "warnings"];
+}
+
+impl From<&Key> for KeyView {
+    fn from(key: &Key) -> Self {
+        Self {
+            jwk: key.into(),
+            status: key.status,
+            origin: key.origin,
+            trusted_until: key.trusted_until(),
+            created_at: key.created_at,
+        }
+    }
+}
+
+/// A key with its private members.
+#[derive(Serialize, ToSchema)]
+pub struct PrivateJwk {
+    #[serde(flatten)]
+    jwk: Jwk,
+    #[serde(flatten)]
+    private: PrivateParameters,
+    /// A secret, in base64url.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    k: Option<String>,
+    /// A secret that was added with `uploadSecret`, as the text that was sent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    secret: Option<String>,
+}
+
+impl PrivateJwk {
+    /// The only way for private material to get into an answer.
+    pub fn expose(key: &Key) -> Result<Self> {
+        key.material.require_private()?;
+        let mut exported = Self {
+            jwk: key.into(),
+            private: PrivateParameters::default(),
+            k: None,
+            secret: None,
+        };
+        match key.material.as_ref() {
+            Material::Pair(pair) => exported.private = pair.expose_parameters()?,
+            Material::Secret(secret) => {
+                exported.k = Some(base64::url(secret.expose()));
+                if key.origin == Origin::Manual {
+                    exported.secret = Some(String::from_utf8_lossy(secret.expose()).into_owned());
+                }
+            }
+            Material::Public(_) => {}
+        }
+        Ok(exported)
+    }
+}
+
+/// A key to generate. Without a type, it is like the keys that the keyset has.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct GenerateRequest {
+    pub r#use: Use,
+    pub kty: Option<KeyType>,
+    pub alg: Option<Algorithm>,
+    pub crv: Option<Curve>,
+    #[schema(schema_with = schema::rsa_size)]
+    pub size: Option<i64>,
+    #[schema(schema_with = schema::kid)]
+    pub kid: Option<String>,
+    pub nbf: Option<DateMember>,
+    pub exp: Option<DateMember>,
+}
+
+/// A secret that the caller already has.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct SecretRequest {
+    pub r#use: Use,
+    /// The secret as plain text.
+    #[schema(value_type = String, min_length = 1)]
+    pub k: Zeroizing<String>,
+    pub alg: Option<Algorithm>,
+    #[schema(schema_with = schema::kid)]
+    pub kid: Option<String>,
+    pub nbf: Option<DateMember>,
+    pub exp: Option<DateMember>,
+}
+
+/// A key file. What the other members say wins over what the file says.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct UploadRequest {
+    #[schema(schema_with = key_file_schema)]
+    pub key: Value,
+    #[schema(value_type = Option<String>)]
+    pub password: Option<Password>,
+    /// A friendly name or thumbprint, for a file with several keys.
+    pub alias: Option<String>,
+    pub r#use: Option<Use>,
+    pub alg: Option<Algorithm>,
+    #[schema(schema_with = schema::kid)]
+    pub kid: Option<String>,
+    pub nbf: Option<DateMember>,
+    pub exp: Option<DateMember>,
+}
+
+/// A change to one key. A member that is left out stays as it is.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[schema(as = KeyChange)]
+pub struct KeyRequest {
+    pub status: Option<Status>,
+    /// Null clears it.
+    #[serde(default, deserialize_with = "nullable")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<DateMember>)]
+    pub nbf: Option<Option<DateMember>>,
+    /// Null clears it.
+    #[serde(default, deserialize_with = "nullable")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<DateMember>)]
+    pub exp: Option<Option<DateMember>>,
+}
+
+/// Which key is to stop signing, and whether its tokens stop verifying too.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RotateRequest {
+    /// Also disables the outgoing key.
+    pub revoke: Option<bool>,
+    #[schema(schema_with = outgoing_kid_schema)]
+    pub kid: Option<String>,
+}
+
+/// What each request that adds a key can say about it.
+pub struct KeyOptions {
+    kid: Option<String>,
+    usage: Option<Use>,
+    alg: Option<Algorithm>,
+    nbf: Option<DateMember>,
+    exp: Option<DateMember>,
+}
+
+impl KeyOptions {
+    /// Lets the request win over what came with the key.
+    pub fn apply(&self, key: NewKey) -> NewKey {
+        NewKey {
+            kid: self.kid.clone().or(key.kid),
+            usage: self.usage.or(key.usage),
+            alg: self.alg.or(key.alg),
+            nbf: self.nbf.and_then(|DateMember(at)| at).or(key.nbf),
+            exp: self.exp.and_then(|DateMember(at)| at).or(key.exp),
+            ..key
+        }
+    }
+}
+
+impl GenerateRequest {
+    /// The type of key, and the rest.
+    pub fn into_parts(self) -> (SpecRequest, KeyOptions) {
+        let Self {
+            r#use,
+            kty,
+            alg,
+            crv,
+            size,
+            kid,
+            nbf,
+            exp,
+        } = self;
+        let usage = Some(r#use);
+        let spec = SpecRequest {
+            usage,
+            key_type: kty,
+            alg,
+            curve: crv,
+            size,
+        };
+        (
+            spec,
+            KeyOptions {
+                kid,
+                usage,
+                alg,
+                nbf,
+                exp,
+            },
+        )
+    }
+}
+
+impl SecretRequest {
+    /// The secret, and the rest.
+    pub fn into_parts(self) -> (Zeroizing<String>, KeyOptions) {
+        let Self {
+            r#use,
+            k,
+            alg,
+            kid,
+            nbf,
+            exp,
+        } = self;
+        (
+            k,
+            KeyOptions {
+                kid,
+                usage: Some(r#use),
+                alg,
+                nbf,
+                exp,
+            },
+        )
+    }
+}
+
+impl UploadRequest {
+    /// What it says about the key, besides where to find it.
+    pub fn options(&self) -> KeyOptions {
+        KeyOptions {
+            kid: self.kid.clone(),
+            usage: self.r#use,
+            alg: self.alg,
+            nbf: self.nbf,
+            exp: self.exp,
+        }
+    }
+}
+
+impl TryFrom<KeyRequest> for KeyChange {
+    type Error = Error;
+
+    fn try_from(request: KeyRequest) -> Result<Self> {
+        let KeyRequest { status, nbf, exp } = request;
+        let change = Self {
+            status,
+            nbf: date_change("nbf", nbf)?,
+            exp: date_change("exp", exp)?,
+        };
+        if change == Self::default() {
+            return Err(Error::invalid(
+                "the body changes nothing; send 'status', 'nbf' or 'exp'",
+            ));
+        }
+        Ok(change)
+    }
+}
+
+/// `0` and `""` are refused: they are what a failed script sends.
+fn date_change(name: &str, sent: Option<Option<DateMember>>) -> Result<Option<Option<Timestamp>>> {
+    match sent {
+        None => Ok(None),
+        Some(None) => Ok(Some(None)),
+        Some(Some(DateMember(Some(at)))) => Ok(Some(Some(at))),
+        Some(Some(DateMember(None))) => Err(Error::invalid(format!(
+            "'{name}' is 0 or empty; send a date, or null to clear it"
+        ))),
+    }
+}
+
+/// The password of a key file.
+#[derive(Default, Serialize)]
+pub struct Password(pub Zeroizing<String>);
+
+impl<'de> Deserialize<'de> for Password {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(PasswordVisitor)
+    }
+}
+
+struct PasswordVisitor;
+
+impl Visitor<'_> for PasswordVisitor {
+    type Value = Password;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a string")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Password, E> {
+        self.visit_string(text.to_owned())
+    }
+
+    fn visit_string<E: de::Error>(self, text: String) -> Result<Password, E> {
+        Ok(Password(Zeroizing::new(text)))
+    }
+
+    /// YAML and shells turn a password of digits into a number.
+    fn visit_u64<E: de::Error>(self, digits: u64) -> Result<Password, E> {
+        self.visit_string(digits.to_string())
+    }
+}
+
+fn key_file_schema() -> ObjectBuilder {
+    ObjectBuilder::new()
+        .schema_type(SchemaType::from_iter([Type::String, Type::Object]))
+        .description(Some("Base64 of a file, PEM text, or a JWK."))
+}
+
+fn outgoing_kid_schema() -> ObjectBuilder {
+    schema::kid().description(Some("Rotates only if this key is still the active one."))
+}

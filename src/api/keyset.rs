@@ -1,0 +1,295 @@
+//! Keysets and their settings.
+//!
+//! The conversions name every field and use no `..`, so that the compiler asks for a new setting.
+
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use utoipa::openapi::schema::Schema;
+use utoipa::openapi::{ObjectBuilder, RefOr};
+use utoipa::{PartialSchema, ToSchema};
+
+use super::key::KeyView;
+use super::{publishing, schema};
+use crate::crypto::{Algorithm, Curve, KeyType, SpecRequest, Use};
+use crate::encoding::forgiving::{Members, nullable};
+use crate::encoding::json;
+use crate::error::Result;
+use crate::import::jwk;
+use crate::keyset::{
+    JwksAccess, KeyEntry, Keyset, KeysetName, LONGEST_ISSUER, ROTATION_PERIODS, RotationChange,
+    RotationPolicy, Settings, SettingsChange, Status, TOKEN_LIFETIMES,
+};
+use crate::warning::Warning;
+
+/// A keyset as admins see it. It has no place for private material.
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+#[schema(as = Keyset)]
+pub struct KeysetView {
+    pub id: String,
+    pub issuer: String,
+    pub max_token_lifetime_seconds: i64,
+    pub jwks_access: JwksAccess,
+    pub publish_encryption_keys: bool,
+    pub exportable: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rotation: Option<RotationView>,
+    /// By `nbf`, keys without one last.
+    pub keys: Vec<KeyView>,
+    // Graph's other name for `keys`.
+    #[serde(rename = "keys_v2", skip_serializing_if = "Option::is_none")]
+    #[schema(ignore)]
+    pub keys_v2: Option<Vec<KeyView>>,
+}
+
+/// A rotation policy.
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+#[schema(as = Rotation)]
+pub struct RotationView {
+    pub every_seconds: i64,
+    r#use: Use,
+    kty: KeyType,
+    pub alg: Algorithm,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    size: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    crv: Option<Curve>,
+}
+
+/// Settings and keys. A setting that is left out stays as it is.
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+#[schema(as = KeysetChange)]
+pub struct KeysetRequest {
+    #[schema(schema_with = schema::keyset_id)]
+    pub id: Option<String>,
+    #[schema(schema_with = issuer_schema)]
+    pub issuer: Option<String>,
+    #[schema(schema_with = lifetime_schema)]
+    pub max_token_lifetime_seconds: Option<i64>,
+    pub jwks_access: Option<JwksAccess>,
+    pub publish_encryption_keys: Option<bool>,
+    /// It cannot change after creation.
+    pub exportable: Option<bool>,
+    /// Null turns rotation off.
+    #[serde(default, deserialize_with = "nullable")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<RotationRequest>)]
+    pub rotation: Option<Option<RotationRequest>>,
+    /// Each is a JWK, or a copy of a stored key.
+    #[schema(value_type = Option<Vec<Object>>)]
+    pub keys: Option<Vec<Value>>,
+    // Graph's other name for `keys`.
+    #[serde(rename = "keys_v2")]
+    #[schema(ignore, value_type = Option<Vec<Object>>)]
+    pub keys_v2: Option<Vec<Value>>,
+    // An answer can be sent back whole.
+    #[serde(skip_serializing)]
+    #[schema(ignore, value_type = Option<Object>)]
+    #[expect(dead_code)]
+    pub warnings: Option<IgnoredAny>,
+}
+
+/// A `KeysetRequest` that must have an `id`.
+#[derive(Deserialize)]
+#[serde(transparent)]
+pub struct NewKeyset(pub KeysetRequest);
+
+/// A rotation policy. Without a type, its keys are like those that the keyset has.
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct RotationRequest {
+    #[schema(schema_with = period_schema)]
+    pub every_seconds: i64,
+    pub r#use: Option<Use>,
+    pub kty: Option<KeyType>,
+    pub alg: Option<Algorithm>,
+    pub crv: Option<Curve>,
+    #[schema(schema_with = schema::rsa_size)]
+    pub size: Option<i64>,
+}
+
+/// The id to restore a backup under, if not its own.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct RestoreRequest {
+    #[schema(schema_with = schema::keyset_id)]
+    pub id: Option<String>,
+}
+
+impl KeysetView {
+    /// The view of the native dialect.
+    pub fn new(name: &KeysetName, keyset: &Keyset, public_url: &str) -> Self {
+        let Settings {
+            issuer: _,
+            max_token_lifetime,
+            jwks_access,
+            publish_encryption_keys,
+            exportable,
+            rotation,
+        } = &keyset.settings;
+        Self {
+            id: name.to_string(),
+            issuer: publishing::issuer(public_url, &name.id, &keyset.settings),
+            max_token_lifetime_seconds: *max_token_lifetime,
+            jwks_access: *jwks_access,
+            publish_encryption_keys: *publish_encryption_keys,
+            exportable: *exportable,
+            rotation: rotation.map(RotationView::from),
+            keys: keyset
+                .keys_by_date()
+                .into_iter()
+                .map(KeyView::from)
+                .collect(),
+            keys_v2: None,
+        }
+    }
+
+    /// With its quotes. Take it before `keys_v2` is set, so that both dialects give the same.
+    pub fn etag(&self) -> String {
+        publishing::etag(&json::to_vec(self))
+    }
+}
+
+impl From<RotationPolicy> for RotationView {
+    fn from(RotationPolicy { every, spec }: RotationPolicy) -> Self {
+        Self {
+            every_seconds: every,
+            r#use: spec.alg.usage(),
+            kty: spec.alg.key_type(),
+            alg: spec.alg,
+            size: spec.bits,
+            crv: spec.alg.curve(),
+        }
+    }
+}
+
+impl KeysetRequest {
+    /// The settings, and the lists of keys, which are not read yet.
+    pub fn into_parts(self) -> (SettingsChange, KeyLists) {
+        let Self {
+            id: _,
+            issuer,
+            max_token_lifetime_seconds,
+            jwks_access,
+            publish_encryption_keys,
+            exportable,
+            rotation,
+            keys,
+            keys_v2,
+            warnings: _,
+        } = self;
+        let settings = SettingsChange {
+            issuer: issuer.map(|issuer| Some(issuer.trim().to_owned())),
+            max_token_lifetime: max_token_lifetime_seconds,
+            jwks_access,
+            publish_encryption_keys,
+            exportable,
+            rotation: rotation.map(|policy| policy.map(RotationChange::from)),
+        };
+        (settings, KeyLists::new(keys, keys_v2))
+    }
+}
+
+impl From<RotationRequest> for RotationChange {
+    fn from(request: RotationRequest) -> Self {
+        let RotationRequest {
+            every_seconds,
+            r#use,
+            kty,
+            alg,
+            crv,
+            size,
+        } = request;
+        Self {
+            every: every_seconds,
+            spec: SpecRequest {
+                usage: r#use,
+                key_type: kty,
+                alg,
+                curve: crv,
+                size,
+            },
+        }
+    }
+}
+
+/// `keys` and `keys_v2`, as far as they were sent and differ.
+pub struct KeyLists(Vec<Vec<Value>>);
+
+impl KeyLists {
+    fn new(keys: Option<Vec<Value>>, keys_v2: Option<Vec<Value>>) -> Self {
+        let mut lists: Vec<_> = [keys, keys_v2].into_iter().flatten().collect();
+        lists.dedup();
+        // SDKs fill the list that they do not use with an empty one.
+        if lists.iter().any(|list| !list.is_empty()) {
+            lists.retain(|list| !list.is_empty());
+        }
+        Self(lists)
+    }
+
+    /// Whether `read` has a private key to check, which is slow work.
+    pub fn has_private_keys(&self) -> bool {
+        let entries = self.0.iter().flatten().filter_map(Value::as_object);
+        let mut names = entries.flat_map(|entry| entry.keys());
+        names.any(|name| name.trim().eq_ignore_ascii_case("d"))
+    }
+
+    /// Reads every entry of every list.
+    pub fn read(self) -> Result<(Vec<Vec<KeyEntry>>, Vec<Warning>)> {
+        let mut lists = Vec::new();
+        let mut warnings = Vec::new();
+        for list in self.0 {
+            let mut entries = Vec::new();
+            for (index, entry) in list.into_iter().enumerate() {
+                let entry = read_entry(entry, &mut warnings);
+                entries.push(entry.map_err(|error| error.within(format_args!("keys[{index}]")))?);
+            }
+            lists.push(entries);
+        }
+        Ok((lists, warnings))
+    }
+}
+
+fn read_entry(entry: Value, warnings: &mut Vec<Warning>) -> Result<KeyEntry> {
+    let mut members = Members::new(entry)?;
+    let disabled = members.take("status")? == Some(Status::Disabled);
+    let kid = members.peek_text("kid").map(str::to_owned);
+    let key = jwk::read(&mut members);
+    members.ignore(&KeyView::READ_ONLY_MEMBERS);
+    members.ignore(&jwk::MEMBERS);
+    warnings.extend(members.finish());
+    Ok(KeyEntry { kid, disabled, key })
+}
+
+impl PartialSchema for NewKeyset {
+    fn schema() -> RefOr<Schema> {
+        let mut schema = KeysetRequest::schema();
+        if let RefOr::T(Schema::Object(object)) = &mut schema {
+            object.description = Some("A keyset to create.".to_owned());
+            object.required.push("id".to_owned());
+        }
+        schema
+    }
+}
+
+impl ToSchema for NewKeyset {
+    fn schemas(schemas: &mut Vec<(String, RefOr<Schema>)>) {
+        KeysetRequest::schemas(schemas);
+    }
+}
+
+fn issuer_schema() -> ObjectBuilder {
+    schema::text()
+        .min_length(Some(1))
+        .max_length(Some(LONGEST_ISSUER))
+}
+
+fn lifetime_schema() -> ObjectBuilder {
+    schema::integer_in(TOKEN_LIFETIMES)
+}
+
+fn period_schema() -> ObjectBuilder {
+    schema::integer_in(ROTATION_PERIODS)
+}

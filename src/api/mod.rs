@@ -1,0 +1,17 @@
+//! Every request and answer of the REST API, as a type.
+//!
+//! The handlers, the OpenAPI document and the command line all use these types, so they cannot
+//! disagree. The doc comments of their fields are published in that document.
+//!
+//! A request may hold a secret, so none implements `Debug`. An answer leaves an unset member out.
+
+pub mod access_key;
+pub mod audit;
+pub mod envelope;
+pub mod key;
+pub mod keyset;
+pub mod parameter;
+pub mod publishing;
+pub mod schema;
+pub mod status;
+pub mod token;

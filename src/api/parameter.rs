@@ -1,0 +1,112 @@
+//! What a request can carry outside its body.
+
+use utoipa::openapi::{ObjectBuilder, Type};
+
+use super::schema;
+use crate::access::AccessKeyKind;
+use crate::named::Named;
+
+/// The most entries in one page of a list, and the number unless `$top` says otherwise.
+pub const MAX_PAGE: usize = 1000;
+
+/// A parameter, with what the OpenAPI document says of it.
+pub struct Parameter {
+    pub name: &'static str,
+    /// `path`, `query` or `header`.
+    pub place: &'static str,
+    pub description: &'static str,
+    pub schema: fn() -> ObjectBuilder,
+}
+
+pub const KEYSET_NAME: Parameter = Parameter {
+    name: "id",
+    place: "path",
+    description: "A keyset's id in any letter case, or a backup's name.",
+    schema: || schema::keyset_name().examples(["default"]),
+};
+
+pub const KID: Parameter = Parameter {
+    name: "kid",
+    place: "path",
+    description: "A key's id.",
+    schema: schema::kid,
+};
+
+pub const ACCESS_KEY_NAME: Parameter = Parameter {
+    name: "name",
+    place: "path",
+    description: "An access key's name.",
+    schema: || schema::text().min_length(Some(1)).examples(["default"]),
+};
+
+pub const ACCESS_KEY_ID: Parameter = Parameter {
+    name: "accessKeyId",
+    place: "path",
+    description: "An access key's id.",
+    schema: || schema::text().min_length(Some(1)).examples(["secondary"]),
+};
+
+/// Every parameter that a route's path can name.
+pub const IN_PATHS: [&Parameter; 4] = [&KEYSET_NAME, &KID, &ACCESS_KEY_NAME, &ACCESS_KEY_ID];
+
+pub const IF_MATCH: Parameter = Parameter {
+    name: "If-Match",
+    place: "header",
+    description: "The keyset's ETag. 412 if it has changed since.",
+    schema: schema::text,
+};
+
+pub const TOP: Parameter = Parameter {
+    name: "$top",
+    place: "query",
+    description: "The size of a page. The default is also the most that a page holds.",
+    schema: || whole_number().default(Some(MAX_PAGE.into())),
+};
+
+pub const SKIP: Parameter = Parameter {
+    name: "$skip",
+    place: "query",
+    description: "How many entries to pass over.",
+    schema: whole_number,
+};
+
+pub const COUNT: Parameter = Parameter {
+    name: "$count",
+    place: "query",
+    description: "With `true`, the answer has `@odata.count`: the length of the whole list.",
+    schema: || ObjectBuilder::new().schema_type(Type::Boolean),
+};
+
+pub const AT: Parameter = Parameter {
+    name: "at",
+    place: "query",
+    description: "Seconds since 1970, or ISO 8601.",
+    schema: schema::text,
+};
+
+pub const TIMELINE_FROM: Parameter = Parameter {
+    name: "from",
+    place: "query",
+    description: "Where the timeline starts, if not now: seconds since 1970, or ISO 8601.",
+    schema: schema::text,
+};
+
+pub const OF_KIND: Parameter = Parameter {
+    name: "kind",
+    place: "query",
+    description: "Only access keys of this kind.",
+    schema: || schema::text().enum_values(Some(AccessKeyKind::ALL.iter().map(|kind| kind.name()))),
+};
+
+pub const OF_KEYSET: Parameter = Parameter {
+    name: "keyset",
+    place: "query",
+    description: "Only entries of this keyset.",
+    schema: schema::keyset_id,
+};
+
+fn whole_number() -> ObjectBuilder {
+    ObjectBuilder::new()
+        .schema_type(Type::Integer)
+        .minimum(Some(0))
+}

@@ -1,0 +1,111 @@
+//! What relying parties fetch. None of these types has a place for private material.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::crypto::{Algorithm, KeyType, PublicKey, PublicParameters, Use, sha256};
+use crate::encoding::base64;
+use crate::keyset::{Key, KeysetId, Settings};
+
+/// Enough of a digest that two bodies never share it.
+const ETAG_BYTES: usize = 18;
+
+/// The public part of a key (RFC 7517), with its dates.
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
+pub struct Jwk {
+    pub kid: String,
+    pub r#use: Use,
+    pub kty: KeyType,
+    pub alg: Algorithm,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub nbf: Option<i64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub exp: Option<i64>,
+    #[serde(flatten)]
+    parameters: PublicParameters,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    x5c: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    x5t: Option<String>,
+    #[serde(rename = "x5t#S256", skip_serializing_if = "Option::is_none")]
+    x5t_s256: Option<String>,
+}
+
+/// A keyset's public keys, the active one first.
+#[derive(Serialize, ToSchema)]
+pub struct Jwks {
+    keys: Vec<Jwk>,
+}
+
+/// As much of OpenID Connect Discovery as a verifier needs.
+#[derive(Serialize, ToSchema)]
+pub struct Discovery {
+    issuer: String,
+    jwks_uri: String,
+    id_token_signing_alg_values_supported: BTreeSet<Algorithm>,
+    response_types_supported: Vec<&'static str>,
+    subject_types_supported: Vec<&'static str>,
+}
+
+impl From<&Key> for Jwk {
+    fn from(key: &Key) -> Self {
+        let leaf = key.chain.first();
+        let parameters = key.material.public().map(PublicKey::parameters);
+        let chain = key.chain.iter();
+        Self {
+            kid: key.kid.clone(),
+            r#use: key.usage(),
+            kty: key.material.key_type(),
+            alg: key.alg,
+            nbf: key.nbf,
+            exp: key.exp,
+            parameters: parameters.unwrap_or_default(),
+            x5c: chain.map(|each| base64::standard(each.der())).collect(),
+            x5t: leaf.map(|leaf| base64::url(leaf.sha1())),
+            x5t_s256: leaf.map(|leaf| base64::url(leaf.sha256())),
+        }
+    }
+}
+
+impl Jwks {
+    /// Lists the keys in the order given.
+    pub fn new(published: &[&Key]) -> Self {
+        Self {
+            keys: published.iter().copied().map(Jwk::from).collect(),
+        }
+    }
+}
+
+impl Discovery {
+    /// `base_url` is the keyset's own, whatever its `issuer`.
+    pub fn new(issuer: String, base_url: &str, published: &[&Key]) -> Self {
+        let signing_keys = published.iter().filter(|key| key.usage() == Use::Sig);
+        Self {
+            issuer,
+            jwks_uri: format!("{base_url}/.well-known/jwks.json"),
+            id_token_signing_alg_values_supported: signing_keys.map(|key| key.alg).collect(),
+            response_types_supported: vec!["id_token"],
+            subject_types_supported: vec!["public"],
+        }
+    }
+}
+
+/// Where a keyset's JWKS and discovery document are served. It is the default issuer too.
+pub fn base_url(public_url: &str, id: &KeysetId) -> String {
+    format!("{public_url}/oidc/{id}")
+}
+
+/// The `iss` of a keyset's tokens.
+pub fn issuer(public_url: &str, id: &KeysetId, settings: &Settings) -> String {
+    settings
+        .issuer
+        .clone()
+        .unwrap_or_else(|| base_url(public_url, id))
+}
+
+/// With its quotes. It depends on the body alone, so it is equal on all replicas.
+pub fn etag(body: &[u8]) -> String {
+    format!("\"{}\"", base64::url(&sha256(body)[..ETAG_BYTES]))
+}

@@ -1,0 +1,189 @@
+//! The calls that use keys. Claims and headers stay text, so that large numbers stay exact.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Number;
+use serde_json::value::RawValue;
+use utoipa::ToSchema;
+use utoipa::openapi::{ArrayBuilder, Ref};
+
+use super::schema;
+use crate::crypto::Algorithm;
+use crate::crypto::claims::Reason;
+use crate::encoding::json::RawObject;
+use crate::encoding::{base64, strict};
+use crate::error::{Error, Result};
+
+/// The most tokens that one call signs.
+pub const MAX_BATCH: usize = 1000;
+
+/// One token to sign. It has either `claims` or a `payload`.
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct SignRequest {
+    /// `iss`, `iat` and `exp` are added if they are missing.
+    #[schema(value_type = Option<Object>)]
+    pub claims: Option<Box<RawValue>>,
+    /// The lifetime of `claims`, in seconds.
+    #[schema(value_type = Option<i64>, minimum = 1)]
+    pub expires_in: Option<f64>,
+    /// More members for the token's header.
+    #[schema(value_type = Option<Object>)]
+    pub header: Option<Box<RawValue>>,
+    #[schema(schema_with = schema::base64url)]
+    pub payload: Option<String>,
+}
+
+/// Tokens to sign with one key. If one is refused, none is signed.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct BatchRequest {
+    // Each is a `SignRequest`. Reading a thousand is left to the thread that signs them.
+    #[schema(schema_with = items_schema)]
+    pub items: Vec<Box<RawValue>>,
+}
+
+/// A token to verify, and what it must say.
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct VerifyRequest {
+    pub token: String,
+    /// Requires this `aud`.
+    pub audience: Option<String>,
+    /// Requires this `iss`.
+    pub issuer: Option<String>,
+}
+
+/// Bytes to encrypt.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct EncryptRequest {
+    #[schema(schema_with = schema::base64url)]
+    plaintext: String,
+    /// More members for the token's header.
+    #[schema(value_type = Option<Object>)]
+    header: Option<Box<RawValue>>,
+}
+
+/// A compact JWE to decrypt.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct DecryptRequest {
+    pub token: String,
+}
+
+/// A signed token.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Signed {
+    pub token: String,
+    pub kid: String,
+    pub alg: Algorithm,
+    /// Absent for a payload that has none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<f64>)]
+    pub exp: Option<Number>,
+}
+
+/// Whether a token is valid: if so what it says, and if not why.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+pub struct Verdict {
+    pub valid: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<Reason>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kid: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Object>)]
+    pub claims: Option<Box<RawValue>>,
+    /// In base64url, in place of `claims` when the payload is no JSON object.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub payload: Option<String>,
+}
+
+/// A compact JWE.
+#[derive(Serialize, ToSchema)]
+pub struct Encrypted {
+    pub token: String,
+    pub kid: String,
+}
+
+/// What a JWE held.
+#[derive(Serialize, ToSchema)]
+pub struct Decrypted {
+    /// In base64url.
+    pub plaintext: String,
+    pub kid: String,
+}
+
+/// What a `SignRequest` asks to have signed.
+pub enum Content<'a> {
+    Claims {
+        claims: RawObject<'a>,
+        expires_in: Option<i64>,
+    },
+    Payload(Vec<u8>),
+}
+
+impl SignRequest {
+    /// Reads one of a batch's `items`.
+    pub fn from_item(item: &RawValue) -> Result<Self> {
+        strict::read(RawObject::parse(item.get())?)
+    }
+
+    /// Refuses members that do not go together.
+    pub fn content(&self) -> Result<Content<'_>> {
+        // Python's total_seconds() gives 300.0.
+        if self
+            .expires_in
+            .is_some_and(|seconds| seconds.fract() != 0.0)
+        {
+            return Err(Error::invalid(
+                "'expiresIn' must be a whole number of seconds",
+            ));
+        }
+        let expires_in = self.expires_in.map(|seconds| seconds as i64);
+        let claims = object("claims", self.claims.as_deref())?;
+        let payload = self.payload.as_deref().map(|text| bytes("payload", text));
+        match (claims, payload.transpose()?) {
+            (Some(claims), None) => Ok(Content::Claims { claims, expires_in }),
+            (None, Some(payload)) if expires_in.is_none() => Ok(Content::Payload(payload)),
+            (None, Some(_)) => Err(Error::invalid(
+                "'expiresIn' goes with 'claims'; a 'payload' is signed as it is",
+            )),
+            _ => Err(Error::invalid("send either 'claims' or 'payload'")),
+        }
+    }
+
+    /// The members to add to the token's header.
+    pub fn header(&self) -> Result<Option<RawObject<'_>>> {
+        object("header", self.header.as_deref())
+    }
+}
+
+impl EncryptRequest {
+    /// The bytes to encrypt.
+    pub fn plaintext(&self) -> Result<Vec<u8>> {
+        bytes("plaintext", &self.plaintext)
+    }
+
+    /// The members to add to the token's header.
+    pub fn header(&self) -> Result<RawObject<'_>> {
+        Ok(object("header", self.header.as_deref())?.unwrap_or_default())
+    }
+}
+
+fn object<'a>(name: &str, member: Option<&'a RawValue>) -> Result<Option<RawObject<'a>>> {
+    let object = member.map(|member| RawObject::parse(member.get()));
+    object
+        .transpose()
+        .map_err(|error| error.within(format_args!("'{name}'")))
+}
+
+fn bytes(name: &str, text: &str) -> Result<Vec<u8>> {
+    base64::decode_url(text.trim_end_matches('='))
+        .ok_or_else(|| Error::invalid(format!("'{name}' must be base64url")))
+}
+
+fn items_schema() -> ArrayBuilder {
+    let item = Ref::from_schema_name(SignRequest::name());
+    ArrayBuilder::new().items(item).max_items(Some(MAX_BATCH))
+}

@@ -1,0 +1,144 @@
+//! Finding the service and a credential for it.
+
+use std::io::{IsTerminal, Write, stderr, stdin};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Args;
+use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue};
+use url::Url;
+use zeroize::Zeroizing;
+
+use super::client::Client;
+use super::output::Output;
+use crate::access::{Caller, MASTER};
+use crate::cli::storage::Storage;
+use crate::cli::{Failure, maintenance, secrets};
+use crate::crypto::jws::looks_like_a_jwt;
+use crate::outbound::{self, is_loopback, with_causes};
+use crate::store::DataDir;
+
+const API_KEY: &str = "POLICY_KEYS_API_KEY";
+/// Long enough for an RSA key of 4,096 bits on a busy server.
+const TIMEOUT: Duration = Duration::from_secs(120);
+
+#[derive(Args)]
+#[command(
+    next_help_heading = "Connection (the credential comes from POLICY_KEYS_API_KEY or POLICY_KEYS_API_KEY_FILE)"
+)]
+pub struct Remote {
+    /// The service's URL [default: that of the server on --data-dir]
+    #[arg(long, global = true, env = "POLICY_KEYS_URL")]
+    url: Option<String>,
+    /// A running server's data dir, which supplies the URL and the credential
+    #[arg(
+        long,
+        global = true,
+        env = "POLICY_KEYS_DATA_DIR",
+        default_value = "./data",
+        value_name = "DIR"
+    )]
+    data_dir: PathBuf,
+    /// Trust this PEM certificate authority alone
+    #[arg(long, global = true, env = "POLICY_KEYS_CA_CERT", value_name = "FILE")]
+    ca_cert: Option<PathBuf>,
+    /// Print the service's JSON
+    #[arg(long, global = true, help_heading = "Options")]
+    json: bool,
+}
+
+impl Remote {
+    /// Beside a data dir, as an admin.
+    pub async fn connect(&self) -> Result<Client, Failure> {
+        self.connect_with_local_key("primary").await
+    }
+
+    /// Beside a data dir, with the master key.
+    pub async fn connect_as_master(&self) -> Result<Client, Failure> {
+        self.connect_with_local_key(MASTER).await
+    }
+
+    async fn connect_with_local_key(&self, id: &str) -> Result<Client, Failure> {
+        let local = DataDir::new(self.data_dir.clone()).server_url();
+        let local = local.as_deref().and_then(web_url);
+        let base = match (&self.url, &local) {
+            (Some(url), _) => web_url(url).ok_or("--url must begin with http:// or https://")?,
+            (None, Some(local)) => local.clone(),
+            (None, None) => {
+                let dir = self.data_dir.display();
+                return Err(format!(
+                    "no server runs on {dir}; start one, or pass --url or --data-dir"
+                )
+                .into());
+            }
+        };
+        let credential = match secrets::from_environment(API_KEY)? {
+            Some(credential) => credential,
+            // The data dir's key goes to the data dir's server and nowhere else.
+            None if local.as_ref() == Some(&base) => self.local_key(id).await?,
+            None if stdin().is_terminal() => {
+                Zeroizing::new(rpassword::prompt_password("Access key: ")?)
+            }
+            None => {
+                return Err(format!(
+                    "set {API_KEY} or {API_KEY}_FILE to an access key or a bearer token"
+                )
+                .into());
+            }
+        };
+        if base.scheme() == "http" && !is_loopback(&base) {
+            writeln!(
+                stderr(),
+                "warning: the credential is sent without TLS; use an https URL"
+            )?;
+        }
+        let http = self.http_client(&base, credential.trim())?;
+        Ok(Client::new(http, base, Output { json: self.json }))
+    }
+
+    fn http_client(&self, base: &Url, credential: &str) -> Result<reqwest::Client, Failure> {
+        let mut builder = outbound::client_for(base)
+            .timeout(TIMEOUT)
+            .default_headers(headers(credential)?);
+        if let Some(path) = &self.ca_cert {
+            let pem = secrets::read_text(path, "--ca-cert")?;
+            builder =
+                builder.tls_certs_only(reqwest::Certificate::from_pem_bundle(pem.as_bytes())?);
+        } else if base.scheme() == "http" {
+            // Plain HTTP must work on a machine that has no certificate store.
+            builder = builder.tls_certs_only([]);
+        }
+        Ok(builder.build().map_err(|error| with_causes(&error))?)
+    }
+
+    async fn local_key(&self, id: &str) -> Result<Zeroizing<String>, Failure> {
+        let service = Storage::sqlite(self.data_dir.clone())
+            .offline_service()
+            .await?;
+        let key = service
+            .read_access_key(&Caller::internal(maintenance::ACTOR), id)
+            .await;
+        service.close().await;
+        Ok(Zeroizing::new(key?.value.expose().to_owned()))
+    }
+}
+
+fn web_url(text: &str) -> Option<Url> {
+    let url = Url::parse(text.trim().trim_end_matches('/')).ok()?;
+    matches!(url.scheme(), "http" | "https").then_some(url)
+}
+
+fn headers(credential: &str) -> Result<HeaderMap, Failure> {
+    let (name, value) = if looks_like_a_jwt(credential.as_bytes()) {
+        (AUTHORIZATION, format!("Bearer {credential}"))
+    } else {
+        (HeaderName::from_static("api-key"), credential.to_owned())
+    };
+    let mut value = HeaderValue::from_str(&value)
+        .map_err(|_| format!("{API_KEY} holds characters that no access key has"))?;
+    value.set_sensitive(true);
+    Ok(HeaderMap::from_iter([
+        (name, value),
+        (CONTENT_TYPE, HeaderValue::from_static("application/json")),
+    ]))
+}

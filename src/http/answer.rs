@@ -1,0 +1,166 @@
+//! What a handler can return. Each type knows how it is sent, and how that is documented.
+
+use std::marker::PhantomData;
+
+use actix_web::http::StatusCode;
+use actix_web::http::header::HeaderName;
+use serde::Serialize;
+use serde_json::{Value, json};
+use utoipa::ToSchema;
+
+use super::reply::{JSON, Reply, TEXT};
+use crate::api::envelope::{List, Warned};
+use crate::api::schema::{Components, Described};
+use crate::warning::Warning;
+
+/// The success of a route.
+pub trait Answer {
+    /// `warnings` came from reading the request. Only a `Warned` answer has a place for them.
+    fn into_reply(self, warnings: Vec<Warning>) -> Reply;
+
+    fn describe(components: &mut Components) -> Response;
+}
+
+/// The success of a route, for the OpenAPI document.
+pub struct Response {
+    pub status: StatusCode,
+    /// The media type and the schema.
+    pub content: Option<(&'static str, Value)>,
+    /// Whether `If-None-Match` can make it a 304.
+    pub is_conditional: bool,
+}
+
+impl Response {
+    /// A 200 with this content.
+    pub fn ok(media_type: &'static str, schema: Value) -> Self {
+        Self {
+            status: StatusCode::OK,
+            content: Some((media_type, schema)),
+            is_conditional: false,
+        }
+    }
+
+    /// A 200 with text of this media type.
+    pub fn text(media_type: &'static str) -> Self {
+        Self::ok(media_type, json!({ "type": "string" }))
+    }
+}
+
+impl<T: Serialize + ToSchema> Answer for T {
+    fn into_reply(self, _: Vec<Warning>) -> Reply {
+        Reply::json(&self)
+    }
+
+    fn describe(components: &mut Components) -> Response {
+        Response::ok(JSON, components.reference::<T>())
+    }
+}
+
+impl<T: Serialize + ToSchema> Answer for List<T> {
+    fn into_reply(self, _: Vec<Warning>) -> Reply {
+        Reply::json(&self)
+    }
+
+    fn describe(components: &mut Components) -> Response {
+        Response::ok(JSON, Self::schema_in(components))
+    }
+}
+
+impl<T: Serialize + Described> Answer for Warned<T> {
+    fn into_reply(self, mut warnings: Vec<Warning>) -> Reply {
+        warnings.extend(self.warnings);
+        Reply::json(&Warned {
+            value: self.value,
+            warnings,
+        })
+    }
+
+    fn describe(components: &mut Components) -> Response {
+        Response::ok(JSON, Self::schema_in(components))
+    }
+}
+
+/// A 204.
+pub struct NoContent;
+
+impl Answer for NoContent {
+    fn into_reply(self, _: Vec<Warning>) -> Reply {
+        Reply::empty(StatusCode::NO_CONTENT)
+    }
+
+    fn describe(_: &mut Components) -> Response {
+        Response {
+            status: StatusCode::NO_CONTENT,
+            content: None,
+            is_conditional: false,
+        }
+    }
+}
+
+/// A 201.
+pub struct Created<A>(pub A);
+
+impl<A: Answer> Answer for Created<A> {
+    fn into_reply(self, warnings: Vec<Warning>) -> Reply {
+        self.0.into_reply(warnings).with_status(StatusCode::CREATED)
+    }
+
+    fn describe(components: &mut Components) -> Response {
+        Response {
+            status: StatusCode::CREATED,
+            ..A::describe(components)
+        }
+    }
+}
+
+/// An answer with more headers.
+pub struct WithHeaders<A> {
+    pub answer: A,
+    pub headers: Vec<(HeaderName, String)>,
+}
+
+impl<A: Answer> Answer for WithHeaders<A> {
+    fn into_reply(self, warnings: Vec<Warning>) -> Reply {
+        let mut reply = self.answer.into_reply(warnings);
+        for (name, value) in self.headers {
+            reply = reply.with(name, value);
+        }
+        reply
+    }
+
+    fn describe(components: &mut Components) -> Response {
+        A::describe(components)
+    }
+}
+
+/// A number as plain text, which is how OData answers `$count`.
+pub struct Count(pub usize);
+
+impl Answer for Count {
+    fn into_reply(self, _: Vec<Warning>) -> Reply {
+        Reply::new(TEXT, self.0.to_string())
+    }
+
+    fn describe(_: &mut Components) -> Response {
+        Response::text("text/plain")
+    }
+}
+
+/// A `T` that the service had already written as JSON.
+pub struct Prebuilt<T>(Reply, PhantomData<T>);
+
+impl<T> Prebuilt<T> {
+    pub fn new(json: bytes::Bytes) -> Self {
+        Self(Reply::new(JSON, json), PhantomData)
+    }
+}
+
+impl<T: ToSchema> Answer for Prebuilt<T> {
+    fn into_reply(self, _: Vec<Warning>) -> Reply {
+        self.0
+    }
+
+    fn describe(components: &mut Components) -> Response {
+        Response::ok(JSON, components.reference::<T>())
+    }
+}

@@ -1,0 +1,60 @@
+//! What handlers work with.
+
+use std::sync::{Arc, LazyLock};
+
+use actix_web::HttpRequest;
+
+use super::dialect::Dialect;
+use super::metrics::Metrics;
+use super::query::Query;
+use crate::access::Caller;
+use crate::service::{Service, Snapshot};
+
+/// What all requests share.
+pub struct App {
+    pub service: Arc<Service>,
+    pub metrics: Metrics,
+    /// Management calls run here, off the request threads.
+    pub background: tokio::runtime::Handle,
+    /// Written when it is first asked for, to spare memory at rest.
+    pub openapi: LazyLock<String>,
+}
+
+/// What a request's path says. The access check and the handler both use this one reading of it.
+#[derive(Clone)]
+pub struct Address {
+    pub dialect: Dialect,
+    /// Empty if the route is about no keyset.
+    pub keyset: String,
+    /// The key, access key or file that the path names, if any.
+    pub item: String,
+}
+
+/// A request without a body, which is answered from memory.
+pub struct Lookup<'a> {
+    pub app: &'a App,
+    /// The one that let the caller in.
+    pub snapshot: &'a Snapshot,
+    pub request: &'a HttpRequest,
+    pub address: &'a Address,
+}
+
+/// An authorised call, apart from its body.
+pub struct Call {
+    pub app: Arc<App>,
+    pub address: Address,
+    pub caller: Arc<Caller>,
+    pub query: Query,
+    pub if_match: Option<String>,
+}
+
+impl Call {
+    pub fn service(&self) -> &Arc<Service> {
+        &self.app.service
+    }
+
+    /// The name of the keyset in the path.
+    pub fn keyset(&self) -> &str {
+        &self.address.keyset
+    }
+}

@@ -1,0 +1,86 @@
+//! The calls on access keys.
+
+use crate::access::Operation;
+use crate::api::access_key::{AccessKeyView, NewAccessKey};
+use crate::api::envelope::{List, Warned};
+use crate::api::parameter::{OF_KEYSET, OF_KIND};
+use crate::error::Result;
+use crate::http::answer::{Created, NoContent};
+use crate::http::app::Call;
+use crate::http::body::Forgiving;
+use crate::http::route::{Endpoint, Route};
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Endpoint::new("GET", "/v1/access-keys", Operation::ListAccessKeys)
+            .summary("List access keys with their values")
+            .parameters(&[&OF_KIND, &OF_KEYSET])
+            .in_background(list),
+        Endpoint::new("POST", "/v1/access-keys", Operation::CreateAccessKey)
+            .summary("Create an access key")
+            .in_background(create),
+        Endpoint::new(
+            "POST",
+            "/v1/access-keys/{accessKeyId}/regenerate",
+            Operation::RegenerateAccessKey,
+        )
+        .summary("Give an access key a new value")
+        .in_background(regenerate),
+        Endpoint::new(
+            "DELETE",
+            "/v1/access-keys/{accessKeyId}",
+            Operation::DeleteAccessKey,
+        )
+        .summary("Delete an access key")
+        .in_background(delete),
+        Endpoint::new(
+            "GET",
+            "/v1/keysets/{id}/access-keys/{name}",
+            Operation::GetKeysetAccessKey,
+        )
+        .summary("A keyset's access key of that name, else the host key")
+        .in_background(of_keyset),
+    ]
+}
+
+async fn list(call: Call, (): ()) -> Result<List<AccessKeyView>> {
+    let kind = call.query.choice(&OF_KIND)?;
+    let keyset = call.query.folded_name(&OF_KEYSET)?;
+    let keys = call
+        .service()
+        .list_access_keys(&call.caller, kind, keyset.as_deref())
+        .await?;
+    Ok(keys.into())
+}
+
+async fn create(
+    call: Call,
+    Forgiving(request): Forgiving<NewAccessKey>,
+) -> Result<Created<Warned<AccessKeyView>>> {
+    let key = call
+        .service()
+        .create_access_key(&call.caller, request)
+        .await?;
+    Ok(Created(key.into()))
+}
+
+async fn regenerate(call: Call, (): ()) -> Result<AccessKeyView> {
+    let key = call
+        .service()
+        .regenerate_access_key(&call.caller, &call.address.item)
+        .await?;
+    Ok(AccessKeyView::from(&key))
+}
+
+async fn delete(call: Call, (): ()) -> Result<NoContent> {
+    call.service()
+        .delete_access_key(&call.caller, &call.address.item)
+        .await?;
+    Ok(NoContent)
+}
+
+async fn of_keyset(call: Call, (): ()) -> Result<Warned<AccessKeyView>> {
+    call.service()
+        .keyset_access_key(&call.caller, call.keyset(), &call.address.item)
+        .await
+}

@@ -1,0 +1,95 @@
+//! The console's files, which are built into the binary.
+
+use actix_web::http::StatusCode;
+use actix_web::http::header::{
+    CONTENT_SECURITY_POLICY, LOCATION, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
+};
+
+use crate::access::Operation;
+use crate::api::schema::Components;
+use crate::error::{Code, Result};
+use crate::http::answer::{Answer, Response};
+use crate::http::app::Lookup;
+use crate::http::reply::Reply;
+use crate::http::route::{Endpoint, Route};
+use crate::warning::Warning;
+
+/// Trusted Types with no policy makes the browser refuse to turn any string into markup.
+const CSP: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
+    base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
+
+macro_rules! embed {
+    ($($name:literal),+ $(,)?) => { &[$(($name, include_str!(concat!("../../console/", $name)))),+] };
+}
+
+const FILES: &[(&str, &str)] = embed![
+    "index.html",
+    "console.css",
+    "icon.svg",
+    "access-keys.js",
+    "api.js",
+    "audit.js",
+    "certificate.js",
+    "dialog.js",
+    "dom.js",
+    "key-dialogs.js",
+    "keyset-dialogs.js",
+    "keyset.js",
+    "keysets.js",
+    "main.js",
+    "sign-in.js",
+    "time.js",
+    "timeline.js",
+    "trial.js"
+];
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Endpoint::new("GET", "/console", Operation::Console).answered_from_memory(index),
+        Endpoint::new("GET", "/console/{file}", Operation::Console).answered_from_memory(file),
+    ]
+}
+
+fn index(lookup: &Lookup<'_>) -> Result<File> {
+    // The page names its files and the API by relative URLs, so it works behind a path prefix too.
+    if !lookup.request.uri().path().ends_with('/') {
+        let redirect = Reply::empty(StatusCode::PERMANENT_REDIRECT);
+        return Ok(File(redirect.with_static(LOCATION, "console/")));
+    }
+    File::named("index.html")
+}
+
+fn file(lookup: &Lookup<'_>) -> Result<File> {
+    File::named(&lookup.address.item)
+}
+
+struct File(Reply);
+
+impl File {
+    fn named(wanted: &str) -> Result<Self> {
+        let found = FILES.iter().find(|(name, _)| *name == wanted);
+        let (name, content) =
+            found.ok_or_else(|| Code::NotFound.because("the console has no such file"))?;
+        let content_type = match name.rsplit('.').next() {
+            Some("js") => "text/javascript; charset=utf-8",
+            Some("css") => "text/css; charset=utf-8",
+            Some("svg") => "image/svg+xml",
+            _ => "text/html; charset=utf-8",
+        };
+        let reply = Reply::new(content_type, *content)
+            .with_static(CONTENT_SECURITY_POLICY, CSP)
+            .with_static(X_CONTENT_TYPE_OPTIONS, "nosniff")
+            .with_static(REFERRER_POLICY, "no-referrer");
+        Ok(Self(reply))
+    }
+}
+
+impl Answer for File {
+    fn into_reply(self, _: Vec<Warning>) -> Reply {
+        self.0
+    }
+
+    fn describe(_: &mut Components) -> Response {
+        Response::text("text/html")
+    }
+}

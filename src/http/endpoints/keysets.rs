@@ -1,0 +1,192 @@
+//! The calls on keysets as a whole.
+
+use actix_web::http::header::{ETAG, LOCATION};
+
+use crate::access::Operation;
+use crate::api::envelope::{List, Warned};
+use crate::api::keyset::{KeysetRequest, KeysetView, NewKeyset, RestoreRequest};
+use crate::api::parameter::{COUNT, IF_MATCH, SKIP, TIMELINE_FROM, TOP};
+use crate::api::status::StatusView;
+use crate::error::{Error, Result};
+use crate::http::answer::{Count, Created, NoContent, WithHeaders};
+use crate::http::app::Call;
+use crate::http::body::Forgiving;
+use crate::http::reply::entity_tags;
+use crate::http::route::{Endpoint, Route};
+use crate::keyset::{KeysetId, LeftOutKeys};
+use crate::service::Precondition;
+
+/// A keyset with its ETag.
+type Tagged = WithHeaders<Warned<KeysetView>>;
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Endpoint::new("GET", "/v1/keysets", Operation::ListKeysets)
+            .summary("List keysets and backups by id")
+            .parameters(&[&TOP, &SKIP, &COUNT])
+            .also_in_graph()
+            .in_background(list),
+        Endpoint::new("POST", "/v1/keysets", Operation::CreateKeyset)
+            .summary("Create a keyset")
+            .also_in_graph()
+            .in_background(create),
+        Endpoint::new("GET", "/v1/keysets/$count", Operation::CountKeysets)
+            .only_in_graph()
+            .in_background(count),
+        Endpoint::new("GET", "/v1/keysets/{id}", Operation::GetKeyset)
+            .summary("Read a keyset or a backup")
+            .also_in_graph()
+            .takes_bak()
+            .in_background(get),
+        Endpoint::new("PUT", "/v1/keysets/{id}", Operation::ReplaceKeyset)
+            .summary("Change a keyset, and disable the keys that `keys` leaves out")
+            .parameters(&[&IF_MATCH])
+            .also_in_graph()
+            .in_background(put),
+        Endpoint::new("PATCH", "/v1/keysets/{id}", Operation::UpdateKeyset)
+            .summary("Change a keyset's settings, or add keys")
+            .parameters(&[&IF_MATCH])
+            .also_in_graph()
+            .in_background(patch),
+        Endpoint::new("DELETE", "/v1/keysets/{id}", Operation::DeleteKeyset)
+            .summary("Move a keyset to its backup, or delete a backup for good")
+            .parameters(&[&IF_MATCH])
+            .also_in_graph()
+            .takes_bak()
+            .in_background(delete),
+        Endpoint::new("POST", "/v1/keysets/{id}/restore", Operation::RestoreKeyset)
+            .summary("Restore a backup")
+            .also_in_graph()
+            .takes_bak()
+            .body_is_optional()
+            .in_background(restore),
+        Endpoint::new("GET", "/v1/keysets/{id}/status", Operation::Status)
+            .summary("Which key is active when, and what trouble is ahead")
+            .parameters(&[&TIMELINE_FROM])
+            .also_in_graph()
+            .in_background(status),
+    ]
+}
+
+async fn list(call: Call, (): ()) -> Result<Warned<List<KeysetView>>> {
+    let dialect = call.address.dialect;
+    let paging = call.query.paging()?;
+    let found = call
+        .service()
+        .list_keysets(dialect.prefix(), paging.with_lookahead());
+    let mut answer = found.map(|views| paging.list(views, &format!("{}?", collection_url(&call))));
+    for view in &mut answer.value.value {
+        dialect.adapt(view);
+    }
+    if call.query.wants_count() {
+        answer.value.count = Some(call.service().count_keysets(dialect.prefix()));
+    }
+    Ok(answer)
+}
+
+async fn count(call: Call, (): ()) -> Result<Count> {
+    Ok(Count(
+        call.service().count_keysets(call.address.dialect.prefix()),
+    ))
+}
+
+async fn get(call: Call, (): ()) -> Result<Tagged> {
+    Ok(tagged(
+        &call,
+        call.service().get_keyset(call.keyset())?.into(),
+    ))
+}
+
+async fn status(call: Call, (): ()) -> Result<StatusView> {
+    call.service()
+        .status(call.keyset(), call.query.date(&TIMELINE_FROM)?)
+}
+
+async fn create(
+    call: Call,
+    Forgiving(NewKeyset(request)): Forgiving<NewKeyset>,
+) -> Result<Created<Tagged>> {
+    let id = id_in_dialect(&call, request.id.as_deref())?;
+    let id = id.ok_or_else(|| Error::invalid("'id' is required"))?;
+    let created = call
+        .service()
+        .create_keyset(&call.caller, &id, request)
+        .await?;
+    let mut answer = tagged(&call, created);
+    answer
+        .headers
+        .push((LOCATION, format!("{}/{id}", collection_url(&call))));
+    Ok(Created(answer))
+}
+
+async fn put(call: Call, Forgiving(request): Forgiving<KeysetRequest>) -> Result<Tagged> {
+    update(&call, request, LeftOutKeys::Disable).await
+}
+
+async fn patch(call: Call, Forgiving(request): Forgiving<KeysetRequest>) -> Result<Tagged> {
+    update(&call, request, LeftOutKeys::Keep).await
+}
+
+async fn update(call: &Call, request: KeysetRequest, left_out: LeftOutKeys) -> Result<Tagged> {
+    let id = id_in_dialect(call, request.id.as_deref())?;
+    if id.is_some_and(|id| !id.matches(call.keyset())) {
+        return Err(Error::invalid(
+            "'id' differs from the id in the path; to rename a keyset, delete it and restore it under another id",
+        ));
+    }
+    let precondition = precondition(call);
+    let updated = call
+        .service()
+        .update_keyset(
+            &call.caller,
+            call.keyset(),
+            request,
+            left_out,
+            &precondition,
+        )
+        .await?;
+    Ok(tagged(call, updated))
+}
+
+async fn delete(call: Call, (): ()) -> Result<NoContent> {
+    call.service()
+        .delete_keyset(&call.caller, call.keyset(), &precondition(&call))
+        .await?;
+    Ok(NoContent)
+}
+
+async fn restore(call: Call, Forgiving(request): Forgiving<RestoreRequest>) -> Result<Tagged> {
+    let id = id_in_dialect(&call, request.id.as_deref())?;
+    let restored = call
+        .service()
+        .restore_keyset(&call.caller, call.keyset(), id.as_ref())
+        .await?;
+    Ok(tagged(&call, restored))
+}
+
+fn tagged(call: &Call, mut answer: Warned<KeysetView>) -> Tagged {
+    let etag = answer.value.etag();
+    call.address.dialect.adapt(&mut answer.value);
+    WithHeaders {
+        answer,
+        headers: vec![(ETAG, etag)],
+    }
+}
+
+fn precondition(call: &Call) -> Precondition {
+    let tags = call.if_match.as_deref().map(entity_tags);
+    Precondition(tags.map(|tags| tags.map(str::to_owned).collect()))
+}
+
+fn id_in_dialect(call: &Call, id: Option<&str>) -> Result<Option<KeysetId>> {
+    let name = id.map(|id| call.address.dialect.keyset_name(id));
+    name.as_deref().map(KeysetId::parse).transpose()
+}
+
+fn collection_url(call: &Call) -> String {
+    format!(
+        "{}{}",
+        call.service().public_url(),
+        call.address.dialect.collection_path()
+    )
+}

@@ -1,0 +1,92 @@
+//! What relying parties fetch.
+
+use std::marker::PhantomData;
+
+use actix_web::http::StatusCode;
+use actix_web::http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, CACHE_CONTROL, ETAG, IF_NONE_MATCH};
+use utoipa::ToSchema;
+
+use crate::access::Operation;
+use crate::api::publishing::{Discovery, Jwks};
+use crate::api::schema::Components;
+use crate::error::Result;
+use crate::http::answer::{Answer, Response};
+use crate::http::app::Lookup;
+use crate::http::reply::{JSON, Reply, entity_tags};
+use crate::http::route::{Endpoint, Route};
+use crate::keyset::JwksAccess;
+use crate::service::{DEFAULT, Document, Publication};
+use crate::warning::Warning;
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Endpoint::new("GET", "/oidc/{id}/.well-known/jwks.json", Operation::Jwks)
+            .summary("A keyset's public keys, the active one first")
+            .answered_from_memory(jwks),
+        Endpoint::new(
+            "GET",
+            "/oidc/{id}/.well-known/openid-configuration",
+            Operation::Discovery,
+        )
+        .summary("A keyset's OpenID discovery document")
+        .answered_from_memory(discovery),
+        Endpoint::new("GET", "/.well-known/jwks.json", Operation::DefaultJwks)
+            .summary("The public keys of the keyset `default`")
+            .for_keyset(DEFAULT)
+            .answered_from_memory(jwks),
+    ]
+}
+
+fn jwks(lookup: &Lookup<'_>) -> Result<Cacheable<Jwks>> {
+    publish(lookup, Publication::Jwks)
+}
+
+fn discovery(lookup: &Lookup<'_>) -> Result<Cacheable<Discovery>> {
+    publish(lookup, Publication::Discovery)
+}
+
+fn publish<T>(lookup: &Lookup<'_>, publication: Publication) -> Result<Cacheable<T>> {
+    let service = &lookup.app.service;
+    let (document, access) =
+        service.published(lookup.snapshot, &lookup.address.keyset, publication)?;
+    let Document { body, etag } = document;
+    let cache_control = match access {
+        JwksAccess::Anonymous => "public, max-age=30",
+        JwksAccess::Key => "private, max-age=30",
+    };
+    let reply = if is_cached(lookup, &etag) {
+        Reply::empty(StatusCode::NOT_MODIFIED)
+    } else {
+        Reply::new(JSON, body)
+    };
+    let reply = reply
+        .with(ETAG, etag)
+        .with_static(CACHE_CONTROL, cache_control)
+        .with_static(ACCESS_CONTROL_ALLOW_ORIGIN, "*");
+    Ok(Cacheable(reply, PhantomData))
+}
+
+fn is_cached(lookup: &Lookup<'_>, etag: &[u8]) -> bool {
+    let unquoted = &etag[1..etag.len() - 1];
+    let headers = lookup.request.headers().get_all(IF_NONE_MATCH);
+    let mut tags = headers
+        .filter_map(|value| value.to_str().ok())
+        .flat_map(entity_tags);
+    tags.any(|tag| tag == "*" || tag.as_bytes() == unquoted)
+}
+
+/// A `T`, or a 304 if the caller has it already.
+struct Cacheable<T>(Reply, PhantomData<T>);
+
+impl<T: ToSchema> Answer for Cacheable<T> {
+    fn into_reply(self, _: Vec<Warning>) -> Reply {
+        self.0
+    }
+
+    fn describe(components: &mut Components) -> Response {
+        Response {
+            is_conditional: true,
+            ..Response::ok(JSON, components.reference::<T>())
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! The OpenAPI document. Paths come from the routes, security from the table of permissions, and
+//! schemas from the types that the handlers take and return.
+
+use serde_json::{Value, json};
+
+use super::answer::Response;
+use super::dialect::Dialect;
+use super::endpoints;
+use super::reply::JSON;
+use super::route::{Endpoint, Route};
+use crate::access::{Operation, Target};
+use crate::api::envelope::ErrorEnvelope;
+use crate::api::parameter::{IN_PATHS, Parameter};
+use crate::api::schema::Components;
+
+const DESCRIPTION: &str = "Keeps token-signing keys, publishes their JWKS and signs tokens. Management calls accept more spellings than the schemas show, and are also served under /beta/trustFramework/keySets for Microsoft Graph clients.";
+
+/// The document, as indented JSON.
+pub fn write() -> String {
+    let mut components = Components::default();
+    let mut paths = json!({});
+    for (tag, routes) in endpoints::by_tag() {
+        for route in routes {
+            let endpoint = &route.endpoint;
+            if endpoint.summary.is_some() && endpoint.dialects.contains(&Dialect::Native) {
+                let method = endpoint.method.to_lowercase();
+                paths[endpoint.path][method] = operation(&route, tag, &mut components);
+            }
+        }
+    }
+    let error = json!({
+        "description": "The message names the cause.",
+        "content": { JSON: { "schema": components.reference::<ErrorEnvelope>() } },
+    });
+    let document = json!({
+        "openapi": "3.1.0",
+        "info": {
+            "title": "policy-keys",
+            "version": env!("CARGO_PKG_VERSION"),
+            "description": DESCRIPTION,
+        },
+        "paths": paths,
+        "components": {
+            "schemas": components,
+            "responses": { "Error": error },
+            "securitySchemes": {
+                "accessKey": { "type": "apiKey", "in": "header", "name": "api-key" },
+                "bearer": {
+                    "type": "http",
+                    "scheme": "bearer",
+                    "description": "An access key, or a JWT from the configured OIDC issuer.",
+                },
+            },
+        },
+    });
+    format!("{document:#}\n")
+}
+
+fn operation(route: &Route, tag: &str, components: &mut Components) -> Value {
+    let endpoint = &route.endpoint;
+    let mut operation = json!({
+        "operationId": endpoint.operation,
+        "tags": [tag],
+        "summary": endpoint.summary,
+        "security": security(endpoint.operation),
+        "parameters": parameters(endpoint),
+        "responses": responses((route.describe_answer)(components)),
+    });
+    if let Some(schema) = (route.describe_request)(components) {
+        operation["requestBody"] = json!({
+            "required": !endpoint.is_body_optional,
+            "content": { JSON: { "schema": schema } },
+        });
+    }
+    operation
+}
+
+fn parameters(endpoint: &Endpoint) -> Vec<Value> {
+    let is_in_path =
+        |parameter: &&Parameter| endpoint.path.contains(&format!("{{{}}}", parameter.name));
+    let describe = |parameter: &Parameter| {
+        json!({
+            "name": parameter.name,
+            "in": parameter.place,
+            "required": parameter.place == "path",
+            "description": parameter.description,
+            "schema": (parameter.schema)().build(),
+        })
+    };
+    let in_path = IN_PATHS.into_iter().filter(is_in_path);
+    in_path
+        .chain(endpoint.parameters.iter().copied())
+        .map(describe)
+        .collect()
+}
+
+fn security(operation: Operation) -> Value {
+    let closed = Target {
+        jwks_needs_key: true,
+        ..Target::default()
+    };
+    if operation.is_anonymous(closed) {
+        json!([])
+    } else if operation.is_anonymous(Target::default()) {
+        json!([{}, { "accessKey": [] }, { "bearer": [] }])
+    } else {
+        json!([{ "accessKey": [] }, { "bearer": [] }])
+    }
+}
+
+fn responses(response: Response) -> Value {
+    let mut success = json!({ "description": "Done." });
+    if let Some((media_type, schema)) = response.content {
+        success["content"] = json!({ media_type: { "schema": schema } });
+    }
+    let mut responses = json!({ response.status.as_str(): success });
+    if response.is_conditional {
+        responses["304"] = json!({ "description": "The ETag in If-None-Match is current." });
+    }
+    for range in ["4XX", "5XX"] {
+        responses[range] = json!({ "$ref": "#/components/responses/Error" });
+    }
+    responses
+}

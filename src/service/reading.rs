@@ -1,0 +1,147 @@
+//! Reading keysets and keys. Nothing here waits, or touches the database.
+
+use bytes::Bytes;
+
+use super::cached::Document;
+use super::{Service, Snapshot};
+use crate::api::envelope::Warned;
+use crate::api::key::KeyView;
+use crate::api::keyset::KeysetView;
+use crate::api::publishing::Jwks;
+use crate::api::status::{SpanView, StatusView};
+use crate::clock::Timestamp;
+use crate::encoding::json;
+use crate::error::{Code, Result};
+use crate::keyset::{JwksAccess, Keyset, KeysetName};
+use crate::store::KeysetRecord;
+use crate::warning::{Warning, WarningCode};
+
+/// mod_auth_openidc caches a JWKS in an entry of this size.
+const LARGEST_SAFE_JWKS_KIB: usize = 16;
+const MAX_WARNINGS_IN_A_LIST: usize = 100;
+
+/// A part of a list.
+#[derive(Clone, Copy)]
+pub struct Page {
+    pub skip: usize,
+    pub take: usize,
+}
+
+/// A document that a keyset publishes.
+#[derive(Clone, Copy)]
+pub enum Publication {
+    Jwks,
+    Discovery,
+}
+
+impl Service {
+    /// The document, and who may fetch it. `snapshot` is the one that let the caller in, since that
+    /// depends on the keyset's settings.
+    pub fn published(
+        &self,
+        snapshot: &Snapshot,
+        name: &str,
+        publication: Publication,
+    ) -> Result<(Document, JwksAccess)> {
+        // Decided by the name alone, so that nobody learns which `.bak` keysets exist.
+        if name.contains('.') && KeysetName::parse(name).is_some() {
+            return Err(
+                Code::KeysetNotFound.because("a backup publishes nothing; restore it first")
+            );
+        }
+        let cached = snapshot.live(name)?;
+        let document =
+            cached.with_prebuilt(
+                self.now(),
+                self.public_url(),
+                |prebuilt| match publication {
+                    Publication::Jwks => prebuilt.jwks.clone(),
+                    Publication::Discovery => prebuilt.discovery.clone(),
+                },
+            );
+        Ok((document, cached.record.keyset.settings.jwks_access))
+    }
+
+    /// The `KeyView` of the key that is active now, or at `at`, as JSON.
+    pub fn active_key(
+        &self,
+        snapshot: &Snapshot,
+        name: &str,
+        at: Option<Timestamp>,
+    ) -> Result<Bytes> {
+        let cached = snapshot.live(name)?;
+        let Some(at) = at else {
+            return cached.with_active(self.now(), self.public_url(), |active, _| {
+                Ok(active.json.clone())
+            });
+        };
+        let keyset = &cached.record.keyset;
+        let key = keyset
+            .active_at(at)
+            .ok_or_else(|| keyset.no_active_key(at))?;
+        Ok(json::to_vec(&KeyView::from(key)).into())
+    }
+
+    /// By id, those that start with `prefix`. The warnings name those that cannot be read.
+    pub fn list_keysets(&self, prefix: &str, page: Page) -> Warned<Vec<KeysetView>> {
+        let snapshot = self.snapshot();
+        let records = snapshot.keysets(prefix).skip(page.skip).take(page.take);
+        let damaged = snapshot
+            .damaged_keysets(prefix)
+            .take(MAX_WARNINGS_IN_A_LIST);
+        Warned {
+            value: records.map(|record| self.view(record)).collect(),
+            warnings: damaged.map(left_out).collect(),
+        }
+    }
+
+    /// How many `list_keysets` has in all.
+    pub fn count_keysets(&self, prefix: &str) -> usize {
+        self.snapshot().keysets(prefix).count()
+    }
+
+    /// A keyset or a `.bak`.
+    pub fn get_keyset(&self, name: &str) -> Result<KeysetView> {
+        Ok(self.view(&self.snapshot().keyset(name)?.record))
+    }
+
+    /// One key of a keyset or a `.bak`.
+    pub fn get_key(&self, name: &str, kid: &str) -> Result<KeyView> {
+        Ok(self.snapshot().keyset(name)?.record.keyset.key(kid)?.into())
+    }
+
+    /// `from` moves the start of the timeline, and nothing else.
+    pub fn status(&self, name: &str, from: Option<Timestamp>) -> Result<StatusView> {
+        let snapshot = self.snapshot();
+        let keyset = &snapshot.live(name)?.record.keyset;
+        let now = self.now();
+        let timeline = keyset.timeline(from.unwrap_or(now));
+        let mut warnings = keyset.forecast(now);
+        warnings.extend(jwks_too_large(keyset, now));
+        Ok(StatusView {
+            active: keyset.active_at(now).map(|key| key.kid.clone()),
+            timeline: timeline.into_iter().map(SpanView::from).collect(),
+            warnings,
+        })
+    }
+
+    pub(super) fn view(&self, record: &KeysetRecord) -> KeysetView {
+        KeysetView::new(&record.name, &record.keyset, self.public_url())
+    }
+}
+
+fn left_out(name: &str) -> Warning {
+    WarningCode::DamagedKeyset.because(format!(
+        "'{name}' is left out because its stored record is damaged"
+    ))
+}
+
+fn jwks_too_large(keyset: &Keyset, now: Timestamp) -> Option<Warning> {
+    let size = json::to_vec(&Jwks::new(&keyset.published_at(now))).len();
+    if size <= LARGEST_SAFE_JWKS_KIB * 1024 {
+        return None;
+    }
+    Some(WarningCode::JwksTooLarge.because(format!(
+        "the JWKS has {size} bytes, and some verifiers cannot hold more than {LARGEST_SAFE_JWKS_KIB} KiB; disable old keys or give them an 'exp'"
+    )))
+}

@@ -1,0 +1,61 @@
+//! Where work with keys runs: on the request's own thread, or in a pool.
+
+use std::sync::Arc;
+
+use super::Service;
+use super::cached::CachedKeyset;
+use super::pool::Pool;
+use crate::access::Caller;
+use crate::crypto::Family;
+use crate::error::Result;
+
+/// A token without a `kid` is tried against every key. Up to this many, that is still quick.
+const FEW_KEYS: usize = 8;
+
+impl Service {
+    /// Runs `work` on a live keyset: in `pool`, or with none, here and now.
+    ///
+    /// The caller and the keyset are looked up only when the work starts, since the access key or
+    /// the signing key may be revoked while it waits.
+    pub(super) async fn use_keys<T: Send + 'static>(
+        self: &Arc<Self>,
+        pool: Option<&Pool>,
+        caller: &Arc<Caller>,
+        name: &str,
+        work: impl FnOnce(&Self, &CachedKeyset) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let start = |service: &Self, caller: &Caller, name: &str| {
+            let snapshot = service.snapshot();
+            snapshot.check_not_revoked(caller)?;
+            work(service, snapshot.live(name)?)
+        };
+        let Some(pool) = pool else {
+            return start(self, caller, name);
+        };
+        let service = self.clone();
+        let caller = caller.clone();
+        let name = name.to_owned();
+        pool.run(move || start(&service, &caller, &name)).await
+    }
+
+    /// `None` if handing one signature over would cost more than making it.
+    pub(super) fn pool_for_one_signature(&self, name: &str) -> Option<&Pool> {
+        let snapshot = self.snapshot();
+        let family =
+            snapshot
+                .find(name)?
+                .with_active(self.now(), self.public_url(), |active, _| {
+                    Ok(active.key.alg.family())
+                });
+        match family.ok()? {
+            Family::Rsa => Some(&self.pools.signing),
+            Family::OnCurve(_) | Family::Secret { .. } => None,
+        }
+    }
+
+    /// `None` if trying every key of the keyset is quick.
+    pub(super) fn pool_for_many_keys(&self, name: &str) -> Option<&Pool> {
+        let count = self.snapshot().find(name)?.record.keyset.keys.len();
+        (count > FEW_KEYS).then_some(&self.pools.bulk)
+    }
+}
