@@ -27,6 +27,12 @@ groups:
         annotations:
           summary: "A stored record does not open. The log of {{ $labels.instance }} names it."
 
+      - alert: PolicyKeysNewerRecord
+        expr: policy_keys_newer_records > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot use a record that a newer release wrote. Upgrade it."
+
       - alert: PolicyKeysRotationOverdue
         expr: policy_keys_overdue_rotations > 0
         for: 10m

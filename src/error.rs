@@ -121,7 +121,8 @@ impl Code {
     }
 }
 
-/// Quotes a caller's text for a message, unless it could be a key that was pasted in the wrong place.
+/// Quotes a caller's text for a message, unless it could be a key that was pasted in the wrong
+/// place.
 pub fn quoted(text: &str) -> String {
     if may_be_a_key(text) || text.len() > LONGEST_QUOTE {
         "(not shown)".to_owned()

@@ -23,6 +23,7 @@ pub struct Setup<'a> {
     pub master_key: &'a str,
     /// The issuer's URL and the audience.
     pub oidc: Option<(&'a str, &'a str)>,
+    pub polls: bool,
 }
 
 pub struct Running {
@@ -52,7 +53,7 @@ impl Running {
 
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
-        let config = Config {
+        let mut config = Config {
             public_url: url.clone(),
             max_staleness: Duration::from_secs(900),
             issuer: setup
@@ -60,6 +61,9 @@ impl Running {
                 .map(|(url, audience)| Issuer::new(url, audience).unwrap()),
             ..Config::default()
         };
+        if !setup.polls {
+            config.poll_interval = Duration::from_hours(1);
+        }
         let service = Arc::new(Service::load(store, clock, config).await.unwrap());
 
         let (stop, stopped) = oneshot::channel();
@@ -83,6 +87,18 @@ impl Running {
     pub async fn run_background_now(&self) {
         self.service.follow(DATABASE_TIMEOUT).await.unwrap();
         self.service.rotate_due().await.unwrap();
+    }
+
+    /// Keeps every thread that signs busy, until the result is dropped.
+    pub async fn pause_signing(&self) -> impl Sized + use<> {
+        let pools = self.service.pools();
+        (pools.signing.pause().await, pools.bulk.pause().await)
+    }
+
+    /// How many signatures and batches wait for a thread.
+    pub fn waiting_to_sign(&self) -> usize {
+        let pools = self.service.pools();
+        pools.signing.waiting() + pools.bulk.waiting()
     }
 
     pub async fn stop(self) {

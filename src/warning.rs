@@ -23,6 +23,7 @@ named_enum!(WarningCode {
     OnFallback = "onFallback",
     JwksTooLarge = "jwksTooLarge",
     DamagedKeyset = "damagedKeyset",
+    NewerKeyset = "newerKeyset",
     // Access keys.
     HostKey = "hostKey",
 });

@@ -8,7 +8,8 @@ pub struct Caller {
     /// For the audit trail. Never a secret.
     pub actor: String,
     pub roles: Vec<Role>,
-    /// The digest of the access key used, by which work that had to wait checks that the key still stands.
+    /// The digest of the access key used, by which work that had to wait checks that the key still
+    /// stands.
     pub access_key: Option<Digest>,
 }
 

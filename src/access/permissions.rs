@@ -1,4 +1,5 @@
-//! The table of permissions. Every route names an `Operation`, and one without a row does not compile.
+//! The table of permissions. Every route names an `Operation`, and one without a row does not
+//! compile.
 
 use super::{Caller, Role};
 use crate::named::named_enum;
@@ -88,10 +89,12 @@ impl Operation {
                 => &[Admins, Readers, MetricsKeys],
             ListKeysets | CountKeysets | GetKeyset | ListKeys | CountKeys | GetKey | Status
                 => &[Admins, Readers],
-            CreateKeyset | ReplaceKeyset | UpdateKeyset | DeleteKeyset | RestoreKeyset | GenerateKey
-            | UploadSecret | UploadPkcs12 | UploadCertificate | ImportKey | UpdateKey | Rotate | Audit
+            CreateKeyset | ReplaceKeyset | UpdateKeyset | DeleteKeyset | RestoreKeyset
+            | GenerateKey | UploadSecret | UploadPkcs12 | UploadCertificate | ImportKey
+            | UpdateKey | Rotate | Audit
                 => &[Admins],
-            ListAccessKeys | CreateAccessKey | RegenerateAccessKey | DeleteAccessKey | GetKeysetAccessKey
+            ListAccessKeys | CreateAccessKey | RegenerateAccessKey | DeleteAccessKey
+            | GetKeysetAccessKey
                 => &[],
         }
     }

@@ -1,10 +1,13 @@
 //! The calls that use keys. Claims and headers stay text, so that large numbers stay exact.
 
+use std::borrow::Cow;
+
 use serde::{Deserialize, Serialize};
 use serde_json::Number;
 use serde_json::value::RawValue;
-use utoipa::ToSchema;
-use utoipa::openapi::{ArrayBuilder, Ref};
+use utoipa::openapi::schema::Schema;
+use utoipa::openapi::{ArrayBuilder, OneOfBuilder, Ref, RefOr};
+use utoipa::{PartialSchema, ToSchema};
 
 use super::schema;
 use crate::crypto::Algorithm;
@@ -21,7 +24,7 @@ pub const MAX_BATCH: usize = 1000;
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct SignRequest {
     /// `iss`, `iat` and `exp` are added if they are missing.
-    #[schema(value_type = Option<Object>)]
+    #[schema(value_type = Option<Object>, nullable = false)]
     pub claims: Option<Box<RawValue>>,
     /// The lifetime of `claims`, in seconds.
     #[schema(value_type = Option<i64>, minimum = 1)]
@@ -32,6 +35,11 @@ pub struct SignRequest {
     #[schema(schema_with = schema::base64url)]
     pub payload: Option<String>,
 }
+
+/// A `SignRequest` as a whole body. Its schema shows which members go together.
+#[derive(Deserialize)]
+#[serde(transparent)]
+pub struct OneToken(pub SignRequest);
 
 /// Tokens to sign with one key. If one is refused, none is signed.
 #[derive(Deserialize, ToSchema)]
@@ -181,6 +189,31 @@ fn object<'a>(name: &str, member: Option<&'a RawValue>) -> Result<Option<RawObje
 fn bytes(name: &str, text: &str) -> Result<Vec<u8>> {
     base64::decode_url(text.trim_end_matches('='))
         .ok_or_else(|| Error::invalid(format!("'{name}' must be base64url")))
+}
+
+impl PartialSchema for OneToken {
+    fn schema() -> RefOr<Schema> {
+        let form = |required: &str, without: &[&str]| {
+            let mut schema = SignRequest::schema();
+            if let RefOr::T(Schema::Object(object)) = &mut schema {
+                object.required.push(required.to_owned());
+                object
+                    .properties
+                    .retain(|name, _| !without.contains(&name.as_str()));
+            }
+            schema
+        };
+        let forms = OneOfBuilder::new()
+            .item(form("claims", &["payload"]))
+            .item(form("payload", &["claims", "expiresIn"]));
+        Schema::OneOf(forms.build()).into()
+    }
+}
+
+impl ToSchema for OneToken {
+    fn name() -> Cow<'static, str> {
+        SignRequest::name()
+    }
 }
 
 fn items_schema() -> ArrayBuilder {

@@ -7,7 +7,8 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 pub fn start(level: Level) {
-    // Libraries are left out at every level: nobody has promised that they never log a header or a URL.
+    // Libraries are left out at every level: nobody has promised that they never log a header or a
+    // URL.
     let registry = tracing_subscriber::registry()
         .with(Targets::new().with_target(env!("CARGO_CRATE_NAME"), level));
     // A log that cannot be written, as on a full disk, must not stop the service.

@@ -125,12 +125,14 @@ async fn rekey(storage: &Storage) -> Result<(), Failure> {
     rekeyed?;
     writeln!(
         stdout(),
-        "The service now starts only with the new key. Running replicas go on; give them the new key before their next start."
+        "The service now starts only with the new key. Running replicas go on; give them the new \
+         key before their next start."
     )?;
     writeln!(stdout(), "Earlier backups still need the old key.")?;
     writeln!(
         stdout(),
-        "If the old key leaked along with a copy of the database, also back up and restore: that replaces the data key."
+        "If the old key leaked along with a copy of the database, also back up and restore: that \
+         replaces the data key."
     )?;
     if storage
         .local_dir()
@@ -154,6 +156,13 @@ fn report(done: &str, summary: &Summary) -> Result<(), Failure> {
         writeln!(
             stderr(),
             "warning: the record {} is damaged, and was copied as it is",
+            record.escape_debug()
+        )?;
+    }
+    for record in &summary.unknown {
+        writeln!(
+            stderr(),
+            "warning: the record {} was written by a newer release, and was copied as it is",
             record.escape_debug()
         )?;
     }

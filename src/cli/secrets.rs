@@ -17,7 +17,8 @@ const MASTER_KEY: &str = "POLICY_KEYS_MASTER_KEY";
 pub fn sealing_key(variable: &str) -> Result<Option<SealKey>, Failure> {
     let malformed = || {
         format!(
-            "the sealing key in {variable} must be 32 bytes in base64 or hex; make one with: openssl rand -base64 32"
+            "the sealing key in {variable} must be 32 bytes in base64 or hex; make one with: \
+             openssl rand -base64 32"
         )
         .into()
     };
@@ -29,14 +30,18 @@ pub fn sealing_key(variable: &str) -> Result<Option<SealKey>, Failure> {
 pub fn master_key() -> Result<Option<KeyValue>, Failure> {
     match from_environment(MASTER_KEY)? {
         Some(key) if key.len() < 32 || !key.bytes().all(|byte| matches!(byte, b' '..=b'~')) => {
-            Err(format!("{MASTER_KEY} must be 32 or more printable ASCII characters; unset it to have one generated")
-                .into())
+            Err(format!(
+                "{MASTER_KEY} must be 32 or more printable ASCII characters; unset it to have one \
+                 generated"
+            )
+            .into())
         }
         key => Ok(key.map(|key| KeyValue::new(key.to_string()))),
     }
 }
 
-/// The value of `variable`, or the content of the file that `variable_FILE` names, without space around it.
+/// The value of `variable`, or the content of the file that `variable_FILE` names, without space
+/// around it.
 pub fn from_environment(variable: &str) -> Result<Option<Zeroizing<String>>, Failure> {
     let value = match (
         env::var_os(variable),

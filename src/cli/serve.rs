@@ -23,7 +23,8 @@ use crate::service::{Config, Service};
 
 #[derive(Args)]
 #[command(
-    after_help = "Secrets come from the environment, or from a file named by the variable plus _FILE:
+    after_help = "Secrets come from the environment, or from a file named by the variable plus \
+                  _FILE:
   POLICY_KEYS_SEALING_KEY  32 bytes in base64 or hex; with SQLite, generated if unset
   POLICY_KEYS_MASTER_KEY   the first value of the master key; generated if unset"
 )]
@@ -59,7 +60,13 @@ pub struct Serve {
     )]
     tls_key: Option<PathBuf>,
     /// How long credentials keep working without contact with the database
-    #[arg(long, env = "POLICY_KEYS_MAX_STALENESS", default_value_t = 900, value_name = "SECONDS", value_parser = clap::value_parser!(u64).range(1..))]
+    #[arg(
+        long,
+        env = "POLICY_KEYS_MAX_STALENESS",
+        default_value_t = 900,
+        value_name = "SECONDS",
+        value_parser = clap::value_parser!(u64).range(1..)
+    )]
     max_staleness: u64,
     /// Take roles from this issuer's bearer tokens
     #[arg(
@@ -70,7 +77,13 @@ pub struct Serve {
     )]
     oidc_issuer: Option<String>,
     /// The audience that those tokens must have
-    #[arg(long, env = "POLICY_KEYS_OIDC_AUDIENCE", value_name = "AUDIENCE", requires = "oidc_issuer", value_parser = NonEmptyStringValueParser::new())]
+    #[arg(
+        long,
+        env = "POLICY_KEYS_OIDC_AUDIENCE",
+        value_name = "AUDIENCE",
+        requires = "oidc_issuer",
+        value_parser = NonEmptyStringValueParser::new()
+    )]
     oidc_audience: Option<String>,
     /// Leave roles as the only way in
     #[arg(long, env = "POLICY_KEYS_DISABLE_API_KEYS", value_parser = BoolishValueParser::new())]
@@ -96,7 +109,11 @@ impl Serve {
         let address = listener.local_addr()?;
         let public_url = self.public_url(address)?;
         if options.tls.is_none() && !address.ip().is_loopback() {
-            tracing::warn!(%address, "listening beyond loopback without TLS; set --tls-cert and --tls-key unless a proxy in front provides it");
+            tracing::warn!(
+                %address,
+                "listening beyond loopback without TLS; set --tls-cert and --tls-key unless a \
+                 proxy in front provides it"
+            );
         }
 
         let store = self.storage.open(Purpose::Serve).await?;
@@ -124,7 +141,14 @@ impl Serve {
         {
             tracing::warn!(%error, "commands beside the data dir will need --url");
         }
-        tracing::info!(url = public_url, %address, engine, first_start = is_first_start, version = env!("CARGO_PKG_VERSION"), "listening");
+        tracing::info!(
+            url = public_url,
+            %address,
+            engine,
+            first_start = is_first_start,
+            version = env!("CARGO_PKG_VERSION"),
+            "listening"
+        );
         self.greet(&service, is_first_start);
 
         let stopped = server.run().await;
@@ -138,7 +162,9 @@ impl Serve {
     fn issuer(&self) -> Result<Option<Issuer>, Failure> {
         match (&self.oidc_issuer, &self.oidc_audience) {
             (Some(url), Some(audience)) => Ok(Some(Issuer::new(url, audience)?)),
-            _ if self.disable_api_keys => Err("--disable-api-keys without --oidc-issuer and --oidc-audience would leave no way in".into()),
+            _ if self.disable_api_keys => Err("--disable-api-keys without --oidc-issuer and \
+                                               --oidc-audience would leave no way in"
+                .into()),
             _ => Ok(None),
         }
     }
@@ -181,7 +207,11 @@ impl Serve {
     fn public_url(&self, address: SocketAddr) -> Result<String, Failure> {
         let Some(given) = &self.public_url else {
             if address.ip().is_unspecified() {
-                return Err("--public-url is required with a wildcard --listen: it becomes part of every issuer".into());
+                return Err(
+                    "--public-url is required with a wildcard --listen: it becomes part of every \
+                     issuer"
+                        .into(),
+                );
             }
             let host = self
                 .listen
@@ -209,7 +239,9 @@ impl Serve {
             || !given.bytes().all(|byte| byte.is_ascii_graphic())
             || !Url::parse(given).is_ok_and(is_plain)
         {
-            return Err("--public-url must be an http or https URL without a user, query or fragment, such as https://keys.example.com".into());
+            let cause = "--public-url must be an http or https URL without a user, query or \
+                         fragment, such as https://keys.example.com";
+            return Err(cause.into());
         }
         Ok(given.trim_end_matches('/').to_owned())
     }
@@ -263,7 +295,12 @@ impl Serve {
             ),
             None => format!("run: {recover}"),
         };
-        writeln!(io::stdout(), "\n  policy-keys is running at {url}\n\n  Console     {url}/console/\n  Master key  {master_key}\n  Try         {trial}\n").ok();
+        writeln!(
+            io::stdout(),
+            "\n  policy-keys is running at {url}\n\n  Console     {url}/console/\n  Master key  \
+             {master_key}\n  Try         {trial}\n"
+        )
+        .ok();
     }
 }
 

@@ -82,7 +82,8 @@ impl Storage {
         };
         if purpose == Purpose::Maintain && !dir.has_database() {
             return Err(format!(
-                "there is no database in {}; start the service first, or pass --data-dir or --database-url",
+                "there is no database in {}; start the service first, or pass --data-dir or \
+                 --database-url",
                 self.data_dir.display()
             )
             .into());

@@ -122,7 +122,8 @@ impl Algorithm {
             (Some(alg), _) => {
                 let names: Vec<_> = fitting.iter().map(|alg| alg.name()).collect();
                 Err(Error::invalid(format!(
-                    "'alg' {alg} does not fit this {key_type} key with use '{usage}'; choose from {}",
+                    "'alg' {alg} does not fit this {key_type} key with use '{usage}'; choose from \
+                     {}",
                     names.join(", ")
                 )))
             }

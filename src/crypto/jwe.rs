@@ -97,7 +97,8 @@ impl<'a> Encrypted<'a> {
                 Zeroizing::new(secret.expose().to_vec())
             }
             Material::Pair(pair) => {
-                // RFC 7516, 11.5: go on with a random key, so that bad padding looks like a bad tag.
+                // RFC 7516, 11.5: go on with a random key, so that bad padding looks like a bad
+                // tag.
                 let decoy = self.cipher.random_key();
                 pair.decrypt(padding(alg)?, &self.encrypted_key)
                     .filter(|key| key.len() == decoy.len())

@@ -53,7 +53,10 @@ impl PublicKey {
         let bits = bit_len(n);
         let (least, most) = RSA_BITS.into_inner();
         if bits < least {
-            return Err(Code::WeakKey.because(format!("the RSA key has {bits} bits, too few to be safe; make a new key of {least} bits or more")));
+            return Err(Code::WeakKey.because(format!(
+                "the RSA key has {bits} bits, too few to be safe; make a new key of {least} bits \
+                 or more"
+            )));
         }
         if bits > most {
             return Err(Code::UnsupportedKey.because(format!(

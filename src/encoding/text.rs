@@ -15,7 +15,8 @@ pub fn decode<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow<'a, str>
     };
     if encoding == UTF_8 && unmarked_utf16(bytes).is_some() {
         return Err(Error::invalid(
-            "the text looks like UTF-16 without a byte-order mark, not UTF-8; save it as UTF-8 or name its charset",
+            "the text looks like UTF-16 without a byte-order mark, not UTF-8; save it as UTF-8 or \
+             name its charset",
         ));
     }
     encoding

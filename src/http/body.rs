@@ -112,7 +112,8 @@ impl Body {
             bytes = gunzip(&bytes)?;
         } else if !bytes.is_empty() && !header(CONTENT_ENCODING).is_none_or(is_plain) {
             return Err(Error::invalid(
-                "the body is not gzip, the only Content-Encoding that is read; send it as gzip or plain",
+                "the body is not gzip, the only Content-Encoding that is read; send it as gzip or \
+                 plain",
             ));
         }
         Ok(Self {

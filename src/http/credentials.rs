@@ -36,7 +36,8 @@ pub async fn authenticate(
     })
 }
 
-/// URLs end up in logs. A stronger key there fails even beside a good header, so that it is noticed.
+/// URLs end up in logs. A stronger key there fails even beside a good header, so that it is
+/// noticed.
 fn caller_in_url(
     service: &Service,
     request: &HttpRequest,
@@ -47,7 +48,12 @@ fn caller_in_url(
     for key in query.all("api-key") {
         match service.caller_with_key(key.as_bytes()) {
             Ok(caller) if is_read && caller.roles == [Role::Query] => found = Some(caller),
-            _ => return Err(Code::Forbidden.because("only a valid query key works as ?api-key=, and only on GET; send others in the api-key header")),
+            _ => {
+                return Err(Code::Forbidden.because(
+                    "only a valid query key works as ?api-key=, and only on GET; send others in \
+                     the api-key header",
+                ));
+            }
         }
     }
     Ok(found)

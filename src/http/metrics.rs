@@ -1,4 +1,5 @@
-//! Prometheus metrics. Labels come from fixed lists or from stored keyset ids, never from a request.
+//! Prometheus metrics. Labels come from fixed lists or from stored keyset ids, never from a
+//! request.
 
 use std::time::Duration;
 
@@ -16,6 +17,7 @@ use crate::crypto::Algorithm;
 use crate::error::{Code, Result};
 use crate::named::Named;
 use crate::service::Service;
+use crate::store::Cause;
 
 /// In seconds, each four times the last.
 const DURATION_BUCKETS: [f64; 8] = [0.00025, 0.001, 0.004, 0.016, 0.064, 0.256, 1.024, 4.096];
@@ -107,10 +109,18 @@ impl Metrics {
             "Keysets, backups included",
             ConstGauge::new(snapshot.keyset_count() as i64),
         );
+        let (newer, damaged): (Vec<_>, Vec<_>) = snapshot
+            .unreadable_records()
+            .partition(|cause| *cause == Cause::NewerRelease);
         registry.register(
             "damaged_records",
             "Stored records that do not open",
-            ConstGauge::new(snapshot.damaged_record_count() as i64),
+            ConstGauge::new(damaged.len() as i64),
+        );
+        registry.register(
+            "newer_records",
+            "Stored records that only a newer release can use",
+            ConstGauge::new(newer.len() as i64),
         );
         let overdue = snapshot.due_for_rotation(now - MINUTE).count();
         registry.register(

@@ -13,7 +13,10 @@ use crate::api::envelope::ErrorEnvelope;
 use crate::api::parameter::{IN_PATHS, Parameter};
 use crate::api::schema::Components;
 
-const DESCRIPTION: &str = "Keeps token-signing keys, publishes their JWKS and signs tokens. Management calls accept more spellings than the schemas show, and are also served under /beta/trustFramework/keySets for Microsoft Graph clients.";
+const DESCRIPTION: &str = "Keeps token-signing keys, publishes their JWKS and signs tokens. \
+                           Management calls accept more spellings than the schemas show, and are \
+                           also served under /beta/trustFramework/keySets for Microsoft Graph \
+                           clients.";
 
 /// The document, as indented JSON.
 pub fn write() -> String {

@@ -15,7 +15,8 @@ use crate::service::Page;
 pub struct Query(Vec<(String, String)>);
 
 impl Query {
-    /// A `+` stays a plus: no parameter here holds spaces, and a time zone typed into a URL holds one.
+    /// A `+` stays a plus: no parameter here holds spaces, and a time zone typed into a URL holds
+    /// one.
     pub fn parse(raw: &str) -> Self {
         let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
         let pairs = raw

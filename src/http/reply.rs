@@ -107,7 +107,8 @@ impl Reply {
     }
 }
 
-/// The tags in `If-Match` or `If-None-Match`, without quotes. Proxies that compress mark them as weak.
+/// The tags in `If-Match` or `If-None-Match`, without quotes. Proxies that compress mark them as
+/// weak.
 pub fn entity_tags(header: &str) -> impl Iterator<Item = &str> {
     header
         .split(',')

@@ -20,7 +20,8 @@ use super::router::Router;
 use super::{endpoints, openapi};
 use crate::service::Service;
 
-/// Longer than the idle limit of common load balancers, so that they close first and lose no request.
+/// Longer than the idle limit of common load balancers, so that they close first and lose no
+/// request.
 const KEEP_ALIVE: Duration = Duration::from_secs(75);
 const SECONDS_TO_FINISH: u64 = 10;
 

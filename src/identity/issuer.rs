@@ -221,7 +221,14 @@ mod tests {
             .await;
             next_request(&listener).await
         };
-        let jwks = |kid| json!({ "keys": [{ "kty": "OKP", "crv": "Ed25519", "x": "A".repeat(43), "kid": kid }] });
+        let jwks = |kid| {
+            json!({ "keys": [{
+            "kty": "OKP",
+            "crv": "Ed25519",
+            "x": "A".repeat(43),
+            "kid": kid,
+        }] })
+        };
 
         tokio::join!(issuer.refresh(), async {
             let slow = jwks_request().await;

@@ -21,7 +21,8 @@ pub struct Node<'a> {
 }
 
 impl<'a> Node<'a> {
-    /// Reads the first value. What follows it, such as the zeros that Windows pads with, is left alone.
+    /// Reads the first value. What follows it, such as the zeros that Windows pads with, is left
+    /// alone.
     pub fn first(bytes: &'a [u8]) -> Result<Self> {
         match Any::from_ber(bytes) {
             Ok((rest, any)) => Ok(Self {

@@ -62,7 +62,8 @@ impl Bundle {
         if self.certificates.is_empty() {
             return Ok(key);
         }
-        // A renewal can leave several certificates for one key. Unless one is named, the latest counts.
+        // A renewal can leave several certificates for one key. Unless one is named, the latest
+        // counts.
         let leaf = self
             .certificates_of(key.material.public())
             .max_by_key(|leaf| {
@@ -85,7 +86,8 @@ impl Bundle {
         })
     }
 
-    /// The private keys; without any, the public keys; without those, the keys of the leaf certificates.
+    /// The private keys; without any, the public keys; without those, the keys of the leaf
+    /// certificates.
     fn candidates(&self) -> Result<Vec<Candidate>> {
         let (public, private): (Vec<_>, Vec<_>) =
             self.keys.iter().cloned().partition(Candidate::is_public);
@@ -189,7 +191,10 @@ impl Candidate {
     }
 
     fn is_same_key(&self, other: &Self) -> bool {
-        matches!((&self.key, &other.key), (Ok(ours), Ok(theirs)) if ours.material == theirs.material)
+        matches!(
+            (&self.key, &other.key),
+            (Ok(ours), Ok(theirs)) if ours.material == theirs.material
+        )
     }
 }
 

@@ -7,7 +7,8 @@ pub enum ImportError {
     #[error("'key' is empty; send base64 of the file, PEM text or a JWK")]
     Empty,
     #[error(
-        "'key' is not a format that holds keys; send base64 of a PKCS#12, PEM or DER file, PEM text, or a JWK"
+        "'key' is not a format that holds keys; send base64 of a PKCS#12, PEM or DER file, PEM \
+         text, or a JWK"
     )]
     Unrecognised,
     #[error(
@@ -17,17 +18,20 @@ pub enum ImportError {
     #[error("the file is damaged: {0} cannot be read; copy or export it again")]
     Damaged(&'static str),
     #[error(
-        "the file holds no private key, public key or certificate; export it again with one, or add a secret with uploadSecret"
+        "the file holds no private key, public key or certificate; export it again with one, or \
+         add a secret with uploadSecret"
     )]
     NothingUsable,
     #[error(
-        "a certificate in the file is damaged, or is only a signing request; export the issued certificate again"
+        "a certificate in the file is damaged, or is only a signing request; export the issued \
+         certificate again"
     )]
     NotACertificate,
     #[error("the JWK is not valid: {0}")]
     Jwk(String),
     #[error(
-        "no certificate in the file matches the key; upload the key with its own certificate, or alone"
+        "no certificate in the file matches the key; upload the key with its own certificate, or \
+         alone"
     )]
     CertificateMismatch,
     #[error(
@@ -37,11 +41,13 @@ pub enum ImportError {
     #[error("the file is encrypted and no password was given; send it as 'password'")]
     PasswordMissing,
     #[error(
-        "the password is wrong, or the file is damaged; check the password, including spaces around it"
+        "the password is wrong, or the file is damaged; check the password, including spaces \
+         around it"
     )]
     WrongPassword,
     #[error(
-        "the password opens the file but not the key in it; export it again with one password for both"
+        "the password opens the file but not the key in it; export it again with one password for \
+         both"
     )]
     SeparateKeyPassword,
     #[error("the file holds several keys; choose one with 'alias': {0}")]
@@ -53,18 +59,25 @@ pub enum ImportError {
     #[error("{0} keys are not supported; make an RSA, EC (P-256, P-384, P-521) or Ed25519 key")]
     UnsupportedKeyType(String),
     #[error(
-        "the file is protected by {0}, which is not supported; export it again with AES-256-CBC and SHA-256"
+        "the file is protected by {0}, which is not supported; export it again with AES-256-CBC \
+         and SHA-256"
     )]
     UnsupportedProtection(String),
     #[error(
-        "this is a Java keystore (JKS or JCEKS); convert it with: keytool -importkeystore -srckeystore FILE -destkeystore key.p12 -deststoretype PKCS12"
+        "this is a Java keystore (JKS or JCEKS); convert it with: keytool -importkeystore \
+         -srckeystore FILE -destkeystore key.p12 -deststoretype PKCS12"
     )]
     JavaKeystore,
     #[error(
-        "this is an OpenSSH or PuTTY key; convert a copy of an RSA or ECDSA one with: ssh-keygen -p -m PKCS8 -f COPY (a public key: ssh-keygen -e -m PKCS8 -f FILE)"
+        "this is an OpenSSH or PuTTY key; convert a copy of an RSA or ECDSA one with: ssh-keygen \
+         -p -m PKCS8 -f COPY (a public key: ssh-keygen -e -m PKCS8 -f FILE)"
     )]
     OpenSsh,
-    #[error("the file asks for more than {} password-hash iterations in all; export it again with fewer", grouped(*.0))]
+    #[error(
+        "the file asks for more than {} password-hash iterations in all; export it again with \
+         fewer",
+        grouped(*.0)
+    )]
     TooManyIterations(u64),
     #[error(
         "the file holds more than {0} keys and certificates; export only the key and its chain"

@@ -21,11 +21,13 @@ type Bytes = Zeroizing<Vec<u8>>;
 /// The first byte of a point that is written as x and y (SEC 1, 2.3.3).
 const UNCOMPRESSED_POINT: u8 = 4;
 
-/// Every member that a JWK may have. Those not read follow from others, or say nothing that is kept.
+/// Every member that a JWK may have. Those not read follow from others, or say nothing that is
+/// kept.
 #[rustfmt::skip]
 pub const MEMBERS: [&str; 24] = [
-    "kty", "kid", "use", "alg", "nbf", "exp", "k", "n", "e", "crv", "x", "y", "d", "p", "q", "dp", "dq", "qi",
-    "x5c", "x5t", "x5t#S256", "x5u", "key_ops", "ext",
+    "kty", "kid", "use", "alg", "nbf", "exp", "key_ops", "ext",
+    "k", "n", "e", "crv", "x", "y", "d", "p", "q", "dp", "dq", "qi",
+    "x5c", "x5t", "x5t#S256", "x5u",
 ];
 
 /// Reads one JWK, and leaves the members that it has no use for.

@@ -145,7 +145,8 @@ impl Reader {
     }
 }
 
-/// Text such as "0é" begins as DER does. But DER holds the tag of an integer or an OID, and text holds neither byte.
+/// Text such as "0é" begins as DER does. But DER holds the tag of an integer or an OID, and text
+/// holds neither byte.
 fn is_pem_text(bytes: &[u8]) -> bool {
     !bytes.iter().any(|byte| matches!(byte, 0x02 | 0x06))
         && pem::is_present(&Zeroizing::new(

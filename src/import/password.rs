@@ -34,8 +34,8 @@ impl Password {
         }
     }
 
-    /// For the PKCS#12 key derivation: UTF-16 with a terminator. Some tools hash no bytes at all for
-    /// the empty password, and OpenSSL 1.0 widened each byte of UTF-8.
+    /// For the PKCS#12 key derivation: UTF-16 with a terminator. Some tools hash no bytes at all
+    /// for the empty password, and OpenSSL 1.0 widened each byte of UTF-8.
     pub fn wide_spellings(&self) -> Vec<Spelling> {
         let widened = self
             .text
@@ -53,8 +53,9 @@ impl Password {
         ])
     }
 
-    /// For PBKDF2: UTF-8. BouncyCastle takes the low byte of each character, and older NSS takes UTF-16.
-    /// node-forge packs four characters into a word, so that each high byte falls on the character before.
+    /// For PBKDF2: UTF-8. BouncyCastle takes the low byte of each character, and older NSS takes
+    /// UTF-16. node-forge packs four characters into a word, so that each high byte falls on the
+    /// character before.
     pub fn narrow_spellings(&self) -> Vec<Spelling> {
         let units = Zeroizing::new(self.text.encode_utf16().map(u32::from).collect::<Vec<_>>());
         let low_bytes = units.iter().map(|unit| *unit as u8).collect();

@@ -183,7 +183,10 @@ impl Mac {
             let Some(key) = self.kdf.derive(spelling, Pkcs12KeyType::Mac, self.key_len) else {
                 return false;
             };
-            with_hash!(self.hash, H => Hmac::<H>::new_from_slice(&key).is_ok_and(|mac| mac.chain_update(content).verify_slice(&self.expected).is_ok()))
+            with_hash!(self.hash, H => {
+                let Ok(mac) = Hmac::<H>::new_from_slice(&key) else { return false };
+                mac.chain_update(content).verify_slice(&self.expected).is_ok()
+            })
         };
         if self.kdf.spellings(password).iter().any(matches) {
             Ok(())
@@ -263,10 +266,15 @@ impl Kdf {
         let mut key = Zeroizing::new(vec![0; len]);
         match scheme {
             Scheme::Pkcs12(hash) => {
-                *key = with_hash!(hash, H => derive_key::<H>(password, salt, purpose, iterations.try_into().ok()?, len).ok()?)
+                let iterations = iterations.try_into().ok()?;
+                *key = with_hash!(hash, H => {
+                    derive_key::<H>(password, salt, purpose, iterations, len).ok()?
+                });
             }
             Scheme::Pbkdf2(hash) => {
-                with_hash!(hash, H => pbkdf2::pbkdf2_hmac::<H>(password, salt, iterations, &mut key))
+                with_hash!(hash, H => {
+                    pbkdf2::pbkdf2_hmac::<H>(password, salt, iterations, &mut key);
+                });
             }
             Scheme::Pbkdf1(hash) => {
                 with_hash!(hash, H => chained_digests::<H>(password, salt, iterations, &mut key))
@@ -276,7 +284,8 @@ impl Kdf {
     }
 }
 
-/// How OpenSSL's oldest formats turn a password into a key (`EVP_BytesToKey`; its first block is PBKDF1).
+/// How OpenSSL's oldest formats turn a password into a key (`EVP_BytesToKey`; its first block is
+/// PBKDF1).
 fn chained_digests<H: Digest>(password: &[u8], salt: &[u8], iterations: u32, key: &mut [u8]) {
     let mut previous = Zeroizing::new(Vec::new());
     for block in key.chunks_mut(<H as Digest>::output_size()) {

@@ -75,11 +75,23 @@ fn assert_same(found: Result<NewKey>, expected: &NewKey) {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 200, rng_seed: RngSeed::Fixed(7292), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: 200,
+        rng_seed: RngSeed::Fixed(7292),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
 
     #[test]
     fn a_damaged_file_gives_its_own_key_or_a_callers_error(
-        name in select(&["openssl-one-iteration.p12", "forge-null-password.p12", "key-only.p12", "sec1.der", "pkcs1.der", "sec1-des3.pem"][..]),
+        name in select(&[
+            "openssl-one-iteration.p12",
+            "forge-null-password.p12",
+            "key-only.p12",
+            "sec1.der",
+            "pkcs1.der",
+            "sec1-des3.pem",
+        ][..]),
         flips in prop::collection::vec((any::<Index>(), 1..=255_u8), 1..4),
     ) {
         let password = if name.starts_with("forge") { "" } else { PASSWORD };
@@ -95,7 +107,10 @@ proptest! {
     }
 
     #[test]
-    fn a_file_cut_anywhere_is_called_truncated(name in select(&["openssl-default.p12", "nss.p12", "bouncycastle.p12", "pkcs8.der"][..]), cut: Index) {
+    fn a_file_cut_anywhere_is_called_truncated(
+        name in select(&["openssl-default.p12", "nss.p12", "bouncycastle.p12", "pkcs8.der"][..]),
+        cut: Index
+    ) {
         let file = fixture(name);
         let error = read_file(&file[..2 + cut.index(file.len() - 2)], PASSWORD).unwrap_err();
         prop_assert_eq!(error.code, Code::InvalidKey);
@@ -103,16 +118,34 @@ proptest! {
     }
 
     #[test]
-    fn any_ber_spelling_and_padding_of_a_container_gives_the_same_key(choices in prop::collection::vec(any::<bool>(), 16), padding in 0..9_usize) {
+    fn any_ber_spelling_and_padding_of_a_container_gives_the_same_key(
+        choices in prop::collection::vec(any::<bool>(), 16),
+        padding in 0..9_usize
+    ) {
         let file = fixture("openssl-one-iteration.p12");
-        let ber = [as_ber(&Node::first(&file).unwrap(), &mut choices.into_iter().cycle()), vec![0; padding]].concat();
+        let ber = [
+            as_ber(&Node::first(&file).unwrap(), &mut choices.into_iter().cycle()),
+            vec![0; padding],
+        ].concat();
         assert_same(read_file(&ber, PASSWORD), &read_file(&file, PASSWORD).unwrap());
     }
 
     #[test]
     fn pem_blocks_in_any_order_and_layout_give_the_same_key_and_chain(
         order in Just((0..8).collect::<Vec<usize>>()).prop_shuffle(),
-        line_end in select(&["\n", "\r\n", "\r", " ", "\\n", "\\r\\n", "\\\\n", " \n    ", "\n\t", "\n\n", ""][..]),
+        line_end in select(&[
+            "\n",
+            "\r\n",
+            "\r",
+            " ",
+            "\\n",
+            "\\r\\n",
+            "\\\\n",
+            " \n    ",
+            "\n\t",
+            "\n\n",
+            "",
+        ][..]),
         between in "[a-zA-Z0-9:=/ äé]{0,40}",
         encoding in 0..5,
     ) {
@@ -124,21 +157,44 @@ proptest! {
         let found = match encoding {
             0 => read(text.into(), "", None),
             1 => read_file(marked.as_bytes(), ""),
-            2 => read_file(&marked.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>(), ""),
-            3 => read_file(&marked.encode_utf16().flat_map(u16::to_be_bytes).collect::<Vec<_>>(), ""),
+            2 => read_file(
+                &marked.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>(),
+                ""
+            ),
+            3 => read_file(
+                &marked.encode_utf16().flat_map(u16::to_be_bytes).collect::<Vec<_>>(),
+                ""
+            ),
             _ => read_file(&encoding_rs::WINDOWS_1252.encode(&text).0, ""),
         };
         assert_same(found, &read(clean.into(), "", None).unwrap());
     }
 
     #[test]
-    fn noise_is_never_a_key(start in select(vec![&b"\x30\x82"[..], b"\x30\x80\x02\x01\x03", b"-----BEGIN KEY-----", b"{", b""]), noise: Vec<u8>) {
-        prop_assert_eq!(read_file(&[start, &noise].concat(), "").unwrap_err().code.name_and_status().1, 400);
+    fn noise_is_never_a_key(
+        start in select(vec![
+            &b"\x30\x82"[..],
+            b"\x30\x80\x02\x01\x03",
+            b"-----BEGIN KEY-----",
+            b"{",
+            b"",
+        ]),
+        noise: Vec<u8>
+    ) {
+        prop_assert_eq!(
+            read_file(&[start, &noise].concat(), "").unwrap_err().code.name_and_status().1,
+            400
+        );
     }
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 24, rng_seed: RngSeed::Fixed(12), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: 24,
+        rng_seed: RngSeed::Fixed(12),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
 
     #[test]
     fn a_legacy_file_from_another_writer_opens_with_its_password_alone(password in "\\PC{0,12}") {
@@ -147,7 +203,10 @@ proptest! {
         let found = read_file(&file, &password).unwrap();
         prop_assert_eq!(found.material, read_file(&key, "").unwrap().material);
         prop_assert_eq!(found.chain, [Certificate::new(&certificate)]);
-        prop_assert_eq!(read_file(&file, &format!("{password}x")).unwrap_err().code, Code::WrongPassword);
+        prop_assert_eq!(
+            read_file(&file, &format!("{password}x")).unwrap_err().code,
+            Code::WrongPassword
+        );
     }
 }
 

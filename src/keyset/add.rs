@@ -20,7 +20,8 @@ impl Edit<'_> {
         if let Some(stored) = self.already_stored(&key, new.kid.is_some())? {
             let kid = stored.kid.clone();
             if (stored.nbf, stored.exp, stored.alg) != (key.nbf, key.exp, key.alg) {
-                let message = "the key is already there and keeps its algorithm and dates; change its dates in a call of their own";
+                let message = "the key is already there and keeps its algorithm and dates; change \
+                               its dates in a call of their own";
                 self.warnings.push(WarningCode::Unchanged.because(message));
             }
             return Ok(kid);
@@ -120,7 +121,8 @@ impl Edit<'_> {
             .find(|stored| !stored.is_enabled() && stored.material == key.material)
         {
             return Err(Code::KeyDisabled.because(format!(
-                "this key is in the keyset as '{}' and was disabled; use a new key, or enable that one on purpose",
+                "this key is in the keyset as '{}' and was disabled; use a new key, or enable \
+                 that one on purpose",
                 disabled.kid
             )));
         }

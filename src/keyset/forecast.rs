@@ -87,7 +87,8 @@ impl Edit<'_> {
         let kid = &key.kid;
         if let Some(exp) = key.exp.filter(|exp| *exp <= self.now) {
             return Some(WarningCode::Expired.because(format!(
-                "'{kid}' expired at {} and will not be active; to use it, change its dates: 'nbf' to now and 'exp' to later",
+                "'{kid}' expired at {} and will not be active; to use it, change its dates: 'nbf' \
+                 to now and 'exp' to later",
                 display(exp)
             )));
         }
@@ -98,13 +99,17 @@ impl Edit<'_> {
             }
             outgoing = span.key;
         }
-        Some(WarningCode::NeverActive.because(format!("'{kid}' will never be active as things stand; give it a later 'nbf' than the other keys")))
+        Some(WarningCode::NeverActive.because(format!(
+            "'{kid}' will never be active as things stand; give it a later 'nbf' than the other \
+             keys"
+        )))
     }
 }
 
 pub(super) fn short_notice(key: &Key, takes_over: Timestamp) -> Warning {
     WarningCode::ShortNotice.because(format!(
-        "'{}' takes over at {}, less than {} hours after it was added; a verifier with a cached JWKS may refuse its first tokens",
+        "'{}' takes over at {}, less than {} hours after it was added; a verifier with a cached \
+         JWKS may refuse its first tokens",
         key.kid,
         display(takes_over),
         NOTICE / HOUR

@@ -305,7 +305,9 @@ fn is_upcoming(key: &Key, at: Timestamp) -> bool {
 
 fn no_successor(outgoing: &Key) -> Error {
     Error::invalid(format!(
-        "the active key is {} and the keyset has no rotation policy, so no successor can be made; add the next key with 'nbf' set to now and then revoke this one, or disable this one outright",
+        "the active key is {} and the keyset has no rotation policy, so no successor can be made; \
+         add the next key with 'nbf' set to now and then revoke this one, or disable this one \
+         outright",
         outgoing.origin
     ))
 }

@@ -109,7 +109,10 @@ impl Settings {
         let active_and_upcoming = 2;
         let trusted = with_live_tokens + active_and_upcoming;
         if trusted > MAX_TRUSTED_KEYS {
-            return Err(Code::LimitExceeded.because(format!("these settings would keep {trusted} keys trusted at once, and {MAX_TRUSTED_KEYS} is the most; raise 'rotation.everySeconds' or lower 'maxTokenLifetimeSeconds'")));
+            return Err(Code::LimitExceeded.because(format!(
+                "these settings would keep {trusted} keys trusted at once, and {MAX_TRUSTED_KEYS} \
+                 is the most; raise 'rotation.everySeconds' or lower 'maxTokenLifetimeSeconds'"
+            )));
         }
         Ok(())
     }

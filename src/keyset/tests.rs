@@ -103,7 +103,8 @@ fn active(keyset: &Keyset, at: Timestamp) -> Option<usize> {
     keyset.active_at(at).map(|key| key.kid.parse().unwrap())
 }
 
-/// The rule told as a story, second by second: a key takes the seat at its nbf and leaves it empty at its exp.
+/// The rule told as a story, second by second: a key takes the seat at its nbf and leaves it empty
+/// at its exp.
 fn by_replay(keys: &[Dates], at: Timestamp) -> Option<usize> {
     let enabled = || keys.iter().enumerate().filter(|(_, key)| key.enabled);
     let mut seat = None;
@@ -127,7 +128,12 @@ fn by_replay(keys: &[Dates], at: Timestamp) -> Option<usize> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 1000, rng_seed: RngSeed::Fixed(7517), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: 1000,
+        rng_seed: RngSeed::Fixed(7517),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
 
     #[test]
     fn the_rule_agrees_with_a_replay_at_every_second(keys in any_keys()) {
@@ -163,7 +169,10 @@ proptest! {
     }
 
     #[test]
-    fn the_jwks_begins_with_the_active_key_and_holds_until_the_next_change(keys in any_keys(), at in 0..14_i64) {
+    fn the_jwks_begins_with_the_active_key_and_holds_until_the_next_change(
+        keys in any_keys(),
+        at in 0..14_i64
+    ) {
         let keyset = keyset_of(&keys);
         let published = keyset.published_at(at);
         if let Some(active) = keyset.active_at(at) {
@@ -190,7 +199,10 @@ proptest! {
         let longest = lifetimes[added..exp.max(added + 1)].iter().max().unwrap();
         let end = exp as i64 + longest + longest.min(&300);
         prop_assert_eq!(keyset.keys[0].trusted_until(), Some(end));
-        prop_assert_eq!((keyset.published_at(end - 1).len(), keyset.published_at(end).len()), (1, 0));
+        prop_assert_eq!(
+            (keyset.published_at(end - 1).len(), keyset.published_at(end).len()),
+            (1, 0)
+        );
     }
 }
 

@@ -134,7 +134,8 @@ impl Edit<'_> {
         for kid in meant_to_stay {
             if !self.keyset.key(&kid)?.is_enabled() {
                 let message = format!(
-                    "'{kid}' is disabled too, as it is the same key as one that was disabled or left out; enable it to get both back"
+                    "'{kid}' is disabled too, as it is the same key as one that was disabled or \
+                     left out; enable it to get both back"
                 );
                 self.warnings
                     .push(WarningCode::AlsoDisabled.because(message));
@@ -167,7 +168,8 @@ impl Edit<'_> {
         let is_new_type = policy.is_none_or(|policy| policy.spec != spec);
         let upcoming = self.keyset.upcoming_at(self.now);
         if is_new_type && upcoming.is_some_and(|key| key.spec() != spec) {
-            let message = "the upcoming key is already published and keeps its type; disable it to replace it now";
+            let message = "the upcoming key is already published and keeps its type; disable it \
+                           to replace it now";
             self.warnings
                 .push(WarningCode::UpcomingKeyKept.because(message));
         }

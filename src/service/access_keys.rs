@@ -71,12 +71,20 @@ impl Service {
     ) -> Result<Warned<AccessKeyView>> {
         self.write(caller, |snapshot, transaction| {
             let own = snapshot.live(keyset)?.record.access_keys.iter();
-            let hosts = snapshot.access_keys().filter(|key| key.kind == AccessKeyKind::Host);
-            let key = own.chain(hosts).find(|key| key.is_named(name)).ok_or_else(not_found)?;
+            let hosts = snapshot
+                .access_keys()
+                .filter(|key| key.kind == AccessKeyKind::Host);
+            let key = own
+                .chain(hosts)
+                .find(|key| key.is_named(name))
+                .ok_or_else(not_found)?;
             transaction.audit_access_key(AuditAction::AccessKeyRead, key);
             let mut answer = Warned::from(AccessKeyView::from(key));
             if key.kind == AccessKeyKind::Host {
-                answer.warnings.push(WarningCode::HostKey.because("the keyset has no access key of that name; this is the host key, which opens every keyset"));
+                answer.warnings.push(WarningCode::HostKey.because(
+                    "the keyset has no access key of that name; this is the host key, which opens \
+                     every keyset",
+                ));
             }
             Ok(answer)
         })
@@ -117,6 +125,7 @@ impl Service {
     /// Gives a key a new value. It also brings back a permanent key whose record is damaged.
     pub async fn regenerate_access_key(&self, caller: &Caller, id: &str) -> Result<AccessKey> {
         self.write(caller, |snapshot, transaction| {
+            snapshot.check_access_key_is_not_newer(id)?;
             let key = match snapshot.access_key(id) {
                 Some(old) => AccessKey {
                     value: KeyValue::generate(),
@@ -143,6 +152,7 @@ impl Service {
             )));
         }
         self.write(caller, |snapshot, transaction| {
+            snapshot.check_access_key_is_not_newer(id)?;
             let key = snapshot.access_key(id).ok_or_else(not_found)?;
             transaction.audit_access_key(AuditAction::AccessKeyDelete, key);
             Ok(transaction.set_access_key(snapshot, key, None)?)
@@ -209,7 +219,8 @@ fn check_request(kind: AccessKeyKind, name: Option<&str>, keyset: Option<&str>) 
             "'keyset' is required for a key of the kind 'keyset'",
         )),
         Some(_) if kind != AccessKeyKind::Keyset => Err(Error::invalid(
-            "only a key of the kind 'keyset' is bound to one keyset; change 'kind', or leave out 'keyset'",
+            "only a key of the kind 'keyset' is bound to one keyset; change 'kind', or leave out \
+             'keyset'",
         )),
         None | Some(_) => Ok(()),
     }

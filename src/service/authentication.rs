@@ -98,7 +98,11 @@ fn caller_of(identity: &Identity) -> Caller {
     }
 }
 
-/// The same for a wrong key and for a good one in the wrong place, whether or not the keyset exists.
+/// The same for a wrong key and for a good one in the wrong place, whether or not the keyset
+/// exists.
 fn forbidden() -> Error {
-    Code::Forbidden.because("the credential is wrong, or may not make this call; check which kind of key or role the call needs")
+    Code::Forbidden.because(
+        "the credential is wrong, or may not make this call; check which kind of key or role the \
+         call needs",
+    )
 }

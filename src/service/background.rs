@@ -131,7 +131,11 @@ impl Service {
                         && logged_outage_at.is_none_or(|at| at.elapsed() > LOG_OUTAGE_EVERY)
                     {
                         let stale_seconds = self.staleness().as_secs();
-                        tracing::error!(%error, stale_seconds, "cannot follow the database; serving from memory");
+                        tracing::error!(
+                            %error,
+                            stale_seconds,
+                            "cannot follow the database; serving from memory"
+                        );
                         logged_outage_at = Some(Instant::now());
                     }
                 }

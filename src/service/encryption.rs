@@ -50,7 +50,10 @@ impl Service {
                 key.material.require_private()?;
             }
             decrypt_token(keyset, request.token.trim()).ok_or_else(|| {
-                Code::DecryptionFailed.because("the token could not be decrypted; it must be a compact JWE for an enabled key of this keyset, without RSA1_5 or zip")
+                Code::DecryptionFailed.because(
+                    "the token could not be decrypted; it must be a compact JWE for an enabled \
+                     key of this keyset, without RSA1_5 or zip",
+                )
             })
         };
         let pool = self.pool_for_many_keys(name).unwrap_or(&self.pools.signing);

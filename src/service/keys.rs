@@ -68,7 +68,10 @@ impl Service {
         };
         let imported = self.pools.new_keys.run(read).await?;
         if needs == Needs::PrivateKey && imported.material.kind() != Kind::Pairs {
-            return Err(Code::NoPrivateKey.because("the file holds no private key; export it again with the key included, or use importKey"));
+            return Err(Code::NoPrivateKey.because(
+                "the file holds no private key; export it again with the key included, or use \
+                 importKey",
+            ));
         }
         self.add_key(caller, name, &options.apply(imported), Origin::Uploaded)
             .await

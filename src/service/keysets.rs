@@ -75,7 +75,7 @@ impl Service {
     ) -> Result<()> {
         self.write(caller, |snapshot, transaction| {
             let name = match KeysetName::parse(name) {
-                Some(parsed) if snapshot.damaged(name).is_some() => parsed,
+                Some(parsed) if snapshot.unreadable(name).is_some() => parsed,
                 _ => {
                     let record = &snapshot.keyset(name)?.record;
                     self.check(precondition, record)?;
@@ -223,8 +223,8 @@ impl Transaction<'_> {
                 name: cached.record.name.as_bak(number),
                 ..KeysetRecord::clone(&cached.record)
             });
-        } else if let Some(bytes) = snapshot.damaged(&from.folded()) {
-            self.set_keyset(&from.as_bak(number), Slot::Damaged(bytes.clone()));
+        } else if let Some(row) = snapshot.unreadable(&from.folded()) {
+            self.set_keyset(&from.as_bak(number), Slot::Unreadable(row.clone()));
         }
     }
 }

@@ -120,7 +120,16 @@ impl Service {
         if self.staleness() <= self.config.max_staleness {
             return Ok(());
         }
-        Err(Code::Unavailable.because("this replica has lost contact with its database for too long; try another, or try again later"))
+        Err(Code::Unavailable.because(
+            "this replica has lost contact with its database for too long; try another, or try \
+             again later",
+        ))
+    }
+
+    /// For tests that hold work in its queue.
+    #[cfg(feature = "testing")]
+    pub fn pools(&self) -> &Pools {
+        &self.pools
     }
 
     /// Puts `next`, which was worked out from `base`, in place unless something newer got there

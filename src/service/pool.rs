@@ -123,10 +123,42 @@ impl Pool {
     }
 }
 
+#[cfg(feature = "testing")]
+impl Pool {
+    /// Keeps every thread busy until the result is dropped.
+    pub async fn pause(&self) -> Sender<()> {
+        let (resume, resumed) = crossbeam_channel::bounded(0);
+        for _ in 0..self.threads {
+            let (started, has_started) = oneshot::channel();
+            let resumed = resumed.clone();
+            let work = Box::new(move || -> Delivery {
+                started.send(()).ok();
+                resumed.recv().ok();
+                Box::new(|| {})
+            });
+            let queue = self.queue.get_or_init(|| self.start());
+            queue
+                .send(Job {
+                    work,
+                    runtime: Handle::current(),
+                })
+                .ok();
+            has_started.await.ok();
+        }
+        resume
+    }
+
+    /// How many jobs wait for a thread.
+    pub fn waiting(&self) -> usize {
+        self.queue.get().map_or(0, Sender::len)
+    }
+}
+
 fn work_on(jobs: &Receiver<Job>, answers_together: usize) {
     yield_to_request_threads();
     for first in jobs {
-        // With a short queue, holding results back would leave threads idle while their callers wait.
+        // With a short queue, holding results back would leave threads idle while their callers
+        // wait.
         let backlog =
             iter::from_fn(|| (jobs.len() >= answers_together / 2).then(|| jobs.try_recv().ok())?);
         let mut done: Vec<(Handle, Vec<Delivery>)> = Vec::new();
@@ -143,7 +175,8 @@ fn work_on(jobs: &Receiver<Job>, answers_together: usize) {
                 None => done.push((runtime, vec![delivery])),
             }
         }
-        // One wake-up for each request thread. Woken once per result, it would interrupt this thread each time.
+        // One wake-up for each request thread. Woken once per result, it would interrupt this
+        // thread each time.
         for (runtime, deliveries) in done {
             runtime.spawn(async {
                 for deliver in deliveries {
@@ -154,7 +187,8 @@ fn work_on(jobs: &Receiver<Job>, answers_together: usize) {
     }
 }
 
-/// Only Linux gives a thread a priority of its own. Elsewhere, or if refused, all threads stay equal.
+/// Only Linux gives a thread a priority of its own. Elsewhere, or if refused, all threads stay
+/// equal.
 fn yield_to_request_threads() {
     #[cfg(target_os = "linux")]
     rustix::process::nice(NICENESS).ok();

@@ -13,7 +13,7 @@ use crate::clock::Timestamp;
 use crate::encoding::json;
 use crate::error::{Code, Result};
 use crate::keyset::{JwksAccess, Keyset, KeysetName};
-use crate::store::KeysetRecord;
+use crate::store::{Cause, KeysetRecord};
 use crate::warning::{Warning, WarningCode};
 
 /// mod_auth_openidc caches a JWKS in an entry of this size.
@@ -86,12 +86,12 @@ impl Service {
     pub fn list_keysets(&self, prefix: &str, page: Page) -> Warned<Vec<KeysetView>> {
         let snapshot = self.snapshot();
         let records = snapshot.keysets(prefix).skip(page.skip).take(page.take);
-        let damaged = snapshot
-            .damaged_keysets(prefix)
+        let unreadable = snapshot
+            .unreadable_keysets(prefix)
             .take(MAX_WARNINGS_IN_A_LIST);
         Warned {
             value: records.map(|record| self.view(record)).collect(),
-            warnings: damaged.map(left_out).collect(),
+            warnings: unreadable.map(left_out).collect(),
         }
     }
 
@@ -130,10 +130,15 @@ impl Service {
     }
 }
 
-fn left_out(name: &str) -> Warning {
-    WarningCode::DamagedKeyset.because(format!(
-        "'{name}' is left out because its stored record is damaged"
-    ))
+fn left_out((name, cause): (&str, Cause)) -> Warning {
+    match cause {
+        Cause::Damaged(_) => WarningCode::DamagedKeyset.because(format!(
+            "'{name}' is left out because its stored record is damaged"
+        )),
+        Cause::NewerRelease => WarningCode::NewerKeyset.because(format!(
+            "'{name}' is left out because it was written by a newer release"
+        )),
+    }
 }
 
 fn jwks_too_large(keyset: &Keyset, now: Timestamp) -> Option<Warning> {
@@ -142,6 +147,7 @@ fn jwks_too_large(keyset: &Keyset, now: Timestamp) -> Option<Warning> {
         return None;
     }
     Some(WarningCode::JwksTooLarge.because(format!(
-        "the JWKS has {size} bytes, and some verifiers cannot hold more than {LARGEST_SAFE_JWKS_KIB} KiB; disable old keys or give them an 'exp'"
+        "the JWKS has {size} bytes, and some verifiers cannot hold more than \
+         {LARGEST_SAFE_JWKS_KIB} KiB; disable old keys or give them an 'exp'"
     )))
 }

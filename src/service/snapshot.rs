@@ -1,4 +1,5 @@
-//! Everything that reads need. Its maps share structure, so a change costs the same with any number of keysets.
+//! Everything that reads need. Its maps share structure, so a change costs the same with any number
+//! of keysets.
 
 use std::sync::Arc;
 
@@ -8,8 +9,8 @@ use super::cached::CachedKeyset;
 use crate::access::{AccessKey, Caller};
 use crate::clock::Timestamp;
 use crate::crypto::{Digest, Material, PublicKey, sha256};
-use crate::error::{Code, Result, quoted};
-use crate::store::{Change, Cursor, Delta, KeysetRecord, Slot};
+use crate::error::{Code, Error, Result, quoted};
+use crate::store::{Cause, Change, Cursor, Delta, KeysetRecord, Slot, Unreadable};
 
 /// One moment of the database, unsealed and indexed.
 #[derive(Clone)]
@@ -17,11 +18,11 @@ pub struct Snapshot {
     pub cursor: Cursor,
     /// By folded name, as are the other sets of keysets.
     keysets: OrdMap<String, Arc<CachedKeyset>>,
-    damaged_keysets: OrdMap<String, Arc<[u8]>>,
+    unreadable_keysets: OrdMap<String, Unreadable>,
     rotation_due: OrdSet<(Timestamp, String)>,
     /// By id, those that belong to no keyset.
     access_keys: OrdMap<String, Arc<AccessKey>>,
-    damaged_access_keys: OrdSet<String>,
+    unreadable_access_keys: OrdMap<String, Cause>,
     /// The keyset that each of the other access keys belongs to, by the key's id.
     access_key_owners: HashMap<String, String>,
     callers: HashMap<Digest, Arc<Caller>>,
@@ -35,10 +36,10 @@ impl Snapshot {
         let mut snapshot = Self {
             cursor: delta.cursor,
             keysets: OrdMap::new(),
-            damaged_keysets: OrdMap::new(),
+            unreadable_keysets: OrdMap::new(),
             rotation_due: OrdSet::new(),
             access_keys: OrdMap::new(),
-            damaged_access_keys: OrdSet::new(),
+            unreadable_access_keys: OrdMap::new(),
             access_key_owners: HashMap::new(),
             callers: HashMap::new(),
             private_keys: HashMap::new(),
@@ -68,20 +69,25 @@ impl Snapshot {
         Arc::new(next)
     }
 
-    /// A keyset or a backup, by its name in any letter case.
+    /// A keyset or a `.bak`, by its name in any letter case.
     pub fn keyset(&self, name: &str) -> Result<&Arc<CachedKeyset>> {
-        match self.find(name) {
-            Some(cached) => Ok(cached),
-            None if self.damaged(name).is_some() => Err(Code::Unavailable.because(format!(
-                "the stored record of keyset {} is damaged; an operator must bring it back from a backup",
-                quoted(name)
-            ))),
-            None => Err(Code::KeysetNotFound
-                .because(format!("there is no keyset {}; check the id, or create it", quoted(name)))),
+        if let Some(cached) = self.find(name) {
+            return Ok(cached);
         }
+        let shown = quoted(name);
+        Err(match self.unreadable(name).map(|row| row.cause) {
+            Some(Cause::Damaged(_)) => Code::Unavailable.because(format!(
+                "the stored record of keyset {shown} is damaged; an operator must bring it back \
+                 from a backup"
+            )),
+            Some(Cause::NewerRelease) => written_by_a_newer_release("keyset", name),
+            None => Code::KeysetNotFound.because(format!(
+                "there is no keyset {shown}; check the id, or create it"
+            )),
+        })
     }
 
-    /// A keyset that is not a backup.
+    /// A keyset that is not a `.bak`.
     pub fn live(&self, name: &str) -> Result<&Arc<CachedKeyset>> {
         let cached = self.keyset(name)?;
         if cached.record.name.is_bak() {
@@ -102,13 +108,14 @@ impl Snapshot {
         }
     }
 
-    pub fn damaged(&self, name: &str) -> Option<&Arc<[u8]>> {
-        self.damaged_keysets.get(&name.to_ascii_lowercase())
+    /// The row of this name, if it is there and cannot be used.
+    pub fn unreadable(&self, name: &str) -> Option<&Unreadable> {
+        self.unreadable_keysets.get(&name.to_ascii_lowercase())
     }
 
     /// Whether a record has this name, readable or not.
     pub fn is_taken(&self, name: &str) -> bool {
-        self.find(name).is_some() || self.damaged(name).is_some()
+        self.find(name).is_some() || self.unreadable(name).is_some()
     }
 
     /// In the order of their names, those that start with `prefix`.
@@ -118,16 +125,38 @@ impl Snapshot {
 
     /// With `.bak` keysets, and those that cannot be read.
     pub fn keyset_count(&self) -> usize {
-        self.keysets.len() + self.damaged_keysets.len()
+        self.keysets.len() + self.unreadable_keysets.len()
     }
 
     /// The folded names that start with `prefix`.
-    pub fn damaged_keysets(&self, prefix: &str) -> impl Iterator<Item = &str> {
-        starting_with(&self.damaged_keysets, prefix).map(|(name, _)| name.as_str())
+    pub fn unreadable_keysets(&self, prefix: &str) -> impl Iterator<Item = (&str, Cause)> {
+        starting_with(&self.unreadable_keysets, prefix)
+            .map(|(name, row)| (name.as_str(), row.cause))
     }
 
-    pub fn damaged_record_count(&self) -> usize {
-        self.damaged_keysets.len() + self.damaged_access_keys.len()
+    /// One cause for each record that cannot be used.
+    pub fn unreadable_records(&self) -> impl Iterator<Item = Cause> {
+        let keysets = self.unreadable_keysets.values().map(|row| row.cause);
+        keysets.chain(self.unreadable_access_keys.values().copied())
+    }
+
+    /// Refuses to write over what a newer release wrote, since part of it would be lost.
+    pub fn check_may_replace(&self, change: &Change) -> Result<()> {
+        match change {
+            Change::AccessKey(id, _) => self.check_access_key_is_not_newer(id),
+            Change::Keyset(name, _) => match self.unreadable(name).map(|row| row.cause) {
+                Some(Cause::NewerRelease) => Err(written_by_a_newer_release("keyset", name)),
+                Some(Cause::Damaged(_)) | None => Ok(()),
+            },
+        }
+    }
+
+    /// So that a key which works on newer replicas is not said to be missing.
+    pub fn check_access_key_is_not_newer(&self, id: &str) -> Result<()> {
+        match self.unreadable_access_keys.get(id) {
+            Some(Cause::NewerRelease) => Err(written_by_a_newer_release("access key", id)),
+            Some(Cause::Damaged(_)) | None => Ok(()),
+        }
     }
 
     /// The keysets for which rotation has work, the longest overdue first.
@@ -173,7 +202,7 @@ impl Snapshot {
         }
     }
 
-    /// In any keyset or backup, enabled or not.
+    /// In any keyset or `.bak`, enabled or not.
     pub fn holds_private_half_of(&self, key: &PublicKey) -> bool {
         self.private_keys.contains_key(&key.thumbprint())
     }
@@ -189,16 +218,16 @@ impl Snapshot {
         for change in changes {
             match change {
                 Change::Keyset(name, Slot::Present(record)) => self.insert_keyset(name, record),
-                Change::Keyset(name, Slot::Damaged(bytes)) => {
-                    self.damaged_keysets.insert(name, bytes);
+                Change::Keyset(name, Slot::Unreadable(row)) => {
+                    self.unreadable_keysets.insert(name, row);
                 }
                 Change::AccessKey(id, Slot::Present(key)) => {
                     self.callers
                         .insert(key.value.digest(), Arc::new(key.caller()));
                     self.access_keys.insert(id, key);
                 }
-                Change::AccessKey(id, Slot::Damaged(_)) => {
-                    self.damaged_access_keys.insert(id);
+                Change::AccessKey(id, Slot::Unreadable(row)) => {
+                    self.unreadable_access_keys.insert(id, row.cause);
                 }
                 Change::Keyset(_, Slot::Deleted) | Change::AccessKey(_, Slot::Deleted) => {}
             }
@@ -209,7 +238,7 @@ impl Snapshot {
         for thumbprint in private_key_thumbprints(&record) {
             *self.private_keys.entry(thumbprint).or_default() += 1;
         }
-        // A backup does not rotate, and its access keys open nothing.
+        // A `.bak` does not rotate, and its access keys open nothing.
         if !record.name.is_bak() {
             self.rotation_due
                 .extend(record.keyset.rotation_due().map(|due| (due, name.clone())));
@@ -224,7 +253,7 @@ impl Snapshot {
     }
 
     fn remove_keyset(&mut self, name: &str) {
-        self.damaged_keysets.remove(name);
+        self.unreadable_keysets.remove(name);
         let Some(cached) = self.keysets.remove(name) else {
             return;
         };
@@ -245,11 +274,19 @@ impl Snapshot {
     }
 
     fn remove_access_key(&mut self, id: &str) {
-        self.damaged_access_keys.remove(id);
+        self.unreadable_access_keys.remove(id);
         if let Some(key) = self.access_keys.remove(id) {
             self.callers.remove(&key.value.digest());
         }
     }
+}
+
+fn written_by_a_newer_release(kind: &str, name: &str) -> Error {
+    Code::Unavailable.because(format!(
+        "the {kind} {} was written by a newer release; upgrade this replica, or ask one that has \
+         been upgraded",
+        quoted(name)
+    ))
 }
 
 fn starting_with<'a, T>(

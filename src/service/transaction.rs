@@ -1,4 +1,5 @@
-//! The one way to write. A change is a plain function of an up-to-date snapshot, run under the database's lock.
+//! The one way to write. A change is a plain function of an up-to-date snapshot, run under the
+//! database's lock.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -75,10 +76,7 @@ impl Service {
         self.install(&base, current.clone());
 
         let mut transaction = Transaction::new(self.now(), &caller.actor, supply);
-        let result = current
-            .check_not_revoked(caller)
-            .map_err(EditError::from)
-            .and_then(|()| change(&current, &mut transaction));
+        let result = transaction.run(caller, &current, change);
         let Transaction {
             changes, events, ..
         } = transaction;
@@ -122,6 +120,21 @@ impl<'a> Transaction<'a> {
             changes: Vec::new(),
             events: Vec::new(),
         }
+    }
+
+    /// Runs `change` between the checks that every write must pass.
+    fn run<T>(
+        &mut self,
+        caller: &Caller,
+        snapshot: &Snapshot,
+        change: impl FnOnce(&Snapshot, &mut Self) -> EditResult<T>,
+    ) -> EditResult<T> {
+        snapshot.check_not_revoked(caller)?;
+        let value = change(snapshot, self)?;
+        for change in &self.changes {
+            snapshot.check_may_replace(change)?;
+        }
+        Ok(value)
     }
 
     /// Edits a keyset and stores it if that changed anything.

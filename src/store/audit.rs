@@ -61,10 +61,13 @@ impl Store {
     ) -> Result<Vec<AuditRow>> {
         let query = match keyset {
             Some(keyset) => sqlx::query(
-                "SELECT * FROM audit WHERE lower(keyset) = $1 ORDER BY revision DESC, ordinal DESC LIMIT $2 OFFSET $3",
+                "SELECT * FROM audit WHERE lower(keyset) = $1 ORDER BY revision DESC, ordinal \
+                 DESC LIMIT $2 OFFSET $3",
             )
             .bind(keyset),
-            None => sqlx::query("SELECT * FROM audit ORDER BY revision DESC, ordinal DESC LIMIT $1 OFFSET $2"),
+            None => sqlx::query(
+                "SELECT * FROM audit ORDER BY revision DESC, ordinal DESC LIMIT $1 OFFSET $2",
+            ),
         };
         timeout(DATABASE_TIMEOUT, async {
             let mut transaction = self.reader.begin(&self.database, Begin::Read).await?;
@@ -86,16 +89,19 @@ pub(super) async fn insert(
     ordinal: i64,
     event: &AuditRow,
 ) -> Result<()> {
-    sqlx::query("INSERT INTO audit (revision, ordinal, at, actor, action, keyset, kid, access_key) VALUES ($1, $2, $3, $4, $5, $6, $7, $8)")
-        .bind(revision)
-        .bind(ordinal)
-        .bind(event.at)
-        .bind(&event.actor)
-        .bind(&event.action)
-        .bind(&event.keyset)
-        .bind(&event.kid)
-        .bind(&event.access_key)
-        .execute(connection)
-        .await?;
+    sqlx::query(
+        "INSERT INTO audit (revision, ordinal, at, actor, action, keyset, kid, access_key) VALUES \
+         ($1, $2, $3, $4, $5, $6, $7, $8)",
+    )
+    .bind(revision)
+    .bind(ordinal)
+    .bind(event.at)
+    .bind(&event.actor)
+    .bind(&event.action)
+    .bind(&event.keyset)
+    .bind(&event.kid)
+    .bind(&event.access_key)
+    .execute(connection)
+    .await?;
     Ok(())
 }

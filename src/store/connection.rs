@@ -91,9 +91,11 @@ impl Database {
         let settings = self.pick(
             "PRAGMA busy_timeout = 3500; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
              PRAGMA fullfsync = ON; PRAGMA secure_delete = ON",
-            // A replica that falls silent must not keep the write lock, and a commit must reach the disk.
+            // A replica that falls silent must not keep the write lock, and a commit must reach the
+            // disk.
             "SET idle_in_transaction_session_timeout = '5s'; SET lock_timeout = '4s';
-             SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'",
+             SELECT set_config('synchronous_commit', 'on', false) WHERE \
+             current_setting('synchronous_commit') = 'off'",
         );
         connection.execute(settings).await?;
         Ok(connection)
@@ -114,8 +116,9 @@ impl Database {
     }
 }
 
-/// One reusable connection. A pool would take back a connection that has gone silent and hang on it;
-/// here a connection returns only after a clean end, and dropping it rolls its transaction back.
+/// One reusable connection. A pool would take back a connection that has gone silent and hang on
+/// it; here a connection returns only after a clean end, and dropping it rolls its transaction
+/// back.
 pub(super) struct ConnectionSlot {
     idle: Mutex<Option<AnyConnection>>,
     last_success: watch::Sender<Instant>,
@@ -151,10 +154,13 @@ impl ConnectionSlot {
             None => database.connect().await?,
         };
         let begin = match mode {
-            Begin::Read => database.pick("BEGIN", "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"),
+            Begin::Read => {
+                database.pick("BEGIN", "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
+            }
             Begin::Write => database.pick(
                 "BEGIN IMMEDIATE",
-                "BEGIN ISOLATION LEVEL READ COMMITTED; SELECT 1 FROM pg_advisory_xact_lock(7093, 1)",
+                "BEGIN ISOLATION LEVEL READ COMMITTED; SELECT 1 FROM pg_advisory_xact_lock(7093, \
+                 1)",
             ),
         };
         connection.execute(begin).await?;
@@ -182,7 +188,8 @@ pub(super) struct Transaction<'a> {
 }
 
 impl Transaction<'_> {
-    /// With `erase`, SQLite also empties its log, which would otherwise keep old copies of deleted records.
+    /// With `erase`, SQLite also empties its log, which would otherwise keep old copies of deleted
+    /// records.
     pub async fn commit(mut self, erase: bool) -> Result<()> {
         let commit = self.database.pick("COMMIT", "NOTIFY policy_keys; COMMIT");
         match timeout(DATABASE_TIMEOUT, self.connection.execute(commit)).await {
@@ -191,7 +198,8 @@ impl Transaction<'_> {
             Ok(Err(error)) => return Err(StoreError::CommitUnanswered(Box::new(error.into()))),
             Err(elapsed) => return Err(StoreError::CommitUnanswered(Box::new(elapsed.into()))),
         }
-        let empty_log = "PRAGMA busy_timeout = 200; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA busy_timeout = 3500";
+        let empty_log = "PRAGMA busy_timeout = 200; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA \
+                         busy_timeout = 3500";
         if !erase
             || self.database.engine == Engine::Postgres
             || self.connection.execute(empty_log).await.is_ok()
@@ -224,7 +232,8 @@ fn was_refused(database: &Database, error: &sqlx::Error) -> bool {
     match database.engine {
         // SQLITE_BUSY, SQLITE_FULL, SQLITE_IOERR_WRITE.
         Engine::Sqlite => matches!(code.as_ref(), "5" | "13" | "778"),
-        // Constraints, a read-only server, and rollbacks. A server that shuts down may have committed first.
+        // Constraints, a read-only server, and rollbacks. A server that shuts down may have
+        // committed first.
         Engine::Postgres => ["23", "25", "40"]
             .iter()
             .any(|class| code.starts_with(class)),

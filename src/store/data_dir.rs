@@ -75,7 +75,10 @@ impl DataDir {
         writeln!(file.handle(), "{}", *SealKey::generate().to_base64())
             .map_err(StoreError::at(&path))?;
         file.keep_existing()?;
-        tracing::info!(path = %path.display(), "generated a sealing key; keep a copy, for the data cannot be opened without it");
+        tracing::info!(
+            path = %path.display(),
+            "generated a sealing key; keep a copy, for the data cannot be opened without it"
+        );
         self.sealing_key()?
             .ok_or(StoreError::MissingSealingKey("its file vanished"))
     }
@@ -117,7 +120,10 @@ impl DataDir {
             .all(|entry| is_ours(&entry));
         if !holds_only_ours || fs::set_permissions(&self.0, Permissions::from_mode(0o700)).is_err()
         {
-            tracing::warn!(path = %self.0.display(), "other users can enter the data directory; give it mode 0700");
+            tracing::warn!(
+                path = %self.0.display(),
+                "other users can enter the data directory; give it mode 0700"
+            );
         }
         Ok(())
     }

@@ -1,21 +1,20 @@
-//! The envelope: the sealing key wraps one data key, and that seals every record.
+//! The sealing key wraps one data key, and that seals every record.
 
 use sqlx::AnyConnection;
 
-use super::Store;
-use super::connection::Begin;
 use super::error::{Result, StoreError};
-use super::write::append_revision;
-use super::{AuditRow, audit};
 use crate::crypto::random;
 use crate::crypto::seal::SealKey;
 
+/// The key that seals the records of one database, or the lines of one backup file.
 pub struct DataKey {
-    /// Stays the same when the key is wrapped anew, which is how running replicas outlive a `rekey`.
+    /// Stays the same when the key is wrapped anew, which is how running replicas outlive a
+    /// `rekey`.
     pub id: String,
     pub key: SealKey,
 }
 
+/// A data key as it is stored.
 pub struct WrappedKey {
     pub id: String,
     pub wrapped: Vec<u8>,
@@ -29,6 +28,13 @@ impl DataKey {
         }
     }
 
+    /// The database's data key.
+    pub async fn read(connection: &mut AnyConnection, sealing_key: &SealKey) -> Result<Self> {
+        let wrapped = WrappedKey::read(connection).await?;
+        wrapped.ok_or(StoreError::Empty)?.open(sealing_key)
+    }
+
+    /// Seals it for storing.
     pub fn wrap(&self, sealing_key: &SealKey) -> WrappedKey {
         WrappedKey {
             id: self.id.clone(),
@@ -38,6 +44,7 @@ impl DataKey {
 }
 
 impl WrappedKey {
+    /// Fails if the sealing key is another.
     pub fn open(&self, sealing_key: &SealKey) -> Result<DataKey> {
         let key = sealing_key
             .unwrap(&identity(&self.id), &self.wrapped)
@@ -48,6 +55,7 @@ impl WrappedKey {
         })
     }
 
+    /// `None` before the first start.
     pub async fn read(connection: &mut AnyConnection) -> Result<Option<Self>> {
         let row = sqlx::query_as("SELECT id, wrapped FROM data_key")
             .fetch_optional(connection)
@@ -55,6 +63,7 @@ impl WrappedKey {
         Ok(row.map(|(id, wrapped)| Self { id, wrapped }))
     }
 
+    /// Inserts or replaces the one row.
     pub async fn write(&self, connection: &mut AnyConnection) -> Result<()> {
         sqlx::query(
             "INSERT INTO data_key (singleton, id, wrapped) VALUES (1, $1, $2)
@@ -65,22 +74,6 @@ impl WrappedKey {
         .execute(connection)
         .await?;
         Ok(())
-    }
-}
-
-impl Store {
-    /// Wraps the data key under another sealing key, in one transaction.
-    pub async fn rekey(&self, new_sealing_key: &SealKey, event: AuditRow) -> Result<()> {
-        let mut transaction = self.writer.begin(&self.database, Begin::Write).await?;
-        let connection = &mut transaction.connection;
-        let data_key = WrappedKey::read(connection)
-            .await?
-            .ok_or(StoreError::Empty)?
-            .open(&self.sealing_key)?;
-        data_key.wrap(new_sealing_key).write(connection).await?;
-        let (revision, _) = append_revision(connection, 0).await?;
-        audit::insert(connection, revision, 0, &event).await?;
-        transaction.commit(true).await
     }
 }
 

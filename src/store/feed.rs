@@ -27,14 +27,17 @@ impl PartialEq for Cursor {
     }
 }
 
+/// What has changed since some cursor.
 pub struct Delta {
     pub cursor: Cursor,
-    /// `changes` is everything there is: the cursor that was given is not in this database's history.
+    /// `changes` is everything there is: the cursor that was given is not in this database's
+    /// history.
     pub is_complete: bool,
     pub changes: Vec<Change>,
 }
 
 impl Store {
+    /// With no cursor, everything. `limit` is for each step before the first row.
     pub async fn changes_since(&self, known: Option<&Cursor>, limit: Duration) -> Result<Delta> {
         let mut transaction =
             timeout(limit, self.follower.begin(&self.database, Begin::Read)).await??;
@@ -54,7 +57,8 @@ impl Store {
         let head = sqlx::query_as(
             "SELECT data_key.id, data_key.wrapped, head.revision, head.stamp,
                     coalesce((SELECT stamp FROM revisions WHERE revision = $1), '')
-             FROM data_key, (SELECT revision, stamp FROM revisions ORDER BY revision DESC LIMIT 1) AS head",
+             FROM data_key, (SELECT revision, stamp FROM revisions ORDER BY revision DESC LIMIT 1) \
+             AS head",
         );
         let head = timeout(
             limit,
@@ -78,7 +82,7 @@ impl Store {
             let mut rows = query.bind(since.unwrap_or(i64::MIN)).fetch(connection);
             // The limit is on each row, so a large load may take its time but a silent one may not.
             while let Some(row) = timeout(DATABASE_TIMEOUT, rows.try_next()).await?? {
-                changes.push(Row::read(&row).open(&data_key));
+                changes.extend(Row::read(&row).open(&data_key));
             }
         }
         Ok(Delta {

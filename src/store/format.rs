@@ -1,7 +1,10 @@
 //! The JSON inside a sealed record.
 //!
-//! Users' databases and backups hold this format: add optional members, and change none. It is
-//! also the only code that serialises key material, which is why the domain types cannot.
+//! Users' databases and backup files hold this, so no member ever changes its name or meaning. A
+//! new member is left out while it is unset, and raises the record's `format()` while it is set.
+//! The conversions use no `..`, so that the compiler asks for both.
+//!
+//! This is also the only code that stores key material, which is why the domain types cannot.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,17 +12,26 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use super::KeysetRecord;
+use super::envelope::{self, Cause, FIRST_FORMAT};
 use crate::access::{AccessKey, AccessKeyKind, KeyValue};
 use crate::clock::Timestamp;
 use crate::crypto::{Algorithm, Certificate, Curve, KeyPair, KeySpec, Material, PublicKey, Secret};
-use crate::encoding::{base64, json};
+use crate::encoding::base64;
 use crate::keyset::{
     History, JwksAccess, Key, Keyset, KeysetId, KeysetName, Lifetimes, Origin, RotationPolicy,
     Settings, Status,
 };
 
+/// A keyset's access keys are part of its record, so they follow it into a `.bak` and out again.
+#[derive(Clone, Debug)]
+pub struct KeysetRecord {
+    pub name: KeysetName,
+    pub keyset: Keyset,
+    pub access_keys: Vec<AccessKey>,
+}
+
 #[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 struct StoredKeyset {
     name: String,
     issuer: Option<String>,
@@ -35,6 +47,7 @@ struct StoredKeyset {
 }
 
 #[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 struct StoredPolicy {
     every: i64,
     alg: Algorithm,
@@ -42,6 +55,7 @@ struct StoredPolicy {
 }
 
 #[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 struct StoredKey {
     kid: String,
     alg: Algorithm,
@@ -60,6 +74,7 @@ struct StoredKey {
 }
 
 #[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 #[serde(rename_all = "snake_case")]
 enum StoredPublicKey {
     Rsa { n: String, e: String },
@@ -67,6 +82,7 @@ enum StoredPublicKey {
 }
 
 #[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 struct StoredAccessKey {
     id: String,
     kind: AccessKeyKind,
@@ -75,84 +91,147 @@ struct StoredAccessKey {
     created_at: Timestamp,
 }
 
-pub fn write_keyset(
-    KeysetRecord {
-        name,
-        keyset,
-        access_keys,
-    }: &KeysetRecord,
-) -> Zeroizing<Vec<u8>> {
-    let settings = &keyset.settings;
-    Zeroizing::new(json::to_vec(&StoredKeyset {
-        name: name.to_string(),
-        issuer: settings.issuer.clone(),
-        max_token_lifetime: settings.max_token_lifetime,
-        jwks_access: settings.jwks_access,
-        publish_encryption_keys: settings.publish_encryption_keys,
-        exportable: settings.exportable,
-        rotation: settings
-            .rotation
-            .map(|RotationPolicy { every, spec }| StoredPolicy {
-                every,
-                alg: spec.alg,
-                bits: spec.bits,
-            }),
-        as_of: keyset.history.as_of,
-        replaced_at: keyset.history.replaced_at.clone(),
-        keys: keyset.keys.iter().map(StoredKey::new).collect(),
-        access_keys: access_keys.iter().map(StoredAccessKey::new).collect(),
-    }))
+/// In the oldest format that holds all of it.
+pub fn write_keyset(record: &KeysetRecord) -> Zeroizing<Vec<u8>> {
+    let stored = StoredKeyset::new(record);
+    envelope::write(stored.format(), &stored)
 }
 
-pub fn read_keyset(bytes: &[u8]) -> Option<KeysetRecord> {
-    let stored: StoredKeyset = serde_json::from_slice(bytes).ok()?;
-    let name = KeysetName::parse(&stored.name)?;
-    let settings = Settings {
-        issuer: stored.issuer,
-        max_token_lifetime: stored.max_token_lifetime,
-        jwks_access: stored.jwks_access,
-        publish_encryption_keys: stored.publish_encryption_keys,
-        exportable: stored.exportable,
-        rotation: stored
-            .rotation
-            .map(|StoredPolicy { every, alg, bits }| RotationPolicy {
-                every,
-                spec: KeySpec { alg, bits },
-            }),
-    };
-    let keys = stored
-        .keys
-        .into_iter()
-        .map(StoredKey::read)
-        .collect::<Option<_>>()?;
-    let history = History {
-        as_of: stored.as_of,
-        replaced_at: stored.replaced_at,
-    };
-    let access_keys = stored
-        .access_keys
-        .into_iter()
-        .map(|key| key.read(Some(name.id.clone())))
-        .collect();
-    Some(KeysetRecord {
-        name,
-        keyset: Keyset {
+/// `row_name` is the name that the record is stored under.
+pub fn read_keyset(content: &[u8], row_name: &str) -> Result<KeysetRecord, Cause> {
+    envelope::read::<StoredKeyset>(content)?.read(row_name)
+}
+
+/// In the oldest format that holds all of it.
+pub fn write_access_key(key: &AccessKey) -> Zeroizing<Vec<u8>> {
+    let stored = StoredAccessKey::new(key);
+    envelope::write(stored.format(), &stored)
+}
+
+/// For a key that belongs to no keyset.
+pub fn read_access_key(content: &[u8]) -> Result<AccessKey, Cause> {
+    Ok(envelope::read::<StoredAccessKey>(content)?.read(None))
+}
+
+impl StoredKeyset {
+    fn new(record: &KeysetRecord) -> Self {
+        let Keyset {
             settings,
             keys,
             history,
-        },
-        access_keys,
-    })
+        } = &record.keyset;
+        let Settings {
+            issuer,
+            max_token_lifetime,
+            jwks_access,
+            publish_encryption_keys,
+            exportable,
+            rotation,
+        } = settings.clone();
+        Self {
+            name: record.name.to_string(),
+            issuer,
+            max_token_lifetime,
+            jwks_access,
+            publish_encryption_keys,
+            exportable,
+            rotation: rotation.map(StoredPolicy::new),
+            as_of: history.as_of,
+            replaced_at: history.replaced_at.clone(),
+            keys: keys.iter().map(StoredKey::new).collect(),
+            access_keys: record
+                .access_keys
+                .iter()
+                .map(StoredAccessKey::new)
+                .collect(),
+        }
+    }
+
+    fn format(&self) -> u32 {
+        let Self {
+            name: _,
+            issuer: _,
+            max_token_lifetime: _,
+            jwks_access: _,
+            publish_encryption_keys: _,
+            exportable: _,
+            rotation,
+            as_of: _,
+            replaced_at: _,
+            keys,
+            access_keys,
+        } = self;
+        let of_policy = rotation.iter().map(|policy| format_with(policy.alg));
+        let of_keys = keys.iter().map(|key| format_with(key.alg));
+        let of_access_keys = access_keys.iter().map(StoredAccessKey::format);
+        of_policy
+            .chain(of_keys)
+            .chain(of_access_keys)
+            .fold(FIRST_FORMAT, u32::max)
+    }
+
+    fn read(self, row_name: &str) -> Result<KeysetRecord, Cause> {
+        // The record has the id as it was typed. The row says whether it is a `.bak`.
+        let parse = |name| KeysetName::parse(name).ok_or(Cause::Damaged("its name"));
+        let name = KeysetName {
+            id: parse(&self.name)?.id,
+            bak: parse(row_name)?.bak,
+        };
+        let keyset = Keyset {
+            settings: Settings {
+                issuer: self.issuer,
+                max_token_lifetime: self.max_token_lifetime,
+                jwks_access: self.jwks_access,
+                publish_encryption_keys: self.publish_encryption_keys,
+                exportable: self.exportable,
+                rotation: self.rotation.map(StoredPolicy::read),
+            },
+            keys: self
+                .keys
+                .into_iter()
+                .map(StoredKey::read)
+                .collect::<Result<_, _>>()?,
+            history: History {
+                as_of: self.as_of,
+                replaced_at: self.replaced_at,
+            },
+        };
+        let access_keys = self.access_keys.into_iter();
+        let access_keys = access_keys
+            .map(|key| key.read(Some(name.id.clone())))
+            .collect();
+        Ok(KeysetRecord {
+            name,
+            keyset,
+            access_keys,
+        })
+    }
 }
 
-pub fn write_access_key(key: &AccessKey) -> Zeroizing<Vec<u8>> {
-    Zeroizing::new(json::to_vec(&StoredAccessKey::new(key)))
+/// The first format that has this algorithm.
+fn format_with(alg: Algorithm) -> u32 {
+    use Algorithm::*;
+    match alg {
+        Rs256 | Rs384 | Rs512 | Ps256 | Ps384 | Ps512 | Es256 | Es384 | Es512 | EdDsa => {
+            FIRST_FORMAT
+        }
+        Hs256 | Hs384 | Hs512 | RsaOaep256 | RsaOaep | Dir => FIRST_FORMAT,
+    }
 }
 
-pub fn read_access_key(bytes: &[u8]) -> Option<AccessKey> {
-    serde_json::from_slice::<StoredAccessKey>(bytes)
-        .ok()
-        .map(|key| key.read(None))
+impl StoredPolicy {
+    fn new(RotationPolicy { every, spec }: RotationPolicy) -> Self {
+        let KeySpec { alg, bits } = spec;
+        Self { every, alg, bits }
+    }
+
+    fn read(self) -> RotationPolicy {
+        let Self { every, alg, bits } = self;
+        RotationPolicy {
+            every,
+            spec: KeySpec { alg, bits },
+        }
+    }
 }
 
 impl StoredKey {
@@ -183,18 +262,24 @@ impl StoredKey {
         }
     }
 
-    fn read(self) -> Option<Key> {
+    fn read(self) -> Result<Key, Cause> {
         let material = match (self.public, self.private) {
-            (Some(public), Some(pkcs8)) => Material::Pair(KeyPair::from_storage(
-                public.read()?,
-                Zeroizing::new(base64::decode_standard(pkcs8)?),
-            )),
-            (Some(public), None) => Material::Public(public.read()?),
-            (None, secret) => {
-                Material::Secret(Secret::new(base64::decode_standard(secret?)?).ok()?)
+            (Some(public), Some(pkcs8)) => {
+                let pkcs8 = Zeroizing::new(decode(&pkcs8, "a private key")?);
+                Material::Pair(KeyPair::from_storage(public.read()?, pkcs8))
             }
+            (Some(public), None) => Material::Public(public.read()?),
+            (None, Some(secret)) => {
+                let secret = Secret::new(decode(&secret, "a secret")?);
+                Material::Secret(secret.map_err(|_| Cause::Damaged("the length of a secret"))?)
+            }
+            (None, None) => return Err(Cause::Damaged("a key without material")),
         };
-        Some(Key {
+        let mut chain = Vec::new();
+        for certificate in &self.chain {
+            chain.push(Certificate::new(&decode(certificate, "a certificate")?));
+        }
+        Ok(Key {
             kid: self.kid,
             alg: self.alg,
             status: self.status,
@@ -208,11 +293,7 @@ impl StoredKey {
                 raises: self.raised_lifetimes,
             },
             material: Arc::new(material),
-            chain: self
-                .chain
-                .iter()
-                .map(|der| Some(Certificate::new(&base64::decode_standard(der)?)))
-                .collect::<Option<_>>()?,
+            chain,
         })
     }
 }
@@ -231,30 +312,53 @@ impl StoredPublicKey {
         }
     }
 
-    fn read(self) -> Option<PublicKey> {
-        Some(match self {
+    fn read(self) -> Result<PublicKey, Cause> {
+        let decode = |text: &str| decode(text, "a public key");
+        Ok(match self {
             Self::Rsa { n, e } => PublicKey::Rsa {
-                n: base64::decode_standard(n)?,
-                e: base64::decode_standard(e)?,
+                n: decode(&n)?,
+                e: decode(&e)?,
             },
             Self::Point { curve, point } => PublicKey::Point {
                 curve,
-                point: base64::decode_standard(point)?,
+                point: decode(&point)?,
             },
         })
     }
 }
 
+fn decode(text: &str, part: &'static str) -> Result<Vec<u8>, Cause> {
+    base64::decode_standard(text).ok_or(Cause::Damaged(part))
+}
+
 impl StoredAccessKey {
     fn new(key: &AccessKey) -> Self {
-        let value = Zeroizing::new(key.value.expose().to_owned());
-        Self {
-            id: key.id.clone(),
-            kind: key.kind,
-            name: key.name.clone(),
+        let AccessKey {
+            id,
+            kind,
+            name,
+            keyset: _,
             value,
-            created_at: key.created_at,
+            created_at,
+        } = key.clone();
+        Self {
+            id,
+            kind,
+            name,
+            value: Zeroizing::new(value.expose().to_owned()),
+            created_at,
         }
+    }
+
+    fn format(&self) -> u32 {
+        let Self {
+            id: _,
+            kind: _,
+            name: _,
+            value: _,
+            created_at: _,
+        } = self;
+        FIRST_FORMAT
     }
 
     fn read(self, keyset: Option<KeysetId>) -> AccessKey {

@@ -1,4 +1,4 @@
-//! What is stored, and how a row is sealed and opened.
+//! The rows of `records`, and how one is sealed and opened.
 
 use std::sync::Arc;
 
@@ -7,21 +7,16 @@ use sqlx::{AnyConnection, Row as _};
 use zeroize::Zeroizing;
 
 use super::data_key::DataKey;
+use super::envelope::{self, Cause, FIRST_FORMAT};
 use super::error::Result;
-use super::format;
+use super::format::{self, KeysetRecord};
 use crate::access::AccessKey;
-use crate::keyset::{Keyset, KeysetName};
+use crate::keyset::KeysetName;
 
+// The first release takes a row of any other kind for a keyset of that name. So the rows of a new
+// kind need names that no keyset can have, such as one with a colon.
 const KEYSET: &str = "keyset";
 const ACCESS_KEY: &str = "access_key";
-
-/// A keyset's access keys are part of its record, so they follow it into a backup and out again.
-#[derive(Clone, Debug)]
-pub struct KeysetRecord {
-    pub name: KeysetName,
-    pub keyset: Keyset,
-    pub access_keys: Vec<AccessKey>,
-}
 
 /// The new state of one record. A keyset is named by its folded name, an access key by its id.
 #[derive(Clone)]
@@ -30,12 +25,19 @@ pub enum Change {
     AccessKey(String, Slot<Arc<AccessKey>>),
 }
 
+/// What is stored under a name.
 #[derive(Clone)]
 pub enum Slot<T> {
     Present(T),
     Deleted,
-    /// The row does not open. Its bytes are kept, in case they can be repaired.
-    Damaged(Arc<[u8]>),
+    Unreadable(Unreadable),
+}
+
+/// A row that this release cannot use. Its bytes are kept, in case they can be repaired.
+#[derive(Clone)]
+pub struct Unreadable {
+    pub cause: Cause,
+    sealed: Arc<[u8]>,
 }
 
 /// A row of `records`.
@@ -46,7 +48,8 @@ pub(super) struct Row {
 }
 
 impl Row {
-    /// SQLite lets a column hold any type. A value of the wrong one is damage, not a failure of the query.
+    /// SQLite lets a column hold any type. A value of the wrong one is damage, not a failure of the
+    /// query.
     pub fn read(row: &AnyRow) -> Self {
         Self {
             kind: row.try_get(0).unwrap_or_default(),
@@ -55,10 +58,12 @@ impl Row {
         }
     }
 
+    /// Inserts or replaces it.
     pub async fn write(&self, connection: &mut AnyConnection, revision: i64) -> Result<()> {
         sqlx::query(
             "INSERT INTO records (kind, name, revision, sealed) VALUES ($1, $2, $3, $4)
-             ON CONFLICT (kind, name) DO UPDATE SET revision = excluded.revision, sealed = excluded.sealed",
+             ON CONFLICT (kind, name)
+             DO UPDATE SET revision = excluded.revision, sealed = excluded.sealed",
         )
         .bind(&self.kind)
         .bind(&self.name)
@@ -69,69 +74,123 @@ impl Row {
         Ok(())
     }
 
+    /// A row that holds `content`. A deleted record has none.
+    pub fn holding(kind: &str, name: &str, content: &[u8], data_key: &DataKey) -> Self {
+        Self {
+            kind: kind.to_owned(),
+            name: name.to_owned(),
+            sealed: data_key.key.seal(&identity(kind, name), content),
+        }
+    }
+
+    /// The row that stores a change.
     pub fn seal(change: &Change, data_key: &DataKey) -> Self {
         match change {
-            Change::Keyset(name, slot) => Self::seal_slot(KEYSET, name, slot, data_key, |record| {
-                format::write_keyset(record)
-            }),
-            Change::AccessKey(id, slot) => Self::seal_slot(ACCESS_KEY, id, slot, data_key, |key| {
-                format::write_access_key(key)
-            }),
+            Change::Keyset(name, slot) => {
+                Self::seal_slot(KEYSET, name, slot, data_key, format::write_keyset)
+            }
+            Change::AccessKey(id, slot) => {
+                Self::seal_slot(ACCESS_KEY, id, slot, data_key, format::write_access_key)
+            }
         }
     }
 
-    pub fn open(self, data_key: &DataKey) -> Change {
-        match self.kind.as_str() {
-            ACCESS_KEY => Change::AccessKey(
-                self.name.clone(),
+    /// `None` for a kind that only a newer release knows.
+    pub fn open(self, data_key: &DataKey) -> Option<Change> {
+        if !is_known_kind(&self.kind) {
+            return None;
+        }
+        let name = self.name.clone();
+        if self.kind == ACCESS_KEY {
+            return Some(Change::AccessKey(
+                name,
                 self.open_slot(data_key, format::read_access_key),
-            ),
-            _ => Change::Keyset(
-                self.name.clone(),
-                self.open_slot(data_key, format::read_keyset),
-            ),
+            ));
         }
+        let slot = self.open_slot(data_key, |content| format::read_keyset(content, &name));
+        Some(Change::Keyset(name, slot))
     }
 
+    /// What the row holds, if its seal is whole.
+    pub fn unseal(&self, data_key: &DataKey) -> Option<Zeroizing<Vec<u8>>> {
+        let content = data_key.key.open(&self.identity(), &self.sealed);
+        content.or_else(|| self.unseal_under_former_name(data_key))
+    }
+
+    /// What its seal is bound to.
     pub fn identity(&self) -> String {
-        format!("{}/{}", self.kind, self.name)
+        identity(&self.kind, &self.name)
+    }
+
+    /// The first release moves a keyset that it cannot read to its `.bak` without sealing it anew.
+    fn unseal_under_former_name(&self, data_key: &DataKey) -> Option<Zeroizing<Vec<u8>>> {
+        let name =
+            KeysetName::parse(&self.name).filter(|name| self.kind == KEYSET && name.is_bak())?;
+        let former_names = [name.as_bak(0), KeysetName::live(name.id)];
+        let content = former_names.iter().find_map(|former| {
+            data_key
+                .key
+                .open(&identity(KEYSET, &former.folded()), &self.sealed)
+        })?;
+        // A record of the first format would have been sealed anew, so no release moved this one.
+        (envelope::format_of(&content) != FIRST_FORMAT).then_some(content)
     }
 
     fn seal_slot<T>(
         kind: &str,
         name: &str,
-        slot: &Slot<T>,
+        slot: &Slot<Arc<T>>,
         data_key: &DataKey,
-        write: impl Fn(&T) -> Zeroizing<Vec<u8>>,
+        write: fn(&T) -> Zeroizing<Vec<u8>>,
     ) -> Self {
-        let mut row = Self {
-            kind: kind.to_owned(),
-            name: name.to_owned(),
-            sealed: Vec::new(),
-        };
-        row.sealed = match slot {
-            Slot::Present(value) => data_key.key.seal(&row.identity(), &write(value)),
-            Slot::Deleted => data_key.key.seal(&row.identity(), &[]),
-            Slot::Damaged(bytes) => bytes.to_vec(),
-        };
-        row
+        match slot {
+            Slot::Present(value) => Self::holding(kind, name, &write(value), data_key),
+            Slot::Deleted => Self::holding(kind, name, &[], data_key),
+            Slot::Unreadable(unreadable) => Self {
+                kind: kind.to_owned(),
+                name: name.to_owned(),
+                sealed: unreadable.sealed.to_vec(),
+            },
+        }
     }
 
-    fn open_slot<T>(self, data_key: &DataKey, read: impl Fn(&[u8]) -> Option<T>) -> Slot<Arc<T>> {
-        let opened = data_key.key.open(&self.identity(), &self.sealed);
-        let slot = opened.and_then(|plain| {
-            if plain.is_empty() {
-                Some(Slot::Deleted)
-            } else {
-                read(&plain).map(|value| Slot::Present(Arc::new(value)))
-            }
-        });
-        slot.unwrap_or_else(|| {
-            tracing::error!(
-                record = self.identity(),
+    fn open_slot<T>(
+        self,
+        data_key: &DataKey,
+        read: impl Fn(&[u8]) -> Result<T, Cause>,
+    ) -> Slot<Arc<T>> {
+        let cause = match self.unseal(data_key) {
+            Some(content) if content.is_empty() => return Slot::Deleted,
+            Some(content) => match read(&content) {
+                Ok(value) => return Slot::Present(Arc::new(value)),
+                Err(cause) => cause,
+            },
+            None => Cause::Damaged("its seal"),
+        };
+        let record = self.identity();
+        match cause {
+            Cause::Damaged(part) => tracing::error!(
+                record,
+                part,
                 "a stored record is damaged and cannot be used; bring it back from a backup"
-            );
-            Slot::Damaged(self.sealed.into())
+            ),
+            Cause::NewerRelease => tracing::error!(
+                record,
+                "a stored record was written by a newer release; upgrade this replica to use it"
+            ),
+        }
+        Slot::Unreadable(Unreadable {
+            cause,
+            sealed: self.sealed.into(),
         })
     }
+}
+
+/// A row whose kind cannot be read at all counts as a damaged keyset, so that it is noticed.
+pub(super) fn is_known_kind(kind: &str) -> bool {
+    [KEYSET, ACCESS_KEY, ""].contains(&kind)
+}
+
+fn identity(kind: &str, name: &str) -> String {
+    format!("{kind}/{name}")
 }

@@ -55,8 +55,7 @@ async fn check_and_migrate(
             false,
         )
     });
-    Migrator::with_migrations(migrations.collect())
-        .run(connection)
-        .await?;
+    let mut migrator = Migrator::with_migrations(migrations.collect());
+    migrator.set_ignore_missing(true).run(connection).await?;
     Ok(sealing_key)
 }

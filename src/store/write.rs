@@ -9,11 +9,7 @@ use super::connection::{Begin, DATABASE_TIMEOUT, Transaction};
 use super::data_key::{DataKey, WrappedKey};
 use super::error::Result;
 use super::record::Row;
-use super::{AuditRow, Change, Cursor, Delta, Slot, Store, audit};
-use crate::crypto::random;
-
-/// A replica that falls further behind than this reloads everything.
-const REVISIONS_KEPT: i64 = 10_000;
+use super::{AuditRow, Change, Cursor, Delta, Slot, Store, audit, revision};
 
 /// Holds the write lock. Dropping it changes nothing.
 pub struct Writer<'a> {
@@ -51,6 +47,7 @@ impl Store {
         ))
     }
 
+    /// Whether a first start or a restore has been committed.
     pub async fn has_data(&self) -> Result<bool> {
         let mut transaction = self.follower.begin(&self.database, Begin::Read).await?;
         let data_key = WrappedKey::read(&mut transaction.connection).await?;
@@ -75,6 +72,7 @@ impl Store {
 }
 
 impl Writer<'_> {
+    /// Stores the changes with their events, and lets go of the lock.
     pub async fn commit(mut self, changes: &[Change], events: &[AuditRow]) -> Result<Cursor> {
         let append = append(
             &mut self.transaction.connection,
@@ -97,6 +95,7 @@ impl Writer<'_> {
         })
     }
 
+    /// Lets go of the lock, and keeps the connection for the next write.
     pub async fn release(self) {
         self.transaction.roll_back().await;
     }
@@ -108,7 +107,7 @@ async fn append(
     changes: &[Change],
     events: &[AuditRow],
 ) -> Result<(i64, String)> {
-    let (revision, stamp) = append_revision(connection, 0).await?;
+    let (revision, stamp) = revision::append(connection, 0).await?;
     for change in changes {
         Row::seal(change, data_key)
             .write(connection, revision)
@@ -117,26 +116,5 @@ async fn append(
     for (ordinal, event) in (0..).zip(events) {
         audit::insert(connection, revision, ordinal, event).await?;
     }
-    Ok((revision, stamp))
-}
-
-/// Numbers the next commit. In a database without commits, the one after `start`.
-pub(super) async fn append_revision(
-    connection: &mut AnyConnection,
-    start: i64,
-) -> Result<(i64, String)> {
-    let stamp = random::id();
-    let insert = sqlx::query_scalar(
-        "INSERT INTO revisions (revision, stamp) SELECT coalesce(max(revision), $1) + 1, $2 FROM revisions RETURNING revision",
-    );
-    let revision: i64 = insert
-        .bind(start)
-        .bind(&stamp)
-        .fetch_one(&mut *connection)
-        .await?;
-    sqlx::query("DELETE FROM revisions WHERE revision = $1")
-        .bind(revision - REVISIONS_KEPT)
-        .execute(connection)
-        .await?;
     Ok((revision, stamp))
 }

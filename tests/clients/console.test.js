@@ -2,6 +2,7 @@
 
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
+import { createPrivateKey, sign } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { after, test } from "node:test";
@@ -222,6 +223,25 @@ scenario(
     await page.getByLabel("Access key", { exact: true }).waitFor();
   },
 );
+
+test("a bearer token signs in, however its header is spaced", async () => {
+  const issuer = `${url}/oidc/login`;
+  await post("keysets", { id: "login", exportable: true, rotation: { everySeconds: DAY, alg: "EdDSA" } });
+  const key = createPrivateKey({ key: await post("keysets/login/exportActiveKey"), format: "jwk" });
+  const claims = { iss: issuer, aud: "keys", roles: ["Owner"], exp: Date.now() / 1000 + DAY };
+  const message = ['{ "alg": "EdDSA" }', JSON.stringify(claims)]
+    .map((part) => Buffer.from(part).toString("base64url"))
+    .join(".");
+  const relying = await startService("--oidc-issuer", issuer, "--oidc-audience", "keys");
+
+  const page = await browser.newPage();
+  await page.goto(`${relying.url}/console/`);
+  const signature = sign(null, Buffer.from(message), key).toString("base64url");
+  await page.getByLabel("Access key", { exact: true }).fill(`${message}.${signature}`);
+  await page.keyboard.press("Enter");
+  await page.getByText("New keyset").waitFor();
+  await page.close();
+});
 
 const phone = { viewport: { width: 375, height: 700 }, colorScheme: "dark" };
 scenario("it works by keyboard, in the dark, on a narrow screen", phone, async ({ page, dialog, see, shot }) => {

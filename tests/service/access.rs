@@ -1,4 +1,5 @@
-//! Every route against every kind of caller. The expectations are written out here, apart from the policy.
+//! Every route against every kind of caller. The expectations are written out here, apart from the
+//! policy.
 
 use std::collections::BTreeSet;
 
@@ -134,7 +135,9 @@ async fn callers(server: &Server, login: &Login) -> Vec<Caller> {
         "",
         403,
     );
-    let roles = "Owner Contributor TrustFrameworkKeySet.ReadWrite.All Reader TrustFrameworkKeySet.Read.All Signer Signer:b2c_1a_k Signer:default Signer:k Janitor";
+    let roles = "Owner Contributor TrustFrameworkKeySet.ReadWrite.All Reader \
+                 TrustFrameworkKeySet.Read.All Signer Signer:b2c_1a_k Signer:default Signer:k \
+                 Janitor";
     for role in roles.split(' ') {
         add(
             role,

@@ -196,7 +196,13 @@ async fn the_audit_trail_says_who_did_what_newest_first() {
     assert_eq!(events.each("action"), actions);
     assert_eq!(
         events[5],
-        json!({ "at": START, "actor": "admin:primary", "action": "key.disable", "keyset": "K", "kid": "a'; --" })
+        json!({
+            "at": START,
+            "actor": "admin:primary",
+            "action": "key.disable",
+            "keyset": "K",
+            "kid": "a'; --",
+        })
     );
     assert_eq!(
         (events[1]["actor"].text(), events[1]["accessKey"].text()),
@@ -256,6 +262,39 @@ async fn a_request_that_was_begun_before_its_key_was_revoked_does_nothing() {
         (403, 403)
     );
     server.with_key(renewed["key"].text()).get("k").await.ok();
+}
+
+#[tokio::test]
+async fn work_that_waits_in_a_queue_sees_a_revocation_made_meanwhile() {
+    let server = Server::start().await;
+    let revoked_kid = server.active_kid("default").await;
+    let admin = server.with_key(&server.access_key("kind=admin").await);
+    // `default` is RSA, so one signature is queued too.
+    let item = json!({ "claims": {} });
+    let paused = server.running.pause_signing().await;
+    let (single, batch, of_master, ()) = tokio::join!(
+        admin.post("default/sign", item.clone()),
+        admin.post("default/signBatch", json!({ "items": [item] })),
+        server.post("default/sign", item.clone()),
+        async {
+            eventually("all three wait", async || {
+                server.running.waiting_to_sign() == 3
+            })
+            .await;
+            server
+                .post(&format!("{KEYS}/primary/regenerate"), Value::Null)
+                .await
+                .ok();
+            server
+                .post("default/rotate", json!({ "revoke": true }))
+                .await
+                .ok();
+            drop(paused);
+        }
+    );
+    single.error(403, "forbidden");
+    batch.error(403, "forbidden");
+    assert_ne!(of_master.ok()["kid"], revoked_kid);
 }
 
 #[tokio::test]

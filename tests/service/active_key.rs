@@ -83,7 +83,8 @@ async fn no_active_key_says_why_and_until_when() {
     server.generate("k", json!({ "nbf": START + DAY })).await;
     assert_eq!(
         why().await,
-        "no key is active: the last key expired at 2027-01-15T08:00:00Z; the next key starts at 2027-01-16T08:00:00Z"
+        "no key is active: the last key expired at 2027-01-15T08:00:00Z; the next key starts at \
+         2027-01-16T08:00:00Z"
     );
     server
         .post("k/sign", json!({ "claims": {} }))

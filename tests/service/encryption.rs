@@ -87,6 +87,73 @@ async fn each_kind_of_key_decrypts_its_own_tokens_and_all_damage_looks_alike() {
     assert_eq!(messages.len(), 1);
 }
 
+/// A token whose tag is right for its header, so that only the header can be why it is refused.
+fn token_with(header: &Value, content_key: &[u8], encrypted_key: &[u8]) -> Value {
+    use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+    let header = base64url(header.to_string());
+    let key = LessSafeKey::new(UnboundKey::new(&AES_256_GCM, content_key).unwrap());
+    let iv = [1; 12];
+    let mut text = b"hello".to_vec();
+    let tag = key
+        .seal_in_place_separate_tag(
+            Nonce::assume_unique_for_key(iv),
+            Aad::from(&header),
+            &mut text,
+        )
+        .unwrap();
+    let rest = [encrypted_key, &iv, &text, tag.as_ref()].map(base64url);
+    json!({ "token": format!("{header}.{}", rest.join(".")) })
+}
+
+#[tokio::test]
+async fn a_sound_token_is_refused_for_zip_crit_or_rsa1_5() {
+    use aws_lc_rs::rsa::{
+        OAEP_SHA256_MGF1SHA256, OaepPublicEncryptingKey, Pkcs1PublicEncryptingKey,
+        PrivateDecryptingKey,
+    };
+    let server = Server::with_keyset(json!({})).await;
+    server
+        .post(
+            "k/importKey",
+            upload_of("pkcs8.der").with(json!({ "use": "enc" })),
+        )
+        .await
+        .ok();
+    let public = PrivateDecryptingKey::from_pkcs8(&fixture("pkcs8.der"))
+        .unwrap()
+        .public_key();
+    let content_key = [7; 32];
+    let mut by_oaep = vec![0; public.key_size_bytes()];
+    let mut by_pkcs1 = by_oaep.clone();
+    let oaep = OaepPublicEncryptingKey::new(public.clone()).unwrap();
+    oaep.encrypt(&OAEP_SHA256_MGF1SHA256, &content_key, &mut by_oaep, None)
+        .unwrap();
+    Pkcs1PublicEncryptingKey::new(public)
+        .unwrap()
+        .encrypt(&content_key, &mut by_pkcs1)
+        .unwrap();
+
+    let header = json!({ "alg": "RSA-OAEP-256", "enc": "A256GCM" });
+    let decrypted = server
+        .post("k/decrypt", token_with(&header, &content_key, &by_oaep))
+        .await
+        .ok();
+    assert_eq!(decrypted["plaintext"], base64url("hello"));
+    for (change, encrypted_key) in [
+        (json!({ "zip": "DEF" }), &by_oaep),
+        (json!({ "crit": ["x"], "x": 1 }), &by_oaep),
+        (json!({ "enc": "a256gcm" }), &by_oaep),
+        (json!({ "alg": "RSA1_5" }), &by_oaep),
+        (json!({ "alg": "RSA1_5" }), &by_pkcs1),
+    ] {
+        let token = token_with(&header.with(change), &content_key, encrypted_key);
+        server
+            .post("k/decrypt", token)
+            .await
+            .error(400, "decryptionFailed");
+    }
+}
+
 #[tokio::test]
 async fn an_expired_key_decrypts_and_a_disabled_one_does_not() {
     let server = Server::with_keyset(json!({})).await;

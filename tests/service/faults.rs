@@ -114,7 +114,8 @@ async fn a_damaged_or_transplanted_row_takes_down_its_own_keyset_alone_and_loudl
     database
         .execute(
             "UPDATE records SET sealed = substr(sealed, 1, 200) WHERE name = 'cut';
-             UPDATE records SET sealed = (SELECT sealed FROM records WHERE name = 'sound') WHERE name = 'swapped';
+             UPDATE records SET sealed = (SELECT sealed FROM records WHERE name = 'sound') WHERE \
+             name = 'swapped';
              UPDATE records SET sealed = 'text' WHERE name = 'primary'",
         )
         .await;

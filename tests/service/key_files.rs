@@ -7,7 +7,12 @@ async fn every_fixture_gives_the_answer_in_its_manifest() {
         let (id, file) = (format!("k{index}"), row["file"].text());
         println!("{file}");
         server.create(&id, json!({})).await;
-        let upload = json!({ "key": base64(fixture(file)), "password": row["password"], "alias": row["alias"], "exp": START + DAY });
+        let upload = json!({
+            "key": base64(fixture(file)),
+            "password": row["password"],
+            "alias": row["alias"],
+            "exp": START + DAY,
+        });
         let answer = server
             .post(&format!("{id}/importKey"), upload.clone())
             .await;
@@ -65,7 +70,12 @@ async fn dates_come_from_the_request_then_the_certificate() {
         .ok();
     assert_eq!(
         key,
-        key.with(json!({ "nbf": 1_577_836_800, "exp": 4_070_908_800_i64, "origin": "uploaded", "use": "sig" }))
+        key.with(json!({
+            "nbf": 1_577_836_800,
+            "exp": 4_070_908_800_i64,
+            "origin": "uploaded",
+            "use": "sig",
+        }))
     );
     let key = server
         .post(

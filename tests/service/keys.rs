@@ -220,7 +220,15 @@ async fn a_secret_has_a_random_kid_and_a_repeat_of_the_last_one_adds_nothing() {
     let first = upload(json!({})).await;
     assert_eq!(
         first,
-        json!({ "kid": first["kid"], "use": "sig", "kty": "oct", "alg": "HS256", "status": "enabled", "origin": "manual", "createdAt": START })
+        json!({
+            "kid": first["kid"],
+            "use": "sig",
+            "kty": "oct",
+            "alg": "HS256",
+            "status": "enabled",
+            "origin": "manual",
+            "createdAt": START,
+        })
     );
     assert_eq!(upload(json!({})).await, first);
     upload(json!({ "k": format!("{SECRET} ") })).await;

@@ -9,7 +9,10 @@ async fn a_keyset_is_created_with_defaults_and_found_in_any_case() {
         format!("{}/v1/keysets/Tokens", server.url)
     );
     let expected = json!({
-        "id": "Tokens", "issuer": format!("{}/oidc/Tokens", server.url), "maxTokenLifetimeSeconds": 86400,
+        "id": "Tokens", "issuer": format!(
+            "{}/oidc/Tokens",
+            server.url
+        ), "maxTokenLifetimeSeconds": 86400,
         "jwksAccess": "anonymous", "publishEncryptionKeys": false, "exportable": false, "keys": [],
     });
     assert_eq!(created.expect(201), expected);
@@ -139,7 +142,11 @@ async fn a_setting_that_is_left_out_is_unchanged_and_exportable_is_fixed() {
         .ok();
     assert_eq!(
         changed,
-        changed.with(json!({ "issuer": "https://login.example", "maxTokenLifetimeSeconds": 60, "jwksAccess": "key" }))
+        changed.with(json!({
+            "issuer": "https://login.example",
+            "maxTokenLifetimeSeconds": 60,
+            "jwksAccess": "key",
+        }))
     );
     server
         .patch("k", json!({ "exportable": true }))
@@ -240,7 +247,11 @@ async fn concurrent_writers_lose_nothing_and_only_one_creates_a_name() {
 #[tokio::test]
 async fn repeating_a_put_of_secrets_without_kids_changes_nothing() {
     let server = Server::with_keyset(json!({})).await;
-    let keys = json!({ "keys": ([1, 2].map(|n| json!({ "kty": "oct", "k": base64url([n; 32]), "nbf": START + i64::from(n) }))) });
+    let keys = json!({ "keys": ([1, 2].map(|n| json!({
+        "kty": "oct",
+        "k": base64url([n; 32]),
+        "nbf": START + i64::from(n),
+    }))) });
     let first = server.call("PUT", "k", keys.clone()).await.ok();
     assert_eq!(server.call("PUT", "k", keys).await.ok(), first);
 }
@@ -283,7 +294,8 @@ async fn the_hundred_thousand_and_first_keyset_is_refused() {
     // Rows that do not open still hold their names, and are far quicker to make than keysets.
     database
         .execute(
-            "WITH RECURSIVE counter (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM counter WHERE n < 99998)
+            "WITH RECURSIVE counter (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM counter WHERE n \
+             < 99998)
              INSERT INTO records SELECT 'keyset', 'filler' || n, 0, '' FROM counter",
         )
         .await;

@@ -1,7 +1,7 @@
 //! The service as its users meet it: over HTTP, each test with a database of its own.
 //!
-//! The engine is SQLite, or PostgreSQL if `POLICY_KEYS_TEST_POSTGRES` holds a server's URL. Tests that
-//! need more than Rust are ignored by default; `.ci/run` sets them up and runs them.
+//! The engine is SQLite, or PostgreSQL if `POLICY_KEYS_TEST_POSTGRES` holds a server's URL. Tests
+//! that need more than Rust are ignored by default; `.ci/run` sets them up and runs them.
 
 mod support;
 
@@ -27,4 +27,5 @@ mod signing;
 mod simulation;
 mod start;
 mod stored_data;
+mod upgrades;
 mod vectors;

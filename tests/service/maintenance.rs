@@ -1,7 +1,6 @@
 //! `recover`, `backup`, `restore` and `rekey`.
 
 use std::process::{Command, Stdio};
-use std::time::Duration;
 
 use crate::support::*;
 
@@ -128,61 +127,84 @@ async fn rekey_changes_the_sealing_key_under_a_running_server() {
     );
 }
 
-/// Kills the command later and later until it gets through, and calls `check` after each try.
-fn interrupt(mut command: impl FnMut() -> Command, mut check: impl FnMut()) {
-    let finished = (0..60).any(|round| {
-        let mut child = command()
-            .stdout(Stdio::null())
-            .stderr(Stdio::null())
-            .spawn()
-            .unwrap();
-        std::thread::sleep(Duration::from_secs_f64(0.002 * 1.2_f64.powi(round)));
-        child.kill().unwrap();
-        let status = child.wait().unwrap();
-        check();
-        status.code().is_some()
-    });
-    assert!(finished);
+/// Starts the command, and kills it once it is seen to be in the middle of its write.
+async fn kill_in_mid_write(command: &mut Command, mut is_writing: impl AsyncFnMut() -> bool) {
+    let mut child = command.stdout(Stdio::null()).spawn().unwrap();
+    eventually("the command writes", async || {
+        assert_eq!(child.try_wait().unwrap(), None, "it ended by itself");
+        is_writing().await
+    })
+    .await;
+    child.kill().unwrap();
+    assert_eq!(child.wait().unwrap().code(), None, "it ended by itself");
 }
 
 #[tokio::test]
-async fn backup_restore_and_rekey_are_whole_or_undone_when_killed() {
+async fn a_backup_that_is_killed_in_mid_write_leaves_the_earlier_one() {
+    let database = Database::new().await;
+    filled(&database).await.stop().await;
+    run(command(&database).args(["backup", "backup"])).ok();
+    let earlier = std::fs::read(database.path("backup")).unwrap();
+    database
+        .execute(
+            "WITH RECURSIVE c (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM c WHERE n < 200000)
+             INSERT INTO audit (revision, ordinal, at, actor, action) SELECT 0, n, 1, 'a', 'a' \
+             FROM c",
+        )
+        .await;
+    let has_written_more = async || {
+        let mut files = database.scratch.path().read_dir().unwrap().flatten();
+        files.any(|file| file.metadata().unwrap().len() > 2 * earlier.len() as u64)
+    };
+    kill_in_mid_write(
+        command(&database).args(["backup", "backup"]),
+        has_written_more,
+    )
+    .await;
+    assert!(std::fs::read(database.path("backup")).unwrap() == earlier);
+}
+
+#[tokio::test]
+async fn a_restore_that_is_killed_in_mid_write_leaves_the_database_empty() {
     let (source, target) = (Database::new().await, Database::new().await);
     let keysets = filled(&source).await.get("").await.ok();
-    let with = |database, arguments: &[&str]| {
-        let mut command = command(database);
-        command
-            .args(arguments)
-            .env("POLICY_KEYS_NEW_SEALING_KEY", NEW_SEALING_KEY);
-        command
-    };
-    let file = source.path("backup");
-    let (back_up, restore) = (
-        ["backup", file.to_str().unwrap()],
-        ["restore", file.to_str().unwrap()],
-    );
-    interrupt(
-        || with(&source, &back_up),
-        || {
-            assert!(
-                !file.exists() || run(command(&Database::sqlite()).args(restore)).code == Some(0)
-            )
-        },
-    );
-    interrupt(|| with(&target, &restore), || ());
-    let opens_with = |key| {
-        run(command(&target)
-            .arg("recover")
-            .env("POLICY_KEYS_SEALING_KEY", key))
-        .code
-            == Some(0)
-    };
-    interrupt(
-        || with(&target, &["rekey"]),
-        || assert!(opens_with(SEALING_KEY) || opens_with(NEW_SEALING_KEY)),
-    );
+    run(command(&source).arg("backup").arg(target.path("backup"))).ok();
+    // This makes the tables.
+    run(command(&target).args(["restore", "missing"])).fails("missing");
+
+    target.stall_writes().await;
+    kill_in_mid_write(command(&target).args(["restore", "backup"]), async || {
+        target.has_a_stalled_write().await
+    })
+    .await;
+    target.stop_stalling().await;
     assert_eq!(
-        Process::start(serve(&target).env("POLICY_KEYS_SEALING_KEY", NEW_SEALING_KEY))
+        [
+            target.count("records").await,
+            target.count("data_key").await
+        ],
+        [0, 0]
+    );
+    run(command(&target).args(["restore", "backup"])).ok();
+    assert_eq!(
+        Process::start(&mut serve(&target)).await.get("").await.ok(),
+        keysets
+    );
+}
+
+#[tokio::test]
+async fn a_rekey_that_is_killed_in_mid_write_leaves_the_old_key() {
+    let database = Database::new().await;
+    let keysets = filled(&database).await.get("").await.ok();
+    database.stall_writes().await;
+    let mut rekey = command(&database);
+    rekey
+        .arg("rekey")
+        .env("POLICY_KEYS_NEW_SEALING_KEY", NEW_SEALING_KEY);
+    kill_in_mid_write(&mut rekey, async || database.has_a_stalled_write().await).await;
+    database.stop_stalling().await;
+    assert_eq!(
+        Process::start(&mut serve(&database))
             .await
             .get("")
             .await

@@ -15,7 +15,7 @@ async fn the_copy_in_docs_is_what_the_service_serves() {
     );
 }
 
-/// The request schemas are written apart from the code that reads requests, so each is tried against it.
+/// A field that is parsed is named when its value is wrong. So each documented member is real.
 #[tokio::test]
 async fn every_documented_request_member_is_read_by_its_handler() {
     let server = Server::start().await;
@@ -33,15 +33,34 @@ async fn every_documented_request_member_is_read_by_its_handler() {
                 .get("oneOf")
                 .map_or(std::slice::from_ref(schema), Json::items)
             {
-                let valid = json!({ "id": "new", "use": "sig", "k": "k", "key": "", "kind": "query", "token": "", "plaintext": "", "items": [], "claims": {}, "payload": "" });
+                let valid = json!({
+                    "id": "new",
+                    "use": "sig",
+                    "k": "k",
+                    "key": "",
+                    "kind": "query",
+                    "token": "",
+                    "plaintext": "",
+                    "items": [],
+                    "claims": {},
+                    "payload": "",
+                });
                 let required: Value = schema["required"]
-                    .items()
-                    .iter()
+                    .as_array()
+                    .into_iter()
+                    .flatten()
                     .map(|name| (name.text(), valid[name.text()].clone()))
                     .collect();
                 for member in schema["properties"].as_object().unwrap().keys() {
-                    // No member takes this value, so a handler that reads the member must object to it.
-                    let body = required.with(json!({ member: if member == "keys" || member == "items" { json!(true) } else { json!([true]) } }));
+                    // No member takes this value, so a handler that reads the member must object to
+                    // it.
+                    let takes_an_array = member == "keys" || member == "items";
+                    let wrong = if takes_an_array {
+                        json!(true)
+                    } else {
+                        json!([true])
+                    };
+                    let body = required.with(json!({ member: wrong }));
                     let path = path.replace("{id}", "default").replace("{kid}", "any");
                     let error = &server
                         .call(&method.to_uppercase(), &path, body)

@@ -34,8 +34,14 @@ async fn replicas_started_together_make_one_first_start_and_one_key_a_period() {
     };
     assert_eq!(etag(&one).await, etag(&two).await);
 
-    one.create("k", json!({ "maxTokenLifetimeSeconds": 25, "rotation": { "everySeconds": EVERY, "alg": "ES256" } }))
-        .await;
+    one.create(
+        "k",
+        json!({
+            "maxTokenLifetimeSeconds": 25,
+            "rotation": { "everySeconds": EVERY, "alg": "ES256" },
+        }),
+    )
+    .await;
     eventually("the other replica has the keyset", async || {
         two.get("k").await.status == 200
     })
@@ -59,12 +65,35 @@ async fn replicas_started_together_make_one_first_start_and_one_key_a_period() {
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
+async fn a_notification_alone_brings_a_change_to_another_replica() {
+    let database = Database::postgres().await;
+    let writer = Server::on(database.clone(), START, None).await;
+    let follower = Server::that_never_polls(database.clone()).await;
+    let listeners = "pg_stat_activity WHERE datname = current_database() AND query LIKE 'LISTEN%'";
+    eventually("both listen", async || database.count(listeners).await == 2).await;
+    // The first could have been seen by the one poll at the start.
+    for id in ["first", "second"] {
+        writer.create(id, json!({})).await;
+        eventually("the change arrives", async || {
+            follower.get(id).await.status == 200
+        })
+        .await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
 async fn a_revocation_reaches_a_replica_that_lost_its_connections() {
     let database = Database::postgres().await;
     let (one, two) = (Process::on(&database).await, Process::on(&database).await);
     let (token, kid) = (one.sign("default").await, one.active_kid("default").await);
     let host = two.with_key(&one.access_key("kind=host").await);
-    database.execute("SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()").await;
+    database
+        .execute(
+            "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = \
+             current_database() AND pid <> pg_backend_pid()",
+        )
+        .await;
     one.set_status("default", &kid, "disabled").await;
     eventually("the key is revoked everywhere", async || {
         host.verdict("default", &token).await == "unknownKey"
@@ -210,8 +239,10 @@ async fn a_commit_that_goes_unanswered_is_not_called_unavailable() {
     let server = Process::on(&database).await;
     database
         .execute(
-            "CREATE FUNCTION stall() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(6); RETURN NULL; END';
-             CREATE CONSTRAINT TRIGGER stall AFTER INSERT ON records INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION stall()",
+            "CREATE FUNCTION stall() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM \
+             pg_sleep(6); RETURN NULL; END';
+             CREATE CONSTRAINT TRIGGER stall AFTER INSERT ON records INITIALLY DEFERRED FOR EACH \
+             ROW EXECUTE FUNCTION stall()",
         )
         .await;
     server
@@ -231,7 +262,8 @@ async fn a_queue_of_writes_is_not_mistaken_for_an_outage() {
     let server = Process::on(&database).await;
     database
         .execute(
-            "CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(0.2); RETURN NULL; END';
+            "CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM \
+             pg_sleep(0.2); RETURN NULL; END';
              CREATE TRIGGER slow AFTER INSERT ON records FOR EACH ROW EXECUTE FUNCTION slow()",
         )
         .await;

@@ -17,16 +17,61 @@ async fn every_usual_form_of_a_body_stores_the_same_secret() {
     type Headers = &'static [(&'static str, &'static str)];
     let forms: [(Vec<u8>, Headers); _] = [
         (clean.clone().into(), &[]),
-        (clean.clone().into(), &[("content-type", "application/x-www-form-urlencoded")]),
+        (
+            clean.clone().into(),
+            &[("content-type", "application/x-www-form-urlencoded")],
+        ),
         (marked.clone().into(), &[("content-type", "text/plain")]),
-        (marked.encode_utf16().flat_map(u16::to_le_bytes).collect(), &[]),
-        (marked.encode_utf16().flat_map(u16::to_be_bytes).collect(), &[("content-type", "application/json; charset=utf-8")]),
-        (clean.encode_utf16().flat_map(u16::to_be_bytes).collect(), &[("content-type", "application/json; charset=utf-16")]),
-        (encoding_rs::WINDOWS_1252.encode(&clean).0.into(), &[("content-type", "application/json; Charset=\"ISO-8859-1\"")]),
+        (
+            marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            &[],
+        ),
+        (
+            marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            &[("content-type", "application/json; charset=utf-8")],
+        ),
+        (
+            clean.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            &[("content-type", "application/json; charset=utf-16")],
+        ),
+        (
+            encoding_rs::WINDOWS_1252.encode(&clean).0.into(),
+            &[("content-type", "application/json; Charset=\"ISO-8859-1\"")],
+        ),
         (gzip(clean.as_bytes()), &[("content-encoding", "gzip")]),
-        (format!("{{\r\n 'use': 'sig', // it's a comment\r\n k: \"{secret}\", 'nbf': {START}.0,\r\n}}").into(), &[]),
-        (json!({ " USE ": " Signature ", "K": secret, "Nbf": "2027-01-15T08:00", "exp": "", "kid": null, "@odata.type": "#x" }).to_string().into(), &[]),
-        (json!({ "use": "sig", "k": secret, "nbf": START.to_string(), "exp": 0, "x5c": null }).to_string().into(), &[]),
+        (
+            format!(
+                "{{\r\n 'use': 'sig', // it's a comment\r\n k: \"{secret}\", 'nbf': \
+                 {START}.0,\r\n}}"
+            )
+            .into(),
+            &[],
+        ),
+        (
+            json!({
+                " USE ": " Signature ",
+                "K": secret,
+                "Nbf": "2027-01-15T08:00",
+                "exp": "",
+                "kid": null,
+                "@odata.type": "#x",
+            })
+            .to_string()
+            .into(),
+            &[],
+        ),
+        (
+            json!({
+                "use": "sig",
+                "k": secret,
+                "nbf": START.to_string(),
+                "exp": 0,
+                "x5c": null,
+            })
+            .to_string()
+            .into(),
+            &[],
+        ),
     ];
     for (index, (body, headers)) in forms.into_iter().enumerate() {
         server

@@ -50,7 +50,11 @@ async fn a_token_must_be_the_issuers_meant_for_us_and_current() {
     );
 
     let claims = owner.split('.').nth(1).unwrap();
-    let endless = json!({ "payload": base64url(json!({ "iss": login.issuer, "aud": AUDIENCE, "roles": ["Owner"] }).to_string()) });
+    let endless = json!({ "payload": base64url(json!({
+        "iss": login.issuer,
+        "aud": AUDIENCE,
+        "roles": ["Owner"],
+    }).to_string()) });
     let another_keys = login
         .server
         .post("default/sign", json!({ "payload": claims }))
@@ -74,6 +78,49 @@ async fn a_token_must_be_the_issuers_meant_for_us_and_current() {
             .await
             .error(401, "unauthenticated");
     }
+}
+
+#[tokio::test]
+async fn a_token_is_known_by_its_shape_however_its_header_is_spaced() {
+    let login = Login::start().await;
+    let server = login.relying_server().await;
+    let claims = login.token(json!({})).await;
+    let message = format!(
+        "{}.{}",
+        base64url(r#"{ "alg": "ES256" }"#),
+        claims.split('.').nth(1).unwrap()
+    );
+    let private = login
+        .server
+        .post("k/exportActiveKey", Value::Null)
+        .await
+        .ok();
+    let [d, x, y] = ["d", "x", "y"].map(|name| decode(private[name].text()));
+    let ecdsa = &aws_lc_rs::signature::ECDSA_P256_SHA256_FIXED_SIGNING;
+    let key = aws_lc_rs::signature::EcdsaKeyPair::from_private_key_and_public_key(
+        ecdsa,
+        &d,
+        &[vec![4], x, y].concat(),
+    );
+    let signature = key
+        .unwrap()
+        .sign(&aws_lc_rs::rand::SystemRandom::new(), message.as_bytes());
+    let token = format!("{message}.{}", base64url(signature.unwrap()));
+
+    let mut list = command(&server.database);
+    list.args(["keyset", "list", "--url", &server.url])
+        .env("POLICY_KEYS_API_KEY", token);
+    let listed = tokio::task::spawn_blocking(move || run(&mut list)).await;
+    assert!(listed.unwrap().ok().contains("default"));
+}
+
+#[tokio::test]
+async fn a_master_key_that_looks_like_a_token_is_still_a_key() {
+    let key = "correct-horse.battery-staple.and-some-more";
+    let database = Database::sqlite();
+    let server = Process::start(command(&database).env("POLICY_KEYS_MASTER_KEY", key)).await;
+    server.with_bearer(key).get("default").await.ok();
+    run(command(&database).args(["access-key", "list"])).ok();
 }
 
 #[tokio::test]
@@ -219,7 +266,8 @@ async fn disabling_api_keys_leaves_roles_as_the_only_way_in_until_the_next_start
 #[tokio::test]
 async fn an_admin_cannot_become_an_owner_through_a_jwks_that_this_service_publishes() {
     let (login, database) = (Login::start().await, Database::new().await);
-    // The service is told that the other instance's address is its own, as behind one load balancer.
+    // The service is told that the other instance's address is its own, as behind one load
+    // balancer.
     let flags = [
         "--public-url",
         &login.server.url,
@@ -229,7 +277,12 @@ async fn an_admin_cannot_become_an_owner_through_a_jwks_that_this_service_publis
         AUDIENCE,
     ];
     let server = Process::start(command(&database).args(flags)).await;
-    let lasting = json!({ "iss": login.issuer, "aud": AUDIENCE, "roles": ["Owner"], "exp": START + 9000 * DAY });
+    let lasting = json!({
+        "iss": login.issuer,
+        "aud": AUDIENCE,
+        "roles": ["Owner"],
+        "exp": START + 9000 * DAY,
+    });
     login.server.set_time(START + 9000 * DAY).await;
     server
         .with_bearer(&login.token(lasting).await)

@@ -94,7 +94,13 @@ async fn the_upcoming_key_follows_the_policy_and_the_active_keys_dates() {
         .ok();
     assert_eq!(
         keyset["rotation"],
-        json!({ "everySeconds": PERIOD, "use": "sig", "kty": "OKP", "alg": "EdDSA", "crv": "Ed25519" })
+        json!({
+            "everySeconds": PERIOD,
+            "use": "sig",
+            "kty": "OKP",
+            "alg": "EdDSA",
+            "crv": "Ed25519",
+        })
     );
     assert_eq!(dates(&server).await[1].0, Some(PERIOD - DAY));
     assert_eq!(

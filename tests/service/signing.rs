@@ -448,7 +448,14 @@ async fn only_an_exportable_keyset_gives_its_key_and_each_export_is_audited() {
         )
         .await
         .ok();
-    let expected = json!({ "kid": "partner", "use": "sig", "kty": "oct", "alg": "HS256", "k": base64url("short"), "secret": "short" });
+    let expected = json!({
+        "kid": "partner",
+        "use": "sig",
+        "kty": "oct",
+        "alg": "HS256",
+        "k": base64url("short"),
+        "secret": "short",
+    });
     assert_eq!(
         server
             .with_key(&server.access_key("keyset=k").await)
@@ -457,7 +464,13 @@ async fn only_an_exportable_keyset_gives_its_key_and_each_export_is_audited() {
             .ok(),
         expected
     );
-    let event = json!({ "at": START, "actor": "keyset:k/default", "action": "key.export", "keyset": "k", "kid": "partner" });
+    let event = json!({
+        "at": START,
+        "actor": "keyset:k/default",
+        "action": "key.export",
+        "keyset": "k",
+        "kid": "partner",
+    });
     assert_eq!(server.get("/v1/audit").await.ok()["value"][0], event);
     server
         .post("default/exportActiveKey", Value::Null)

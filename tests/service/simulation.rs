@@ -1,4 +1,5 @@
-//! Years of random operation against the real service, checked from the outside as a verifier would.
+//! Years of random operation against the real service, checked from the outside as a verifier
+//! would.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -85,7 +86,10 @@ impl Simulation {
 
     async fn change_settings(&mut self) -> &'static str {
         let lifetime = self.random.pick(&[60, HOUR, DAY, 20 * DAY]);
-        let rotation = json!({ "everySeconds": self.random.pick(&[DAY, 3 * DAY, 30 * DAY]), "alg": self.random.pick(&["ES256", "EdDSA"]) });
+        let rotation = json!({
+            "everySeconds": self.random.pick(&[DAY, 3 * DAY, 30 * DAY]),
+            "alg": self.random.pick(&["ES256", "EdDSA"]),
+        });
         self.server
             .patch(
                 "k",
@@ -124,7 +128,13 @@ impl Simulation {
             _ => {
                 let nbf = now + self.random.below(6 * DAY) - 3 * DAY;
                 let key = server
-                    .generate("k", json!({ "nbf": nbf, "exp": nbf.max(now) + 2 * DAY + self.random.below(9 * DAY) }))
+                    .generate(
+                        "k",
+                        json!({
+                            "nbf": nbf,
+                            "exp": nbf.max(now) + 2 * DAY + self.random.below(9 * DAY),
+                        }),
+                    )
                     .await;
                 self.unannounced.insert(key["kid"].text().to_owned());
                 "add a key by hand"

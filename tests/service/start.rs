@@ -21,7 +21,13 @@ async fn a_first_start_needs_no_configuration_and_survives_kill_9() {
     let default = api.get("default").await.ok();
     assert_eq!(
         default["rotation"],
-        json!({ "everySeconds": 90 * DAY, "use": "sig", "kty": "RSA", "alg": "RS256", "size": 2048 })
+        json!({
+            "everySeconds": 90 * DAY,
+            "use": "sig",
+            "kty": "RSA",
+            "alg": "RS256",
+            "size": 2048,
+        })
     );
     assert_eq!(
         default["keys"][1]["nbf"].int() - default["keys"][0]["nbf"].int(),

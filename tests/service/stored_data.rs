@@ -1,26 +1,44 @@
 //! What a released version stored must keep opening. These fixtures are never regenerated.
 
+use std::sync::Arc;
+
 use crate::support::*;
 
-const FORMATS: [&str; 1] = ["tests/fixtures/format-1"];
+const FORMATS: [&str; 1] = ["format-1"];
 
-async fn holds_everything(database: std::sync::Arc<Database>, format: &str, later_events: usize) {
-    let answers: Value =
-        serde_json::from_slice(&std::fs::read(in_repository(format).join("answers.json")).unwrap())
-            .unwrap();
+/// A later release may add members to an answer. It may lose or change none.
+#[track_caller]
+fn assert_nothing_lost(then: &Value, now: &Value, path: &str) {
+    match (then, now) {
+        (Value::Object(then), Value::Object(now)) => {
+            for (name, member) in then {
+                assert!(now.contains_key(name), "{path}.{name} is gone");
+                assert_nothing_lost(member, &now[name], &format!("{path}.{name}"));
+            }
+        }
+        (Value::Array(then), Value::Array(now)) => {
+            assert_eq!(then.len(), now.len(), "the length of {path}");
+            for (index, (then, now)) in then.iter().zip(now).enumerate() {
+                assert_nothing_lost(then, now, &format!("{path}[{index}]"));
+            }
+        }
+        _ => assert_eq!(then, now, "{path}"),
+    }
+}
+
+async fn holds_everything(database: Arc<Database>, format: &str, later_events: usize) {
+    let answers = in_repository(&format!("tests/fixtures/{format}/answers.json"));
+    let answers: Value = serde_json::from_slice(&std::fs::read(answers).unwrap()).unwrap();
     let server = Server::on(database, answers["now"].int(), None).await;
-    assert_eq!(
-        server
-            .get(&format!("/v1/audit?$skip={later_events}"))
-            .await
-            .ok(),
-        answers["audit"]
-    );
-    assert_eq!(server.get("").await.ok(), answers["keysets"]);
-    assert_eq!(
-        server.get("/v1/access-keys").await.ok(),
-        answers["accessKeys"]
-    );
+    for (name, path) in [
+        ("audit", format!("/v1/audit?$skip={later_events}").as_str()),
+        ("keysets", ""),
+        ("accessKeys", "/v1/access-keys"),
+    ] {
+        let answer = server.get(path).await.ok();
+        assert_nothing_lost(&answers[name], &answer, name);
+        assert_eq!(answer.get("warnings"), None);
+    }
     assert_eq!(
         server.verdict("pairs", answers["token"].text()).await,
         "valid"
@@ -41,14 +59,7 @@ async fn holds_everything(database: std::sync::Arc<Database>, format: &str, late
 #[tokio::test]
 async fn every_released_database_opens_whole() {
     for format in FORMATS {
-        let database = Database::sqlite();
-        std::fs::create_dir(database.data_dir()).unwrap();
-        std::fs::copy(
-            in_repository(format).join("policy-keys.db"),
-            database.data_dir().join("policy-keys.db"),
-        )
-        .unwrap();
-        holds_everything(database, format, 0).await;
+        holds_everything(Database::released(format), format, 0).await;
     }
 }
 
@@ -56,10 +67,8 @@ async fn every_released_database_opens_whole() {
 async fn every_released_backup_restores_whole() {
     for format in FORMATS {
         let database = Database::new().await;
-        run(command(&database)
-            .arg("restore")
-            .arg(in_repository(format).join("backup")))
-        .ok();
+        let backup = in_repository(&format!("tests/fixtures/{format}/backup"));
+        run(command(&database).arg("restore").arg(backup)).ok();
         holds_everything(database, format, 1).await;
     }
 }

@@ -50,7 +50,12 @@ async fn every_pkcs12_vector_gives_its_answer() {
         println!("{}", row["file"]);
         let (id, path) = (format!("k{index}"), format!("k{index}/uploadPkcs12"));
         server.create(&id, json!({})).await;
-        let upload = json!({ "key": base64(vector(&format!("pkcs12/{}", row["file"].text()))), "password": row["password"], "nbf": START, "exp": START + DAY });
+        let upload = json!({
+            "key": base64(vector(&format!("pkcs12/{}", row["file"].text()))),
+            "password": row["password"],
+            "nbf": START,
+            "exp": START + DAY,
+        });
         if let Some(codes) = row.get("error") {
             let error = &server.post(&path, upload.clone()).await.expect(400)["error"];
             assert!(codes.items().contains(&error["code"]), "{error}");

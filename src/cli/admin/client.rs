@@ -96,7 +96,8 @@ impl Client {
         Some(active.ok()?.value.jwk.kid)
     }
 
-    /// Reads pages until it has `limit` entries. It counts for itself, as links name the public URL.
+    /// Reads pages until it has `limit` entries. It counts for itself, as links name the public
+    /// URL.
     pub async fn list<T: DeserializeOwned>(
         &self,
         path: &[&str],

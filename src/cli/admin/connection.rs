@@ -24,7 +24,8 @@ const TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(Args)]
 #[command(
-    next_help_heading = "Connection (the credential comes from POLICY_KEYS_API_KEY or POLICY_KEYS_API_KEY_FILE)"
+    next_help_heading = "Connection (the credential comes from POLICY_KEYS_API_KEY or \
+                         POLICY_KEYS_API_KEY_FILE)"
 )]
 pub struct Remote {
     /// The service's URL [default: that of the server on --data-dir]

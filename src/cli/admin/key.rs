@@ -70,7 +70,8 @@ pub enum Command {
         #[command(flatten)]
         common: Common,
     },
-    /// Promote the policy's upcoming key now, or without a policy generate one; old tokens keep verifying
+    /// Promote the policy's upcoming key now, or without a policy generate one; old tokens keep
+    /// verifying
     Rotate { keyset: String },
     /// Disable a key, and if it is the active one, rotate in the same step
     Revoke(OneKey),
@@ -84,10 +85,20 @@ pub enum Command {
         #[command(flatten)]
         key: OneKey,
         /// A date, a span from now, or `none`
-        #[arg(long, group = "dates", value_name = "WHEN", value_parser = input::or_none(input::moment))]
+        #[arg(
+            long,
+            group = "dates",
+            value_name = "WHEN",
+            value_parser = input::or_none(input::moment)
+        )]
         nbf: Option<Clearable>,
         /// A date, a span from now, or `none`
-        #[arg(long, group = "dates", value_name = "WHEN", value_parser = input::or_none(input::moment))]
+        #[arg(
+            long,
+            group = "dates",
+            value_name = "WHEN",
+            value_parser = input::or_none(input::moment)
+        )]
         exp: Option<Clearable>,
     },
 }
@@ -102,7 +113,12 @@ pub struct OneKey {
 #[derive(Args, Default, PartialEq)]
 pub struct Purpose {
     /// What the key is for [default: as the keyset's other keys, else sig]
-    #[arg(long = "use", value_name = "USE", ignore_case = true, value_parser = input::choice::<Use>())]
+    #[arg(
+        long = "use",
+        value_name = "USE",
+        ignore_case = true,
+        value_parser = input::choice::<Use>()
+    )]
     r#use: Option<Use>,
     /// The key's one algorithm
     #[arg(long, ignore_case = true, value_parser = input::choice::<Algorithm>())]
@@ -126,7 +142,8 @@ pub struct Spec {
 
 #[derive(Args)]
 pub struct Common {
-    /// When it becomes active: `now`, a date such as 2027-03-01 (UTC), or a span from now such as 2d
+    /// When it becomes active: `now`, a date such as 2027-03-01 (UTC), or a span from now such as
+    /// 2d
     #[arg(long, value_name = "WHEN", value_parser = input::moment)]
     nbf: Option<Timestamp>,
     /// When it stops being active

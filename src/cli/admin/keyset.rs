@@ -131,7 +131,10 @@ impl Settings {
     fn rotation(&self) -> Result<Option<Option<RotationRequest>>, Failure> {
         match self.rotate_every {
             Some(Clearable(Some(seconds))) => Ok(Some(Some(self.spec.every(seconds)))),
-            _ if self.spec != Spec::default() => Err("--use, --kty, --alg, --crv and --size describe the keys that rotation makes; add --rotate-every".into()),
+            _ if self.spec != Spec::default() => Err("--use, --kty, --alg, --crv and --size \
+                                                      describe the keys that rotation makes; add \
+                                                      --rotate-every"
+                .into()),
             Some(Clearable(None)) => Ok(Some(None)),
             None => Ok(None),
         }

@@ -42,7 +42,10 @@ impl<T: DeserializeOwned> Received<T> {
         }
 
         // serde's message could quote a key.
-        let unreadable = |_| "the answer is not from policy-keys, or from a newer release; check --url, or update this program";
+        let unreadable = |_| {
+            "the answer is not from policy-keys, or from a newer release; check --url, or update \
+             this program"
+        };
         let json = if body.is_empty() {
             "{}".to_owned()
         } else {

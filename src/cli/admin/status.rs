@@ -29,7 +29,8 @@ const UNKNOWN: u8 = 3;
 
 #[derive(Args)]
 #[command(
-    after_help = "Exit code: 0 all is well, 1 a warning, 2 a keyset has no active key or is damaged, 3 the check failed."
+    after_help = "Exit code: 0 all is well, 1 a warning, 2 a keyset has no active key or cannot \
+                  be read, 3 the check failed."
 )]
 pub struct Status {
     /// One keyset, with its timeline [default: all]
@@ -38,7 +39,12 @@ pub struct Status {
     #[arg(long, value_name = "SPAN", value_parser = input::span)]
     horizon: Option<i64>,
     /// Do not let these warnings change the exit code
-    #[arg(long, value_name = "CODE", value_delimiter = ',', value_parser = input::choice_of(&IGNORABLE))]
+    #[arg(
+        long,
+        value_name = "CODE",
+        value_delimiter = ',',
+        value_parser = input::choice_of(&IGNORABLE)
+    )]
     ignore: Vec<WarningCode>,
     #[command(flatten)]
     remote: Remote,
@@ -89,7 +95,9 @@ impl Status {
 
     fn exit_code(&self, warnings: &[Warning], timeline: &[SpanView]) -> u8 {
         let code_of = |warning: &Warning| match warning.code.known() {
-            Some(WarningCode::NoActiveKey | WarningCode::DamagedKeyset) => CRITICAL,
+            Some(
+                WarningCode::NoActiveKey | WarningCode::DamagedKeyset | WarningCode::NewerKeyset,
+            ) => CRITICAL,
             Some(WarningCode::GapAhead) if self.is_gap_beyond_horizon(timeline) => OK,
             Some(code) if self.ignore.contains(&code) => OK,
             _ => WARNING,

@@ -1,4 +1,5 @@
-//! `policy-keys sign` and `policy-keys verify`. Claims pass through as text, so large numbers stay exact.
+//! `policy-keys sign` and `policy-keys verify`. Claims pass through as text, so large numbers stay
+//! exact.
 
 use std::io::{Write, stderr, stdout};
 use std::path::PathBuf;
@@ -93,7 +94,11 @@ impl Verify {
     pub async fn run(self) -> Result<ExitCode, Failure> {
         let keyset = &self.keyset;
         if looks_like_a_jwt(keyset.as_bytes()) && KeysetName::parse(keyset).is_none() {
-            return Err("give the token on standard input or with --token-file: other users can see arguments".into());
+            return Err(
+                "give the token on standard input or with --token-file: other users can see \
+                 arguments"
+                    .into(),
+            );
         }
         let request = VerifyRequest {
             token: input::secret(self.token_file.as_deref(), "Token")?.to_string(),

@@ -15,11 +15,14 @@ use crate::http::route::{Endpoint, Route};
 use crate::warning::Warning;
 
 /// Trusted Types with no policy makes the browser refuse to turn any string into markup.
-const CSP: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
-    base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
+const CSP: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
+                   connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors \
+                   'none'; require-trusted-types-for 'script'; trusted-types 'none'";
 
 macro_rules! embed {
-    ($($name:literal),+ $(,)?) => { &[$(($name, include_str!(concat!("../../console/", $name)))),+] };
+    ($($name:literal),+ $(,)?) => {
+        &[$(($name, include_str!(concat!("../../console/", $name)))),+]
+    };
 }
 
 const FILES: &[(&str, &str)] = embed![

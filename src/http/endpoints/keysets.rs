@@ -131,7 +131,8 @@ async fn update(call: &Call, request: KeysetRequest, left_out: LeftOutKeys) -> R
     let id = id_in_dialect(call, request.id.as_deref())?;
     if id.is_some_and(|id| !id.matches(call.keyset())) {
         return Err(Error::invalid(
-            "'id' differs from the id in the path; to rename a keyset, delete it and restore it under another id",
+            "'id' differs from the id in the path; to rename a keyset, delete it and restore it \
+             under another id",
         ));
     }
     let precondition = precondition(call);

@@ -4,8 +4,8 @@ use crate::access::Operation;
 use crate::api::envelope::List;
 use crate::api::key::PrivateJwk;
 use crate::api::token::{
-    BatchRequest, DecryptRequest, Decrypted, EncryptRequest, Encrypted, SignRequest, Signed,
-    Verdict, VerifyRequest,
+    BatchRequest, DecryptRequest, Decrypted, EncryptRequest, Encrypted, OneToken, Signed, Verdict,
+    VerifyRequest,
 };
 use crate::error::Result;
 use crate::http::app::Call;
@@ -39,7 +39,7 @@ pub fn routes() -> Vec<Route> {
     ]
 }
 
-async fn sign(call: Call, Strict(request): Strict<SignRequest>) -> Result<Signed> {
+async fn sign(call: Call, Strict(OneToken(request)): Strict<OneToken>) -> Result<Signed> {
     let signed = call
         .service()
         .sign(&call.caller, call.keyset(), request)

@@ -123,7 +123,8 @@ impl Api {
             .unwrap();
         let ((name, value), len) = (self.header.as_ref().unwrap(), body.len());
         let head = format!(
-            "POST {path} HTTP/1.1\r\nhost: x\r\n{name}: {value}\r\nexpect: 100-continue\r\ncontent-length: {len}\r\n\r\n"
+            "POST {path} HTTP/1.1\r\nhost: x\r\n{name}: {value}\r\nexpect: \
+             100-continue\r\ncontent-length: {len}\r\n\r\n"
         );
         connection.write_all(head.as_bytes()).await.unwrap();
         connection
@@ -231,17 +232,21 @@ impl Answer {
     }
 
     pub async fn try_of(request: RequestBuilder) -> reqwest::Result<Self> {
-        let response = request.send().await?;
-        let (status, headers, text) = (
-            response.status().as_u16(),
-            response.headers().clone(),
-            response.text().await?,
-        );
+        let (client, request) = request.build_split();
+        let request = request?;
+        let method = request.method().clone();
+        let response = client.execute(request).await?;
+        let path = response.url().path().to_owned();
+        let status = response.status().as_u16();
+        let headers = response.headers().clone();
+        let text = response.text().await?;
+        let json = serde_json::from_str(&text).unwrap_or_default();
+        spec::assert_documented(method.as_str(), &path, status, &json);
         Ok(Self {
             status,
             headers,
-            json: serde_json::from_str(&text).unwrap_or_default(),
             text,
+            json,
         })
     }
 

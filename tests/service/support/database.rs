@@ -2,6 +2,7 @@ use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use ring::aead;
 use sqlx::{AnyConnection, AssertSqlSafe, Connection};
 use tempfile::TempDir;
 use tokio::net::{TcpListener, TcpStream};
@@ -10,6 +11,9 @@ use tokio::sync::watch;
 use super::*;
 
 const POSTGRES: &str = "POLICY_KEYS_TEST_POSTGRES";
+
+const STALLED: &str =
+    "pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'";
 
 /// An empty database, and a scratch directory.
 pub struct Database {
@@ -33,6 +37,15 @@ impl Database {
             scratch: TempDir::new().unwrap(),
             url: None,
         })
+    }
+
+    /// A copy of the SQLite database that a release left.
+    pub fn released(format: &str) -> Arc<Self> {
+        let database = Self::sqlite();
+        let fixture = in_repository(&format!("tests/fixtures/{format}/policy-keys.db"));
+        std::fs::create_dir(database.data_dir()).unwrap();
+        std::fs::copy(fixture, database.data_dir().join("policy-keys.db")).unwrap();
+        database
     }
 
     pub async fn postgres() -> Arc<Self> {
@@ -86,6 +99,76 @@ impl Database {
         connection.close().await.unwrap();
     }
 
+    /// `rows` is what follows `FROM`.
+    pub async fn count(&self, rows: &str) -> i64 {
+        let mut connection = self.connect().await;
+        let query = sqlx::query_scalar(AssertSqlSafe(format!("SELECT count(*) FROM {rows}")));
+        let count = query.fetch_one(&mut connection).await.unwrap();
+        connection.close().await.unwrap();
+        count
+    }
+
+    /// Each record as `kind/name` with its JSON, unsealed by other code than the service's.
+    pub async fn unsealed_records(&self) -> Vec<(String, Value)> {
+        let unseal = |key: &[u8], identity: &str, sealed: &[u8]| {
+            let key =
+                aead::LessSafeKey::new(aead::UnboundKey::new(&aead::AES_256_GCM, key).unwrap());
+            let nonce = aead::Nonce::try_assume_unique_for_key(&sealed[1..13]).unwrap();
+            let mut content = sealed[13..].to_vec();
+            key.open_in_place(nonce, aead::Aad::from(identity), &mut content)
+                .unwrap()
+                .to_vec()
+        };
+        let mut connection = self.connect().await;
+        let query = sqlx::query_as("SELECT 'data_key/' || id, wrapped FROM data_key");
+        let (identity, wrapped): (String, Vec<u8>) =
+            query.fetch_one(&mut connection).await.unwrap();
+        let data_key = unseal(&hex::decode(SEALING_KEY).unwrap(), &identity, &wrapped);
+        let query = sqlx::query_as("SELECT kind || '/' || name, sealed FROM records ORDER BY 1");
+        let rows: Vec<(String, Vec<u8>)> = query.fetch_all(&mut connection).await.unwrap();
+        let open = |(identity, sealed): (String, Vec<u8>)| {
+            let json = serde_json::from_slice(&unseal(&data_key, &identity, &sealed));
+            (identity, json.unwrap_or_default())
+        };
+        rows.into_iter().map(open).collect()
+    }
+
+    /// Makes each write stall at its audit event, after all else that it does and before its
+    /// commit.
+    pub async fn stall_writes(&self) {
+        // SQLite cannot sleep. It spills a large row into its log, which shows, and then counts.
+        let sqlite = "CREATE TABLE ballast (bytes BLOB);
+            CREATE TRIGGER stall AFTER INSERT ON audit WHEN new.action LIKE 'database.%' BEGIN
+                INSERT INTO ballast VALUES (zeroblob(8000000));
+                SELECT count(*) FROM (WITH RECURSIVE c (n) AS
+                    (SELECT 1 UNION ALL SELECT n + 1 FROM c WHERE n < 1e9) SELECT n FROM c);
+            END";
+        let postgres = "CREATE FUNCTION stall() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN
+                PERFORM pg_sleep(90); RETURN NULL; END';
+            CREATE TRIGGER stall AFTER INSERT ON audit FOR EACH ROW
+                WHEN (new.action LIKE 'database.%') EXECUTE FUNCTION stall()";
+        self.execute(if self.url.is_some() { postgres } else { sqlite })
+            .await;
+    }
+
+    pub async fn has_a_stalled_write(&self) -> bool {
+        if self.url.is_some() {
+            return self.count(STALLED).await > 0;
+        }
+        let log = self.data_dir().join("policy-keys.db-wal").metadata();
+        log.is_ok_and(|log| log.len() > 4_000_000)
+    }
+
+    /// For after the stalled process was killed.
+    pub async fn stop_stalling(&self) {
+        if self.url.is_none() {
+            return self.execute("DROP TRIGGER stall; DROP TABLE ballast").await;
+        }
+        let wake = format!("SELECT pg_terminate_backend(pid) FROM {STALLED}");
+        self.execute(&format!("{wake}; DROP FUNCTION stall CASCADE"))
+            .await;
+    }
+
     /// What a thief would get: SQLite's files, or every value of every table.
     pub async fn dump(&self) -> Vec<u8> {
         use sqlx::Row;
@@ -125,7 +208,8 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn new() -> Self {
-        // Below the range that the system hands to clients, so the port stays free while the server is down.
+        // Below the range that the system hands to clients, so the port stays free while the server
+        // is down.
         let mut ports = (20_000 + std::process::id() % 10_000) as u16..32_000;
         let port = ports
             .find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok())
@@ -162,7 +246,8 @@ impl Drop for Cluster {
     }
 }
 
-/// Stands before PostgreSQL and can fall silent: connections stay open and never carry another byte.
+/// Stands before PostgreSQL and can fall silent: connections stay open and never carry another
+/// byte.
 pub struct Proxy {
     pub database: Arc<Database>,
     silent: watch::Sender<bool>,

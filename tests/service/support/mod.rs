@@ -2,6 +2,7 @@ mod api;
 mod database;
 mod process;
 mod server;
+mod spec;
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};

@@ -121,7 +121,8 @@ impl Process {
         self.output.lock().unwrap().clone()
     }
 
-    /// The first line that holds `text`. Lines come through a pipe, so one can arrive after its request's answer.
+    /// The first line that holds `text`. Lines come through a pipe, so one can arrive after its
+    /// request's answer.
     pub async fn wait_for_log(&self, text: &str) -> Value {
         let find = || {
             self.output()

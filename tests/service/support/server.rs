@@ -12,7 +12,7 @@ pub const START: i64 = 1_800_000_000;
 /// A server in this process, whose clock moves only when it is told to.
 pub struct Server {
     api: Api,
-    running: Running,
+    pub running: Running,
     clock: Arc<AtomicI64>,
     pub database: Arc<Database>,
 }
@@ -30,6 +30,20 @@ impl Server {
     }
 
     pub async fn on(database: Arc<Database>, now: i64, oidc: Option<(&str, &str)>) -> Self {
+        Self::new(database, now, oidc, true).await
+    }
+
+    /// It learns of other replicas' changes by notifications alone.
+    pub async fn that_never_polls(database: Arc<Database>) -> Self {
+        Self::new(database, START, None, false).await
+    }
+
+    async fn new(
+        database: Arc<Database>,
+        now: i64,
+        oidc: Option<(&str, &str)>,
+        polls: bool,
+    ) -> Self {
         let clock = Arc::new(AtomicI64::new(now));
         let setup = Setup {
             data_dir: &database.data_dir(),
@@ -37,6 +51,7 @@ impl Server {
             sealing_key: SEALING_KEY,
             master_key: MASTER_KEY,
             oidc,
+            polls,
         };
         let reader = clock.clone();
         let running = Running::start(setup, move || reader.load(Ordering::SeqCst)).await;

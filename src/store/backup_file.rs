@@ -1,7 +1,8 @@
 //! Backup files, which either engine writes and reads.
 //!
-//! A header line holds a key made for this file, wrapped by the sealing key. Each further line is one
-//! entry, sealed under that key with its line number. The last says `End`, so a cut file is noticed.
+//! A header line holds the format that the file needs, and a key made for this file, wrapped by the
+//! sealing key. Each further line is one entry, sealed under that key with its line number. The
+//! last says `End`, so a cut file is noticed.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, BufWriter, Write};
@@ -9,21 +10,21 @@ use std::path::{Path, PathBuf};
 
 use futures_util::TryStreamExt;
 use serde::{Deserialize, Serialize};
-use sqlx::Row as _;
+use sqlx::{AnyConnection, Row as _};
 use zeroize::Zeroizing;
 
 use super::connection::Begin;
 use super::data_dir::NewFile;
 use super::data_key::{DataKey, WrappedKey};
+use super::envelope::{self, FIRST_FORMAT, NEWEST_FORMAT};
 use super::error::{Result, StoreError};
-use super::record::Row;
-use super::write::append_revision;
-use super::{AuditRow, Store, audit};
+use super::record::{self, Row};
+
+use super::{AuditRow, Store, audit, revision};
 use crate::crypto::seal::SealKey;
 use crate::encoding::{base64, json};
 
 const MAGIC: &str = "policy-keys-backup";
-const VERSION: &str = "1";
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -46,12 +47,15 @@ enum Entry {
     End,
 }
 
+/// What a backup file holds.
 #[derive(Default)]
 pub struct Summary {
     pub records: u64,
     pub events: u64,
     /// Carried over as they are.
     pub damaged: Vec<String>,
+    /// Rows of a newer release that do not open here. They are carried over as they are, too.
+    pub unknown: Vec<String>,
 }
 
 impl Store {
@@ -68,43 +72,12 @@ impl Store {
         }
         let mut transaction = self.reader.begin(&self.database, Begin::Read).await?;
         let connection = &mut transaction.connection;
-        let data_key = WrappedKey::read(connection)
-            .await?
-            .ok_or(StoreError::Empty)?
-            .open(&self.sealing_key)?;
+        let data_key = DataKey::read(connection, &self.sealing_key).await?;
+        let format = format_needed(connection, &data_key).await?;
         let file = NewFile::create(path)?;
-        let mut backup = BackupWriter::new(file.handle(), path, &self.sealing_key)?;
-
-        let mut rows =
-            sqlx::query("SELECT kind, name, sealed FROM records").fetch(&mut *connection);
-        while let Some(row) = rows.try_next().await? {
-            let row = Row::read(&row);
-            let opened = data_key.key.open(&row.identity(), &row.sealed);
-            let Row { kind, name, sealed } = row;
-            match opened {
-                Some(deleted) if deleted.is_empty() => {}
-                Some(content) => backup.write(&Entry::Record {
-                    kind,
-                    name,
-                    content: Zeroizing::new(base64::standard(content)),
-                })?,
-                None => backup.write(&Entry::Damaged {
-                    kind,
-                    name,
-                    sealed: base64::standard(sealed),
-                })?,
-            }
-        }
-        drop(rows);
-        let mut rows = sqlx::query("SELECT * FROM audit").fetch(connection);
-        while let Some(row) = rows.try_next().await? {
-            backup.write(&Entry::Audit {
-                revision: row.try_get("revision")?,
-                ordinal: row.try_get("ordinal")?,
-                event: AuditRow::read(&row)?,
-            })?;
-        }
-        drop(rows);
+        let mut backup = BackupWriter::new(file.handle(), path, format, &self.sealing_key)?;
+        backup.write_records(connection, &data_key).await?;
+        backup.write_audit_trail(connection).await?;
         transaction.roll_back().await;
         let summary = backup.finish()?;
         file.replace()?;
@@ -122,7 +95,8 @@ impl Store {
         let data_key = DataKey::generate();
         data_key.wrap(&self.sealing_key).write(connection).await?;
 
-        let (mut summary, mut last_revision) = (Summary::default(), 0);
+        let mut summary = Summary::default();
+        let mut last_revision = 0;
         loop {
             let entry = backup.next()?;
             summary.count(&entry);
@@ -132,25 +106,13 @@ impl Store {
                     name,
                     content,
                 } => {
-                    let mut row = Row {
-                        kind,
-                        name,
-                        sealed: Vec::new(),
-                    };
-                    row.sealed = data_key.key.seal(
-                        &row.identity(),
-                        &Zeroizing::new(base64::decode_standard(content).ok_or(DAMAGED)?),
-                    );
+                    let content = Zeroizing::new(base64::decode_standard(content).ok_or(DAMAGED)?);
+                    let row = Row::holding(&kind, &name, &content, &data_key);
                     row.write(connection, 0).await?;
                 }
                 Entry::Damaged { kind, name, sealed } => {
-                    Row {
-                        kind,
-                        name,
-                        sealed: base64::decode_standard(sealed).ok_or(DAMAGED)?,
-                    }
-                    .write(connection, 0)
-                    .await?
+                    let sealed = base64::decode_standard(sealed).ok_or(DAMAGED)?;
+                    Row { kind, name, sealed }.write(connection, 0).await?;
                 }
                 Entry::Audit {
                     revision,
@@ -163,20 +125,37 @@ impl Store {
                 Entry::End => break,
             }
         }
-        let (revision, _) = append_revision(connection, last_revision).await?;
+        let (revision, _) = revision::append(connection, last_revision).await?;
         audit::insert(connection, revision, 0, &event).await?;
         transaction.commit(false).await?;
         Ok(summary)
     }
 }
 
+/// The highest format among the records. Those that this release only carries count as its own
+/// format, or it could not restore its own backup.
+async fn format_needed(connection: &mut AnyConnection, data_key: &DataKey) -> Result<u32> {
+    let mut highest = FIRST_FORMAT;
+    let mut rows = sqlx::query(ALL_RECORDS).fetch(connection);
+    while let Some(row) = rows.try_next().await? {
+        if let Some(content) = Row::read(&row).unseal(data_key) {
+            highest = highest.max(envelope::format_of(&content));
+        }
+    }
+    Ok(highest.min(NEWEST_FORMAT))
+}
+
+const ALL_RECORDS: &str = "SELECT kind, name, sealed FROM records";
 const DAMAGED: StoreError = StoreError::BadBackup("is damaged or cut short; nothing was restored");
 
 impl Summary {
     fn count(&mut self, entry: &Entry) {
         match entry {
             Entry::Record { .. } => self.records += 1,
-            Entry::Damaged { kind, name, .. } => self.damaged.push(format!("{kind}/{name}")),
+            Entry::Damaged { kind, name, .. } if record::is_known_kind(kind) => {
+                self.damaged.push(format!("{kind}/{name}"))
+            }
+            Entry::Damaged { kind, name, .. } => self.unknown.push(format!("{kind}/{name}")),
             Entry::Audit { .. } => self.events += 1,
             Entry::End => {}
         }
@@ -192,11 +171,11 @@ struct BackupWriter<'a> {
 }
 
 impl<'a> BackupWriter<'a> {
-    fn new(file: &'a File, path: &'a Path, sealing_key: &SealKey) -> Result<Self> {
+    fn new(file: &'a File, path: &'a Path, format: u32, sealing_key: &SealKey) -> Result<Self> {
         let file_key = DataKey::generate();
         let WrappedKey { id, wrapped } = file_key.wrap(sealing_key);
         let mut out = BufWriter::new(file);
-        writeln!(out, "{MAGIC} {VERSION} {id} {}", base64::standard(wrapped))
+        writeln!(out, "{MAGIC} {format} {id} {}", base64::standard(wrapped))
             .map_err(StoreError::at(path))?;
         Ok(Self {
             out,
@@ -205,6 +184,47 @@ impl<'a> BackupWriter<'a> {
             line: 0,
             summary: Summary::default(),
         })
+    }
+
+    async fn write_records(
+        &mut self,
+        connection: &mut AnyConnection,
+        data_key: &DataKey,
+    ) -> Result<()> {
+        let mut rows = sqlx::query(ALL_RECORDS).fetch(connection);
+        while let Some(row) = rows.try_next().await? {
+            let row = Row::read(&row);
+            let content = row.unseal(data_key);
+            let Row { kind, name, sealed } = row;
+            match content {
+                Some(deleted) if deleted.is_empty() => {}
+                Some(content) => {
+                    let content = Zeroizing::new(base64::standard(content));
+                    self.write(&Entry::Record {
+                        kind,
+                        name,
+                        content,
+                    })?;
+                }
+                None => {
+                    let sealed = base64::standard(sealed);
+                    self.write(&Entry::Damaged { kind, name, sealed })?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn write_audit_trail(&mut self, connection: &mut AnyConnection) -> Result<()> {
+        let mut rows = sqlx::query("SELECT * FROM audit").fetch(connection);
+        while let Some(row) = rows.try_next().await? {
+            self.write(&Entry::Audit {
+                revision: row.try_get("revision")?,
+                ordinal: row.try_get("ordinal")?,
+                event: AuditRow::read(&row)?,
+            })?;
+        }
+        Ok(())
     }
 
     fn write(&mut self, entry: &Entry) -> Result<()> {
@@ -239,31 +259,8 @@ impl BackupReader {
             .transpose()
             .map_err(StoreError::at(path))?
             .unwrap_or_default();
-        let key = match String::from_utf8_lossy(&header)
-            .trim_start_matches('\u{feff}')
-            .split_whitespace()
-            .collect::<Vec<_>>()[..]
-        {
-            [MAGIC, VERSION, id, wrapped] => {
-                WrappedKey {
-                    id: id.to_owned(),
-                    wrapped: base64::decode_standard(wrapped).ok_or(DAMAGED)?,
-                }
-                .open(sealing_key)?
-                .key
-            }
-            [MAGIC, version, ..] if version != VERSION => {
-                return Err(StoreError::BadBackup(
-                    "was written by a newer release; restore it with that one",
-                ));
-            }
-            [MAGIC, ..] => return Err(DAMAGED),
-            _ => {
-                return Err(StoreError::BadBackup(
-                    "is not a file that `policy-keys backup` wrote",
-                ));
-            }
-        };
+        let wrapped = read_header(&String::from_utf8_lossy(&header))?;
+        let key = wrapped.open(sealing_key)?.key;
         Ok(Self {
             lines,
             path: path.to_owned(),
@@ -285,6 +282,34 @@ impl BackupReader {
             .and_then(|plain| serde_json::from_slice(&plain).ok())
             .ok_or(DAMAGED)
     }
+}
+
+fn read_header(line: &str) -> Result<WrappedKey> {
+    let words: Vec<_> = line
+        .trim_start_matches('\u{feff}')
+        .split_whitespace()
+        .collect();
+    let [MAGIC, after_magic @ ..] = &words[..] else {
+        return Err(StoreError::BadBackup(
+            "is not a file that `policy-keys backup` wrote",
+        ));
+    };
+    let format: u32 = after_magic
+        .first()
+        .and_then(|word| word.parse().ok())
+        .ok_or(DAMAGED)?;
+    if format > NEWEST_FORMAT {
+        return Err(StoreError::BadBackup(
+            "was written by a newer release; restore it with that one",
+        ));
+    }
+    let [_format, id, wrapped] = after_magic else {
+        return Err(DAMAGED);
+    };
+    Ok(WrappedKey {
+        id: (*id).to_owned(),
+        wrapped: base64::decode_standard(wrapped).ok_or(DAMAGED)?,
+    })
 }
 
 /// Whether `path` holds a backup, and so may be replaced by a newer one.

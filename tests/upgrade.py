@@ -1,0 +1,207 @@
+#!/usr/bin/env python3
+"""Runs an earlier commit beside the working tree on one PostgreSQL, through an upgrade and a rollback.
+
+    tests/upgrade.py COMMIT
+
+Needs PostgreSQL's programs. It builds both, starts a throw-away cluster on loopback, and exits with 0 if all holds.
+"""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.error
+import urllib.request
+from base64 import b64encode
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+FIXTURES = ROOT / "tests/fixtures"
+MASTER_KEY = "master-key-for-tests-0123456789abcdef"
+OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def build(commit):
+    """The earlier binary, and the working tree's."""
+    source = ROOT / "target/upgrade" / commit
+    if not source.exists():
+        files = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+        source.mkdir(parents=True)
+        subprocess.run(["tar", "-x"], input=files, cwd=source, check=True)
+        # Or cargo would take it for a stray member of the workspace around it.
+        manifest = source / "Cargo.toml"
+        if "[workspace]" not in manifest.read_text():
+            manifest.write_text(manifest.read_text() + "\n[workspace]\n")
+    for tree in (source, ROOT):
+        subprocess.run(["cargo", "build", "--locked", "--target-dir", "target"], cwd=tree, check=True)
+    return [tree / "target/debug/policy-keys" for tree in (source, ROOT)]
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def wait_for(what, condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline, f"gave up waiting until {what}"
+        time.sleep(0.05)
+
+
+class Database:
+    def __init__(self, server, name):
+        subprocess.run(["psql", "-q", f"{server}/postgres", "-c", f"CREATE DATABASE {name}"], check=True)
+        self.env = {
+            "POLICY_KEYS_DATABASE_URL": f"{server}/{name}",
+            "POLICY_KEYS_SEALING_KEY": bytes(range(32)).hex(),
+            "POLICY_KEYS_MASTER_KEY": MASTER_KEY,
+            "POLICY_KEYS_PUBLIC_URL": "https://keys.example",
+        }
+
+    def run(self, binary, *arguments):
+        subprocess.run([binary, *arguments], env=self.env, check=True, stdout=subprocess.DEVNULL)
+
+
+class Replica:
+    def __init__(self, binary, database):
+        self.address = f"127.0.0.1:{free_port()}"
+        self.log = tempfile.TemporaryFile("w+")
+        self.process = subprocess.Popen([binary, "--listen", self.address], env=database.env, stderr=self.log)
+
+    def __enter__(self):
+        def is_ready():
+            if self.process.poll() is not None:
+                self.log.seek(0)
+                sys.exit(f"{self.process.args[0]} did not start: {self.log.read()}")
+            try:
+                return self.call("GET", "/readyz")[0] == 200
+            except OSError:
+                return False
+
+        wait_for("a replica is ready", is_ready)
+        return self
+
+    def __exit__(self, *_):
+        self.process.terminate()
+        self.process.wait()
+
+    def call(self, method, path, body=None, key=MASTER_KEY):
+        data = None if body is None else json.dumps(body).encode()
+        url = f"http://{self.address}{'' if path.startswith('/') else '/v1/keysets/'}{path}"
+        try:
+            with OPENER.open(urllib.request.Request(url, data, {"api-key": key}, method=method), timeout=60) as answer:
+                return answer.status, json.loads(answer.read() or "null")
+        except urllib.error.HTTPError as error:
+            return error.code, json.loads(error.read())
+
+    def ok(self, method, path, body=None):
+        status, answer = self.call(method, path, body)
+        assert status < 300, (method, path, answer)
+        return answer
+
+    def state(self):
+        """All that is stored, as this release shows it."""
+        keysets = self.ok("GET", "/v1/keysets")
+        assert "warnings" not in keysets, keysets["warnings"]
+        live = [keyset["id"] for keyset in keysets["value"] if not keyset["id"].endswith(".bak")]
+        published = [self.ok("GET", f"/oidc/{name}/.well-known/jwks.json") for name in live]
+        return [keysets, published, self.ok("GET", "/v1/access-keys")]
+
+    def use_everything(self, name):
+        """Writes every sort of record that the first release has, and gives a token."""
+        pfx = b64encode((FIXTURES / "keys/chain.p12").read_bytes()).decode()
+        self.ok("POST", "", {"id": name, "issuer": name, "rotation": {"everySeconds": 86400, "alg": "ES256"}})
+        self.ok("POST", f"{name}/uploadPkcs12", {"key": pfx, "password": "open sesame"})
+        self.ok("POST", f"{name}/rotate", {"revoke": True})
+        self.ok("POST", "", {"id": f"{name}-gone", "exportable": True})
+        self.ok("POST", f"{name}-gone/uploadSecret", {"use": "sig", "k": "s" * 40})
+        self.ok("DELETE", f"{name}-gone")
+        self.ok("POST", "/v1/access-keys", {"kind": "host", "name": name})
+        self.ok("POST", "/v1/access-keys", {"kind": "keyset", "name": "second", "keyset": name})
+        self.ok("POST", "default/rotate")
+        return name, self.ok("POST", f"{name}/sign", {"claims": {}})["token"]
+
+    def accepts(self, tokens):
+        answers = [self.call("POST", f"{name}/verify", {"token": token})[1] for name, token in tokens]
+        return all(answer.get("valid") for answer in answers)
+
+
+def is_within(earlier, later):
+    """A later release may add members to an answer, and must lose or change none."""
+    if isinstance(earlier, dict):
+        return all(name in later and is_within(value, later[name]) for name, value in earlier.items())
+    if isinstance(earlier, list):
+        return len(earlier) == len(later) and all(map(is_within, earlier, later))
+    return earlier == later
+
+
+def upgrade_and_roll_back(old, new, server, scratch):
+    database = Database(server, "upgraded")
+    with Replica(old, database) as earlier:
+        tokens = [earlier.use_everything("before")]
+        with Replica(new, database) as later:
+            assert is_within(earlier.state(), later.state()) and later.accepts(tokens)
+            print("ok: the new release starts beside the old one, and shows all that it stored")
+            tokens += [later.use_everything("by-new"), earlier.use_everything("by-old")]
+            wait_for("both agree", lambda: is_within(earlier.state(), later.state()))
+            assert earlier.accepts(tokens) and later.accepts(tokens)
+            print("ok: each follows the other's writes, and verifies its tokens")
+
+    with Replica(new, database) as later:
+        tokens.append(later.use_everything("after"))
+        upgraded = later.state()
+    database.run(new, "backup", scratch / "backup")
+    with Replica(old, database) as earlier:
+        assert is_within(earlier.state(), upgraded) and earlier.accepts(tokens)
+        tokens.append(earlier.use_everything("rolled-back"))
+        print("ok: the old release starts again, and has lost nothing")
+    with Replica(new, database) as later:
+        assert later.accepts(tokens)
+        print("ok: the upgrade can be made a second time")
+
+    restored = Database(server, "restored")
+    restored.run(old, "restore", scratch / "backup")
+    with Replica(old, restored) as earlier:
+        assert is_within(earlier.state(), upgraded)
+        print("ok: the old release restores the new one's backup")
+
+
+def meet_newer_records(old, new, server):
+    database = Database(server, "newer")
+    database.run(new, "restore", FIXTURES / "newer-release.backup")
+    with Replica(old, database) as earlier:
+        assert earlier.call("PATCH", "future", {"issuer": "x"})[0] == 503
+        assert earlier.call("POST", "default/sign", {"claims": {}}, key="L" * 52)[0] == 403
+        earlier.ok("POST", "default/sign", {"claims": {}})
+        print("ok: the old release refuses records of a newer format, and serves the rest")
+        # The first release moves the record without sealing it anew. Later ones refuse.
+        was_moved = earlier.call("DELETE", "future")[0] == 204
+    with Replica(new, database) as later:
+        status, answer = later.call("GET", "future.bak" if was_moved else "future")
+        assert status == 503 and "written by a newer release" in answer["error"]["message"], answer
+        print("ok: such a record is still whole after the old release was told to delete it")
+
+
+def main():
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
+    commit = subprocess.check_output(["git", "rev-parse", "--short", sys.argv[1]], cwd=ROOT, text=True).strip()
+    old, new = build(commit)
+    port = free_port()
+    with tempfile.TemporaryDirectory() as cluster, tempfile.TemporaryDirectory() as scratch:
+        os.chdir(scratch)
+        subprocess.run([ROOT / "tests/postgres.sh", "start", cluster, str(port)], check=True)
+        try:
+            server = f"postgres://tester:tester@127.0.0.1:{port}"
+            upgrade_and_roll_back(old, new, server, Path(scratch))
+            meet_newer_records(old, new, server)
+        finally:
+            subprocess.run([ROOT / "tests/postgres.sh", "stop", cluster], check=True)
+
+
+if __name__ == "__main__":
+    main()
