@@ -1,4 +1,5 @@
-//! Feeds arbitrary bytes to the key-file reader. The password is that of the fixtures, which seed the run.
+//! Feeds arbitrary bytes to the key-file reader. The password is that of the fixtures, which seed
+//! the run.
 
 #![no_main]
 
