@@ -44,10 +44,11 @@ pub struct Endpoint {
 /// How a route is answered, and where.
 pub enum Handler {
     /// At once, on the request's thread. Only such a route can be open to anyone.
-    FromMemory(Box<dyn Fn(&Lookup<'_>) -> Result<Reply> + Send + Sync>),
+    FromMemory(LookupHandler),
     WithBody(Place, BodyHandler),
 }
 
+type LookupHandler = Box<dyn Fn(&Lookup<'_>) -> Result<Reply> + Send + Sync>;
 type BodyHandler = Box<dyn Fn(Call, Body) -> BoxFuture<'static, Result<Reply>> + Send + Sync>;
 
 /// Where a handler that takes a body runs.
