@@ -11,6 +11,9 @@ pub const HOUR: i64 = 60 * MINUTE;
 pub const DAY: i64 = 24 * HOUR;
 pub const YEAR: i64 = 365 * DAY;
 
+/// The furthest that a replica's clock may be from the database's, and still schedule rotations.
+pub const MAX_CLOCK_SKEW: i64 = MINUTE;
+
 /// The system's clock, or one that a test sets.
 #[derive(Clone)]
 pub struct Clock(Arc<dyn Fn() -> Timestamp + Send + Sync>);

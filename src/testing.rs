@@ -14,7 +14,7 @@ use crate::crypto::seal::SealKey;
 use crate::http::{self, Dialect, Options, Server};
 use crate::identity::Issuer;
 use crate::service::{Config, Service};
-use crate::store::{DATABASE_TIMEOUT, DataDir, Database, Store};
+use crate::store::{DATABASE_TIMEOUT, DataDir, Database, Store, UrlSource};
 
 pub struct Setup<'a> {
     pub data_dir: &'a Path,
@@ -36,7 +36,7 @@ pub struct Running {
 impl Running {
     pub async fn start(setup: Setup<'_>, now: impl Fn() -> i64 + Send + Sync + 'static) -> Self {
         let database = match setup.postgres_url {
-            Some(url) => Database::postgres(url.into()),
+            Some(url) => Database::postgres(UrlSource::Fixed(url.into())),
             None => DataDir::new(setup.data_dir.to_owned()).database(),
         };
         let store = Store::open(database.unwrap(), |_| {
@@ -59,6 +59,7 @@ impl Running {
             issuer: setup
                 .oidc
                 .map(|(url, audience)| Issuer::new(url, audience).unwrap()),
+            checks_clock: false,
             ..Config::default()
         };
         if !setup.polls {
@@ -86,7 +87,7 @@ impl Running {
     /// Does now what the background would do within a second.
     pub async fn run_background_now(&self) {
         self.service.follow(DATABASE_TIMEOUT).await.unwrap();
-        self.service.rotate_due().await.unwrap();
+        self.service.do_what_is_due().await.unwrap();
     }
 
     /// Keeps every thread that signs busy, until the result is dropped.

@@ -6,11 +6,15 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+/// Call it once.
 pub fn start(level: Level) {
     // Libraries are left out at every level: nobody has promised that they never log a header or a
     // URL.
-    let registry = tracing_subscriber::registry()
-        .with(Targets::new().with_target(env!("CARGO_CRATE_NAME"), level));
+    // The exception accepts connections, sees no request, and says when file descriptors run out.
+    let targets = Targets::new()
+        .with_target(env!("CARGO_CRATE_NAME"), level)
+        .with_target("actix_server::accept", Level::ERROR);
+    let registry = tracing_subscriber::registry().with(targets);
     // A log that cannot be written, as on a full disk, must not stop the service.
     let format = tracing_subscriber::fmt::layer()
         .with_writer(stderr)

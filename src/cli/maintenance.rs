@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use clap::Subcommand;
 
 use super::storage::{Purpose, Storage};
-use super::{Failure, logging, secrets};
+use super::{Failure, secrets};
 use crate::access::{Caller, MASTER};
 use crate::api::audit::AuditAction;
 use crate::clock::Clock;
@@ -47,7 +47,6 @@ pub enum Command {
 
 impl Command {
     pub async fn run(self) -> Result<(), Failure> {
-        logging::start(tracing::Level::WARN);
         match self {
             Self::Recover {
                 regenerate,

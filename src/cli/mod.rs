@@ -1,6 +1,8 @@
 //! The command line.
 
 mod admin;
+mod environment;
+mod listen;
 mod logging;
 mod maintenance;
 mod secrets;
@@ -50,20 +52,20 @@ pub fn run() -> ExitCode {
         .enable_all()
         .build();
     let command = arguments.command.unwrap_or(Command::Serve(arguments.serve));
-    match runtime
+    let result = runtime
         .map_err(Failure::from)
-        .and_then(|runtime| runtime.block_on(execute(command)))
-    {
-        Ok(code) => code,
-        Err(failure) => {
-            print_failure(&failure);
-            ExitCode::FAILURE
+        .and_then(|runtime| runtime.block_on(execute(command)));
+    result.unwrap_or_else(|failure| {
+        if let Some(usage) = failure.downcast_ref::<clap::Error>() {
+            usage.exit();
         }
-    }
+        print_failure(&failure);
+        ExitCode::FAILURE
+    })
 }
 
 fn parse_arguments() -> Arguments {
-    let matches = without_empty_variables(Arguments::command()).try_get_matches();
+    let matches = environment::without_empty_variables(Arguments::command()).try_get_matches();
     matches
         .and_then(|matches| Arguments::from_arg_matches(&matches))
         .unwrap_or_else(|error| {
@@ -85,24 +87,6 @@ fn parse_arguments() -> Arguments {
         })
 }
 
-/// Deployment templates write an unset value as an empty one. An empty database URL stays an error:
-/// falling back to a new SQLite file would publish other keys under the same issuer.
-fn without_empty_variables(command: clap::Command) -> clap::Command {
-    let is_empty = |name: &std::ffi::OsStr| {
-        !name.to_string_lossy().contains("DATABASE_URL")
-            && std::env::var_os(name).is_some_and(|value| value.is_empty())
-    };
-    command
-        .mut_args(|argument| {
-            if argument.get_env().is_some_and(is_empty) {
-                argument.env(None)
-            } else {
-                argument
-            }
-        })
-        .mut_subcommands(without_empty_variables)
-}
-
 fn print_failure(failure: &Failure) {
     // A reader such as `head` that has seen enough is no fault.
     if failure
@@ -115,16 +99,44 @@ fn print_failure(failure: &Failure) {
 
 async fn execute(command: Command) -> Result<ExitCode, Failure> {
     match command {
-        Command::Serve(serve) => serve.run().await?,
-        Command::Admin(command) => return command.run().await,
+        Command::Serve(serve) => {
+            start_logging(serve.log_level);
+            serve.run().await?;
+        }
+        Command::Admin(command) => {
+            for name in unknown_variables() {
+                writeln!(
+                    std::io::stderr(),
+                    "warning: no setting has the variable {name}"
+                )?;
+            }
+            return command.run().await;
+        }
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "policy-keys", &mut script);
             std::io::stdout().write_all(&script)?;
         }
-        Command::Maintenance(command) => command.run().await?,
+        Command::Maintenance(command) => {
+            start_logging(tracing::Level::WARN);
+            command.run().await?;
+        }
     }
     Ok(ExitCode::SUCCESS)
+}
+
+fn start_logging(level: tracing::Level) {
+    logging::start(level);
+    for variable in unknown_variables() {
+        tracing::warn!(
+            variable,
+            "no setting has this variable, so it has no effect"
+        );
+    }
+}
+
+fn unknown_variables() -> Vec<String> {
+    environment::unknown_variables(&Arguments::command(), &secrets::VARIABLES)
 }
 
 /// A core file would hold every key, unsealed.

@@ -6,70 +6,89 @@ use std::path::Path;
 use zeroize::Zeroizing;
 
 use super::Failure;
+use super::environment::trimmed_path;
 use crate::access::KeyValue;
 use crate::crypto::seal::SealKey;
 use crate::encoding::text;
+use crate::error::SHORTEST_KEY;
 
 pub const SEALING_KEY: &str = "POLICY_KEYS_SEALING_KEY";
 pub const NEW_SEALING_KEY: &str = "POLICY_KEYS_NEW_SEALING_KEY";
+pub const API_KEY: &str = "POLICY_KEYS_API_KEY";
 const MASTER_KEY: &str = "POLICY_KEYS_MASTER_KEY";
+/// Each has a twin that ends in `_FILE`.
+pub const VARIABLES: [&str; 4] = [SEALING_KEY, NEW_SEALING_KEY, API_KEY, MASTER_KEY];
 
+/// An empty one is refused, as it is what a secret store gives when a look-up fails.
 pub fn sealing_key(variable: &str) -> Result<Option<SealKey>, Failure> {
+    let Some(text) = from_environment(variable)? else {
+        return Ok(None);
+    };
+    if text.is_empty() {
+        return Err(format!("{variable} or its _FILE is set but empty").into());
+    }
+    // No advice to make a new one, which would not open the data that there may be.
     let malformed = || {
         format!(
-            "the sealing key in {variable} must be 32 bytes in base64 or hex; make one with: \
-             openssl rand -base64 32"
+            "the sealing key in {variable} must be 32 bytes in base64 or hex; check that it was \
+             copied whole"
         )
-        .into()
     };
-    from_environment(variable)?
-        .map(|text| SealKey::parse(&text).ok_or_else(malformed))
-        .transpose()
+    Ok(Some(SealKey::parse(&text).ok_or_else(malformed)?))
 }
 
+/// The first value of the master key, if the operator has chosen one.
 pub fn master_key() -> Result<Option<KeyValue>, Failure> {
-    match from_environment(MASTER_KEY)? {
-        Some(key) if key.len() < 32 || !key.bytes().all(|byte| matches!(byte, b' '..=b'~')) => {
-            Err(format!(
-                "{MASTER_KEY} must be 32 or more printable ASCII characters; unset it to have one \
-                 generated"
-            )
-            .into())
-        }
-        key => Ok(key.map(|key| KeyValue::new(key.to_string()))),
+    let Some(key) = from_environment(MASTER_KEY)?.filter(|key| !key.is_empty()) else {
+        return Ok(None);
+    };
+    if key.len() < SHORTEST_KEY || !key.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
+        return Err(format!(
+            "{MASTER_KEY} must be {SHORTEST_KEY} or more printable ASCII characters; unset it to \
+             have one generated"
+        )
+        .into());
     }
+    Ok(Some(KeyValue::new(key.to_string())))
 }
 
-/// The value of `variable`, or the content of the file that `variable_FILE` names, without space
-/// around it.
-pub fn from_environment(variable: &str) -> Result<Option<Zeroizing<String>>, Failure> {
-    let value = match (
-        env::var_os(variable),
-        env::var_os(format!("{variable}_FILE")),
-    ) {
-        (None, None) => return Ok(None),
-        (Some(value), None) => Zeroizing::new(
-            value
-                .into_string()
-                .map_err(|_| format!("{variable} is not valid UTF-8"))?,
-        ),
-        (None, Some(path)) => read_text(Path::new(&path), &format!("{variable}_FILE"))?,
-        (Some(_), Some(_)) => {
-            return Err(format!("both {variable} and {variable}_FILE are set; unset one").into());
-        }
-    };
-    Ok(Some(Zeroizing::new(value.trim().to_owned())))
+/// The credential for commands that call the API.
+pub fn api_key() -> Result<Option<Zeroizing<String>>, Failure> {
+    Ok(from_environment(API_KEY)?.filter(|key| !key.is_empty()))
 }
 
 /// Errors name the `setting` and not the path, in case the secret itself was given in its place.
 pub fn read_text(path: &Path, setting: &str) -> Result<Zeroizing<String>, Failure> {
-    let bytes = Zeroizing::new(
-        std::fs::read(path)
-            .map_err(|error| format!("cannot read the file that {setting} names: {error}"))?,
-    );
-    Ok(Zeroizing::new(
-        text::decode(&bytes, None)
-            .map_err(|error| error.within(setting))?
-            .into_owned(),
-    ))
+    let bytes = std::fs::read(path)
+        .map_err(|error| format!("cannot read the file that {setting} names: {error}"))?;
+    let bytes = Zeroizing::new(bytes);
+    let text = text::decode(&bytes, None).map_err(|error| error.within(setting))?;
+    Ok(Zeroizing::new(text.into_owned()))
+}
+
+/// The value of `variable`, or the content of the file that its twin names, without space around
+/// it. An empty one beside a filled one is unset.
+fn from_environment(variable: &str) -> Result<Option<Zeroizing<String>>, Failure> {
+    let twin = format!("{variable}_FILE");
+    let value = match env::var(variable) {
+        Ok(value) => Some(trimmed(Zeroizing::new(value))),
+        Err(env::VarError::NotPresent) => None,
+        Err(env::VarError::NotUnicode(_)) => {
+            return Err(format!("{variable} is not valid UTF-8").into());
+        }
+    };
+    let Some(path) = env::var_os(&twin).as_deref().map(trimmed_path) else {
+        return Ok(value);
+    };
+    if path.as_os_str().is_empty() {
+        return Ok(Some(value.unwrap_or_default()));
+    }
+    if value.is_some_and(|value| !value.is_empty()) {
+        return Err(format!("both {variable} and {twin} are set; unset one").into());
+    }
+    Ok(Some(trimmed(read_text(&path, &twin)?)))
+}
+
+fn trimmed(text: Zeroizing<String>) -> Zeroizing<String> {
+    Zeroizing::new(text.trim().to_owned())
 }

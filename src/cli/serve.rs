@@ -1,25 +1,30 @@
 //! `policy-keys serve`.
 
+use std::convert::Infallible;
 use std::io::{self, IsTerminal, Write};
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use clap::Args;
-use clap::builder::{BoolishValueParser, NonEmptyStringValueParser};
-use tokio::net::{TcpSocket, lookup_host};
-use tokio::signal::unix::{SignalKind, signal};
-use url::Url;
+use clap::builder::{
+    BoolishValueParser, NonEmptyStringValueParser, StringValueParser, TypedValueParser,
+};
+use clap::{Args, value_parser};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::time::timeout;
 
+use super::environment::{self, Trimmed};
+use super::listen::Listening;
 use super::storage::{Purpose, Storage};
-use super::{Failure, logging, secrets};
+use super::{Failure, secrets};
 use crate::access::MASTER;
 use crate::clock::Clock;
 use crate::error::Error;
-use crate::http::{Options, Server, tls_config};
+use crate::http::{Options, Server, TlsFiles};
 use crate::identity::Issuer;
 use crate::service::{Config, Service};
+
+const CHECK_TLS_FILES_EVERY: Duration = Duration::from_secs(3);
 
 #[derive(Args)]
 #[command(
@@ -29,86 +34,60 @@ use crate::service::{Config, Service};
   POLICY_KEYS_MASTER_KEY   the first value of the master key; generated if unset"
 )]
 pub struct Serve {
-    /// The address to bind
-    #[arg(
-        long,
-        env = "POLICY_KEYS_LISTEN",
-        default_value = "127.0.0.1:8080",
-        value_name = "HOST:PORT"
-    )]
+    /// The address to bind: HOST:PORT, PORT for loopback, or :PORT for every address
+    #[arg(long, env = "POLICY_KEYS_LISTEN", value_name = "HOST:PORT")]
+    #[arg(default_value = "127.0.0.1:8080", value_parser = Trimmed(StringValueParser::new()))]
     listen: String,
     #[command(flatten)]
     storage: Storage,
     /// The base of issuers and jwks_uri [default: from --listen]
     #[arg(long, env = "POLICY_KEYS_PUBLIC_URL", value_name = "URL")]
+    #[arg(value_parser = Trimmed(StringValueParser::new()))]
     public_url: Option<String>,
-    /// Serve HTTPS with this PEM certificate chain
-    #[arg(
-        long,
-        env = "POLICY_KEYS_TLS_CERT",
-        value_name = "FILE",
-        requires = "tls_key"
-    )]
+    /// Serve HTTPS with this certificate chain; it is read again when it changes
+    #[arg(long, env = "POLICY_KEYS_TLS_CERT", value_name = "FILE")]
+    #[arg(requires = "tls_key", value_parser = environment::path())]
     tls_cert: Option<PathBuf>,
-    /// The PEM private key of --tls-cert
-    #[arg(
-        long,
-        env = "POLICY_KEYS_TLS_KEY",
-        hide_env_values = true,
-        value_name = "FILE",
-        requires = "tls_cert"
-    )]
+    /// The private key of --tls-cert, without a password
+    #[arg(long, env = "POLICY_KEYS_TLS_KEY", value_name = "FILE")]
+    #[arg(hide_env_values = true, requires = "tls_cert", value_parser = environment::path())]
     tls_key: Option<PathBuf>,
     /// How long credentials keep working without contact with the database
-    #[arg(
-        long,
-        env = "POLICY_KEYS_MAX_STALENESS",
-        default_value_t = 900,
-        value_name = "SECONDS",
-        value_parser = clap::value_parser!(u64).range(1..)
-    )]
+    #[arg(long, env = "POLICY_KEYS_MAX_STALENESS", value_name = "SECONDS")]
+    #[arg(default_value_t = 900, value_parser = Trimmed(value_parser!(u64).range(1..)))]
     max_staleness: u64,
     /// Take roles from this issuer's bearer tokens
-    #[arg(
-        long,
-        env = "POLICY_KEYS_OIDC_ISSUER",
-        value_name = "URL",
-        requires = "oidc_audience"
-    )]
+    #[arg(long, env = "POLICY_KEYS_OIDC_ISSUER", value_name = "URL")]
+    #[arg(requires = "oidc_audience", value_parser = Trimmed(StringValueParser::new()))]
     oidc_issuer: Option<String>,
     /// The audience that those tokens must have
-    #[arg(
-        long,
-        env = "POLICY_KEYS_OIDC_AUDIENCE",
-        value_name = "AUDIENCE",
-        requires = "oidc_issuer",
-        value_parser = NonEmptyStringValueParser::new()
-    )]
+    #[arg(long, env = "POLICY_KEYS_OIDC_AUDIENCE", value_name = "AUDIENCE")]
+    #[arg(requires = "oidc_issuer", value_parser = Trimmed(NonEmptyStringValueParser::new()))]
     oidc_audience: Option<String>,
     /// Leave roles as the only way in
-    #[arg(long, env = "POLICY_KEYS_DISABLE_API_KEYS", value_parser = BoolishValueParser::new())]
+    #[arg(long, env = "POLICY_KEYS_DISABLE_API_KEYS")]
+    #[arg(value_parser = Trimmed(BoolishValueParser::new()))]
     disable_api_keys: bool,
     /// error, warn, info, or debug, which logs every request
-    #[arg(
-        long,
-        env = "POLICY_KEYS_LOG_LEVEL",
-        default_value = "info",
-        value_name = "LEVEL"
-    )]
-    log_level: tracing::Level,
+    #[arg(long, env = "POLICY_KEYS_LOG_LEVEL", value_name = "LEVEL")]
+    #[arg(default_value = "info", value_parser = log_level())]
+    pub log_level: tracing::Level,
 }
 
 impl Serve {
+    /// Serves until SIGTERM or SIGINT.
     pub async fn run(self) -> Result<(), Failure> {
-        logging::start(self.log_level);
+        // First of all, since without a handler it would end a start that is still under way.
+        let hang_up = signal(SignalKind::hangup())?;
         raise_open_file_limit();
+
         // Whatever can be wrong with the flags is found before anything is written.
         let issuer = self.issuer()?;
-        let options = self.options()?;
-        let listener = self.bind().await?;
-        let address = listener.local_addr()?;
-        let public_url = self.public_url(address)?;
-        if options.tls.is_none() && !address.ip().is_loopback() {
+        let tls = self.tls()?;
+        let listening = Listening::bind(&self.listen).await?;
+        let address = listening.address;
+        let public_url = listening.public_url(self.public_url.as_deref(), tls.is_some())?;
+        if tls.is_none() && !address.ip().is_loopback() {
             tracing::warn!(
                 %address,
                 "listening beyond loopback without TLS; set --tls-cert and --tls-key unless a \
@@ -116,13 +95,6 @@ impl Serve {
             );
         }
 
-        let store = self.storage.open(Purpose::Serve).await?;
-        let clock = Clock::system();
-        let engine = store.database().engine_name();
-        let is_first_start = Service::first_start(&store, &clock, || {
-            secrets::master_key().map_err(|failure| Error::invalid(failure.to_string()))
-        })
-        .await?;
         let config = Config {
             public_url: public_url.clone(),
             max_staleness: Duration::from_secs(self.max_staleness),
@@ -130,15 +102,28 @@ impl Serve {
             api_keys_disabled: self.disable_api_keys,
             ..Config::default()
         };
+        let store = self.storage.open(Purpose::Serve).await?;
+        let engine = store.database().engine_name();
+        let clock = Clock::system();
+        let master_key =
+            || secrets::master_key().map_err(|failure| Error::invalid(failure.to_string()));
+        let is_first_start = Service::first_start(&store, &clock, master_key).await?;
         let service = Arc::new(Service::load(store, clock, config).await?);
-        let server = Server::new(service.clone(), listener, options, stop_signal()?)?;
 
+        // With TLS, commands need a name that the certificate has.
+        let local_url = if tls.is_some() {
+            public_url.clone()
+        } else {
+            listening.local_url()
+        };
+        let options = Options {
+            tls: tls.clone(),
+            workers: None,
+        };
+        let server = Server::new(service.clone(), listening.listener, options, stop_signal()?)?;
         let dir = self.storage.local_dir();
         // A full disk must not keep the keys that are already stored from being served.
-        if let Some(Err(error)) = dir
-            .as_ref()
-            .map(|dir| dir.set_server_url(&self.local_url(address, &public_url)))
-        {
+        if let Some(Err(error)) = dir.as_ref().map(|dir| dir.set_server_url(&local_url)) {
             tracing::warn!(%error, "commands beside the data dir will need --url");
         }
         tracing::info!(
@@ -151,7 +136,10 @@ impl Serve {
         );
         self.greet(&service, is_first_start);
 
-        let stopped = server.run().await;
+        let stopped = tokio::select! {
+            stopped = server.run() => stopped,
+            never = keep_reloading(tls.as_deref(), hang_up) => match never {},
+        };
         if let Some(dir) = dir {
             dir.clear_server_url();
         }
@@ -169,97 +157,11 @@ impl Serve {
         }
     }
 
-    fn options(&self) -> Result<Options, Failure> {
-        let tls = match self.tls_cert.as_ref().zip(self.tls_key.as_ref()) {
-            Some((chain, key)) => Some(tls_config(
-                &secrets::read_text(chain, "--tls-cert")?,
-                &secrets::read_text(key, "--tls-key")?,
-            )?),
-            None => None,
+    fn tls(&self) -> Result<Option<Arc<TlsFiles>>, Failure> {
+        let Some((certificate, key)) = self.tls_cert.clone().zip(self.tls_key.clone()) else {
+            return Ok(None);
         };
-        Ok(Options { tls, workers: None })
-    }
-
-    async fn bind(&self) -> Result<TcpListener, Failure> {
-        let bind = async {
-            let address = lookup_host(&self.listen)
-                .await?
-                .min_by_key(SocketAddr::is_ipv6)
-                .ok_or(io::ErrorKind::AddrNotAvailable)?;
-            let socket = if address.is_ipv4() {
-                TcpSocket::new_v4()
-            } else {
-                TcpSocket::new_v6()
-            }?;
-            socket.set_reuseaddr(true)?;
-            socket.bind(address)?;
-            socket.listen(4096)?.into_std()
-        };
-        Ok(bind.await.map_err(|error| {
-            format!(
-                "cannot listen on {}: {error}; choose another --listen, such as 127.0.0.1:8081",
-                self.listen
-            )
-        })?)
-    }
-
-    /// Never taken from a request: a forged Host header must not be able to change an issuer.
-    fn public_url(&self, address: SocketAddr) -> Result<String, Failure> {
-        let Some(given) = &self.public_url else {
-            if address.ip().is_unspecified() {
-                return Err(
-                    "--public-url is required with a wildcard --listen: it becomes part of every \
-                     issuer"
-                        .into(),
-                );
-            }
-            let host = self
-                .listen
-                .rsplit_once(':')
-                .map_or(self.listen.as_str(), |(host, _)| host);
-            return Ok(format!(
-                "{}://{host}:{}",
-                if self.tls_cert.is_some() {
-                    "https"
-                } else {
-                    "http"
-                },
-                address.port()
-            ));
-        };
-        let is_plain = |url: Url| {
-            url.username().is_empty()
-                && url.password().is_none()
-                && url.query().is_none()
-                && url.fragment().is_none()
-        };
-        let given = given.trim();
-        let is_web = given.starts_with("http://") || given.starts_with("https://");
-        if !is_web
-            || !given.bytes().all(|byte| byte.is_ascii_graphic())
-            || !Url::parse(given).is_ok_and(is_plain)
-        {
-            let cause = "--public-url must be an http or https URL without a user, query or \
-                         fragment, such as https://keys.example.com";
-            return Err(cause.into());
-        }
-        Ok(given.trim_end_matches('/').to_owned())
-    }
-
-    /// For commands on this machine. With TLS it must be a name that the certificate has.
-    fn local_url(&self, mut address: SocketAddr, public_url: &str) -> String {
-        if address.ip().is_unspecified() {
-            address.set_ip(if address.is_ipv4() {
-                Ipv4Addr::LOCALHOST.into()
-            } else {
-                Ipv6Addr::LOCALHOST.into()
-            });
-        }
-        if self.tls_cert.is_some() {
-            public_url.to_owned()
-        } else {
-            format!("http://{address}")
-        }
+        Ok(Some(Arc::new(TlsFiles::read(certificate, key)?)))
     }
 
     fn greet(&self, service: &Service, is_first_start: bool) {
@@ -304,15 +206,27 @@ impl Serve {
     }
 }
 
+fn log_level() -> impl TypedValueParser<Value = tracing::Level> {
+    Trimmed(StringValueParser::new()).try_map(|level| level.parse::<tracing::Level>())
+}
+
+/// Reads the TLS files again on SIGHUP, and now and then in case nobody sends one.
+async fn keep_reloading(tls: Option<&TlsFiles>, mut hang_up: Signal) -> Infallible {
+    loop {
+        if timeout(CHECK_TLS_FILES_EVERY, hang_up.recv()).await.is_ok() {
+            tracing::info!("got SIGHUP: reading the TLS files again, if there are any");
+        }
+        if let Some(tls) = tls {
+            tls.reload();
+        }
+    }
+}
+
 fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    let (mut terminate, mut interrupt) = (
-        signal(SignalKind::terminate())?,
-        signal(SignalKind::interrupt())?,
-    );
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     // A write past a file-size limit should fail like one to a full disk, not kill the process.
-    drop(signal(SignalKind::from_raw(
-        rustix::process::Signal::XFSZ.as_raw(),
-    ))?);
+    let _handled = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}

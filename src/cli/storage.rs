@@ -3,12 +3,13 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use secrecy::SecretString;
+use clap::error::ErrorKind;
+use secrecy::{ExposeSecret, SecretString};
 
-use super::{Failure, secrets};
+use super::{Failure, environment, secrets};
 use crate::clock::Clock;
 use crate::service::{Config, Service};
-use crate::store::{DataDir, Database, Store, StoreError};
+use crate::store::{DataDir, Database, Store, StoreError, UrlSource};
 
 #[derive(Args, Clone)]
 pub struct Storage {
@@ -19,6 +20,7 @@ pub struct Storage {
         default_value = "./data",
         value_name = "DIR"
     )]
+    #[arg(value_parser = environment::path())]
     pub data_dir: PathBuf,
     /// postgres://… for several replicas [default: SQLite in the data dir]
     #[arg(
@@ -28,17 +30,13 @@ pub struct Storage {
         value_name = "URL"
     )]
     database_url: Option<SecretString>,
-    /// A file that holds the database URL
-    #[arg(
-        long,
-        env = "POLICY_KEYS_DATABASE_URL_FILE",
-        hide_env_values = true,
-        value_name = "FILE",
-        conflicts_with = "database_url"
-    )]
+    /// A file that holds the database URL; it is read for each new connection
+    #[arg(long, env = "POLICY_KEYS_DATABASE_URL_FILE", value_name = "FILE")]
+    #[arg(hide_env_values = true, value_parser = environment::path())]
     database_url_file: Option<PathBuf>,
 }
 
+/// What the database is opened for.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
     /// May create the database, and with SQLite its sealing key.
@@ -64,10 +62,11 @@ impl Storage {
             .then(|| DataDir::new(self.data_dir.clone()))
     }
 
+    /// Finds the sealing key, and checks it against the data.
     pub async fn open(&self, purpose: Purpose) -> Result<Store, Failure> {
         let given = secrets::sealing_key(secrets::SEALING_KEY)?;
         let Some(dir) = self.local_dir() else {
-            let database = Database::postgres(self.postgres_url()?)?;
+            let database = Database::postgres(self.url_source()?)?;
             let key = given.ok_or(StoreError::MissingSealingKey(
                 "PostgreSQL needs one, the same on every replica",
             ))?;
@@ -103,6 +102,9 @@ impl Storage {
                 "the data is sealed, and the data dir has no sealing.key",
             )),
         };
+        if self.data_dir.as_os_str().is_empty() {
+            return Err("--data-dir is empty".into());
+        }
         let database = dir.database()?;
         let _setting_up = dir.lock();
         Ok(Store::open(database, find_key).await?)
@@ -114,12 +116,20 @@ impl Storage {
         Ok(Service::load(store, Clock::system(), Config::default()).await?)
     }
 
-    fn postgres_url(&self) -> Result<SecretString, Failure> {
-        match &self.database_url_file {
-            Some(path) => Ok(secrets::read_text(path, "--database-url-file")?
-                .trim()
-                .into()),
-            None => Ok(self.database_url.clone().unwrap_or_default()),
+    /// An empty setting beside a filled one is unset. Alone, it is an empty URL.
+    fn url_source(&self) -> Result<UrlSource, clap::Error> {
+        let url = self.database_url.clone().unwrap_or_default();
+        let file = self
+            .database_url_file
+            .clone()
+            .filter(|path| !path.as_os_str().is_empty());
+        match file {
+            None => Ok(UrlSource::Fixed(url)),
+            Some(path) if url.expose_secret().trim().is_empty() => Ok(UrlSource::File(path)),
+            Some(_) => Err(clap::Error::raw(
+                ErrorKind::ArgumentConflict,
+                "both --database-url and --database-url-file are set; unset one\n",
+            )),
         }
     }
 }

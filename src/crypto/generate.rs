@@ -152,6 +152,11 @@ impl KeySupply {
         self.ready.push((spec, material));
     }
 
+    /// Forgets the keys of an attempt that was committed, so that none is handed out twice.
+    pub fn use_up(&mut self) {
+        self.taken.clear();
+    }
+
     fn take_from_stock(&mut self, spec: KeySpec) -> Option<Arc<Material>> {
         let index = self
             .ready

@@ -7,7 +7,7 @@ use jsonwebtoken::DecodingKey;
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
-use super::{Algorithm, Curve, Family, KeyPair, KeyType, PublicKey, Use};
+use super::{Algorithm, Curve, Digest, Family, KeyPair, KeyType, PublicKey, Use, sha256};
 use crate::error::{Code, Error, Result};
 use crate::named::named_enum;
 
@@ -56,6 +56,15 @@ impl Material {
     /// Its `crv`, if it has one.
     pub fn curve(&self) -> Option<Curve> {
         self.public()?.curve()
+    }
+
+    /// Equal for equal material. For a secret it must never be shown, as it lets guesses be tested.
+    pub fn digest(&self) -> Digest {
+        match self {
+            Self::Secret(secret) => sha256(secret.expose()),
+            Self::Pair(pair) => pair.public().thumbprint(),
+            Self::Public(public) => public.thumbprint(),
+        }
     }
 
     /// Refuses a secret whose length does not suit the algorithm.

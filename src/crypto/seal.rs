@@ -20,8 +20,10 @@ impl SealKey {
 
     /// Reads 32 bytes in hex or base64.
     pub fn parse(text: &str) -> Option<Self> {
+        // Docker's env files keep the quotes that a shell would remove.
+        let text = text.trim().trim_matches(['"', '\'']);
         let bytes = Zeroizing::new(
-            hex::decode(text.trim())
+            hex::decode(text)
                 .ok()
                 .or_else(|| base64::decode_any(text))?,
         );

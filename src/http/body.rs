@@ -100,7 +100,7 @@ impl FromBody for () {
 
 impl Body {
     /// Waits for the whole body, and unpacks it if it is gzip.
-    pub async fn receive(request: &HttpRequest, payload: Payload) -> Result<Self> {
+    pub async fn receive(request: &HttpRequest, payload: &mut Payload) -> Result<Self> {
         let header = |name| request.headers().get(name)?.to_str().ok();
         let Ok(received) = timeout(RECEIVE_TIME, collect(payload)).await else {
             let seconds = RECEIVE_TIME.as_secs();
@@ -159,7 +159,7 @@ fn charset(content_type: &str) -> Option<String> {
     Some(value.trim_matches([' ', '"', '\'']).to_owned())
 }
 
-async fn collect(mut payload: Payload) -> Result<Vec<u8>> {
+async fn collect(payload: &mut Payload) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let mut received = 0;
     while received <= MAX_DISCARDED

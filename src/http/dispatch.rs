@@ -38,7 +38,7 @@ struct Routed<'a> {
 
 impl Dispatcher {
     /// Answers, counts and logs one request.
-    pub async fn handle(&self, request: &HttpRequest, payload: Payload) -> HttpResponse {
+    pub async fn handle(&self, request: &HttpRequest, mut payload: Payload) -> HttpResponse {
         let app = &self.app;
         let mut exchange = self.observer.begin();
         let path = Path::parse(request.uri().path());
@@ -51,7 +51,7 @@ impl Dispatcher {
                     route,
                     address,
                 };
-                let answered = routed.answer(payload, &mut exchange).await;
+                let answered = routed.answer(&mut payload, &mut exchange).await;
                 answered.map_err(|error| routed.first_cause(error))
             }
             None => Err(no_route(&self.router.allowed_methods(&path))),
@@ -85,12 +85,12 @@ impl Dispatcher {
             reply.status,
             &app.service,
         );
-        reply.into_response()
+        reply.into_response(payload)
     }
 }
 
 impl Routed<'_> {
-    async fn answer(&self, payload: Payload, exchange: &mut Exchange) -> Result<Reply> {
+    async fn answer(&self, payload: &mut Payload, exchange: &mut Exchange) -> Result<Reply> {
         let service = &self.app.service;
         let operation = self.route.endpoint.operation;
         let keyset = &self.address.keyset;

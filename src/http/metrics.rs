@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use actix_web::http::StatusCode;
 use prometheus_client::encoding::{EncodeLabelSet, text};
-use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::metrics::histogram::Histogram;
@@ -121,6 +121,16 @@ impl Metrics {
             "newer_records",
             "Stored records that only a newer release can use",
             ConstGauge::new(newer.len() as i64),
+        );
+        registry.register(
+            "history_replaced",
+            "Times that the database was found to have lost commits",
+            ConstCounter::new(snapshot.replacements),
+        );
+        registry.register(
+            "clock_skew_seconds",
+            "How far this replica's clock is ahead of the database's",
+            ConstGauge::new(service.clock_skew()),
         );
         let overdue = snapshot.due_for_rotation(now - MINUTE).count();
         registry.register(

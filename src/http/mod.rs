@@ -18,7 +18,9 @@ mod reply;
 mod route;
 mod router;
 mod server;
+mod tls;
 
-pub use self::server::{Options, Server, tls_config};
+pub use self::server::{Options, Server};
+pub use self::tls::TlsFiles;
 #[cfg(feature = "testing")]
 pub use self::{dialect::Dialect, endpoints::all as routes};

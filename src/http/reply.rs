@@ -1,7 +1,12 @@
 //! Answers, in a form that can cross threads.
 
+use std::convert::Infallible;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
 use actix_web::HttpResponse;
-use actix_web::body::BoxBody;
+use actix_web::body::{BodySize, MessageBody};
+use actix_web::dev::Payload;
 use actix_web::http::StatusCode;
 use actix_web::http::header::{self, HeaderName, HeaderValue};
 use bytes::Bytes;
@@ -90,8 +95,12 @@ impl Reply {
     }
 
     /// Nothing may be cached unless its handler said so.
-    pub fn into_response(self) -> HttpResponse {
-        let mut response = HttpResponse::with_body(self.status, BoxBody::new(self.body));
+    pub fn into_response(self, request_body: Payload) -> HttpResponse {
+        let body = ReplyBody {
+            bytes: self.body,
+            _request_body: request_body,
+        };
+        let mut response = HttpResponse::with_body(self.status, body.boxed());
         let headers = response.headers_mut();
         if self
             .headers
@@ -104,6 +113,30 @@ impl Reply {
             headers.insert(name, value);
         }
         response
+    }
+}
+
+/// An answer's body, which keeps the request's body alive until it is sent.
+///
+/// If a chunked body is dropped before its end, actix waits for the rest with no time limit. If it
+/// is still held, actix closes the connection after the answer.
+struct ReplyBody {
+    bytes: Bytes,
+    _request_body: Payload,
+}
+
+impl MessageBody for ReplyBody {
+    type Error = Infallible;
+
+    fn size(&self) -> BodySize {
+        self.bytes.size()
+    }
+
+    fn poll_next(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Bytes, Infallible>>> {
+        Pin::new(&mut self.bytes).poll_next(context)
     }
 }
 

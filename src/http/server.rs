@@ -1,4 +1,4 @@
-//! Listening, TLS and stopping.
+//! Listening and stopping.
 
 use std::io;
 use std::net::TcpListener;
@@ -8,27 +8,27 @@ use std::time::Duration;
 
 use actix_web::HttpServer;
 use actix_web::dev::{ServiceRequest, ServiceResponse, fn_service};
-use rustls::ServerConfig;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::app::App;
 use super::dispatch::Dispatcher;
 use super::metrics::Metrics;
 use super::observe::Observer;
 use super::router::Router;
-use super::{endpoints, openapi};
+use super::{TlsFiles, endpoints, openapi};
 use crate::service::Service;
 
 /// Longer than the idle limit of common load balancers, so that they close first and lose no
 /// request.
 const KEEP_ALIVE: Duration = Duration::from_secs(75);
 const SECONDS_TO_FINISH: u64 = 10;
+/// How long a client may go without reading its answer. actix has no such limit, so TCP keeps it.
+#[cfg(target_os = "linux")]
+const UNREAD_ANSWER_MILLIS: u32 = 30_000;
 
 /// How to serve.
 #[derive(Default)]
 pub struct Options {
-    pub tls: Option<ServerConfig>,
+    pub tls: Option<Arc<TlsFiles>>,
     /// One for each core if unset.
     pub workers: Option<usize>,
 }
@@ -47,6 +47,10 @@ impl Server {
         options: Options,
         stop: impl Future<Output = ()> + Send + 'static,
     ) -> io::Result<Self> {
+        // Each connection inherits this from the listener.
+        #[cfg(target_os = "linux")]
+        rustix::net::sockopt::set_tcp_user_timeout(&listener, UNREAD_ANSWER_MILLIS)?;
+
         let app = App {
             service: service.clone(),
             metrics: Metrics::new(),
@@ -78,7 +82,10 @@ impl Server {
             http = http.workers(workers);
         }
         let http = match options.tls {
-            Some(tls) => http.listen_rustls_0_23(listener, tls)?,
+            Some(tls) => {
+                let config = tls.server_config().map_err(io::Error::other)?;
+                http.listen_rustls_0_23(listener, config)?
+            }
             None => http.listen(listener)?,
         };
         Ok(Self {
@@ -98,24 +105,4 @@ impl Server {
         service.close().await;
         stopped
     }
-}
-
-pub fn tls_config(certificates_pem: &str, key_pem: &str) -> Result<ServerConfig, String> {
-    let chain: Vec<_> = CertificateDer::pem_slice_iter(certificates_pem.as_bytes())
-        .collect::<Result<_, _>>()
-        .unwrap_or_default();
-    if chain.is_empty() {
-        return Err(
-            "--tls-cert must be a PEM file with the certificate, then its issuers".to_owned(),
-        );
-    }
-    let key = PrivateKeyDer::from_pem_slice(key_pem.as_bytes())
-        .map_err(|_| "--tls-key must be a PEM file with an unencrypted private key")?;
-    let builder = ServerConfig::builder_with_provider(Arc::new(
-        rustls::crypto::aws_lc_rs::default_provider(),
-    ));
-    let config = builder
-        .with_safe_default_protocol_versions()
-        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
-    config.map_err(|error| format!("--tls-cert and --tls-key cannot be used together: {error}"))
 }

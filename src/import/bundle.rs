@@ -3,7 +3,7 @@
 use super::NewKey;
 use super::chain::ParsedCertificate;
 use super::error::ImportError;
-use crate::crypto::{Kind, PublicKey};
+use crate::crypto::{Certificate, Kind, PublicKey};
 use crate::encoding::{base64, date};
 use crate::error::{Result, quoted};
 
@@ -40,6 +40,22 @@ impl Bundle {
         self.check_room()?;
         self.certificates.push(ParsedCertificate::new(name, der)?);
         Ok(())
+    }
+
+    /// In the order of the file.
+    pub fn into_certificates(self) -> Vec<Certificate> {
+        self.certificates
+            .into_iter()
+            .map(|parsed| parsed.certificate)
+            .collect()
+    }
+
+    /// The keys alone.
+    pub fn without_certificates(self) -> Self {
+        Self {
+            certificates: Vec::new(),
+            ..self
+        }
     }
 
     /// The one key that the file is about, or that `alias` names, with its chain and dates.

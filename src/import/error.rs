@@ -27,6 +27,12 @@ pub enum ImportError {
          certificate again"
     )]
     NotACertificate,
+    #[error("the file holds no certificate")]
+    NoCertificate,
+    #[error("the file holds no private key")]
+    NoPrivateKey,
+    #[error("the file is encrypted; export it again without a password")]
+    NeedsNoPassword,
     #[error("the JWK is not valid: {0}")]
     Jwk(String),
     #[error(
@@ -93,7 +99,11 @@ impl From<ImportError> for Error {
                 Code::InvalidKey
             }
             NotACertificate | CertificateMismatch | PublicKeyMismatch => Code::InvalidKey,
-            PasswordMissing | WrongPassword | SeparateKeyPassword => Code::WrongPassword,
+            NoCertificate => Code::InvalidKey,
+            NoPrivateKey => Code::NoPrivateKey,
+            NeedsNoPassword | PasswordMissing | WrongPassword | SeparateKeyPassword => {
+                Code::WrongPassword
+            }
             SeveralKeys(_) => Code::SeveralKeys,
             UnknownAlias(_) => Code::InvalidRequest,
             UnsupportedCurve(_)

@@ -21,12 +21,13 @@ use serde_json::Value;
 use zeroize::Zeroizing;
 
 use self::bundle::Bundle;
+use self::chain::ParsedCertificate;
 use self::error::ImportError;
 use self::password::Password;
 use crate::clock::Timestamp;
 use crate::crypto::{Algorithm, Certificate, Material, Use};
 use crate::encoding::{base64, json, text};
-use crate::error::Result;
+use crate::error::{Code, Result};
 
 const JKS_MAGIC: [u8; 4] = [0xfe, 0xed, 0xfe, 0xed];
 const JCEKS_MAGIC: [u8; 4] = [0xce; 4];
@@ -74,6 +75,41 @@ pub fn read(key: Value, password: &str, alias: Option<&str>) -> Result<NewKey> {
         _ => return Err(ImportError::Unrecognised.into()),
     }
     reader.bundle.choose(alias)
+}
+
+/// Every certificate of a file, in its order. A key beside them is ignored.
+pub fn read_certificates(file: &[u8]) -> Result<Vec<Certificate>> {
+    let certificates = read_file(file)?.into_certificates();
+    if certificates.is_empty() {
+        return Err(ImportError::NoCertificate.into());
+    }
+    Ok(certificates)
+}
+
+/// The one private key of a file without a password, as PKCS#8. Certificates are ignored.
+pub fn read_private_key(file: &[u8]) -> Result<Zeroizing<Vec<u8>>> {
+    let key = read_file(file)?.without_certificates().choose(None)?;
+    match key.material.as_ref() {
+        Material::Pair(pair) => Ok(Zeroizing::new(pair.expose_pkcs8().to_vec())),
+        Material::Secret(_) | Material::Public(_) => Err(ImportError::NoPrivateKey.into()),
+    }
+}
+
+/// Whether `der` is a certificate whose dates include `at`.
+pub fn is_valid_at(der: &[u8], at: Timestamp) -> bool {
+    ParsedCertificate::new(None, der)
+        .is_ok_and(|parsed| (parsed.not_before..=parsed.not_after).contains(&at))
+}
+
+fn read_file(file: &[u8]) -> Result<Bundle> {
+    let mut reader = Reader {
+        bundle: Bundle::default(),
+        password: Password::new(""),
+    };
+    match reader.file(file, 0) {
+        Err(error) if error.code == Code::WrongPassword => Err(ImportError::NeedsNoPassword.into()),
+        read => read.map(|()| reader.bundle),
+    }
 }
 
 struct Reader {

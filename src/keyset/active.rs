@@ -3,7 +3,7 @@
 use super::{Key, Keyset};
 use crate::clock::Timestamp;
 use crate::encoding::date;
-use crate::error::{Code, Error};
+use crate::error::{Code, Error, Result};
 
 /// A stretch of time with one active key, or none.
 #[derive(Clone, Copy, Debug)]
@@ -28,6 +28,13 @@ impl Keyset {
             .filter(|key| !key.is_expired_at(at))
             .or_else(|| enabled().rfind(|key| has_only_an_exp(key) && !key.is_expired_at(at)))
             .or_else(|| enabled().rfind(|key| key.is_fallback()))
+    }
+
+    /// The key that signs or encrypts when this replica's clock shows `now`.
+    pub fn active_now(&self, now: Timestamp) -> Result<&Key> {
+        let present = self.present(now);
+        self.active_at(present)
+            .ok_or_else(|| self.no_active_key(present))
     }
 
     /// Which key is active when, from `from` on. It has at least one span, and the last has no end.

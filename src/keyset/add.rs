@@ -104,6 +104,8 @@ impl Edit<'_> {
             by_rotation: false,
             nbf: new.nbf,
             exp: new.exp,
+            nbf_by_admin: false,
+            may_have_signed_until: None,
             created_at: self.now,
             lifetimes: Lifetimes {
                 initial: self.keyset.settings.max_token_lifetime,

@@ -61,17 +61,19 @@ impl KeyChange {
 }
 
 impl Keyset {
-    /// Applies `change` to a copy of the keyset.
+    /// Applies `change` to a copy of the keyset, which is mended first if it needs that.
     pub fn edit<T>(
         &self,
         now: Timestamp,
         supply: &mut KeySupply,
         change: impl FnOnce(&mut Edit<'_>) -> EditResult<T>,
     ) -> EditResult<Edited<T>> {
+        let mended = self.mended(now);
+        let before = mended.as_ref().unwrap_or(self);
         let mut edit = Edit {
-            keyset: self.clone(),
-            before: self,
-            now,
+            keyset: before.clone(),
+            before,
+            now: before.present(now),
             supply,
             added: Vec::new(),
             warnings: Vec::new(),
@@ -133,6 +135,7 @@ impl Edit<'_> {
         self.keyset.history.replaced_at.remove(kid);
         let lifetime = self.keyset.settings.max_token_lifetime;
         if let Some(key) = self.keyset.key_mut(kid) {
+            key.nbf_by_admin |= key.by_rotation && key.nbf != nbf;
             key.nbf = nbf;
             key.exp = exp;
             if !key.is_expired_at(self.now) {

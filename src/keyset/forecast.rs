@@ -13,18 +13,19 @@ const MAX_SHORT_NOTICES: usize = 10;
 impl Keyset {
     /// When the keyset will first be without an active key. `None` means never, as things stand.
     pub fn first_gap(&self, now: Timestamp) -> Option<Timestamp> {
+        let timeline = self.timeline(self.present(now));
+        if timeline[0].key.is_none() {
+            return Some(now);
+        }
         // Under a policy, keys not yet made fill whatever gap today's keys would leave.
-        let is_gap = |span: &Span<'_>| {
-            span.key.is_none() && (span.from == now || self.settings.rotation.is_none())
-        };
-        self.timeline(now)
-            .into_iter()
-            .find(is_gap)
+        let gap = timeline.iter().find(|span| span.key.is_none());
+        gap.filter(|_| self.settings.rotation.is_none())
             .map(|span| span.from)
     }
 
     /// What `status` warns of: a gap now or ahead, a fallback in use, and sudden takeovers.
     pub fn forecast(&self, now: Timestamp) -> Vec<Warning> {
+        let now = self.present(now);
         let timeline = self.timeline(now);
         let mut warnings = Vec::new();
         match timeline[0].key {

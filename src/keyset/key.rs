@@ -33,6 +33,10 @@ pub struct Key {
     pub by_rotation: bool,
     pub nbf: Option<Timestamp>,
     pub exp: Option<Timestamp>,
+    /// Rotation made the key, but an admin chose its `nbf`.
+    pub nbf_by_admin: bool,
+    /// Set when a clock was mended. Rotation gives the key no `exp` before this.
+    pub may_have_signed_until: Option<Timestamp>,
     pub created_at: Timestamp,
     pub lifetimes: Lifetimes,
     pub material: Arc<Material>,

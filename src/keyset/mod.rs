@@ -8,6 +8,7 @@ mod key;
 mod name;
 mod rotation;
 mod settings;
+mod skew;
 #[cfg(test)]
 mod tests;
 mod update;
@@ -23,6 +24,7 @@ pub use self::settings::{
     JwksAccess, LONGEST_ISSUER, ROTATION_PERIODS, RotationChange, RotationPolicy, Settings,
     SettingsChange, TOKEN_LIFETIMES,
 };
+pub use self::skew::latest_believable_change;
 pub use self::update::{KeyEntry, LeftOutKeys};
 use crate::clock::Timestamp;
 use crate::crypto::{Kind, Use};
@@ -99,9 +101,14 @@ impl Keyset {
         keys
     }
 
-    /// The keys in the JWKS, the active one first.
+    /// The keys in the JWKS at `at`, the one that is active then first.
     pub fn published_at(&self, at: Timestamp) -> Vec<&Key> {
-        let active = self.active_at(at).map(|key| &key.kid);
+        self.published_with_first(at, self.active_at(at))
+    }
+
+    /// The keys in the JWKS at `at`, with `first` before the others.
+    pub fn published_with_first(&self, at: Timestamp, first: Option<&Key>) -> Vec<&Key> {
+        let active = first.map(|key| &key.kid);
         let mut keys = self.keys_by_date();
         keys.retain(|key| self.publishes(key) && key.is_current_at(at));
         keys.sort_by_key(|key| Some(&key.kid) != active);
@@ -114,6 +121,7 @@ impl Keyset {
             .iter()
             .flat_map(|key| [key.nbf, key.exp, key.trusted_until()])
             .flatten()
+            .chain([self.last_change_becomes_believable()])
             .filter(|moment| *moment > at)
             .min()
     }

@@ -30,6 +30,11 @@ impl KeysetId {
         &self.0
     }
 
+    /// In lower case.
+    pub fn folded(&self) -> String {
+        self.0.to_ascii_lowercase()
+    }
+
     /// Whether `text` is this id in any letter case.
     pub fn matches(&self, text: &str) -> bool {
         self.0.eq_ignore_ascii_case(text)

@@ -51,7 +51,7 @@ impl Keyset {
     }
 
     /// Lets this key be active rather than any other that starts in the same second.
-    fn let_win_ties(&mut self, kid: &str) {
+    pub(super) fn let_win_ties(&mut self, kid: &str) {
         self.keys.sort_by_key(|key| key.kid == kid);
     }
 
@@ -139,7 +139,7 @@ impl Edit<'_> {
         };
         let kid = upcoming.kid.clone();
         if let Some(key) = self.keyset.key_mut(&kid) {
-            key.nbf = Some(self.now);
+            key.schedule(self.now);
         }
         self.keyset.let_win_ties(&kid);
         Ok(kid)
@@ -162,7 +162,7 @@ impl Edit<'_> {
         // other is retired unused.
         for key in &mut self.keyset.keys {
             if is_upcoming(key, self.now) {
-                key.nbf = Some(nbf);
+                key.schedule(nbf);
                 key.exp = key.exp.filter(|exp| *exp > nbf);
             }
         }
@@ -278,10 +278,13 @@ impl Edit<'_> {
         };
         // A fallback is there to come back, and a key whose `nbf` was moved ahead has its turn
         // still to come.
-        if key.is_fallback() || key.starts_after(at) || key.is_expired_at(at) {
+        if key.is_fallback() || key.starts_after(at) {
             return;
         }
-        key.exp = Some(at);
+        let last_signature = key.may_have_signed_until.map_or(at, |until| until.max(at));
+        if !key.is_expired_at(last_signature) {
+            key.exp = Some(last_signature);
+        }
     }
 
     fn drop_oldest_retired_keys(&mut self) {
@@ -296,6 +299,16 @@ impl Edit<'_> {
             .map(|key| key.kid.clone())
             .collect();
         self.keyset.keys.retain(|key| !oldest.contains(&key.kid));
+    }
+}
+
+impl Key {
+    /// Sets `nbf` on rotation's behalf.
+    fn schedule(&mut self, nbf: Timestamp) {
+        if self.nbf != Some(nbf) {
+            self.nbf = Some(nbf);
+            self.nbf_by_admin = false;
+        }
     }
 }
 

@@ -2,16 +2,15 @@
 //! issuer's keys.
 
 use std::convert::Infallible;
-use std::sync::PoisonError;
 use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, stream};
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
-use super::Service;
+use super::{SYSTEM, Service};
 use crate::access::Caller;
-use crate::clock::Timestamp;
+use crate::clock::{MAX_CLOCK_SKEW, Timestamp};
 use crate::error::Result;
 use crate::keyset::Keyset;
 use crate::store::{DATABASE_TIMEOUT, StoreError};
@@ -29,6 +28,7 @@ const PAUSE_AFTER_FAILED_ROTATION: Duration = Duration::from_secs(1);
 /// Staler than this, the database is taken to be away.
 const MAX_STALENESS_FOR_ROTATION: Duration = Duration::from_secs(2);
 const PARALLEL_ROTATIONS: usize = 4;
+const RETRY_ERASING_EVERY: Duration = Duration::from_secs(2);
 
 impl Service {
     /// Runs until it is dropped.
@@ -43,6 +43,7 @@ impl Service {
             self.keep_following(&changed),
             self.store.database().listen(&changed),
             self.keep_rotating(),
+            self.keep_erasing(),
             keep_issuer_fresh
         );
         never
@@ -50,39 +51,52 @@ impl Service {
 
     /// Catches up with the database. `limit` is for the wait for its first answer.
     pub async fn follow(&self, limit: Duration) -> Result<(), StoreError> {
-        let asked_at = Instant::now();
-        let base = self.snapshot.load_full();
-        let delta = self.store.changes_since(Some(&base.cursor), limit).await?;
-        self.install(&base, base.advanced(delta));
-        *self
-            .last_contact
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner) = asked_at;
-        Ok(())
+        // A write on this replica may get there first. Then what was read is for an old snapshot.
+        loop {
+            let asked_at = Instant::now();
+            let base = self.snapshot.load_full();
+            let (delta, server_time) = self.store.changes_since(Some(&base.cursor), limit).await?;
+            if self.advance(&base, delta).is_some() {
+                self.note_contact(asked_at, server_time);
+                return Ok(());
+            }
+        }
     }
 
     /// For the start, before any request: a key added by hand can have taken over and expired
     /// during downtime.
     pub async fn close_gaps(&self) {
         // A failure is logged, and must not keep the other keysets from being served.
-        self.rotate_where(|keyset, now| keyset.active_at(now).is_none())
+        self.rotate_where(|keyset, now| keyset.active_now(now).is_err())
             .await
             .ok();
     }
 
-    /// Rotates every keyset that is due. One that fails does not stop the others.
-    pub async fn rotate_due(&self) -> Result<()> {
+    /// Writes lost revocations again, and rotates or mends every keyset that is due. One that fails
+    /// does not stop the others.
+    pub async fn do_what_is_due(&self) -> Result<()> {
+        let has_lost_revocations = self.snapshot().lost.unwritten().next().is_some();
+        if has_lost_revocations {
+            // Every write begins with them.
+            self.write(&Caller::internal(SYSTEM), |_, _| Ok(())).await?;
+        }
         self.rotate_where(|_, _| true).await
     }
 
     async fn rotate_where(&self, is_wanted: fn(&Keyset, Timestamp) -> bool) -> Result<()> {
+        if self.clock_skew().abs() > MAX_CLOCK_SKEW {
+            return Ok(());
+        }
         let now = self.now();
-        let snapshot = self.snapshot.load_full();
-        let due: Vec<_> = snapshot
-            .due_for_rotation(now)
-            .filter(|record| is_wanted(&record.keyset, now))
-            .map(|record| record.name.folded())
-            .collect();
+        let due: Vec<_> = {
+            let snapshot = self.snapshot();
+            let due = snapshot
+                .due_for_mending(now)
+                .chain(snapshot.due_for_rotation(now));
+            due.filter(|record| is_wanted(&record.keyset, now))
+                .map(|record| record.name.folded())
+                .collect()
+        };
         let rotations = stream::iter(due).map(|name| self.rotate_if_due(name));
         let results: Vec<_> = rotations
             .buffer_unordered(PARALLEL_ROTATIONS)
@@ -95,7 +109,10 @@ impl Service {
     /// it done.
     async fn rotate_if_due(&self, name: String) -> Result<()> {
         self.write(&Caller::internal("rotation"), |snapshot, transaction| {
-            if let Some(cached) = snapshot.find(&name) {
+            // The clock may have jumped since the last poll.
+            if let Some(cached) = snapshot.find(&name)
+                && transaction.trusts_clock
+            {
                 transaction.edit(&cached.record, |_| Ok(()))?;
             }
             Ok(())
@@ -145,11 +162,18 @@ impl Service {
         }
     }
 
+    async fn keep_erasing(&self) {
+        loop {
+            self.store.erase_old_copies().await;
+            sleep(RETRY_ERASING_EVERY).await;
+        }
+    }
+
     async fn keep_rotating(&self) {
         loop {
             // While the database is away, the upcoming keys take over by their dates alone.
             let is_in_contact = self.staleness() < MAX_STALENESS_FOR_ROTATION;
-            if is_in_contact && self.rotate_due().await.is_err() {
+            if is_in_contact && self.do_what_is_due().await.is_err() {
                 sleep(PAUSE_AFTER_FAILED_ROTATION).await;
             } else {
                 sleep(ROTATION_CHECK_INTERVAL).await;

@@ -82,7 +82,10 @@ impl CachedKeyset {
     ) -> Result<T> {
         self.with_prebuilt(now, public_url, |prebuilt| match &prebuilt.active {
             Some(active) => read(active, prebuilt),
-            None => Err(self.record.keyset.no_active_key(now)),
+            None => {
+                let keyset = &self.record.keyset;
+                Err(keyset.no_active_key(keyset.present(now)))
+            }
         })
     }
 }
@@ -90,7 +93,8 @@ impl CachedKeyset {
 impl Prebuilt {
     fn new(record: &KeysetRecord, now: Timestamp, public_url: &str) -> Self {
         let keyset = &record.keyset;
-        let published = keyset.published_at(now);
+        let active = keyset.active_now(now);
+        let published = keyset.published_with_first(now, active.as_ref().ok().copied());
         let base_url = publishing::base_url(public_url, &record.name.id);
         let issuer = publishing::issuer(public_url, &record.name.id, &keyset.settings);
         Self {
@@ -98,7 +102,7 @@ impl Prebuilt {
             jwks: Document::new(&Jwks::new(&published)),
             discovery: Document::new(&Discovery::new(issuer.clone(), &base_url, &published)),
             issuer,
-            active: keyset.active_at(now).map(|key| ActiveKey {
+            active: active.ok().map(|key| ActiveKey {
                 key: key.clone(),
                 json: to_bytes(&KeyView::from(key)),
                 jwt_header: header::usual_for_jwt(key),

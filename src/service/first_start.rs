@@ -1,7 +1,7 @@
 //! What the first start makes.
 
 use super::transaction::Transaction;
-use super::{DEFAULT, Service};
+use super::{DEFAULT, SYSTEM, Service};
 use crate::access::{AccessKey, AccessKeyKind, KeyValue, MASTER};
 use crate::api::audit::AuditAction;
 use crate::clock::{Clock, DAY};
@@ -26,7 +26,7 @@ impl Service {
         let now = clock.now();
         let mut supply = KeySupply::default();
         loop {
-            let mut transaction = Transaction::new(now, "system", &mut supply);
+            let mut transaction = Transaction::new(now, SYSTEM, &mut supply);
             match transaction.fill_empty_database(master_key.as_ref()) {
                 Ok(()) => {
                     return Ok(store

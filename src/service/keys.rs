@@ -115,14 +115,12 @@ impl Service {
             let keyset = &after.record.keyset;
             // The error is a value here, since a revocation is committed even if it leaves no key
             // active.
-            let Some(active) = keyset.active_at(now) else {
-                return Ok(Err(keyset.no_active_key(now)));
+            let active = match keyset.active_now(now) {
+                Ok(active) => active,
+                Err(no_active_key) => return Ok(Err(no_active_key)),
             };
-            if before
-                .keyset
-                .active_at(now)
-                .is_none_or(|earlier| earlier.kid != active.kid)
-            {
+            let was_active = before.keyset.active_now(now);
+            if !was_active.is_ok_and(|earlier| earlier.kid == active.kid) {
                 transaction.audit_keyset(
                     AuditAction::KeysetRotate,
                     &before.name,
@@ -151,10 +149,7 @@ impl Service {
                 let cause = "the keyset was not created as exportable, and that cannot change";
                 return Err(Code::Forbidden.because(cause).into());
             }
-            let now = transaction.now;
-            let key = keyset
-                .active_at(now)
-                .ok_or_else(|| keyset.no_active_key(now))?;
+            let key = keyset.active_now(transaction.now)?;
             transaction.audit_keyset(AuditAction::KeyExport, &record.name, Some(&key.kid));
             Ok(PrivateJwk::expose(key)?)
         })

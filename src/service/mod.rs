@@ -9,16 +9,20 @@ mod cached;
 mod encryption;
 mod first_start;
 mod header;
+mod history;
 mod keys;
 mod keysets;
 mod pool;
 mod reading;
+mod revocations;
 mod scheduling;
 mod sign;
 mod snapshot;
 mod transaction;
 mod verify;
+mod write;
 
+use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -30,13 +34,16 @@ pub use self::keysets::Precondition;
 use self::pool::Pools;
 pub use self::reading::{Page, Publication};
 pub use self::snapshot::Snapshot;
-use crate::clock::{Clock, Timestamp};
+use crate::clock::{Clock, MAX_CLOCK_SKEW, Timestamp};
 use crate::error::{Code, Result};
 use crate::identity::Issuer;
-use crate::store::{DATABASE_TIMEOUT, Store, StoreError};
+use crate::store::{DATABASE_TIMEOUT, ServerTime, Store, StoreError};
 
 /// The keyset that the first start makes, and the name of the access keys that come by themselves.
 pub const DEFAULT: &str = "default";
+
+/// The actor of what the service writes on nobody's behalf, but for rotation.
+const SYSTEM: &str = "system";
 
 /// One replica.
 pub struct Service {
@@ -45,6 +52,8 @@ pub struct Service {
     config: Config,
     snapshot: ArcSwap<Snapshot>,
     last_contact: Mutex<Instant>,
+    /// How many seconds this replica's clock was ahead of the database's, at the last contact.
+    clock_skew: AtomicI64,
     pools: Pools,
 }
 
@@ -55,6 +64,9 @@ pub struct Config {
     pub max_staleness: Duration,
     /// How often to ask the database for changes that no notification announced.
     pub poll_interval: Duration,
+    /// Whether to compare the clock with the database's. Only tests with a clock of their own do
+    /// not.
+    pub checks_clock: bool,
     /// Whose bearer tokens grant roles.
     pub issuer: Option<Issuer>,
     pub api_keys_disabled: bool,
@@ -67,6 +79,7 @@ impl Default for Config {
             public_url: String::new(),
             max_staleness: Duration::MAX,
             poll_interval: Duration::from_millis(250),
+            checks_clock: true,
             issuer: None,
             api_keys_disabled: false,
         }
@@ -76,15 +89,18 @@ impl Default for Config {
 impl Service {
     /// Reads the whole database into memory.
     pub async fn load(store: Store, clock: Clock, config: Config) -> Result<Self, StoreError> {
-        let snapshot = Snapshot::new(store.changes_since(None, DATABASE_TIMEOUT).await?);
-        Ok(Self {
+        let (everything, server_time) = store.changes_since(None, DATABASE_TIMEOUT).await?;
+        let service = Self {
             store,
             clock,
             config,
-            snapshot: ArcSwap::from_pointee(snapshot),
+            snapshot: ArcSwap::from_pointee(Snapshot::new(everything)),
             last_contact: Mutex::new(Instant::now()),
+            clock_skew: AtomicI64::new(0),
             pools: Pools::new(),
-        })
+        };
+        service.note_contact(Instant::now(), server_time);
+        Ok(service)
     }
 
     /// Ends the connections to the database cleanly.
@@ -132,17 +148,33 @@ impl Service {
         &self.pools
     }
 
-    /// Puts `next`, which was worked out from `base`, in place unless something newer got there
-    /// first.
-    fn install(&self, base: &Snapshot, next: Arc<Snapshot>) {
-        self.snapshot.rcu(|current| {
-            // This also lets the revision fall, when the database was put back to an earlier state.
-            let is_unchanged = current.cursor == base.cursor;
-            if is_unchanged || current.cursor.revision < next.cursor.revision {
-                next.clone()
-            } else {
-                current.clone()
-            }
-        });
+    /// How many seconds this replica's clock is ahead of the database's. 0 with SQLite.
+    pub fn clock_skew(&self) -> i64 {
+        self.clock_skew.load(Ordering::Relaxed)
+    }
+
+    /// Records that the snapshot matched the database at `asked_at`.
+    fn note_contact(&self, asked_at: Instant, server_time: Option<ServerTime>) {
+        let mut last_contact = self
+            .last_contact
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        *last_contact = asked_at.max(*last_contact);
+        drop(last_contact);
+
+        let Some(time) = server_time.filter(|_| self.config.checks_clock) else {
+            return;
+        };
+        let skew_seconds = time.skew_of(self.now());
+        let was_off = self.clock_skew.swap(skew_seconds, Ordering::Relaxed).abs() > MAX_CLOCK_SKEW;
+        match (was_off, skew_seconds.abs() > MAX_CLOCK_SKEW) {
+            (false, true) => tracing::error!(
+                skew_seconds,
+                "this replica's clock is too far from the database's, so it rotates and mends \
+                 nothing"
+            ),
+            (true, false) => tracing::info!(skew_seconds, "the clock agrees with the database's"),
+            (false, false) | (true, true) => {}
+        }
     }
 }

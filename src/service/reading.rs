@@ -115,11 +115,11 @@ impl Service {
         let snapshot = self.snapshot();
         let keyset = &snapshot.live(name)?.record.keyset;
         let now = self.now();
-        let timeline = keyset.timeline(from.unwrap_or(now));
+        let timeline = keyset.timeline(from.unwrap_or(keyset.present(now)));
         let mut warnings = keyset.forecast(now);
         warnings.extend(jwks_too_large(keyset, now));
         Ok(StatusView {
-            active: keyset.active_at(now).map(|key| key.kid.clone()),
+            active: keyset.active_now(now).ok().map(|key| key.kid.clone()),
             timeline: timeline.into_iter().map(SpanView::from).collect(),
             warnings,
         })

@@ -6,10 +6,12 @@ use std::sync::Arc;
 use imbl::{HashMap, OrdMap, OrdSet};
 
 use super::cached::CachedKeyset;
+use super::revocations::{Lost, Seen};
 use crate::access::{AccessKey, Caller};
 use crate::clock::Timestamp;
 use crate::crypto::{Digest, Material, PublicKey, sha256};
 use crate::error::{Code, Error, Result, quoted};
+use crate::keyset::{KeysetId, latest_believable_change};
 use crate::store::{Cause, Change, Cursor, Delta, KeysetRecord, Slot, Unreadable};
 
 /// One moment of the database, unsealed and indexed.
@@ -19,7 +21,9 @@ pub struct Snapshot {
     /// By folded name, as are the other sets of keysets.
     keysets: OrdMap<String, Arc<CachedKeyset>>,
     unreadable_keysets: OrdMap<String, Unreadable>,
-    rotation_due: OrdSet<(Timestamp, String)>,
+    /// The keysets that rotate: by when they are next due, and by when they were last changed.
+    rotation_due: OrdSet<(Timestamp, Arc<str>)>,
+    last_changed: OrdSet<(Timestamp, Arc<str>)>,
     /// By id, those that belong to no keyset.
     access_keys: OrdMap<String, Arc<AccessKey>>,
     unreadable_access_keys: OrdMap<String, Cause>,
@@ -28,45 +32,58 @@ pub struct Snapshot {
     callers: HashMap<Digest, Arc<Caller>>,
     /// How many times each private key is held, by thumbprint.
     private_keys: HashMap<Digest, usize>,
+    /// How often the database's history has been replaced since this replica started.
+    pub replacements: u64,
+    pub(super) seen: Seen,
+    pub(super) lost: Lost,
 }
 
 impl Snapshot {
     /// From everything that the database holds.
     pub fn new(delta: Delta) -> Self {
-        let mut snapshot = Self {
-            cursor: delta.cursor,
-            keysets: OrdMap::new(),
-            unreadable_keysets: OrdMap::new(),
-            rotation_due: OrdSet::new(),
-            access_keys: OrdMap::new(),
-            unreadable_access_keys: OrdMap::new(),
-            access_key_owners: HashMap::new(),
-            callers: HashMap::new(),
-            private_keys: HashMap::new(),
-        };
+        let mut snapshot = Self::empty(delta.cursor);
         snapshot.apply(delta.changes);
         snapshot
     }
 
     /// A snapshot with the changes applied. This one stays as it is.
-    pub fn advanced(self: &Arc<Self>, delta: Delta) -> Arc<Self> {
-        if delta.is_complete {
-            tracing::warn!(
-                from = self.cursor.revision,
-                to = delta.cursor.revision,
-                "the database's history is not the one followed so far; reloaded everything"
-            );
-            return Arc::new(Self::new(delta));
-        }
-        if delta.cursor == self.cursor {
-            return self.clone();
-        }
+    pub(super) fn with_changes(&self, delta: Delta) -> Self {
         let mut next = Self {
             cursor: delta.cursor,
-            ..Self::clone(self)
+            ..self.clone()
         };
         next.apply(delta.changes);
-        Arc::new(next)
+        next
+    }
+
+    /// Like `new`, but it remembers the revocations that this one has seen, and enforces `lost`.
+    pub(super) fn reloaded(&self, delta: Delta, lost: Lost) -> Self {
+        let mut next = Self {
+            replacements: self.replacements,
+            seen: self.seen.clone(),
+            lost,
+            ..Self::empty(delta.cursor)
+        };
+        next.apply(delta.changes);
+        next
+    }
+
+    fn empty(cursor: Cursor) -> Self {
+        Self {
+            cursor,
+            keysets: OrdMap::new(),
+            unreadable_keysets: OrdMap::new(),
+            rotation_due: OrdSet::new(),
+            last_changed: OrdSet::new(),
+            access_keys: OrdMap::new(),
+            unreadable_access_keys: OrdMap::new(),
+            access_key_owners: HashMap::new(),
+            callers: HashMap::new(),
+            private_keys: HashMap::new(),
+            replacements: 0,
+            seen: Seen::default(),
+            lost: Lost::default(),
+        }
     }
 
     /// A keyset or a `.bak`, by its name in any letter case.
@@ -123,6 +140,14 @@ impl Snapshot {
         starting_with(&self.keysets, prefix).map(|(_, cached)| cached.record.as_ref())
     }
 
+    /// The keyset of this id, then its `.bak` copies.
+    pub fn with_id(&self, id: &KeysetId) -> impl Iterator<Item = &KeysetRecord> + use<'_> {
+        let live = self.find(id.as_str()).map(|cached| cached.record.as_ref());
+        let baks = starting_with(&self.keysets, &format!("{id}."));
+        live.into_iter()
+            .chain(baks.map(|(_, cached)| cached.record.as_ref()))
+    }
+
     /// With `.bak` keysets, and those that cannot be read.
     pub fn keyset_count(&self) -> usize {
         self.keysets.len() + self.unreadable_keysets.len()
@@ -165,7 +190,18 @@ impl Snapshot {
             .rotation_due
             .iter()
             .take_while(move |(due, _)| *due <= now);
-        due.filter_map(|(_, name)| Some(self.keysets.get(name)?.record.as_ref()))
+        due.filter_map(|(_, name)| Some(self.find(name)?.record.as_ref()))
+    }
+
+    /// The keysets that rotate, and were last changed in the future.
+    pub fn due_for_mending(&self, now: Timestamp) -> impl Iterator<Item = &KeysetRecord> {
+        let latest = latest_believable_change(now);
+        let ahead = self
+            .last_changed
+            .iter()
+            .rev()
+            .take_while(move |(changed, _)| *changed > latest);
+        ahead.filter_map(|(_, name)| Some(self.find(name)?.record.as_ref()))
     }
 
     /// The access keys that belong to no keyset.
@@ -207,14 +243,21 @@ impl Snapshot {
         self.private_keys.contains_key(&key.thumbprint())
     }
 
-    fn apply(&mut self, changes: Vec<Change>) {
+    fn apply(&mut self, mut changes: Vec<Change>) {
+        self.lost.enforce(&mut changes);
         // Everything goes out before anything comes in, whatever order the rows came in.
+        let mut replaced = Vec::new();
         for change in &changes {
             match change {
-                Change::Keyset(name, _) => self.remove_keyset(name),
-                Change::AccessKey(id, _) => self.remove_access_key(id),
+                Change::Keyset(name, _) => self.remove_keyset(name, &mut replaced),
+                // A record that cannot be read was not revoked.
+                Change::AccessKey(id, Slot::Unreadable(_)) => {
+                    self.remove_access_key(id, &mut Vec::new())
+                }
+                Change::AccessKey(id, _) => self.remove_access_key(id, &mut replaced),
             }
         }
+        self.seen.observe(&changes, &replaced);
         for change in changes {
             match change {
                 Change::Keyset(name, Slot::Present(record)) => self.insert_keyset(name, record),
@@ -240,8 +283,12 @@ impl Snapshot {
         }
         // A `.bak` does not rotate, and its access keys open nothing.
         if !record.name.is_bak() {
-            self.rotation_due
-                .extend(record.keyset.rotation_due().map(|due| (due, name.clone())));
+            if let Some(due) = record.keyset.rotation_due() {
+                let name: Arc<str> = name.as_str().into();
+                self.rotation_due.insert((due, name.clone()));
+                self.last_changed
+                    .insert((record.keyset.history.as_of, name));
+            }
             for key in &record.access_keys {
                 self.callers
                     .insert(key.value.digest(), Arc::new(key.caller()));
@@ -252,7 +299,8 @@ impl Snapshot {
             .insert(name, Arc::new(CachedKeyset::new(record)));
     }
 
-    fn remove_keyset(&mut self, name: &str) {
+    /// Adds the access keys that stop working to `replaced`.
+    fn remove_keyset(&mut self, name: &str, replaced: &mut Vec<AccessKey>) {
         self.unreadable_keysets.remove(name);
         let Some(cached) = self.keysets.remove(name) else {
             return;
@@ -264,19 +312,23 @@ impl Snapshot {
         }
         if !cached.record.name.is_bak() {
             if let Some(due) = cached.record.keyset.rotation_due() {
-                self.rotation_due.remove(&(due, name.to_owned()));
+                self.rotation_due.remove(&(due, name.into()));
+                self.last_changed
+                    .remove(&(cached.record.keyset.history.as_of, name.into()));
             }
             for key in &cached.record.access_keys {
                 self.callers.remove(&key.value.digest());
                 self.access_key_owners.remove(&key.id);
+                replaced.push(key.clone());
             }
         }
     }
 
-    fn remove_access_key(&mut self, id: &str) {
+    fn remove_access_key(&mut self, id: &str, replaced: &mut Vec<AccessKey>) {
         self.unreadable_access_keys.remove(id);
         if let Some(key) = self.access_keys.remove(id) {
             self.callers.remove(&key.value.digest());
+            replaced.push(AccessKey::clone(&key));
         }
     }
 }

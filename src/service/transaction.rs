@@ -1,24 +1,23 @@
-//! The one way to write. A change is a plain function of an up-to-date snapshot, run under the
-//! database's lock.
+//! What one write stores, and the audit events that follow from it.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::pool::Pool;
-use super::{Service, Snapshot};
+use super::Snapshot;
 use crate::access::{AccessKey, Caller};
 use crate::api::audit::AuditAction;
-use crate::clock::Timestamp;
+use crate::clock::{MAX_CLOCK_SKEW, Timestamp};
 use crate::crypto::KeySupply;
-use crate::error::{Error, Result};
-use crate::keyset::{Edit, EditError, EditResult, Edited, Key, Keyset, KeysetName, Origin};
+use crate::keyset::{Edit, EditResult, Edited, Key, Keyset, KeysetName, Origin};
 use crate::named::Named;
-use crate::store::{AuditRow, Change, Delta, KeysetRecord, Slot};
+use crate::store::{AuditRow, Change, KeysetRecord, ServerTime, Slot};
 use crate::warning::Warning;
 
 /// What a change has decided to write.
 pub(super) struct Transaction<'a> {
     pub now: Timestamp,
+    /// False if `now` is too far from the database's clock to schedule or mend anything by.
+    pub trusts_clock: bool,
     actor: &'a str,
     supply: &'a mut KeySupply,
     pub changes: Vec<Change>,
@@ -33,88 +32,12 @@ pub(super) struct Changed<T> {
     pub warnings: Vec<Warning>,
 }
 
-impl Service {
-    /// Runs `change` under the write lock, and commits what it put into the transaction.
-    pub(super) async fn write<T>(
-        &self,
-        caller: &Caller,
-        change: impl FnMut(&Snapshot, &mut Transaction<'_>) -> EditResult<T>,
-    ) -> Result<T> {
-        self.write_generating_on(&self.pools.rotation, caller, change)
-            .await
-    }
-
-    /// `change` runs again whenever it lacks an RSA key, which `pool` makes without the lock held.
-    pub(super) async fn write_generating_on<T>(
-        &self,
-        pool: &Pool,
-        caller: &Caller,
-        mut change: impl FnMut(&Snapshot, &mut Transaction<'_>) -> EditResult<T>,
-    ) -> Result<T> {
-        let mut supply = KeySupply::default();
-        loop {
-            match self.attempt(caller, &mut supply, &mut change).await {
-                Ok(value) => return Ok(value),
-                Err(EditError::Refused(error)) => return Err(error),
-                Err(EditError::NeedsKey(spec)) => {
-                    let material = pool.run(move || spec.generate()).await?;
-                    supply.stock(spec, material);
-                }
-            }
-        }
-    }
-
-    async fn attempt<T>(
-        &self,
-        caller: &Caller,
-        supply: &mut KeySupply,
-        change: impl FnOnce(&Snapshot, &mut Transaction<'_>) -> EditResult<T>,
-    ) -> EditResult<T> {
-        let base = self.snapshot.load_full();
-        let (writer, missed) = self.store.lock(&base.cursor).await.map_err(Error::from)?;
-        let current = base.advanced(missed);
-        self.install(&base, current.clone());
-
-        let mut transaction = Transaction::new(self.now(), &caller.actor, supply);
-        let result = transaction.run(caller, &current, change);
-        let Transaction {
-            changes, events, ..
-        } = transaction;
-        if result.is_err() || (changes.is_empty() && events.is_empty()) {
-            writer.release().await;
-            return result;
-        }
-        let cursor = writer
-            .commit(&changes, &events)
-            .await
-            .map_err(Error::from)?;
-        self.install(
-            &current,
-            current.advanced(Delta {
-                cursor,
-                is_complete: false,
-                changes,
-            }),
-        );
-        for AuditRow {
-            actor,
-            action,
-            keyset,
-            kid,
-            access_key,
-            ..
-        } in events
-        {
-            tracing::info!(actor, action, keyset, kid, access_key, "audit");
-        }
-        result
-    }
-}
-
 impl<'a> Transaction<'a> {
+    /// An empty one.
     pub fn new(now: Timestamp, actor: &'a str, supply: &'a mut KeySupply) -> Self {
         Self {
             now,
+            trusts_clock: true,
             actor,
             supply,
             changes: Vec::new(),
@@ -122,8 +45,14 @@ impl<'a> Transaction<'a> {
         }
     }
 
+    /// Compares this transaction's time with the database's, if there is one to go by.
+    pub fn check_clock(&mut self, server_time: Option<ServerTime>) {
+        self.trusts_clock =
+            server_time.is_none_or(|time| time.skew_of(self.now).abs() <= MAX_CLOCK_SKEW);
+    }
+
     /// Runs `change` between the checks that every write must pass.
-    fn run<T>(
+    pub fn run<T>(
         &mut self,
         caller: &Caller,
         snapshot: &Snapshot,
@@ -143,11 +72,25 @@ impl<'a> Transaction<'a> {
         record: &Arc<KeysetRecord>,
         change: impl FnOnce(&mut Edit<'_>) -> EditResult<T>,
     ) -> EditResult<Changed<T>> {
+        let before = &record.keyset;
+        // From the keyset's own present, nothing looks as if it needed mending.
+        let now = if self.trusts_clock {
+            self.now
+        } else {
+            before.present(self.now)
+        };
+        if before.needs_mending(now) {
+            tracing::warn!(
+                keyset = %record.name,
+                seconds_ahead = before.history.as_of - now,
+                "the keyset was last changed in the future, so a clock is or was wrong; mending it"
+            );
+        }
         let Edited {
             keyset,
             value,
             warnings,
-        } = record.keyset.edit(self.now, self.supply, change)?;
+        } = before.edit(now, self.supply, change)?;
         Ok(Changed {
             record: self.replace_keyset(record, keyset),
             value,
@@ -165,6 +108,7 @@ impl<'a> Transaction<'a> {
         if before.settings == keyset.settings
             && before.keys == keyset.keys
             && before.rotation_due() == keyset.rotation_due()
+            && before.history.as_of <= keyset.history.as_of
         {
             return record.clone();
         }

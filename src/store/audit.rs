@@ -1,33 +1,44 @@
 //! The audit trail.
 
 use serde::{Deserialize, Serialize};
-use sqlx::any::AnyRow;
-use sqlx::{AnyConnection, Row};
 use tokio::time::timeout;
-use utoipa::ToSchema;
 
 use super::Store;
-use super::connection::{Begin, DATABASE_TIMEOUT};
+use super::database::{Begin, Connection, DATABASE_TIMEOUT, Param, Row};
 use super::error::Result;
 use crate::clock::Timestamp;
 
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+/// The columns that `AuditRow::read` takes, then the two that give an event its place.
+macro_rules! select {
+    ($rest:literal) => {
+        concat!(
+            "SELECT at, actor, action, keyset, kid, access_key, revision, ordinal FROM audit ",
+            $rest
+        )
+    };
+}
+
+/// Every event, for a backup file.
+pub(super) const ALL_EVENTS: &str = select!("");
+
+/// An event as it is stored, in the table and in backup files.
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct AuditRow {
-    #[schema(value_type = i64)]
     pub at: Timestamp,
     pub actor: String,
+    /// Text, since a newer release may have written it.
     pub action: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub keyset: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub kid: Option<String>,
-    /// The kind and name of the access key concerned.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub access_key: Option<String>,
 }
 
 impl AuditRow {
+    /// An event that is about nothing in particular.
     pub fn new(at: Timestamp, actor: &str, action: &str) -> Self {
         Self {
             at,
@@ -39,15 +50,21 @@ impl AuditRow {
         }
     }
 
-    pub(super) fn read(row: &AnyRow) -> Result<Self> {
-        Ok(Self {
-            at: row.try_get("at")?,
-            actor: row.try_get("actor")?,
-            action: row.try_get("action")?,
-            keyset: row.try_get("keyset")?,
-            kid: row.try_get("kid")?,
-            access_key: row.try_get("access_key")?,
-        })
+    /// A cell of the wrong type costs that cell alone.
+    pub(super) fn read(row: &Row) -> Self {
+        Self {
+            at: row.integer(0).unwrap_or_default(),
+            actor: row.text(1),
+            action: row.text(2),
+            keyset: row.optional_text(3),
+            kid: row.optional_text(4),
+            access_key: row.optional_text(5),
+        }
+    }
+
+    /// The revision and the ordinal of an event, if both can be read.
+    pub(super) fn place(row: &Row) -> Option<(i64, i64)> {
+        row.integer(6).zip(row.integer(7))
     }
 }
 
@@ -59,49 +76,46 @@ impl Store {
         skip: i64,
         limit: i64,
     ) -> Result<Vec<AuditRow>> {
-        let query = match keyset {
-            Some(keyset) => sqlx::query(
-                "SELECT * FROM audit WHERE lower(keyset) = $1 ORDER BY revision DESC, ordinal \
-                 DESC LIMIT $2 OFFSET $3",
-            )
-            .bind(keyset),
-            None => sqlx::query(
-                "SELECT * FROM audit ORDER BY revision DESC, ordinal DESC LIMIT $1 OFFSET $2",
+        let mut params = vec![Param::Integer(limit), Param::Integer(skip)];
+        params.extend(keyset.map(Param::Text));
+        let sql = match keyset {
+            Some(_) => select!(
+                "WHERE lower(keyset) = $3 ORDER BY revision DESC, ordinal DESC LIMIT $1 OFFSET $2"
             ),
+            None => select!("ORDER BY revision DESC, ordinal DESC LIMIT $1 OFFSET $2"),
         };
-        timeout(DATABASE_TIMEOUT, async {
+        let read = async {
             let mut transaction = self.reader.begin(&self.database, Begin::Read).await?;
-            let rows = query
-                .bind(limit)
-                .bind(skip)
-                .fetch_all(&mut transaction.connection)
-                .await?;
+            let rows = transaction.connection.query(sql, &params).await?;
             transaction.roll_back().await;
-            rows.iter().map(AuditRow::read).collect()
-        })
-        .await?
+            Ok(rows.iter().map(AuditRow::read).collect())
+        };
+        timeout(DATABASE_TIMEOUT, read).await?
     }
 }
 
+/// Gives the events of one revision the ordinals from `first_ordinal` on.
 pub(super) async fn insert(
-    connection: &mut AnyConnection,
+    connection: &mut Connection,
     revision: i64,
-    ordinal: i64,
-    event: &AuditRow,
+    first_ordinal: i64,
+    events: &[AuditRow],
 ) -> Result<()> {
-    sqlx::query(
-        "INSERT INTO audit (revision, ordinal, at, actor, action, keyset, kid, access_key) VALUES \
-         ($1, $2, $3, $4, $5, $6, $7, $8)",
-    )
-    .bind(revision)
-    .bind(ordinal)
-    .bind(event.at)
-    .bind(&event.actor)
-    .bind(&event.action)
-    .bind(&event.keyset)
-    .bind(&event.kid)
-    .bind(&event.access_key)
-    .execute(connection)
-    .await?;
-    Ok(())
+    let rows: Vec<_> = (first_ordinal..=i64::MAX)
+        .zip(events)
+        .map(|(ordinal, event)| {
+            [
+                Param::Integer(revision),
+                Param::Integer(ordinal),
+                Param::Integer(event.at),
+                Param::Text(&event.actor),
+                Param::Text(&event.action),
+                Param::OptionalText(event.keyset.as_deref()),
+                Param::OptionalText(event.kid.as_deref()),
+                Param::OptionalText(event.access_key.as_deref()),
+            ]
+        })
+        .collect();
+    let table = "audit (revision, ordinal, at, actor, action, keyset, kid, access_key)";
+    connection.insert(table, &rows).await
 }

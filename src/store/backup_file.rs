@@ -8,19 +8,17 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
-use futures_util::TryStreamExt;
 use serde::{Deserialize, Serialize};
-use sqlx::{AnyConnection, Row as _};
 use zeroize::Zeroizing;
 
-use super::connection::Begin;
 use super::data_dir::NewFile;
 use super::data_key::{DataKey, WrappedKey};
+use super::database::{Begin, Connection};
 use super::envelope::{self, FIRST_FORMAT, NEWEST_FORMAT};
 use super::error::{Result, StoreError};
 use super::record::{self, Row};
 
-use super::{AuditRow, Store, audit, revision};
+use super::{AuditRow, Store, audit, revision, schema};
 use crate::crypto::seal::SealKey;
 use crate::encoding::{base64, json};
 
@@ -70,9 +68,10 @@ impl Store {
                 "would overwrite something that is not a backup; choose another file name",
             ));
         }
-        let mut transaction = self.reader.begin(&self.database, Begin::Read).await?;
+        let mut transaction = self.reader.begin(&self.database, Begin::Backup).await?;
         let connection = &mut transaction.connection;
-        let data_key = DataKey::read(connection, &self.sealing_key).await?;
+        let wrapped = schema::check_whole_or_empty(&self.database, connection).await?;
+        let data_key = wrapped.ok_or(StoreError::Empty)?.open(&self.sealing_key)?;
         let format = format_needed(connection, &data_key).await?;
         let file = NewFile::create(path)?;
         let mut backup = BackupWriter::new(file.handle(), path, format, &self.sealing_key)?;
@@ -87,9 +86,12 @@ impl Store {
     /// Fills an empty database in one transaction, under a new data key.
     pub async fn restore(&self, path: &Path, event: AuditRow) -> Result<Summary> {
         let mut backup = BackupReader::open(path, &self.sealing_key)?;
-        let mut transaction = self.writer.begin(&self.database, Begin::Write).await?;
+        let mut transaction = self.writer.begin(&self.database, Begin::Restore).await?;
         let connection = &mut transaction.connection;
-        if WrappedKey::read(connection).await?.is_some() {
+        if schema::check_whole_or_empty(&self.database, connection)
+            .await?
+            .is_some()
+        {
             return Err(StoreError::NotEmpty);
         }
         let data_key = DataKey::generate();
@@ -120,25 +122,25 @@ impl Store {
                     event,
                 } => {
                     last_revision = revision.max(last_revision);
-                    audit::insert(connection, revision, ordinal, &event).await?;
+                    audit::insert(connection, revision, ordinal, &[event]).await?;
                 }
                 Entry::End => break,
             }
         }
         let (revision, _) = revision::append(connection, last_revision).await?;
-        audit::insert(connection, revision, 0, &event).await?;
-        transaction.commit(false).await?;
+        audit::insert(connection, revision, 0, &[event]).await?;
+        transaction.commit().await?;
         Ok(summary)
     }
 }
 
 /// The highest format among the records. Those that this release only carries count as its own
 /// format, or it could not restore its own backup.
-async fn format_needed(connection: &mut AnyConnection, data_key: &DataKey) -> Result<u32> {
+async fn format_needed(connection: &mut Connection, data_key: &DataKey) -> Result<u32> {
     let mut highest = FIRST_FORMAT;
-    let mut rows = sqlx::query(ALL_RECORDS).fetch(connection);
-    while let Some(row) = rows.try_next().await? {
-        if let Some(content) = Row::read(&row).unseal(data_key) {
+    let mut rows = connection.stream(ALL_RECORDS);
+    while let Some(row) = rows.next().await? {
+        if let Some(content) = Row::from(row).unseal(data_key) {
             highest = highest.max(envelope::format_of(&content));
         }
     }
@@ -188,12 +190,12 @@ impl<'a> BackupWriter<'a> {
 
     async fn write_records(
         &mut self,
-        connection: &mut AnyConnection,
+        connection: &mut Connection,
         data_key: &DataKey,
     ) -> Result<()> {
-        let mut rows = sqlx::query(ALL_RECORDS).fetch(connection);
-        while let Some(row) = rows.try_next().await? {
-            let row = Row::read(&row);
+        let mut rows = connection.stream(ALL_RECORDS);
+        while let Some(row) = rows.next().await? {
+            let row = Row::from(row);
             let content = row.unseal(data_key);
             let Row { kind, name, sealed } = row;
             match content {
@@ -215,13 +217,16 @@ impl<'a> BackupWriter<'a> {
         Ok(())
     }
 
-    async fn write_audit_trail(&mut self, connection: &mut AnyConnection) -> Result<()> {
-        let mut rows = sqlx::query("SELECT * FROM audit").fetch(connection);
-        while let Some(row) = rows.try_next().await? {
+    async fn write_audit_trail(&mut self, connection: &mut Connection) -> Result<()> {
+        let mut rows = connection.stream(audit::ALL_EVENTS);
+        while let Some(row) = rows.next().await? {
+            // An event that has lost its place goes before all others, under a number of its own.
+            let (revision, ordinal) =
+                AuditRow::place(&row).unwrap_or((0, -self.line.cast_signed()));
             self.write(&Entry::Audit {
-                revision: row.try_get("revision")?,
-                ordinal: row.try_get("ordinal")?,
-                event: AuditRow::read(&row)?,
+                revision,
+                ordinal,
+                event: AuditRow::read(&row),
             })?;
         }
         Ok(())

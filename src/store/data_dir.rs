@@ -17,6 +17,7 @@ const DATABASE: &str = "policy-keys.db";
 const SEALING_KEY: &str = "sealing.key";
 const SERVER_URL: &str = "server.url";
 
+/// The directory that holds SQLite's files, and what commands need to find the server.
 #[derive(Clone)]
 pub struct DataDir(PathBuf);
 
@@ -25,8 +26,9 @@ impl DataDir {
         Self(path)
     }
 
+    /// A directory that cannot be entered may well have one, and opening it then names the cause.
     pub fn has_database(&self) -> bool {
-        self.0.join(DATABASE).exists()
+        self.0.join(DATABASE).try_exists().unwrap_or(true)
     }
 
     /// Creates the directory and the database file if need be, both for the owner alone.
@@ -45,13 +47,14 @@ impl DataDir {
         Ok(Database::sqlite(&file))
     }
 
-    /// Held while a process sets the database up, since SQLite has no lock for migrations.
+    /// Held while a process sets the database up, so that only one makes a sealing key.
     pub fn lock(&self) -> Option<File> {
         File::open(&self.0)
             .ok()
             .filter(|directory| directory.lock().is_ok())
     }
 
+    /// The key that a first start generated, if there is one.
     pub fn sealing_key(&self) -> Result<Option<SealKey>> {
         let path = self.0.join(SEALING_KEY);
         let bytes = match fs::read(&path) {
@@ -88,6 +91,7 @@ impl DataDir {
         fs::read_to_string(self.0.join(SERVER_URL)).ok()
     }
 
+    /// Tells commands where the server is, until `clear_server_url`.
     pub fn set_server_url(&self, url: &str) -> Result<()> {
         let path = self.0.join(SERVER_URL);
         let file = NewFile::create(&path)?;

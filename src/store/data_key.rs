@@ -1,6 +1,6 @@
 //! The sealing key wraps one data key, and that seals every record.
 
-use sqlx::AnyConnection;
+use super::database::{Connection, Param};
 
 use super::error::{Result, StoreError};
 use crate::crypto::random;
@@ -29,7 +29,7 @@ impl DataKey {
     }
 
     /// The database's data key.
-    pub async fn read(connection: &mut AnyConnection, sealing_key: &SealKey) -> Result<Self> {
+    pub async fn read(connection: &mut Connection, sealing_key: &SealKey) -> Result<Self> {
         let wrapped = WrappedKey::read(connection).await?;
         wrapped.ok_or(StoreError::Empty)?.open(sealing_key)
     }
@@ -56,23 +56,25 @@ impl WrappedKey {
     }
 
     /// `None` before the first start.
-    pub async fn read(connection: &mut AnyConnection) -> Result<Option<Self>> {
-        let row = sqlx::query_as("SELECT id, wrapped FROM data_key")
-            .fetch_optional(connection)
-            .await?;
-        Ok(row.map(|(id, wrapped)| Self { id, wrapped }))
+    pub async fn read(connection: &mut Connection) -> Result<Option<Self>> {
+        let row = connection
+            .run("SELECT id, wrapped FROM data_key")
+            .await?
+            .pop();
+        Ok(row.map(|row| Self {
+            id: row.text(0),
+            wrapped: row.into_bytes(1),
+        }))
     }
 
     /// Inserts or replaces the one row.
-    pub async fn write(&self, connection: &mut AnyConnection) -> Result<()> {
-        sqlx::query(
-            "INSERT INTO data_key (singleton, id, wrapped) VALUES (1, $1, $2)
-             ON CONFLICT (singleton) DO UPDATE SET id = excluded.id, wrapped = excluded.wrapped",
-        )
-        .bind(&self.id)
-        .bind(&self.wrapped)
-        .execute(connection)
-        .await?;
+    pub async fn write(&self, connection: &mut Connection) -> Result<()> {
+        let sql = "INSERT INTO data_key (singleton, id, wrapped) VALUES (1, $1, $2)
+                   ON CONFLICT (singleton)
+                   DO UPDATE SET id = excluded.id, wrapped = excluded.wrapped";
+        connection
+            .query(sql, &[Param::Text(&self.id), Param::Bytes(&self.wrapped)])
+            .await?;
         Ok(())
     }
 }

@@ -6,24 +6,46 @@ use crate::error::{Code, Error};
 
 pub type Result<T, E = StoreError> = std::result::Result<T, E>;
 
+/// PostgreSQL's SQLSTATE `insufficient_privilege`.
+const NO_RIGHT: &str = "42501";
+
+/// What the operator is told, in the log or by a command. It never holds a secret.
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error("the database failed: {0}")]
-    Driver(#[from] sqlx::Error),
+    Driver(sqlx::Error),
+    #[error(
+        "the database role lacks a right: {0}; it needs SELECT, INSERT, UPDATE and DELETE on the \
+         service's tables, and CREATE on their schema for the first start"
+    )]
+    NoRight(String),
     #[error("the database did not answer in time")]
-    Timeout(#[from] tokio::time::error::Elapsed),
+    Timeout,
+    #[error("TLS to the database failed: {0}")]
+    Tls(String),
     #[error("the database did not confirm a commit: {0}")]
     CommitUnanswered(Box<StoreError>),
+    #[error("the database cannot be written: it is read-only or a standby, or its disk is full")]
+    ReadOnly,
+    #[error("the database is a read-only copy that lacks commits which this replica has seen")]
+    Behind,
     #[error(
-        "the database's schema could not be brought up to date, perhaps because a newer release \
-         wrote it: {0}"
+        "the database holds only part of the service's data: {0}; wait for a restore that is \
+         under way, or restore it again"
     )]
-    Migration(#[from] sqlx::migrate::MigrateError),
+    Incomplete(String),
     #[error(
-        "the database URL is not valid; write it as postgres://user:password@host:port/database, \
-         with special characters percent-encoded"
+        "the service's tables could not be created: {0}; if another application has a table of \
+         that name, give the service a database or a schema of its own"
     )]
-    BadUrl,
+    NameTaken(sqlx::Error),
+    #[error(
+        "the database URL cannot be used: {0}; the usual form is \
+         postgres://user:password@host:port/database"
+    )]
+    BadUrl(&'static str),
+    #[error("cannot read the file that --database-url-file names: {0}")]
+    UrlFile(String),
     #[error(
         "the database holds no data yet; start the service first, or check --data-dir and \
          --database-url"
@@ -48,14 +70,48 @@ pub enum StoreError {
         path: PathBuf,
         source: std::io::Error,
     },
+    #[error(
+        "cannot read and write {}: {source}; it must belong to the user that runs the service",
+        path.display()
+    )]
+    NoAccess {
+        path: PathBuf,
+        source: std::io::Error,
+    },
 }
 
 impl StoreError {
+    /// For `map_err`, on a call that used this path.
     pub(super) fn at(path: impl Into<PathBuf>) -> impl FnOnce(std::io::Error) -> Self {
         move |source| Self::File {
             path: path.into(),
             source,
         }
+    }
+
+    /// The engine's own code for it, if it came from the engine.
+    pub(super) fn code(&self) -> Option<String> {
+        let Self::Driver(error) = self else {
+            return None;
+        };
+        Some(error.as_database_error()?.code()?.into_owned())
+    }
+}
+
+impl From<sqlx::Error> for StoreError {
+    fn from(error: sqlx::Error) -> Self {
+        match error.as_database_error() {
+            Some(refusal) if refusal.code().as_deref() == Some(NO_RIGHT) => {
+                Self::NoRight(refusal.message().to_owned())
+            }
+            _ => Self::Driver(error),
+        }
+    }
+}
+
+impl From<tokio::time::error::Elapsed> for StoreError {
+    fn from(_: tokio::time::error::Elapsed) -> Self {
+        Self::Timeout
     }
 }
 
@@ -69,8 +125,8 @@ impl From<StoreError> for Error {
                  repeat the call",
             ),
             _ => Code::Unavailable.because(
-                "the database is unreachable, busy or out of space, and nothing was changed; try \
-                 again later",
+                "the database is unreachable, read-only, busy or out of space, and nothing was \
+                 changed; try again later",
             ),
         }
     }

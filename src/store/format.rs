@@ -65,6 +65,11 @@ struct StoredKey {
     nbf: Option<Timestamp>,
     exp: Option<Timestamp>,
     created_at: Timestamp,
+    // These two are for mending a clock. An older release may drop them, so they raise no format.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    nbf_by_admin: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    may_have_signed_until: Option<Timestamp>,
     initial_lifetime: i64,
     raised_lifetimes: Vec<(Timestamp, i64)>,
     public: Option<StoredPublicKey>,
@@ -250,6 +255,8 @@ impl StoredKey {
             nbf: key.nbf,
             exp: key.exp,
             created_at: key.created_at,
+            nbf_by_admin: key.nbf_by_admin,
+            may_have_signed_until: key.may_have_signed_until,
             initial_lifetime: key.lifetimes.initial,
             raised_lifetimes: key.lifetimes.raises.clone(),
             public: key.material.public().map(StoredPublicKey::new),
@@ -288,6 +295,8 @@ impl StoredKey {
             nbf: self.nbf,
             exp: self.exp,
             created_at: self.created_at,
+            nbf_by_admin: self.nbf_by_admin,
+            may_have_signed_until: self.may_have_signed_until,
             lifetimes: Lifetimes {
                 initial: self.initial_lifetime,
                 raises: self.raised_lifetimes,

@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use sqlx::any::AnyRow;
-use sqlx::{AnyConnection, Row as _};
 use zeroize::Zeroizing;
 
 use super::data_key::DataKey;
+use super::database::{self, Connection, Param};
 use super::envelope::{self, Cause, FIRST_FORMAT};
 use super::error::Result;
 use super::format::{self, KeysetRecord};
@@ -23,6 +22,16 @@ const ACCESS_KEY: &str = "access_key";
 pub enum Change {
     Keyset(String, Slot<Arc<KeysetRecord>>),
     AccessKey(String, Slot<Arc<AccessKey>>),
+}
+
+impl Change {
+    /// The kind and name of its record.
+    pub fn identity(&self) -> String {
+        match self {
+            Self::Keyset(name, _) => identity(KEYSET, name),
+            Self::AccessKey(id, _) => identity(ACCESS_KEY, id),
+        }
+    }
 }
 
 /// What is stored under a name.
@@ -47,30 +56,30 @@ pub(super) struct Row {
     pub sealed: Vec<u8>,
 }
 
-impl Row {
-    /// SQLite lets a column hold any type. A value of the wrong one is damage, not a failure of the
-    /// query.
-    pub fn read(row: &AnyRow) -> Self {
+/// From `SELECT kind, name, sealed`.
+impl From<database::Row> for Row {
+    fn from(row: database::Row) -> Self {
         Self {
-            kind: row.try_get(0).unwrap_or_default(),
-            name: row.try_get(1).unwrap_or_default(),
-            sealed: row.try_get(2).unwrap_or_default(),
+            kind: row.text(0),
+            name: row.text(1),
+            sealed: row.into_bytes(2),
         }
     }
+}
 
+impl Row {
     /// Inserts or replaces it.
-    pub async fn write(&self, connection: &mut AnyConnection, revision: i64) -> Result<()> {
-        sqlx::query(
-            "INSERT INTO records (kind, name, revision, sealed) VALUES ($1, $2, $3, $4)
-             ON CONFLICT (kind, name)
-             DO UPDATE SET revision = excluded.revision, sealed = excluded.sealed",
-        )
-        .bind(&self.kind)
-        .bind(&self.name)
-        .bind(revision)
-        .bind(&self.sealed)
-        .execute(connection)
-        .await?;
+    pub async fn write(&self, connection: &mut Connection, revision: i64) -> Result<()> {
+        let sql = "INSERT INTO records (kind, name, revision, sealed) VALUES ($1, $2, $3, $4)
+                   ON CONFLICT (kind, name)
+                   DO UPDATE SET revision = excluded.revision, sealed = excluded.sealed";
+        let params = [
+            Param::Text(&self.kind),
+            Param::Text(&self.name),
+            Param::Integer(revision),
+            Param::Bytes(&self.sealed),
+        ];
+        connection.query(sql, &params).await?;
         Ok(())
     }
 
@@ -188,7 +197,8 @@ impl Row {
 
 /// A row whose kind cannot be read at all counts as a damaged keyset, so that it is noticed.
 pub(super) fn is_known_kind(kind: &str) -> bool {
-    [KEYSET, ACCESS_KEY, ""].contains(&kind)
+    let is_a_word = kind.starts_with(|c: char| c.is_ascii_alphabetic()) && kind.is_ascii();
+    kind == KEYSET || kind == ACCESS_KEY || !is_a_word
 }
 
 fn identity(kind: &str, name: &str) -> String {

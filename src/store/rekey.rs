@@ -1,7 +1,7 @@
 //! Changing the sealing key.
 
-use super::connection::Begin;
 use super::data_key::DataKey;
+use super::database::Begin;
 use super::error::Result;
 use super::{AuditRow, Store, audit, revision};
 use crate::crypto::seal::SealKey;
@@ -14,7 +14,9 @@ impl Store {
         let data_key = DataKey::read(connection, &self.sealing_key).await?;
         data_key.wrap(new_sealing_key).write(connection).await?;
         let (revision, _) = revision::append(connection, 0).await?;
-        audit::insert(connection, revision, 0, &event).await?;
-        transaction.commit(true).await
+        audit::insert(connection, revision, 0, &[event]).await?;
+        transaction.commit().await?;
+        self.erase_what_was_deleted().await;
+        Ok(())
     }
 }

@@ -2,55 +2,50 @@
 
 use std::pin::pin;
 
-use sqlx::AnyConnection;
 use tokio::time::{Instant, timeout_at};
 
-use super::connection::{Begin, DATABASE_TIMEOUT, Transaction};
-use super::data_key::{DataKey, WrappedKey};
+use super::data_key::DataKey;
+use super::database::{Begin, Connection, DATABASE_TIMEOUT, Transaction};
 use super::error::Result;
 use super::record::Row;
-use super::{AuditRow, Change, Cursor, Delta, Slot, Store, audit, revision};
+use super::{AuditRow, Change, Cursor, Delta, ServerTime, Slot, Store, audit, revision, schema};
 
 /// Holds the write lock. Dropping it changes nothing.
 pub struct Writer<'a> {
+    store: &'a Store,
     transaction: Transaction<'a>,
-    cursor: Cursor,
     deadline: Instant,
+    /// `None` for SQLite.
+    pub server_time: Option<ServerTime>,
 }
 
 impl Store {
-    /// Takes the write lock, and gives what other replicas committed since `known`.
-    pub async fn lock(&self, known: &Cursor) -> Result<(Writer<'_>, Delta)> {
+    /// Takes the write lock.
+    pub async fn lock(&self) -> Result<Writer<'_>> {
         // A long queue is no outage: the time limit runs from the last write that got through.
         let arrived = Instant::now();
         let deadline = || arrived.max(self.writer.last_success()) + DATABASE_TIMEOUT;
         let mut begin = pin!(self.writer.begin(&self.database, Begin::Write));
-        let mut transaction = loop {
+        let transaction = loop {
             match timeout_at(deadline(), &mut begin).await {
                 Err(_) if deadline() > Instant::now() => {}
                 begun => break begun??,
             }
         };
-        let deadline = deadline();
-        let delta = timeout_at(
-            deadline,
-            self.read_changes(&mut transaction.connection, Some(known), DATABASE_TIMEOUT),
-        )
-        .await??;
-        Ok((
-            Writer {
-                transaction,
-                cursor: delta.cursor.clone(),
-                deadline,
-            },
-            delta,
-        ))
+        let server_time = ServerTime::of(&transaction.connection);
+        Ok(Writer {
+            store: self,
+            transaction,
+            deadline: deadline(),
+            server_time,
+        })
     }
 
     /// Whether a first start or a restore has been committed.
     pub async fn has_data(&self) -> Result<bool> {
         let mut transaction = self.follower.begin(&self.database, Begin::Read).await?;
-        let data_key = WrappedKey::read(&mut transaction.connection).await?;
+        let data_key =
+            schema::check_whole_or_empty(&self.database, &mut transaction.connection).await?;
         transaction.roll_back().await;
         Ok(data_key.is_some())
     }
@@ -59,39 +54,53 @@ impl Store {
     pub async fn initialise(&self, changes: &[Change], events: &[AuditRow]) -> Result<bool> {
         let mut transaction = self.writer.begin(&self.database, Begin::Write).await?;
         let connection = &mut transaction.connection;
-        if WrappedKey::read(connection).await?.is_some() {
+        if schema::check_whole_or_empty(&self.database, connection)
+            .await?
+            .is_some()
+        {
             transaction.roll_back().await;
             return Ok(false);
         }
         let data_key = DataKey::generate();
         data_key.wrap(&self.sealing_key).write(connection).await?;
         append(connection, &data_key, changes, events).await?;
-        transaction.commit(false).await?;
+        transaction.commit().await?;
         Ok(true)
     }
 }
 
 impl Writer<'_> {
-    /// Stores the changes with their events, and lets go of the lock.
-    pub async fn commit(mut self, changes: &[Change], events: &[AuditRow]) -> Result<Cursor> {
+    /// What other replicas have committed since `known`.
+    pub async fn changes_since(&mut self, known: &Cursor) -> Result<Delta> {
+        let read = self.store.read_changes(&mut self.transaction, Some(known));
+        timeout_at(self.deadline, read).await?
+    }
+
+    /// Stores the changes with their events, and lets go of the lock. `head` is the latest cursor.
+    pub async fn commit(
+        mut self,
+        head: &Cursor,
+        changes: &[Change],
+        events: &[AuditRow],
+    ) -> Result<Cursor> {
         let append = append(
             &mut self.transaction.connection,
-            &self.cursor.data_key,
+            &head.data_key,
             changes,
             events,
         );
         let (revision, stamp) = timeout_at(self.deadline, append).await??;
-        self.transaction
-            .commit(
-                changes
-                    .iter()
-                    .any(|change| matches!(change, Change::Keyset(_, Slot::Deleted))),
-            )
-            .await?;
+        self.transaction.commit().await?;
+        if changes
+            .iter()
+            .any(|change| matches!(change, Change::Keyset(_, Slot::Deleted)))
+        {
+            self.store.erase_what_was_deleted().await;
+        }
         Ok(Cursor {
             revision,
             stamp,
-            ..self.cursor
+            data_key: head.data_key.clone(),
         })
     }
 
@@ -102,7 +111,7 @@ impl Writer<'_> {
 }
 
 async fn append(
-    connection: &mut AnyConnection,
+    connection: &mut Connection,
     data_key: &DataKey,
     changes: &[Change],
     events: &[AuditRow],
@@ -113,8 +122,6 @@ async fn append(
             .write(connection, revision)
             .await?;
     }
-    for (ordinal, event) in (0..).zip(events) {
-        audit::insert(connection, revision, ordinal, event).await?;
-    }
+    audit::insert(connection, revision, 0, events).await?;
     Ok((revision, stamp))
 }

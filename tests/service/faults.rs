@@ -168,11 +168,7 @@ async fn a_damaged_or_transplanted_row_takes_down_its_own_keyset_alone_and_loudl
 #[tokio::test]
 #[ignore = "needs a small file system in POLICY_KEYS_TEST_SMALL_DISK"]
 async fn a_full_disk_under_sqlite_gives_an_error_and_loses_nothing() {
-    let disk = tempfile::tempdir_in(std::env::var("POLICY_KEYS_TEST_SMALL_DISK").unwrap()).unwrap();
-    let database = Database {
-        scratch: disk,
-        url: None,
-    };
+    let (_turn, database) = Database::on_the_small_disk().await;
     let server = Process::on(&database).await;
     server.create("before", json!({})).await;
     let mut ballast = std::fs::File::create(database.path("ballast")).unwrap();

@@ -209,20 +209,9 @@ async fn survives_an_outage(database: &Database, set_down: impl AsyncFn(bool)) {
 #[tokio::test]
 #[ignore = "needs PostgreSQL's programs"]
 async fn reads_go_on_while_postgres_is_stopped_and_all_recovers() {
-    let cluster = std::sync::Arc::new(Cluster::new());
-    survives_an_outage(&cluster.database(), async |down| {
-        let cluster = cluster.clone();
-        assert!(
-            tokio::task::spawn_blocking(move || cluster.control(if down {
-                "stop"
-            } else {
-                "start"
-            }))
-            .await
-            .unwrap()
-        );
-    })
-    .await;
+    let cluster = Cluster::start().await;
+    let set_down = async |down| cluster.control(if down { "stop" } else { "start" }).await;
+    survives_an_outage(&cluster.database(), set_down).await;
 }
 
 #[tokio::test]

@@ -12,13 +12,14 @@ use zeroize::Zeroizing;
 use super::client::Client;
 use super::output::Output;
 use crate::access::{Caller, MASTER};
+use crate::cli::environment;
+use crate::cli::secrets::API_KEY;
 use crate::cli::storage::Storage;
 use crate::cli::{Failure, maintenance, secrets};
 use crate::crypto::jws::looks_like_a_jwt;
 use crate::outbound::{self, is_loopback, with_causes};
 use crate::store::DataDir;
 
-const API_KEY: &str = "POLICY_KEYS_API_KEY";
 /// Long enough for an RSA key of 4,096 bits on a busy server.
 const TIMEOUT: Duration = Duration::from_secs(120);
 
@@ -39,9 +40,11 @@ pub struct Remote {
         default_value = "./data",
         value_name = "DIR"
     )]
+    #[arg(value_parser = environment::path())]
     data_dir: PathBuf,
     /// Trust this PEM certificate authority alone
     #[arg(long, global = true, env = "POLICY_KEYS_CA_CERT", value_name = "FILE")]
+    #[arg(value_parser = environment::path())]
     ca_cert: Option<PathBuf>,
     /// Print the service's JSON
     #[arg(long, global = true, help_heading = "Options")]
@@ -73,7 +76,7 @@ impl Remote {
                 .into());
             }
         };
-        let credential = match secrets::from_environment(API_KEY)? {
+        let credential = match secrets::api_key()? {
             Some(credential) => credential,
             // The data dir's key goes to the data dir's server and nowhere else.
             None if local.as_ref() == Some(&base) => self.local_key(id).await?,

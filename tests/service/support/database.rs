@@ -1,12 +1,10 @@
-use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use ring::aead;
 use sqlx::{AnyConnection, AssertSqlSafe, Connection};
 use tempfile::TempDir;
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::watch;
+use tokio::sync::{Mutex, MutexGuard};
 
 use super::*;
 
@@ -48,6 +46,20 @@ impl Database {
         database
     }
 
+    /// Tests take turns there, since each fills it up.
+    pub async fn on_the_small_disk() -> (MutexGuard<'static, ()>, Self) {
+        static TURN: Mutex<()> = Mutex::const_new(());
+        let turn = TURN.lock().await;
+        let scratch = tempfile::tempdir_in(std::env::var("POLICY_KEYS_TEST_SMALL_DISK").unwrap());
+        (
+            turn,
+            Self {
+                scratch: scratch.unwrap(),
+                url: None,
+            },
+        )
+    }
+
     pub async fn postgres() -> Arc<Self> {
         static COUNT: AtomicU32 = AtomicU32::new(0);
         let server = std::env::var(POSTGRES).expect("this test needs POLICY_KEYS_TEST_POSTGRES");
@@ -86,6 +98,14 @@ impl Database {
             self.data_dir().join("policy-keys.db").display()
         );
         AnyConnection::connect(self.url.as_ref().unwrap_or(&sqlite))
+            .await
+            .unwrap()
+    }
+
+    /// Without the start-up parameter that PgBouncer refuses.
+    pub async fn connect_through_pool(&self) -> sqlx::PgConnection {
+        let options: sqlx::postgres::PgConnectOptions = self.url.as_ref().unwrap().parse().unwrap();
+        sqlx::PgConnection::connect_with(&options.extra_float_digits(None))
             .await
             .unwrap()
     }
@@ -197,93 +217,5 @@ impl Database {
             }
         }
         dump
-    }
-}
-
-/// A PostgreSQL server of the test's own, which it may stop.
-pub struct Cluster {
-    dir: TempDir,
-    port: u16,
-}
-
-impl Cluster {
-    pub fn new() -> Self {
-        // Below the range that the system hands to clients, so the port stays free while the server
-        // is down.
-        let mut ports = (20_000 + std::process::id() % 10_000) as u16..32_000;
-        let port = ports
-            .find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok())
-            .unwrap();
-        let cluster = Self {
-            dir: TempDir::new().unwrap(),
-            port,
-        };
-        assert!(cluster.control("start"));
-        cluster
-    }
-
-    pub fn database(&self) -> Arc<Database> {
-        Database::at(&format!(
-            "postgres://tester:tester@127.0.0.1:{}/postgres",
-            self.port
-        ))
-    }
-
-    pub fn control(&self, action: &str) -> bool {
-        Command::new(in_repository("tests/postgres.sh"))
-            .arg(action)
-            .arg(self.dir.path())
-            .arg(self.port.to_string())
-            .status()
-            .unwrap()
-            .success()
-    }
-}
-
-impl Drop for Cluster {
-    fn drop(&mut self) {
-        self.control("stop");
-    }
-}
-
-/// Stands before PostgreSQL and can fall silent: connections stay open and never carry another
-/// byte.
-pub struct Proxy {
-    pub database: Arc<Database>,
-    silent: watch::Sender<bool>,
-}
-
-impl Proxy {
-    pub async fn before(database: &Database) -> Self {
-        let mut url = url::Url::parse(database.url.as_ref().unwrap()).unwrap();
-        let upstream = url.socket_addrs(|| Some(5432)).unwrap()[0];
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        url.set_port(Some(listener.local_addr().unwrap().port()))
-            .unwrap();
-        let (silent, is_silent) = watch::channel(false);
-        tokio::spawn(async move {
-            while let Ok((mut client, _)) = listener.accept().await {
-                let mut is_silent = is_silent.clone();
-                tokio::spawn(async move {
-                    let mut server = TcpStream::connect(upstream).await.unwrap();
-                    let fell_silent = tokio::select! {
-                        biased;
-                        _ = is_silent.wait_for(|silent| *silent) => true,
-                        _ = tokio::io::copy_bidirectional(&mut client, &mut server) => false,
-                    };
-                    if fell_silent {
-                        std::future::pending::<()>().await;
-                    }
-                });
-            }
-        });
-        Self {
-            database: Database::at(url.as_str()),
-            silent,
-        }
-    }
-
-    pub fn set_silent(&self, silent: bool) {
-        self.silent.send_replace(silent);
     }
 }

@@ -1,5 +1,7 @@
 mod api;
+mod cluster;
 mod database;
+mod fake_time;
 mod process;
 mod server;
 mod spec;
@@ -12,8 +14,10 @@ use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 pub use serde_json::{Value, json};
 
 pub use self::api::{Answer, Api};
-pub use self::database::{Cluster, Database, Proxy};
-pub use self::process::{Process, command, run};
+pub use self::cluster::{Cluster, PgBouncer, Proxy, finish, reserve_port};
+pub use self::database::Database;
+pub use self::fake_time::FakeClock;
+pub use self::process::{Process, binary, command, command_of, run};
 pub use self::server::{START, Server};
 
 pub const MASTER_KEY: &str = "master-key-for-tests-0123456789abcdef";
@@ -96,9 +100,12 @@ pub fn verifies_from(jwks: &Value, token: &str) -> bool {
     .unwrap()
 }
 
-/// Waits for a condition. The limit is there to end a hung test, and says nothing about speed.
+/// This limit is there to end a hung test, and says nothing about speed.
+const HUNG: Duration = Duration::from_secs(90);
+
+/// Waits for a condition.
 pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(90);
+    let deadline = Instant::now() + HUNG;
     while !holds().await {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         tokio::time::sleep(Duration::from_millis(15)).await;

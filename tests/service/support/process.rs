@@ -3,13 +3,25 @@ use std::ops::Deref;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::{Arc, Mutex};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
 
 use super::*;
 
+/// The binary under test. `POLICY_KEYS_TEST_BINARY` names another, to see that a test fails on it.
+pub fn binary() -> PathBuf {
+    let other = std::env::var_os("POLICY_KEYS_TEST_BINARY");
+    other
+        .unwrap_or(env!("CARGO_BIN_EXE_policy-keys").into())
+        .into()
+}
+
 /// The real binary, set up for a database and with nothing else in its environment.
 pub fn command(database: &Database) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_policy-keys"));
+    command_of(&binary(), database)
+}
+
+pub fn command_of(program: &Path, database: &Database) -> Command {
+    let mut command = Command::new(program);
     command
         .env_clear()
         .current_dir(database.scratch.path())
@@ -36,7 +48,21 @@ pub struct Ran {
 }
 
 pub fn run(command: &mut Command) -> Ran {
-    let output = command.output().unwrap();
+    let child = command
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    // A start that should have been refused would otherwise hang the test.
+    let pid = Pid::from_child(&child);
+    let (done, is_done) = std::sync::mpsc::channel::<()>();
+    std::thread::spawn(move || {
+        if is_done.recv_timeout(HUNG) == Err(std::sync::mpsc::RecvTimeoutError::Timeout) {
+            kill_process(pid, Signal::KILL).ok();
+        }
+    });
+    let output = child.wait_with_output().unwrap();
+    drop(done);
     Ran {
         code: output.status.code(),
         stdout: String::from_utf8(output.stdout).unwrap(),
@@ -112,6 +138,7 @@ impl Process {
             process.logged("listening")[0]["address"]
                 .text()
                 .replace("0.0.0.0", "127.0.0.1")
+                .replace("[::]", "127.0.0.1")
         );
         process
     }
@@ -144,6 +171,14 @@ impl Process {
 
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn limit_open_files(&self, most: u64) {
+        let limit = Rlimit {
+            current: Some(most),
+            maximum: Some(most),
+        };
+        prlimit(Some(Pid::from_child(&self.child)), Resource::Nofile, limit).unwrap();
     }
 
     /// Sends SIGTERM, and gives the whole output of a clean stop.

@@ -1,0 +1,205 @@
+//! A revocation is final, even if the database forgets it.
+//!
+//! A replica remembers each revocation that it has seen. When the database's history is replaced by
+//! one that lacks some, they are *lost*: the replica applies them to every record that it reads,
+//! until the database has them again.
+
+use std::sync::Arc;
+
+use imbl::{HashMap, HashSet, OrdMap};
+
+use crate::access::AccessKey;
+use crate::crypto::Digest;
+use crate::keyset::{Key, Status};
+use crate::store::{Change, KeysetRecord, Slot};
+
+/// A keyset's id in lower case, and the digest of a key's material. A `.bak` has its keyset's id.
+type KeyInKeyset = (String, Digest);
+
+/// The revocations that this replica has seen since it started.
+#[derive(Clone, Default)]
+pub struct Seen {
+    disabled_keys: HashSet<KeyInKeyset>,
+    dead_values: HashSet<Digest>,
+    deleted_access_keys: HashSet<String>,
+}
+
+impl Seen {
+    /// `replaced` are the access keys that worked until `changes`, in the records that they cover.
+    pub fn observe(&mut self, changes: &[Change], replaced: &[AccessKey]) {
+        let mut remaining_values = std::collections::HashSet::new();
+        let mut remaining_keysets = std::collections::HashSet::new();
+        for change in changes {
+            match change {
+                Change::Keyset(_, Slot::Present(record)) => {
+                    for key in record.keyset.keys.iter().filter(|key| !key.is_enabled()) {
+                        self.disabled_keys.insert(key_in(record, key));
+                    }
+                    if !replaced.is_empty() {
+                        remaining_keysets.insert(record.name.id.folded());
+                        remaining_values
+                            .extend(record.access_keys.iter().map(|key| key.value.digest()));
+                    }
+                }
+                Change::AccessKey(_, Slot::Present(key)) => {
+                    remaining_values.insert(key.value.digest());
+                }
+                Change::AccessKey(id, Slot::Deleted) => {
+                    self.deleted_access_keys.insert(id.clone());
+                }
+                Change::Keyset(_, Slot::Deleted | Slot::Unreadable(_))
+                | Change::AccessKey(_, Slot::Unreadable(_)) => {}
+            }
+        }
+        for key in replaced {
+            // A key that went with its whole keyset was not revoked, and may return with it.
+            let owner_remains = key
+                .keyset
+                .as_ref()
+                .is_none_or(|id| remaining_keysets.contains(&id.folded()));
+            if owner_remains && !remaining_values.contains(&key.value.digest()) {
+                self.dead_values.insert(key.value.digest());
+            }
+        }
+    }
+
+    /// Whether this key was ever seen disabled in this keyset, or in a `.bak` of it.
+    pub fn was_disabled(&self, record: &KeysetRecord, key: &Key) -> bool {
+        !self.disabled_keys.is_empty() && self.disabled_keys.contains(&key_in(record, key))
+    }
+
+    /// Whether this value was seen regenerated, or this access key deleted.
+    pub fn is_dead(&self, key: &AccessKey) -> bool {
+        self.deleted_access_keys.contains(&key.id) || self.dead_values.contains(&key.value.digest())
+    }
+}
+
+/// The revocations that the database has lost, until they are written again.
+#[derive(Clone, Default)]
+pub struct Lost {
+    in_live_keysets: HashSet<KeyInKeyset>,
+    in_baks: HashSet<KeyInKeyset>,
+    /// By the digest of a dead value: the key as it was last seen, or `None` if it was deleted.
+    access_keys: HashMap<Digest, Option<AccessKey>>,
+    /// The records that lack a revocation, as the database has them.
+    stored: OrdMap<String, Change>,
+}
+
+impl Lost {
+    /// Notes that this key must be disabled.
+    pub fn add_key(&mut self, record: &KeysetRecord, key: &Key) {
+        self.in_baks.insert(key_in(record, key));
+        if !record.name.is_bak() {
+            self.in_live_keysets.insert(key_in(record, key));
+        }
+    }
+
+    /// Notes that `dead` must give way to `last_seen`, or with none, be deleted.
+    pub fn add_access_key(&mut self, dead: &AccessKey, last_seen: Option<&AccessKey>) {
+        self.access_keys
+            .insert(dead.value.digest(), last_seen.cloned());
+    }
+
+    /// The records that are to be written again, as the database has them.
+    pub fn unwritten(&self) -> impl Iterator<Item = &Change> {
+        self.stored.values()
+    }
+
+    /// Applies the lost revocations to records that come from the database.
+    pub fn enforce(&mut self, changes: &mut [Change]) {
+        if self.in_baks.is_empty() && self.access_keys.is_empty() {
+            return;
+        }
+        for change in changes {
+            let identity = change.identity();
+            match self.revoked(change) {
+                Some(revoked) => self
+                    .stored
+                    .insert(identity, std::mem::replace(change, revoked)),
+                None => self.stored.remove(&identity),
+            };
+        }
+        // From here on, an admin may enable those keys on purpose.
+        if self.stored.is_empty() {
+            *self = Self::default();
+        }
+    }
+
+    /// Whether this key of this record is enabled and must not be.
+    pub fn disables(&self, record: &KeysetRecord, key: &Key) -> bool {
+        let lost = if record.name.is_bak() {
+            &self.in_baks
+        } else {
+            &self.in_live_keysets
+        };
+        key.is_enabled() && lost.contains(&key_in(record, key))
+    }
+
+    /// Whether this access key has a dead value.
+    pub fn kills(&self, key: &AccessKey) -> bool {
+        self.access_keys.contains_key(&key.value.digest())
+    }
+
+    /// The access key as it must be. `None` if it must be deleted.
+    pub fn corrected(&self, key: &AccessKey) -> Option<AccessKey> {
+        let Some(last_seen) = self.access_keys.get(&key.value.digest()) else {
+            return Some(key.clone());
+        };
+        let AccessKey {
+            value, created_at, ..
+        } = last_seen.clone()?;
+        Some(AccessKey {
+            value,
+            created_at,
+            ..key.clone()
+        })
+    }
+
+    /// `None` if the change lacks no revocation.
+    fn revoked(&self, change: &Change) -> Option<Change> {
+        match change {
+            Change::Keyset(name, Slot::Present(record)) => {
+                let revoked = self.revoked_keyset(record)?;
+                Some(Change::Keyset(
+                    name.clone(),
+                    Slot::Present(Arc::new(revoked)),
+                ))
+            }
+            Change::AccessKey(id, Slot::Present(key)) if self.kills(key) => {
+                let slot = self
+                    .corrected(key)
+                    .map(Arc::new)
+                    .map_or(Slot::Deleted, Slot::Present);
+                Some(Change::AccessKey(id.clone(), slot))
+            }
+            Change::Keyset(..) | Change::AccessKey(..) => None,
+        }
+    }
+
+    fn revoked_keyset(&self, record: &KeysetRecord) -> Option<KeysetRecord> {
+        let disables_a_key = record
+            .keyset
+            .keys
+            .iter()
+            .any(|key| self.disables(record, key));
+        if !disables_a_key && !record.access_keys.iter().any(|key| self.kills(key)) {
+            return None;
+        }
+        let mut revoked = record.clone();
+        for key in &mut revoked.keyset.keys {
+            if self.disables(record, key) {
+                key.status = Status::Disabled;
+            }
+        }
+        revoked.access_keys = record
+            .access_keys
+            .iter()
+            .filter_map(|key| self.corrected(key))
+            .collect();
+        Some(revoked)
+    }
+}
+
+fn key_in(record: &KeysetRecord, key: &Key) -> KeyInKeyset {
+    (record.name.id.folded(), key.material.digest())
+}

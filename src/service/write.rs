@@ -1,0 +1,140 @@
+//! The one way to write. A change is a plain function of an up-to-date snapshot, run under the
+//! database's lock.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::pool::Pool;
+use super::transaction::Transaction;
+use super::{SYSTEM, Service, Snapshot};
+use crate::access::Caller;
+use crate::crypto::KeySupply;
+use crate::error::{Code, Error, Result};
+use crate::keyset::{EditError, EditResult};
+use crate::store::{AuditRow, Delta, Extent, Writer};
+
+impl Service {
+    /// Runs `change` under the write lock, and commits what it put into the transaction.
+    pub(super) async fn write<T>(
+        &self,
+        caller: &Caller,
+        change: impl FnMut(&Snapshot, &mut Transaction<'_>) -> EditResult<T>,
+    ) -> Result<T> {
+        self.write_generating_on(&self.pools.rotation, caller, change)
+            .await
+    }
+
+    /// `change` runs again whenever it lacks an RSA key, which `pool` makes without the lock held.
+    pub(super) async fn write_generating_on<T>(
+        &self,
+        pool: &Pool,
+        caller: &Caller,
+        mut change: impl FnMut(&Snapshot, &mut Transaction<'_>) -> EditResult<T>,
+    ) -> Result<T> {
+        let mut supply = KeySupply::default();
+        loop {
+            match self.attempt(caller, &mut supply, &mut change).await {
+                Ok(value) => return Ok(value),
+                Err(EditError::Refused(error)) => return Err(error),
+                Err(EditError::NeedsKey(spec)) => {
+                    let material = pool.run(move || spec.generate()).await?;
+                    supply.stock(spec, material);
+                }
+            }
+        }
+    }
+
+    async fn attempt<T>(
+        &self,
+        caller: &Caller,
+        supply: &mut KeySupply,
+        change: impl FnOnce(&Snapshot, &mut Transaction<'_>) -> EditResult<T>,
+    ) -> EditResult<T> {
+        loop {
+            let (writer, snapshot) = self.lock().await?;
+            if snapshot.lost.unwritten().next().is_none() {
+                return self.commit(writer, &snapshot, caller, supply, change).await;
+            }
+            // Lost revocations come first, so that every change starts from what is stored.
+            let revoke_again = |snapshot: &Snapshot, transaction: &mut Transaction<'_>| {
+                transaction.revoke_again(&snapshot.lost)
+            };
+            self.commit(
+                writer,
+                &snapshot,
+                &Caller::internal(SYSTEM),
+                supply,
+                revoke_again,
+            )
+            .await?;
+            supply.use_up();
+        }
+    }
+
+    /// Takes the write lock, and catches up with the other replicas.
+    async fn lock(&self) -> Result<(Writer<'_>, Arc<Snapshot>)> {
+        let mut writer = self.store.lock().await?;
+        // The follower may get there first, once: nobody can commit while the lock is held.
+        loop {
+            let asked_at = Instant::now();
+            let base = self.snapshot.load_full();
+            let missed = writer.changes_since(&base.cursor).await?;
+            if let Some(snapshot) = self.advance(&base, missed) {
+                self.note_contact(asked_at, writer.server_time);
+                return Ok((writer, snapshot));
+            }
+        }
+    }
+
+    async fn commit<T>(
+        &self,
+        writer: Writer<'_>,
+        snapshot: &Arc<Snapshot>,
+        caller: &Caller,
+        supply: &mut KeySupply,
+        change: impl FnOnce(&Snapshot, &mut Transaction<'_>) -> EditResult<T>,
+    ) -> EditResult<T> {
+        let mut transaction = Transaction::new(self.now(), &caller.actor, supply);
+        transaction.check_clock(writer.server_time.filter(|_| self.config.checks_clock));
+        let result = transaction.run(caller, snapshot, change);
+        let Transaction {
+            changes, events, ..
+        } = transaction;
+        if result.is_err() || (changes.is_empty() && events.is_empty()) {
+            writer.release().await;
+            return result;
+        }
+        let committed = writer.commit(&snapshot.cursor, &changes, &events).await;
+        let cursor = committed.map_err(Error::from)?;
+        let delta = Delta {
+            cursor,
+            extent: Extent::SinceCursor,
+            changes,
+        };
+        // If the follower got there first, it has read this commit, unless it found another
+        // history.
+        if self.advance(snapshot, delta).is_none()
+            && self.snapshot().replacements != snapshot.replacements
+        {
+            let cause = "the database was replaced during the change; read the current state \
+                         before you repeat the call";
+            return Err(Code::OutcomeUnknown.because(cause).into());
+        }
+        for event in events {
+            log(event);
+        }
+        result
+    }
+}
+
+fn log(event: AuditRow) {
+    let AuditRow {
+        at: _,
+        actor,
+        action,
+        keyset,
+        kid,
+        access_key,
+    } = event;
+    tracing::info!(actor, action, keyset, kid, access_key, "audit");
+}
