@@ -3,6 +3,7 @@
 import json
 import subprocess
 import tempfile
+import urllib.error
 import urllib.request
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -42,6 +43,14 @@ class Request:
         data = None if self.body is None else json.dumps(self.body).encode()
         with OPENER.open(urllib.request.Request(self.url, data, self.headers), timeout=120) as response:
             return bytes(response.read())
+
+    def status(self) -> int:
+        """200 for any success."""
+        try:
+            self.raw()
+        except urllib.error.HTTPError as error:
+            return error.code
+        return 200
 
     def send(self) -> Any:
         answer = json.loads(self.raw() or "null")

@@ -4,11 +4,11 @@ import argparse
 import base64
 import json
 import os
+import secrets
 import shutil
 import statistics
 import tempfile
 import time
-import urllib.error
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +17,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from database import Postgres
 from load import Request, Result
 from servers import BATCH, ROOT, TOKEN, OpenBao, PolicyKeys, nginx, openssl_rsa_rate
 
@@ -132,10 +133,7 @@ def overload(scratch: Path, options: argparse.Namespace) -> None:
         early = ours.server.megabytes("VmHWM")
         refusals: set[int] = set()
         while not flood.done() and not refusals:
-            try:
-                upload.raw()
-            except urllib.error.HTTPError as error:
-                refusals.add(error.code)
+            refusals = {upload.status()} - {200}
         if refusals != {429}:
             raise RuntimeError(f"overload should get 429, and got {refusals}")
         row(
@@ -186,8 +184,51 @@ def scale(scratch: Path, options: argparse.Namespace) -> None:
         row("10,000 keysets: MB, all read", [large.megabytes()], [small.megabytes()], "1,000 keysets", most=10)
 
 
+def milliseconds_to_arrive(writer: PolicyKeys, follower: PolicyKeys, keyset: str) -> float:
+    """From the acknowledgement of a new keyset until the other replica serves it."""
+    writer.admin("keysets", {"id": keyset}).send()
+    acknowledged = time.perf_counter()
+    while follower.admin(f"keysets/{keyset}").status() != 200:
+        if time.perf_counter() > acknowledged + 60:
+            raise RuntimeError("a change did not arrive")
+    return (time.perf_counter() - acknowledged) * 1000
+
+
+def milliseconds_to_fail(writer: PolicyKeys) -> float:
+    started = time.perf_counter()
+    status = writer.admin("keysets", {"id": "refused"}).status()
+    if status != 503:
+        raise RuntimeError(f"a write without the database should get 503, and got {status}")
+    return (time.perf_counter() - started) * 1000
+
+
+def replicas(scratch: Path, options: argparse.Namespace) -> None:
+    sealing_key = secrets.token_hex(32)
+    with ExitStack() as stack:
+        postgres = stack.enter_context(Postgres.start(scratch / "postgres"))
+
+        def replica(name: str, url: str) -> PolicyKeys:
+            env = {"POLICY_KEYS_DATABASE_URL": url, "POLICY_KEYS_SEALING_KEY": sealing_key}
+            return stack.enter_context(PolicyKeys.start(scratch / name, **env))
+
+        writer = replica("writer", postgres.url)
+        follower = replica("follower", postgres.url)
+        arrivals = [milliseconds_to_arrive(writer, follower, f"k{n}") for n in range(500)]
+        row("A change reaches another replica, median ms", [statistics.median(arrivals)], [1000], "limit", most=1)
+        row("A change reaches another replica, slowest ms", [max(arrivals)], [1000], "limit", most=1)
+
+        behind_relay = replica("behind-relay", postgres.url_of_relay)
+        behind_relay.admin("keysets", {"id": "connected"}).send()
+        postgres.is_silent = True
+        slowest = max(milliseconds_to_fail(behind_relay) for _ in range(3))
+        row("A write fails, database silent, ms", [slowest], [5000], "limit", most=1)
+        postgres.stop()
+        slowest = max(milliseconds_to_fail(writer) for _ in range(3))
+        row("A write fails, database down, ms", [slowest], [5000], "limit", most=1)
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (peers, overload, scale)}
+    parts = {part.__name__: part for part in (peers, overload, scale, replicas)}
     parser = argparse.ArgumentParser(prog="bench/run", description=__doc__)
     parser.add_argument("--only", choices=parts)
     parser.add_argument("--seconds", type=int, default=2, help="the length of one run")

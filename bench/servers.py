@@ -67,11 +67,11 @@ class PolicyKeys:
 
     @staticmethod
     @contextmanager
-    def start(home: Path) -> Iterator["PolicyKeys"]:
+    def start(home: Path, **env: str) -> Iterator["PolicyKeys"]:
         home.mkdir(exist_ok=True)
         address = free_address()
         command = [str(ROOT / "target/release/policy-keys"), "--listen", address]
-        with running(command, address, "/readyz", home, POLICY_KEYS_MASTER_KEY=TOKEN) as server:
+        with running(command, address, "/readyz", home, POLICY_KEYS_MASTER_KEY=TOKEN, **env) as server:
             yield PolicyKeys(server)
 
     def admin(self, path: str, body: Any = None) -> Request:
