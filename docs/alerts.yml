@@ -21,6 +21,19 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has lost its database, and stops signing at --max-staleness."
 
+      - alert: PolicyKeysHistoryReplaced
+        expr: increase(policy_keys_history_replaced_total[1h]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "The database lost commits that {{ $labels.instance }} had seen. Repeat recent changes other than revocations."
+
+      - alert: PolicyKeysClockSkew
+        expr: abs(policy_keys_clock_skew_seconds) > 30
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The clock of {{ $labels.instance }} is {{ $value }} s from the database's. Past 60 s it stops rotating."
+
       - alert: PolicyKeysDamagedRecord
         expr: policy_keys_damaged_records > 0
         labels: { severity: critical }
