@@ -80,6 +80,9 @@ impl Pair {
     /// Errors name the flag and not the path, in case the key itself was given in its place.
     fn read(certificate_file: &Path, key_file: &Path) -> Result<Self, String> {
         let read = |path, flag| match std::fs::read(path) {
+            Ok(bytes) if bytes.trim_ascii().is_empty() => {
+                Err(format!("the file that {flag} names is empty"))
+            }
             Ok(bytes) => Ok(Zeroizing::new(bytes)),
             Err(error) => Err(format!("cannot read the file that {flag} names: {error}")),
         };

@@ -70,9 +70,9 @@ impl Snapshot {
         next
     }
 
-    /// A key that was disabled once may since have been enabled on purpose.
+    /// A key that was disabled once may since have been enabled on purpose, or only elsewhere.
     fn last_saw_disabled(&self, record: &KeysetRecord, key: &Key) -> bool {
-        if !self.seen.was_disabled(record, key) {
+        if !self.seen.was_disabled(key) {
             return false;
         }
         let is_enabled_in = |seen: &KeysetRecord| {

@@ -19,7 +19,8 @@ type KeyInKeyset = (String, Digest);
 /// The revocations that this replica has seen since it started.
 #[derive(Clone, Default)]
 pub struct Seen {
-    disabled_keys: HashSet<KeyInKeyset>,
+    /// By material alone, since a keyset can be restored under another id.
+    disabled_keys: HashSet<Digest>,
     dead_values: HashSet<Digest>,
     deleted_access_keys: HashSet<String>,
 }
@@ -33,7 +34,7 @@ impl Seen {
             match change {
                 Change::Keyset(_, Slot::Present(record)) => {
                     for key in record.keyset.keys.iter().filter(|key| !key.is_enabled()) {
-                        self.disabled_keys.insert(key_in(record, key));
+                        self.disabled_keys.insert(key.material.digest());
                     }
                     if !replaced.is_empty() {
                         remaining_keysets.insert(record.name.id.folded());
@@ -63,9 +64,9 @@ impl Seen {
         }
     }
 
-    /// Whether this key was ever seen disabled in this keyset, or in a `.bak` of it.
-    pub fn was_disabled(&self, record: &KeysetRecord, key: &Key) -> bool {
-        !self.disabled_keys.is_empty() && self.disabled_keys.contains(&key_in(record, key))
+    /// Whether this key was ever seen disabled, in any keyset.
+    pub fn was_disabled(&self, key: &Key) -> bool {
+        !self.disabled_keys.is_empty() && self.disabled_keys.contains(&key.material.digest())
     }
 
     /// Whether this value was seen regenerated, or this access key deleted.

@@ -12,11 +12,11 @@ const NO_RIGHT: &str = "42501";
 /// What the operator is told, in the log or by a command. It never holds a secret.
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
-    #[error("the database failed: {0}")]
+    #[error("the database failed: {}", cause_of(.0))]
     Driver(sqlx::Error),
     #[error(
         "the database role lacks a right: {0}; it needs SELECT, INSERT, UPDATE and DELETE on the \
-         service's tables, and CREATE on their schema for the first start"
+         service's tables, USAGE on their schema, and CREATE on it for the first start"
     )]
     NoRight(String),
     #[error("the database did not answer in time")]
@@ -95,6 +95,14 @@ impl StoreError {
             return None;
         };
         Some(error.as_database_error()?.code()?.into_owned())
+    }
+}
+
+/// sqlx adds a line number in PostgreSQL's source, which looks like one in the operator's files.
+fn cause_of(error: &sqlx::Error) -> String {
+    match error.as_database_error() {
+        Some(refusal) => refusal.message().to_owned(),
+        None => error.to_string(),
     }
 }
 

@@ -25,17 +25,20 @@ const FIND_TABLES_IN_POSTGRES: &str = r#"
             (('data_key', 'wrapped'), ('revisions', 'stamp'),
              ('records', 'sealed'), ('audit', 'ordinal'))
         AND (nspname = ANY (current_schemas(false))
-            OR nspname = ANY (regexp_split_to_array(current_setting('search_path'), '"?,\s*"?|"')))
+            OR nspname IN (
+                SELECT CASE WHEN entry[1] IN ('$user', '"$user"') THEN current_user::text
+                            WHEN entry[2] IS NULL THEN lower(entry[1])
+                            ELSE replace(entry[2], '""', '"') END
+                FROM regexp_matches(current_setting('search_path'),
+                                    '("((?:[^"]|"")*)"|[^",\s]+)', 'g') AS entry))
     ORDER BY array_position(current_schemas(false), nspname)"#;
 const FIND_TABLES_IN_SQLITE: &str = "
     SELECT 'main', name FROM sqlite_master
     WHERE type = 'table' AND name IN ('data_key', 'revisions', 'records', 'audit')";
 
 /// `pg_restore` makes a table's index after it has loaded all of its rows.
-const IS_LOADED_IN_POSTGRES: &str = "EXISTS (SELECT 1 FROM records) AND
-    (SELECT count(DISTINCT indrelid) = 2 FROM pg_index
+const HAS_INDEXES_IN_POSTGRES: &str = "(SELECT count(DISTINCT indrelid) = 2 FROM pg_index
      WHERE indisunique AND indrelid IN ('records'::regclass, 'revisions'::regclass))";
-const IS_LOADED_IN_SQLITE: &str = "EXISTS (SELECT 1 FROM records)";
 
 /// Where sqlx notes the migrations that it ran. The first release needs to find its own there.
 const CREATE_SQLX_LEDGER: &str = "CREATE TABLE _sqlx_migrations (
@@ -80,8 +83,15 @@ pub async fn prepare(
 }
 
 /// A condition in SQL that fails while the tables are being restored.
-pub fn is_loaded(database: &Database) -> &'static str {
-    database.pick(IS_LOADED_IN_SQLITE, IS_LOADED_IN_POSTGRES)
+pub fn is_loaded(database: &Database) -> String {
+    format!(
+        "EXISTS (SELECT 1 FROM records) AND {}",
+        has_indexes(database)
+    )
+}
+
+fn has_indexes(database: &Database) -> &'static str {
+    database.pick("TRUE", HAS_INDEXES_IN_POSTGRES)
 }
 
 /// The data key, or `None` if the tables are empty and ready for a first start.
@@ -94,13 +104,18 @@ pub async fn check_whole_or_empty(
         .run(&format!(
             "SELECT EXISTS (SELECT 1 FROM records) OR EXISTS (SELECT 1 FROM revisions)
                  OR EXISTS (SELECT 1 FROM audit),
-             EXISTS (SELECT 1 FROM revisions) AND {}",
-            is_loaded(database)
+             EXISTS (SELECT 1 FROM revisions) AND {}, {}",
+            is_loaded(database),
+            has_indexes(database)
         ))
         .await?;
     let has_rows = state.iter().any(|row| row.flag(0));
     let is_whole = state.iter().any(|row| row.flag(1));
+    let has_indexes = state.iter().any(|row| row.flag(2));
     match wrapped {
+        None if !has_rows && !has_indexes => Err(StoreError::Incomplete(
+            "its tables are empty, and have no primary keys".to_owned(),
+        )),
         None if has_rows => Err(StoreError::Incomplete(
             "the row of data_key is missing, and nothing opens without it".to_owned(),
         )),

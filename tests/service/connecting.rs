@@ -64,6 +64,45 @@ async fn data_in_a_schema_that_the_role_may_not_use_stops_the_start() {
 }
 
 #[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn such_a_schema_is_found_however_the_search_path_spells_it() {
+    let database = Database::postgres().await;
+    Process::on(&database).await.stop().await;
+    let (role, as_role) = new_role(&database).await;
+    database
+        .execute(&format!(
+            "ALTER SCHEMA public RENAME TO {role}; REVOKE USAGE ON SCHEMA {role} FROM PUBLIC;
+         CREATE SCHEMA spare AUTHORIZATION {role}"
+        ))
+        .await;
+    for spelling in [
+        "%22$user%22".to_owned(),
+        role.to_uppercase(),
+        format!("%22{role}%22"),
+    ] {
+        let url = format!(
+            "{}?options=-csearch_path={spelling},spare",
+            as_role.url.as_ref().unwrap()
+        );
+        run(&mut command(&Database::at(&url))).fails("USAGE on their schema");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn tables_that_a_restore_has_only_just_made_get_no_first_start() {
+    let database = Database::postgres().await;
+    Process::on(&database).await.stop().await;
+    database
+        .execute(
+            "TRUNCATE data_key, revisions, records, audit;
+         ALTER TABLE records DROP CONSTRAINT records_pkey",
+        )
+        .await;
+    run(&mut command(&database)).fails("wait for a restore");
+}
+
+#[tokio::test]
 async fn a_missing_data_key_or_table_stops_the_start_and_changes_nothing() {
     let database = Database::new().await;
     Process::on(&database).await.stop().await;

@@ -113,6 +113,25 @@ async fn of_several_hosts_the_writable_one_is_used_and_with_none_any_is_read() {
     assert_eq!(first.metric(REPLACED).await, Some(0.0));
 }
 
+#[tokio::test]
+#[ignore = "needs PostgreSQL's programs"]
+async fn with_no_writable_host_the_most_current_one_is_read() {
+    let primary = Cluster::start().await;
+    let standby = primary.standby().await;
+    let writer = Process::on(&primary.database()).await;
+    standby.catch_up_with(&primary).await;
+    standby
+        .database()
+        .execute("SELECT pg_wal_replay_pause()")
+        .await;
+    writer.create("k", rotating()).await;
+    primary.set("default_transaction_read_only", "on").await;
+
+    let hosts = format!("127.0.0.1:{},127.0.0.1:{}", standby.port, primary.port);
+    let database = Database::at(&format!("postgres://tester:tester@{hosts}/postgres"));
+    Process::on(&database).await.sign("k").await;
+}
+
 /// Makes one revocation of each sort, and some changes that are none.
 struct Revoked {
     kid: String,
@@ -291,12 +310,42 @@ async fn revocations_hold_while_a_dump_that_was_put_back_cannot_be_written() {
 #[tokio::test]
 async fn revocations_outlive_tables_that_were_put_back_on_either_engine() {
     let server = Server::start().await;
-    let tables = ["revisions", "records", "audit"];
     Revoked::prepare(&server).await;
-    let save = tables.map(|table| format!("CREATE TABLE old_{table} AS SELECT * FROM {table};"));
-    server.database.execute(&save.concat()).await;
+    save_tables(&server).await;
     let revoked = Revoked::make(&server).await;
-    let put_back = tables.map(|table| {
+    put_tables_back(&server).await;
+    revoked.assert_held(&server).await;
+    let restarted = server.restart_at(START).await;
+    revoked.assert_held(&restarted).await;
+}
+
+#[tokio::test]
+async fn a_revocation_under_a_new_name_holds_when_the_old_name_comes_back() {
+    let server = Server::with_keyset(rotating()).await;
+    let leaked = server.active_kid("k").await;
+    save_tables(&server).await;
+    server.delete("k").await.expect(204);
+    server
+        .post("k.bak/restore", json!({ "id": "renamed" }))
+        .await
+        .ok();
+    server
+        .post("renamed/rotate", json!({ "revoke": true }))
+        .await
+        .ok();
+    put_tables_back(&server).await;
+    assert_ne!(server.active_kid("k").await, leaked);
+}
+
+const TABLES: [&str; 3] = ["revisions", "records", "audit"];
+
+async fn save_tables(server: &Server) {
+    let save = TABLES.map(|table| format!("CREATE TABLE old_{table} AS SELECT * FROM {table};"));
+    server.database.execute(&save.concat()).await;
+}
+
+async fn put_tables_back(server: &Server) {
+    let put_back = TABLES.map(|table| {
         format!("DELETE FROM {table}; INSERT INTO {table} SELECT * FROM old_{table};")
     });
     server
@@ -304,9 +353,6 @@ async fn revocations_outlive_tables_that_were_put_back_on_either_engine() {
         .execute(&format!("BEGIN; {} COMMIT", put_back.concat()))
         .await;
     server.set_time(START).await;
-    revoked.assert_held(&server).await;
-    let restarted = server.restart_at(START).await;
-    revoked.assert_held(&restarted).await;
 }
 
 fn pg_restore(database: &Database) -> Command {

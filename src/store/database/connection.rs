@@ -45,6 +45,8 @@ pub struct Server {
     pub is_read_only: bool,
     /// It is a copy, so commits that it lacks may still be on their way.
     pub may_lag: bool,
+    /// Its next transaction id, which is higher on the copy that has replayed more.
+    pub(super) progress: i64,
     /// By its own clock. SQLite has none.
     pub time: Option<Timestamp>,
 }

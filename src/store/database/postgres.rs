@@ -2,6 +2,7 @@
 //!
 //! No setting outlives its transaction, so that a transaction pool can stand in between.
 
+use std::cmp::Reverse;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Duration;
@@ -27,7 +28,8 @@ pub const COMMIT: &str = "NOTIFY policy_keys; COMMIT";
 const TAKE_WRITE_LOCK: &str = "SELECT 1 FROM pg_advisory_xact_lock(7093, 1)";
 const DESCRIBE_SERVER: &str = "SELECT extract(epoch FROM pg_postmaster_start_time())::text,
     pg_is_in_recovery(), current_setting('default_transaction_read_only') = 'on',
-    floor(extract(epoch FROM clock_timestamp()))::bigint";
+    floor(extract(epoch FROM clock_timestamp()))::bigint, \
+                               txid_snapshot_xmax(txid_current_snapshot())";
 
 /// How long a host that takes writes waits for one that stands before it in the URL.
 const WAIT_FOR_AN_EARLIER_HOST: Duration = Duration::from_secs(1);
@@ -85,8 +87,8 @@ impl Postgres {
             .is_none_or(|(id, _)| *id == server.id)
     }
 
-    /// To the first host that takes writes, or with none, to any. All are tried at once, so that a
-    /// silent one costs little.
+    /// To the first host that takes writes, or with none, to the most current. All are tried at
+    /// once, so that a silent one costs little.
     pub async fn connect(&self) -> Result<Connection> {
         let target = self.target();
         let mut attempts: FuturesUnordered<_> = (0..target.hosts.len())
@@ -108,7 +110,7 @@ impl Postgres {
                     };
                     deadline = deadline.min(Instant::now() + wait);
                     let found = best.into_iter().chain([(index, connection)]);
-                    best = found.min_by_key(|(index, each)| (each.server.is_read_only, *index));
+                    best = found.min_by_key(|(index, each)| rank(&each.server, *index));
                 }
                 Err(error) => failure = error,
             }
@@ -238,6 +240,13 @@ impl UrlSource {
     }
 }
 
+/// The lowest is the best. `index` is the server's place in the URL.
+fn rank(server: &Server, index: usize) -> (Option<Reverse<i64>>, usize) {
+    // `None` sorts first.
+    let if_read_only = server.is_read_only.then_some(Reverse(server.progress));
+    (if_read_only, index)
+}
+
 fn parse_and_warn(url: &str) -> Result<Target> {
     let target = Target::parse(url)?;
     for (parameter, remedy) in &target.without_effect {
@@ -307,6 +316,7 @@ fn read_server(rows: &[Row], has_other_hosts: bool) -> Server {
         // Among several hosts, one that only reads may be a primary that was left behind.
         may_lag: is_standby || (is_read_only && has_other_hosts),
         time: row.integer(3),
+        progress: row.integer(4).unwrap_or_default(),
     }
 }
 

@@ -76,6 +76,10 @@ impl Target {
                 "search_path" | "schema" | "currentSchema" => {
                     without_effect.push((quoted(&name), Some("use options=-csearch_path=…")));
                 }
+                // It may be the end of a password that has a `&` in it.
+                _ if value.is_empty() => {
+                    without_effect.push(("(one without a value)".to_owned(), None))
+                }
                 _ => without_effect.push((quoted(&name), None)),
             }
         }
@@ -146,9 +150,15 @@ impl Parameters {
 
     /// In any letter case, since a parameter that is missed here means a weaker connection.
     fn take_for_tls(&mut self, names: &[&str], variable: Option<&str>) -> Option<String> {
-        let given =
-            self.take_where(|given| names.iter().any(|name| name.eq_ignore_ascii_case(given)));
-        given.or_else(|| {
+        let fits = |given: &str| names.iter().any(|name| name.eq_ignore_ascii_case(given));
+        let spelt_exactly = self.take_where(|given| names.contains(&given));
+        if spelt_exactly.is_some() {
+            for (name, _) in self.pairs.extract_if(.., |(name, _)| fits(name)) {
+                self.without_effect
+                    .push((quoted(&name), Some("it is also given in lower case")));
+            }
+        }
+        spelt_exactly.or_else(|| self.take_where(fits)).or_else(|| {
             std::env::var(variable?)
                 .ok()
                 .filter(|value| !value.is_empty())
@@ -421,10 +431,20 @@ mod tests {
             ("sslmode=require&sslRootCert=ca.pem", "VerifyCa"),
             ("ssl=true&sslrootcert=ca.pem", "VerifyCa"),
             ("sslrootcert=system", "VerifyFull"),
+            ("sslmode=verify-full&sslMode=disable", "VerifyFull"),
         ] {
             let target = Target::parse(&format!("postgres://a/d?{query}")).unwrap();
             assert_eq!(format!("{:?}", target.tls.mode), expected, "{query}");
         }
+    }
+
+    #[test]
+    fn the_end_of_a_password_is_not_named_as_a_parameter() {
+        let target = Target::parse("postgres://a/d?password=a&hunter2").unwrap();
+        assert_eq!(
+            target.without_effect,
+            [("(one without a value)".to_owned(), None)]
+        );
     }
 
     #[test]
