@@ -13,6 +13,7 @@ use crate::clock::Clock;
 use crate::crypto::seal::SealKey;
 use crate::http::{self, Dialect, Options, Server};
 use crate::identity::Issuer;
+use crate::import;
 use crate::service::{Config, Service};
 use crate::store::{DATABASE_TIMEOUT, DataDir, Database, Store, UrlSource};
 
@@ -118,12 +119,11 @@ pub fn routes() -> impl Iterator<Item = (&'static str, &'static str, [bool; 2])>
     })
 }
 
-/// Runs the key-file reader, and says whether it found a key.
+/// Runs a file through the key-file reader in both of its ways, and its certificates through the
+/// check for the JWKS. Says whether all of that went well.
 pub fn read_key_file(file: &[u8], password: &str) -> bool {
-    crate::import::read(
-        crate::encoding::base64::standard(file).into(),
-        password,
-        None,
-    )
-    .is_ok()
+    let key = serde_json::Value::from(crate::encoding::base64::standard(file));
+    let all = import::read_set(key.clone());
+    let one = import::read(key, password, import::Wishes::default());
+    one.is_ok_and(|key| key.chain.iter().all(import::is_readable_by_go)) && all.is_ok()
 }

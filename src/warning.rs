@@ -9,6 +9,9 @@ named_enum!(WarningCode {
     // How a request was read.
     UnknownMember = "unknownMember",
     Milliseconds = "milliseconds",
+    SkippedKey = "skippedKey",
+    SecretHasBlanks = "secretHasBlanks",
+    AlgorithmAssumed = "algorithmAssumed",
     // What a change did.
     Unchanged = "unchanged",
     AlsoDisabled = "alsoDisabled",
@@ -16,9 +19,18 @@ named_enum!(WarningCode {
     Expired = "expired",
     NeverActive = "neverActive",
     WeakKey = "weakKey",
+    CertificateNotPublished = "certificateNotPublished",
+    // What a change means for signers and verifiers.
+    SigningStops = "signingStops",
+    BreaksLiveTokens = "breaksLiveTokens",
+    VerifiersMustChange = "verifiersMustChange",
+    ActiveKeyChanges = "activeKeyChanges",
+    StillTrusted = "stillTrusted",
+    AlgorithmChange = "algorithmChange",
     ShortNotice = "shortNotice",
     // The state of a keyset.
     NoActiveKey = "noActiveKey",
+    CannotSign = "cannotSign",
     GapAhead = "gapAhead",
     OnFallback = "onFallback",
     JwksTooLarge = "jwksTooLarge",
@@ -28,11 +40,22 @@ named_enum!(WarningCode {
     HostKey = "hostKey",
 });
 
+named_enum!(Severity {
+    Info = "info",
+    /// Someone should act.
+    Warning = "warning",
+    /// Signing or verifying fails now, or will by this change.
+    Critical = "critical",
+});
+
 /// Something that did not stop a call, but that its caller should know.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Warning {
     #[schema(schema_with = Open::<WarningCode>::schema)]
     pub code: Open<WarningCode>,
+    #[serde(default = "severity_from_an_older_release")]
+    #[schema(required)]
+    pub severity: Severity,
     pub message: String,
 }
 
@@ -41,7 +64,41 @@ impl WarningCode {
     pub fn because(self, message: impl Into<String>) -> Warning {
         Warning {
             code: Open::Known(self),
+            severity: self.usual_severity(),
             message: message.into(),
         }
     }
+
+    #[rustfmt::skip]
+    fn usual_severity(self) -> Severity {
+        use WarningCode::*;
+        match self {
+            NoActiveKey | DamagedKeyset | NewerKeyset | SigningStops | BreaksLiveTokens
+            | VerifiersMustChange
+                => Severity::Critical,
+            GapAhead | ShortNotice | AlgorithmChange | JwksTooLarge | WeakKey | UnknownMember
+            | AlsoDisabled | SecretHasBlanks
+                => Severity::Warning,
+            Milliseconds | SkippedKey | AlgorithmAssumed | Unchanged | UpcomingKeyKept | Expired
+            | NeverActive | CertificateNotPublished | ActiveKeyChanges | StillTrusted | CannotSign
+            | OnFallback | HostKey
+                => Severity::Info,
+        }
+    }
+}
+
+impl Warning {
+    /// For the few warnings whose severity depends on the case.
+    pub fn with_severity(self, severity: Severity) -> Self {
+        Self { severity, ..self }
+    }
+
+    /// Whether it has this code.
+    pub fn is(&self, code: WarningCode) -> bool {
+        self.code.known() == Some(code)
+    }
+}
+
+fn severity_from_an_older_release() -> Severity {
+    Severity::Warning
 }

@@ -26,6 +26,7 @@ named_enum!(Operation {
     UploadPkcs12 = "uploadPkcs12",
     UploadCertificate = "uploadCertificate",
     ImportKey = "importKey",
+    ImportJwks = "importJwks",
     GetActiveKey = "getActiveKey",
     ListKeys = "listKeys",
     CountKeys = "countKeys",
@@ -91,7 +92,7 @@ impl Operation {
                 => &[Admins, Readers],
             CreateKeyset | ReplaceKeyset | UpdateKeyset | DeleteKeyset | RestoreKeyset
             | GenerateKey | UploadSecret | UploadPkcs12 | UploadCertificate | ImportKey
-            | UpdateKey | Rotate | Audit
+            | ImportJwks | UpdateKey | Rotate | Audit
                 => &[Admins],
             ListAccessKeys | CreateAccessKey | RegenerateAccessKey | DeleteAccessKey
             | GetKeysetAccessKey

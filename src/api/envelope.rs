@@ -33,6 +33,12 @@ impl<T> From<T> for Warned<T> {
     }
 }
 
+/// The answer to a dry run of a call that has no answer.
+#[derive(Serialize)]
+pub struct OnlyWarnings {
+    pub warnings: Vec<Warning>,
+}
+
 /// A list, or one page of it, as OData writes it.
 #[derive(Serialize, Deserialize)]
 pub struct List<T> {

@@ -137,6 +137,15 @@ pub struct UploadRequest {
     pub exp: Option<DateMember>,
 }
 
+/// A set of public keys.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct ImportJwksRequest {
+    #[schema(schema_with = key_file_schema)]
+    pub key: Value,
+    /// Keys of another use are skipped. By default the keyset's, else `sig`.
+    pub r#use: Option<Use>,
+}
+
 /// A change to one key. A member that is left out stays as it is.
 #[derive(Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -163,6 +172,8 @@ pub struct RotateRequest {
     pub revoke: Option<bool>,
     #[schema(schema_with = outgoing_kid_schema)]
     pub kid: Option<String>,
+    #[schema(schema_with = incoming_kid_schema)]
+    pub to: Option<String>,
 }
 
 /// What each request that adds a key can say about it.
@@ -326,7 +337,15 @@ impl Visitor<'_> for PasswordVisitor {
 fn key_file_schema() -> ObjectBuilder {
     ObjectBuilder::new()
         .schema_type(SchemaType::from_iter([Type::String, Type::Object]))
-        .description(Some("Base64 of a file, PEM text, or a JWK."))
+        .description(Some(
+            "Base64 of a file, PEM text, or a JWK or a set of them.",
+        ))
+}
+
+fn incoming_kid_schema() -> ObjectBuilder {
+    schema::kid().description(Some(
+        "The enabled key to make active, if not the next in line.",
+    ))
 }
 
 fn outgoing_kid_schema() -> ObjectBuilder {

@@ -11,7 +11,7 @@ use utoipa::{PartialSchema, ToSchema};
 
 use super::key::KeyView;
 use super::{publishing, schema};
-use crate::crypto::{Algorithm, Curve, KeyType, SpecRequest, Use};
+use crate::crypto::{Algorithm, Curve, KeyType, Kind, SpecRequest, Use};
 use crate::encoding::forgiving::{Members, nullable};
 use crate::encoding::json;
 use crate::error::Result;
@@ -28,6 +28,9 @@ use crate::warning::Warning;
 #[schema(as = Keyset)]
 pub struct KeysetView {
     pub id: String,
+    /// What all its keys are. Absent while it has none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kind: Option<Kind>,
     pub issuer: String,
     pub max_token_lifetime_seconds: i64,
     pub jwks_access: JwksAccess,
@@ -90,6 +93,9 @@ pub struct KeysetRequest {
     #[schema(ignore, value_type = Option<Object>)]
     #[expect(dead_code)]
     pub warnings: Option<IgnoredAny>,
+    #[serde(skip_serializing)]
+    #[schema(ignore, value_type = Option<Object>)]
+    pub kind: Option<IgnoredAny>,
 }
 
 /// A `KeysetRequest` that must have an `id`.
@@ -131,6 +137,7 @@ impl KeysetView {
         } = &keyset.settings;
         Self {
             id: name.to_string(),
+            kind: keyset.kind(),
             issuer: publishing::issuer(public_url, &name.id, &keyset.settings),
             max_token_lifetime_seconds: *max_token_lifetime,
             jwks_access: *jwks_access,
@@ -148,7 +155,13 @@ impl KeysetView {
 
     /// With its quotes. Take it before `keys_v2` is set, so that both dialects give the same.
     pub fn etag(&self) -> String {
-        publishing::etag(&json::to_vec(self))
+        // `kind` follows from the keys. Without it, replicas of the first release give the same
+        // tag.
+        let mut view = serde_json::json!(self);
+        if let Value::Object(members) = &mut view {
+            members.shift_remove("kind");
+        }
+        publishing::etag(&json::to_vec(&view))
     }
 }
 
@@ -166,6 +179,12 @@ impl From<RotationPolicy> for RotationView {
 }
 
 impl KeysetRequest {
+    /// Whether it has members that only an answer has.
+    pub fn is_a_copy_of_an_answer(&self) -> bool {
+        let mut entries = [&self.keys, &self.keys_v2].into_iter().flatten().flatten();
+        self.kind.is_some() || entries.any(|entry| entry.get("origin").is_some())
+    }
+
     /// The settings, and the lists of keys, which are not read yet.
     pub fn into_parts(self) -> (SettingsChange, KeyLists) {
         let Self {
@@ -179,6 +198,7 @@ impl KeysetRequest {
             keys,
             keys_v2,
             warnings: _,
+            kind: _,
         } = self;
         let settings = SettingsChange {
             issuer: issuer.map(|issuer| Some(issuer.trim().to_owned())),

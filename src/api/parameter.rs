@@ -56,6 +56,23 @@ pub const IF_MATCH: Parameter = Parameter {
     schema: schema::text,
 };
 
+pub const DRY_RUN: Parameter = Parameter {
+    name: "dryRun",
+    place: "query",
+    description: "With `true`, the call gives its answer and warnings, and changes nothing.",
+    schema: || ObjectBuilder::new().schema_type(Type::Boolean),
+};
+
+pub const PREFER: Parameter = Parameter {
+    name: "Prefer",
+    place: "header",
+    description: "With `return=representation`, the answer is the key with its warnings.",
+    schema: schema::text,
+};
+
+/// The value of `Prefer` that asks for a body where there would be none (RFC 7240).
+pub const RETURN_REPRESENTATION: &str = "return=representation";
+
 pub const TOP: Parameter = Parameter {
     name: "$top",
     place: "query",

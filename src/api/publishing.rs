@@ -69,11 +69,25 @@ impl From<&Key> for Jwk {
     }
 }
 
+impl Jwk {
+    fn as_published(key: &Key) -> Self {
+        if key.publishes_chain() {
+            return key.into();
+        }
+        Self {
+            x5c: Vec::new(),
+            x5t: None,
+            x5t_s256: None,
+            ..key.into()
+        }
+    }
+}
+
 impl Jwks {
     /// Lists the keys in the order given.
     pub fn new(published: &[&Key]) -> Self {
         Self {
-            keys: published.iter().copied().map(Jwk::from).collect(),
+            keys: published.iter().copied().map(Jwk::as_published).collect(),
         }
     }
 }

@@ -1,11 +1,11 @@
 // The REST API. The credential lives in this module's memory and nowhere else.
 
 /**
- * @typedef {{ code: string, message: string }} Warning
+ * @typedef {{ code: string, severity: string, message: string }} Warning
  * @typedef {{ kid: string, use: string, kty: string, alg: string, status: string, origin: string, createdAt: number,
  *   nbf?: number, exp?: number, trustedUntil?: number, x5c?: string[] }} Key
  * @typedef {{ everySeconds: number, alg: string, size?: number }} Rotation
- * @typedef {{ id: string, issuer: string, maxTokenLifetimeSeconds: number, jwksAccess: string, exportable: boolean,
+ * @typedef {{ id: string, kind?: string, issuer: string, maxTokenLifetimeSeconds: number, jwksAccess: string, exportable: boolean,
  *   publishEncryptionKeys: boolean, rotation?: Rotation, keys: Key[] }} Keyset
  * @typedef {{ from: number, until: number | null, kid: string | null }} Span
  * @typedef {{ active: string | null, timeline: Span[], warnings: Warning[] }} Status
@@ -65,6 +65,8 @@ export async function call(method, target, body) {
   const headers = new Headers(
     credential.includes(".") ? { authorization: `Bearer ${credential}` } : { "api-key": credential },
   );
+  // Or a change to a key would have no answer to carry its warnings.
+  headers.set("prefer", "return=representation");
   const response = await fetch(`../${target}`, {
     method,
     cache: "no-store",

@@ -1,5 +1,6 @@
 // Forms in modal dialogs, and their fields.
 
+import { Consent, NeedsConsent } from "./consent.js";
 import { button, errorNotice, fill, h } from "./dom.js";
 import { UNITS, ZONE, inWholeUnits, toField } from "./time.js";
 
@@ -12,12 +13,15 @@ import { UNITS, ZONE, inWholeUnits, toField } from "./time.js";
 export const CHANGED = "changed";
 
 /**
- * If `submit` fails, the dialog stays open with the error and all that was typed.
- * @param {{ title: string, action: string, dangerous?: boolean, submit: () => Promise<Outcome> }} options
+ * If `submit` fails, the dialog stays open with the error and all that was typed. It changes a keyset through `make`,
+ * which shows grave warnings first. A dialog that only asks about one `change` shows them as it opens.
+ * @param {{ title: string, action: string, dangerous?: boolean, change?: import("./consent.js").Change,
+ *   submit: (make: import("./consent.js").Make) => Promise<Outcome> }} options
  * @param {...Child} content
  */
-export function openDialog({ title, action, dangerous, submit }, ...content) {
+export function openDialog({ title, action, dangerous, change, submit }, ...content) {
   const problem = h("div", {});
+  const consent = new Consent(h("div", { className: "stack" }));
   const confirm = h("button", { type: "submit", className: dangerous ? "danger solid" : "primary" }, action);
   const cancel = button("Cancel", () => dialog.close());
 
@@ -25,21 +29,40 @@ export function openDialog({ title, action, dangerous, submit }, ...content) {
   const onsubmit = async (event) => {
     event.preventDefault();
     confirm.disabled = true;
+    fill(problem);
     try {
-      const detail = await submit();
+      const detail = await submit(consent.make);
       dialog.close();
       dispatchEvent(new CustomEvent(CHANGED, { detail }));
     } catch (error) {
-      fill(problem, errorNotice(error));
       confirm.disabled = false;
-      confirm.focus();
+      if (error instanceof NeedsConsent) {
+        confirm.textContent = "Go on";
+        // A key that is held down must not agree to what it has not seen.
+        cancel.focus();
+      } else {
+        fill(problem, errorNotice(error));
+        confirm.focus();
+      }
     }
   };
+  const oninput = () => {
+    if (change) return;
+    consent.forget();
+    confirm.textContent = action;
+  };
   const actions = h("div", { className: "actions" }, cancel, confirm);
-  const form = h("form", { onsubmit }, h("h2", {}, title), ...content, problem, actions);
+  const form = h("form", { onsubmit, oninput }, h("h2", {}, title), ...content, consent.place, problem, actions);
   const dialog = h("dialog", { ariaLabel: title, onclose: () => dialog.remove() }, form);
   document.body.append(dialog);
   dialog.showModal();
+  if (change) {
+    confirm.disabled = true;
+    consent
+      .preview(change)
+      .catch((error) => fill(problem, errorNotice(error)))
+      .finally(() => (confirm.disabled = false));
+  }
 }
 
 /** @param {string} label @param {HTMLElement} control @param {string} [hint] @returns {HTMLElement} */

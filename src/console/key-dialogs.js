@@ -1,15 +1,19 @@
 // Adding keys, and everything that is done to one.
 
-import { call, path } from "./api.js";
+import { path } from "./api.js";
 import { dateField, field, input, openDialog, select, tickField } from "./dialog.js";
-import { fill, h } from "./dom.js";
-import { fromField } from "./time.js";
+import { button, fill, h } from "./dom.js";
+import { fromField, toField } from "./time.js";
 
 /**
  * @typedef {import("./api.js").Key} Key
  * @typedef {import("./api.js").Keyset} Keyset
+ * @typedef {import("./consent.js").Make} Make
  * @typedef {{ label: string, fields: import("./dom.js").Child[], route: string, body: () => Promise<object> }} Source
  */
+
+/** A day, and time for a person to answer. */
+const A_DAY_LATER = 86400 + 600;
 
 /** By `alg`, then the size for RSA. @type {{ value: string, label: string, use: string, isSecret?: boolean }[]} */
 const KEY_TYPES = [
@@ -82,12 +86,22 @@ export function addKey(keyset, active) {
     "A key with neither date is the fallback, used when no dated key is active.",
   );
   const kid = input({ maxLength: 255 });
-  const submit = async () => {
+  /** @param {number} later */
+  const startAt = (later) => {
+    nbf.value = toField(later);
+    nbf.dispatchEvent(new Event("input", { bubbles: true }));
+    nbf.form?.requestSubmit();
+  };
+  /** @type {import("./consent.js").Offer} */
+  const offer = (key) => {
+    const later = laterStart(key, active);
+    return later !== null && button("Start it a day later", () => startAt(later), "primary");
+  };
+  /** @param {Make} make */
+  const submit = async (make) => {
     const common = { nbf: fromField(nbf.value), exp: fromField(exp.value), kid: kid.value || null };
-    const key = await call("POST", path`v1/keysets/${keyset.id}/${source.route}`, {
-      ...(await source.body()),
-      ...common,
-    });
+    const body = { ...(await source.body()), ...common };
+    const key = await make({ method: "POST", target: path`v1/keysets/${keyset.id}/${source.route}`, body }, offer);
     return { message: `The key ${key.kid} is in the keyset.`, warnings: key.warnings };
   };
   const chooser = h("fieldset", { ariaLabel: "Where the key comes from" }, ...choices);
@@ -99,6 +113,39 @@ export function addKey(keyset, active) {
     expField,
     field("Key id (optional)", kid),
   );
+}
+
+/**
+ * When a key that would take over at once could start instead, if both it and the active key last that long.
+ * @param {Key & { warnings?: import("./api.js").Warning[] }} key
+ * @param {Key | undefined} active
+ * @returns {number | null}
+ */
+function laterStart(key, active) {
+  const later = key.createdAt + A_DAY_LATER;
+  const isSudden = (key.nbf ?? 0) <= key.createdAt && key.warnings?.some(({ code }) => code === "shortNotice");
+  const bothLast = [key, active].every((each) => each && (each.exp ?? Infinity) > later);
+  return isSudden && bothLast ? later : null;
+}
+
+/** @param {Keyset} keyset */
+export function importJwks(keyset) {
+  const file = input({ type: "file", required: true });
+  /** @param {Make} make */
+  const submit = async (make) => {
+    const body = { key: await base64Of(file) };
+    const { value, warnings } = await make({ method: "POST", target: path`v1/keysets/${keyset.id}/importJwks`, body });
+    return { message: `The keyset has ${value.length} of the set's keys.`, warnings };
+  };
+  const hint = "Another issuer's public keys, so that its tokens verify here. Nothing is removed.";
+  openDialog({ title: "Import a JWKS", action: "Import", submit }, field("File", file, hint));
+}
+
+/** @param {HTMLInputElement} control @returns {Promise<string>} */
+async function base64Of(control) {
+  const [chosen] = control.files ?? [];
+  if (chosen.size > 700_000) throw new Error("the file is too large to be a key file");
+  return btoa(Array.from(new Uint8Array(await chosen.arrayBuffer()), (byte) => String.fromCharCode(byte)).join(""));
 }
 
 /** @param {import("./dom.js").Child} useField @param {HTMLSelectElement} use @returns {Source} */
@@ -118,7 +165,7 @@ function generateSource(keyset) {
 function uploadSource(useField, use) {
   const [file, password, alias] = [input({ type: "file", required: true }), input({ type: "password" }), input()];
   const fields = [
-    field("File", file, "PFX or PKCS#12, PEM, DER, or a JWK."),
+    field("File", file, "PFX or PKCS#12, PEM, DER, a JWK, or XML."),
     h(
       "div",
       { className: "pair" },
@@ -127,14 +174,12 @@ function uploadSource(useField, use) {
     ),
     useField,
   ];
-  const body = async () => {
-    const [chosen] = file.files ?? [];
-    if (chosen.size > 700_000) throw new Error("the file is too large to be a key file");
-    const key = btoa(
-      Array.from(new Uint8Array(await chosen.arrayBuffer()), (byte) => String.fromCharCode(byte)).join(""),
-    );
-    return { key, password: password.value, alias: alias.value, use: use.value };
-  };
+  const body = async () => ({
+    key: await base64Of(file),
+    password: password.value,
+    alias: alias.value,
+    use: use.value,
+  });
   return { label: "Upload", fields, route: "importKey", body };
 }
 
@@ -147,23 +192,26 @@ export function editDates(keyset, key) {
     key.exp,
   );
   const before = [nbf.value, exp.value];
-  const submit = async () => {
+  /** @param {Make} make */
+  const submit = async (make) => {
     // A local time can stand for two moments, so a date that was not touched is not sent.
     const [from, until] = [nbf, exp].map(({ value }, index) =>
       value === before[index] ? undefined : fromField(value),
     );
     if (from === undefined && until === undefined) return { message: "Nothing was changed." };
-    await call("PATCH", path`v1/keysets/${keyset.id}/keys/${key.kid}`, { nbf: from, exp: until });
-    return { message: "The dates are changed." };
+    const { warnings } = await make(keyChange(keyset, key, { nbf: from, exp: until }));
+    return { message: "The dates are changed.", warnings };
   };
   openDialog({ title: "Change dates", action: "Save", submit }, h("code", {}, key.kid), nbfField, expField);
 }
 
 /** @param {Keyset} keyset @param {Key} key @param {"enabled" | "disabled"} status */
 export function setStatus(keyset, key, status) {
-  const submit = async () => {
-    await call("PATCH", path`v1/keysets/${keyset.id}/keys/${key.kid}`, { status });
-    return { message: `The key ${key.kid} is ${status}.` };
+  const change = keyChange(keyset, key, { status });
+  /** @param {Make} make */
+  const submit = async (make) => {
+    const { warnings } = await make(change);
+    return { message: `The key ${key.kid} is ${status}.`, warnings };
   };
   const [action, effect] =
     status === "disabled"
@@ -173,20 +221,28 @@ export function setStatus(keyset, key, status) {
         ]
       : ["Enable", "It is trusted again, and can become active. Never enable a key that has leaked."];
   openDialog(
-    { title: `${action} this key?`, action, dangerous: status === "disabled", submit },
+    { title: `${action} this key?`, action, dangerous: status === "disabled", change, submit },
     h("code", {}, key.kid),
     h("p", {}, effect),
   );
 }
 
+/** @param {Keyset} keyset @param {Key} key @param {object} body @returns {import("./consent.js").Change} */
+function keyChange(keyset, key, body) {
+  return { method: "PATCH", target: path`v1/keysets/${keyset.id}/keys/${key.kid}`, body };
+}
+
 /** @param {Keyset} keyset @param {Key} active */
 export function rotate(keyset, active) {
-  const successor = keyset.rotation ? "The upcoming key" : "A new key, which verifiers have not seen yet,";
-  const effect = `${successor} becomes active now. Tokens of the outgoing key keep working until they run out.`;
-  openDialog(
-    { title: "Rotate now?", action: "Rotate", submit: () => moveOn(keyset, active, false) },
-    h("p", {}, effect),
-  );
+  const effect = "The next key becomes active now. Tokens of the outgoing key keep working until they run out.";
+  openDialog({ title: "Rotate now?", action: "Rotate", ...handover(keyset, { kid: active.kid }) }, h("p", {}, effect));
+}
+
+/** @param {Keyset} keyset @param {Key} key */
+export function makeActive(keyset, key) {
+  const effect = "It becomes active now. Tokens of the outgoing key keep working until they run out.";
+  const options = { title: "Make this key active?", action: "Activate", ...handover(keyset, { to: key.kid }) };
+  openDialog(options, h("code", {}, key.kid), h("p", {}, effect));
 }
 
 /** @param {Keyset} keyset @param {Key} active */
@@ -197,17 +253,23 @@ export function revoke(keyset, active) {
     title: "Revoke the active key?",
     action: "Revoke",
     dangerous: true,
-    submit: () => moveOn(keyset, active, true),
+    ...handover(keyset, { kid: active.kid, revoke: true }),
   };
   openDialog(options, h("code", {}, active.kid), h("p", {}, effect));
 }
 
 /**
- * Names the key that the admin saw, so a stale page cannot revoke its successor.
- * @param {Keyset} keyset @param {Key} from @param {boolean} revoke
- * @returns {Promise<import("./dialog.js").Outcome>}
+ * `body` names a key that the admin saw, so a stale page cannot revoke its successor.
+ * @param {Keyset} keyset
+ * @param {object} body
+ * @returns {{ change: import("./consent.js").Change, submit: (make: Make) => Promise<import("./dialog.js").Outcome> }}
  */
-async function moveOn(keyset, from, revoke) {
-  const key = await call("POST", path`v1/keysets/${keyset.id}/rotate`, { kid: from.kid, revoke });
-  return { message: `The active key is now ${key.kid}.`, warnings: key.warnings };
+function handover(keyset, body) {
+  const change = { method: "POST", target: path`v1/keysets/${keyset.id}/rotate`, body };
+  /** @param {Make} make */
+  const submit = async (make) => {
+    const key = await make(change);
+    return { message: `The active key is now ${key.kid}.`, warnings: key.warnings };
+  };
+  return { change, submit };
 }

@@ -1,18 +1,23 @@
 // Creating, changing, deleting and restoring keysets.
 
-import { call, isBackup, path } from "./api.js";
+import { isBackup, path } from "./api.js";
 import { field, input, openDialog, select, spanField, tickField } from "./dialog.js";
 import { h } from "./dom.js";
 import { keyTypeField } from "./key-dialogs.js";
 
-/** @typedef {import("./api.js").Keyset} Keyset */
+/**
+ * @typedef {import("./api.js").Keyset} Keyset
+ * @typedef {import("./consent.js").Make} Make
+ */
 
 const ID_RULES = { required: true, maxLength: 128, pattern: "[A-Za-z0-9_\\-]+", title: "Letters, digits, _ and -" };
 
 export function createKeyset() {
   const [id, exportable] = [input(ID_RULES), input({ type: "checkbox" })];
-  const submit = async () => {
-    const keyset = await call("POST", "v1/keysets", { id: id.value, exportable: exportable.checked });
+  /** @param {Make} make */
+  const submit = async (make) => {
+    const body = { id: id.value, exportable: exportable.checked };
+    const keyset = await make({ method: "POST", target: "v1/keysets", body });
     return { message: `The keyset ${keyset.id} is created.`, goTo: path`#/keysets/${keyset.id}` };
   };
   openDialog(
@@ -49,7 +54,7 @@ export function editSettings(keyset) {
     publishEncryptionKeys: publish.checked,
   });
   openDialog(
-    { title: "Settings", action: "Save", submit: () => save(keyset, settings()) },
+    { title: "Settings", action: "Save", submit: (make) => save(make, keyset, settings()) },
     field("Issuer", issuer, "Verifiers compare it with the iss of each token."),
     lifetimeField,
     field("Who may fetch the JWKS", access),
@@ -72,7 +77,8 @@ export function editPolicy(keyset) {
   const [typeField, type] = keyTypeField(keyset);
   const details = h("fieldset", { className: "stack" }, periodField, typeField);
   const on = input({ type: "checkbox", checked: true, onchange: () => (details.disabled = !on.checked) });
-  const submit = () => save(keyset, { rotation: on.checked ? { everySeconds: period(), ...type() } : null });
+  /** @param {Make} make */
+  const submit = (make) => save(make, keyset, { rotation: on.checked ? { everySeconds: period(), ...type() } : null });
   openDialog({ title: "Rotation policy", action: "Save", submit }, tickField("Rotate automatically", on), details);
 }
 
@@ -80,9 +86,11 @@ export function editPolicy(keyset) {
 export function deleteKeyset(keyset) {
   const typed = input({ required: true });
   const forGood = isBackup(keyset);
-  const submit = async () => {
+  const change = { method: "DELETE", target: path`v1/keysets/${keyset.id}` };
+  /** @param {Make} make */
+  const submit = async (make) => {
     if (typed.value.trim() !== keyset.id) throw new Error(`that is not the name; type ${keyset.id}`);
-    await call("DELETE", path`v1/keysets/${keyset.id}`);
+    await make(change);
     return {
       message: forGood
         ? `The backup ${keyset.id} is gone for good.`
@@ -94,7 +102,7 @@ export function deleteKeyset(keyset) {
     ? "Its keys are erased, and cannot be brought back."
     : "It stops signing and its JWKS disappears at once. A backup is kept, which you can restore.";
   openDialog(
-    { title: `Delete ${keyset.id}?`, action: "Delete", dangerous: true, submit },
+    { title: `Delete ${keyset.id}?`, action: "Delete", dangerous: true, change, submit },
     h("p", {}, effect),
     field("Type its name to confirm", typed),
   );
@@ -103,8 +111,13 @@ export function deleteKeyset(keyset) {
 /** @param {Keyset} backup */
 export function restoreKeyset(backup) {
   const id = input({ ...ID_RULES, value: backup.id.split(".")[0] });
-  const submit = async () => {
-    const keyset = await call("POST", path`v1/keysets/${backup.id}/restore`, { id: id.value });
+  /** @param {Make} make */
+  const submit = async (make) => {
+    const keyset = await make({
+      method: "POST",
+      target: path`v1/keysets/${backup.id}/restore`,
+      body: { id: id.value },
+    });
     return { message: `The keyset ${keyset.id} is restored.`, goTo: path`#/keysets/${keyset.id}` };
   };
   openDialog(
@@ -113,8 +126,8 @@ export function restoreKeyset(backup) {
   );
 }
 
-/** @param {Keyset} keyset @param {object} settings @returns {Promise<import("./dialog.js").Outcome>} */
-async function save(keyset, settings) {
-  const { warnings } = await call("PATCH", path`v1/keysets/${keyset.id}`, settings);
+/** @param {Make} make @param {Keyset} keyset @param {object} body @returns {Promise<import("./dialog.js").Outcome>} */
+async function save(make, keyset, body) {
+  const { warnings } = await make({ method: "PATCH", target: path`v1/keysets/${keyset.id}`, body });
   return { message: "Saved.", warnings };
 }

@@ -2,6 +2,7 @@
 
 import { call, isBackup, path } from "./api.js";
 import { subjectOf } from "./certificate.js";
+import { warningNotice } from "./consent.js";
 import {
   badge,
   button,
@@ -16,7 +17,7 @@ import {
   table,
   zoneNote,
 } from "./dom.js";
-import { addKey, editDates, revoke, rotate, setStatus } from "./key-dialogs.js";
+import { addKey, editDates, importJwks, makeActive, revoke, rotate, setStatus } from "./key-dialogs.js";
 import { deleteKeyset, editPolicy, editSettings, restoreKeyset } from "./keyset-dialogs.js";
 import { nextChange, rotationText } from "./keysets.js";
 import { spanText } from "./time.js";
@@ -53,17 +54,19 @@ export async function keysetPage(id, showAll) {
     shown.length < keyset.keys.length &&
     h("a", { href: path`#/keysets/${id}?all` }, `Show all ${keyset.keys.length} keys`);
   const active = keyset.keys.find(({ kid }) => kid === status.active);
-  const canRotate = active && (keyset.rotation || active.origin === "generated");
+  const hasSuccessor = inUse.some(({ nbf }) => nbf !== undefined && nbf > now);
+  const canRotate = active && (keyset.rotation || active.origin === "generated" || hasSuccessor);
   return [
     pageHeading(
       keyset.id,
       button("Add key", () => addKey(keyset, active), "primary"),
+      (keyset.kind ?? "publicKeys") === "publicKeys" && button("Import JWKS", () => importJwks(keyset)),
       canRotate && button("Rotate", () => rotate(keyset, active)),
       button("Rotation policy", () => editPolicy(keyset)),
       button("Settings", () => editSettings(keyset)),
       button("Delete", () => deleteKeyset(keyset), "danger"),
     ),
-    ...status.warnings.map(({ code, message }) => notice(message, code === "noActiveKey" ? "bad" : "warn")),
+    ...status.warnings.map(warningNotice),
     await summary(keyset, status),
     shown.length > 0 && card("Timeline", [], timelinePicture(keyset, shown, history.timeline, now)),
     card(
@@ -124,6 +127,7 @@ function keysTable(keyset, keys, status, canRotate) {
     const actions = h(
       "div",
       { className: "actions" },
+      status && isEnabled && key.kid !== status.active && button("Activate", () => makeActive(keyset, key), "small"),
       status && button("Dates", () => editDates(keyset, key), "small"),
       status && !isEnabled && button("Enable", () => setStatus(keyset, key, "enabled"), "small"),
       isEnabled && !withSuccessor && button("Disable", () => setStatus(keyset, key, "disabled"), "small danger"),

@@ -3,6 +3,7 @@
 import { accessKeysPage } from "./access-keys.js";
 import { isSignedIn } from "./api.js";
 import { auditPage } from "./audit.js";
+import { warningNotice } from "./consent.js";
 import { CHANGED } from "./dialog.js";
 import { button, errorNotice, fill, find, h, notice, pageHeading } from "./dom.js";
 import { keysetPage } from "./keyset.js";
@@ -42,7 +43,7 @@ async function draw(outcome) {
   for (const link of find("nav").querySelectorAll("a")) {
     link.ariaCurrent = link.hash === `#/${section}` ? "page" : null;
   }
-  const warnings = (outcome?.warnings ?? []).map(({ message }) => notice(message, "warn"));
+  const warnings = (outcome?.warnings ?? []).map(warningNotice);
   fill(find("#notices"), outcome && notice(outcome.message, "good"), ...warnings);
   fill(main, ...content);
   main.ariaBusy = null;

@@ -1,7 +1,7 @@
 //! The registered claims of a JWT (RFC 7519, 4.1), and why a token is not valid.
 
 use crate::clock::{MINUTE, Timestamp};
-use crate::encoding::json::RawObject;
+use crate::encoding::json::{self, RawObject};
 use crate::named::named_enum;
 
 /// How far the signer's clock and ours may differ.
@@ -45,6 +45,28 @@ pub fn check(claims: &RawObject<'_>, expected: Expected<'_>, now: Timestamp) -> 
         return Err(Reason::WrongIssuer);
     }
     Ok(())
+}
+
+/// For a payload that is not strict JSON: whether a more forgiving reader might find an `exp` or
+/// `nbf` in it. Such readers take byte-order marks, UTF-16, other code pages, `NaN` and bare names.
+pub fn may_hide_dates(payload: &[u8]) -> bool {
+    let as_ascii = |byte: &u8| {
+        if byte.is_ascii() {
+            char::from(*byte)
+        } else {
+            ' '
+        }
+    };
+    let text: String = payload
+        .iter()
+        .filter(|byte| **byte != 0)
+        .map(as_ascii)
+        .collect();
+    let is_a_date =
+        |word: &str| word.eq_ignore_ascii_case("exp") || word.eq_ignore_ascii_case("nbf");
+    let text = json::unescape_loosely(&text);
+    let mut words = text.split(|c: char| !c.is_ascii_alphanumeric());
+    text.trim_start().starts_with('{') && words.any(is_a_date)
 }
 
 /// A claim that may be one string or an array of them. Anything else gives none.

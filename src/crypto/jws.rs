@@ -66,8 +66,11 @@ impl<'a> Unverified<'a> {
 
     /// The payload, if this key signed it with the algorithm that the key has for life.
     pub fn verified_payload(&self, material: &Material, alg: Algorithm) -> Option<&[u8]> {
-        let signed = self.alg == alg.name()
-            && material.verify(alg, self.signed_part.as_bytes(), &self.signature);
+        // RFC 9864 renames EdDSA on this curve.
+        let is_its_name =
+            self.alg == alg.name() || (alg == Algorithm::EdDsa && self.alg == "Ed25519");
+        let signed =
+            is_its_name && material.verify(alg, self.signed_part.as_bytes(), &self.signature);
         signed.then_some(&self.payload)
     }
 }

@@ -21,9 +21,20 @@ pub enum Material {
 
 named_enum!(Kind {
     Secrets = "secrets",
-    Pairs = "key pairs",
-    PublicKeys = "public keys",
+    Pairs = "keyPairs",
+    PublicKeys = "publicKeys",
 });
+
+impl Kind {
+    /// For a message.
+    pub fn in_words(self) -> &'static str {
+        match self {
+            Self::Secrets => "secrets",
+            Self::Pairs => "key pairs",
+            Self::PublicKeys => "public keys",
+        }
+    }
+}
 
 impl Material {
     /// Which of the three it is. A keyset holds one kind.

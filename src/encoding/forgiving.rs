@@ -14,7 +14,7 @@ use std::slice;
 use serde::de::value::StrDeserializer;
 use serde::de::{DeserializeOwned, DeserializeSeed, Deserializer, Expected, MapAccess, Visitor};
 use serde::{Deserialize, Serialize, forward_to_deserialize_any};
-use serde_json::Value;
+use serde_json::{Map, Value};
 
 use super::date::{self, Date};
 use super::json;
@@ -42,6 +42,13 @@ pub fn nullable<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
 /// Text without the spaces around it, and `None` if that leaves nothing.
 pub fn trimmed(text: Option<&str>) -> Option<&str> {
     text.map(str::trim).filter(|text| !text.is_empty())
+}
+
+/// One member of an object, by its name in any letter case. Null is the same as absent.
+pub fn member<'a>(object: &'a Map<String, Value>, name: &str) -> Option<&'a Value> {
+    let mut members = object.iter().filter(|(_, value)| !value.is_null());
+    let (_, value) = members.find(|(given, _)| given.trim().eq_ignore_ascii_case(name))?;
+    Some(value)
 }
 
 /// The members of an object. Each is taken out as it is read, so what remains is unknown.

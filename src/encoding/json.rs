@@ -11,6 +11,8 @@ use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
+use zeroize::Zeroizing;
+
 use crate::error::{Code, Error, Result, quoted};
 
 const MAX_DEPTH: usize = 64;
@@ -25,6 +27,35 @@ pub fn parse_forgiving(text: &str) -> Result<Value> {
         None => Error::invalid("not valid JSON: the text ends too early"),
     })?;
     value
+}
+
+/// Undoes the escapes of JSON, shells and properties files in a text that has no backslash of its
+/// own, so that any number of them is one escape. An escape that none of them has stays.
+pub fn unescape_loosely(text: &str) -> Zeroizing<String> {
+    let mut plain = Zeroizing::new(String::with_capacity(text.len()));
+    let mut pieces = text.split('\\');
+    plain.extend(pieces.next());
+    for piece in pieces {
+        let (meaning, length) = match piece.as_bytes().first() {
+            Some(b'n' | b'r' | b't' | b'f') => (Some('\n'), 1),
+            Some(b'u') if let Some(character) = code_point(piece) => {
+                (Some(character), "u0000".len())
+            }
+            Some(unknown) if unknown.is_ascii_alphanumeric() => (Some('\\'), 0),
+            Some(_) | None => (None, 0),
+        };
+        plain.extend(meaning);
+        plain.push_str(&piece[length..]);
+    }
+    plain
+}
+
+/// The character that `u002B…` begins with.
+fn code_point(escape: &str) -> Option<char> {
+    let digits = escape
+        .get(1..5)
+        .filter(|digits| digits.bytes().all(|digit| digit.is_ascii_hexdigit()))?;
+    char::from_u32(u32::from_str_radix(digits, 16).ok()?)
 }
 
 /// Serialises a type whose `Serialize` cannot fail: one without non-string map keys.

@@ -39,6 +39,11 @@ pub fn is_blank(c: char) -> bool {
     c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}')
 }
 
+/// Without the blanks and quotes that come along when a value is copied from a page or a script.
+pub fn trim_pasted(text: &str) -> &str {
+    text.trim_matches(|c| is_blank(c) || matches!(c, '"' | '\'' | '“' | '”' | '‘' | '’'))
+}
+
 fn named(label: &str, bytes: &[u8]) -> Result<&'static Encoding> {
     match Encoding::for_label_no_replacement(label.as_bytes()) {
         Some(encoding) if encoding == UTF_16LE => Ok(unmarked_utf16(bytes).unwrap_or(encoding)),

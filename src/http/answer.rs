@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use super::reply::{JSON, Reply, TEXT};
-use crate::api::envelope::{List, Warned};
+use crate::api::envelope::{List, OnlyWarnings, Warned};
 use crate::api::schema::{Components, Described};
 use crate::warning::Warning;
 
@@ -28,6 +28,8 @@ pub struct Response {
     pub content: Option<(&'static str, Value)>,
     /// Whether `If-None-Match` can make it a 304.
     pub is_conditional: bool,
+    /// Whether it can be a 204 instead.
+    pub may_be_empty: bool,
 }
 
 impl Response {
@@ -37,6 +39,7 @@ impl Response {
             status: StatusCode::OK,
             content: Some((media_type, schema)),
             is_conditional: false,
+            may_be_empty: false,
         }
     }
 
@@ -93,7 +96,55 @@ impl Answer for NoContent {
             status: StatusCode::NO_CONTENT,
             content: None,
             is_conditional: false,
+            may_be_empty: false,
         }
+    }
+}
+
+/// The answer to a change that is a 204, unless its caller asks to see what it does.
+pub enum Outcome<A = OnlyWarnings> {
+    Done,
+    DryRun(OnlyWarnings),
+    Shown(A),
+}
+
+impl<A: Answer> Answer for Outcome<A> {
+    fn into_reply(self, warnings: Vec<Warning>) -> Reply {
+        match self {
+            Self::Done => NoContent.into_reply(warnings),
+            Self::DryRun(answer) => answer.into_reply(warnings),
+            Self::Shown(answer) => answer.into_reply(warnings),
+        }
+    }
+
+    fn describe(components: &mut Components) -> Response {
+        let forms = [A::describe(components), OnlyWarnings::describe(components)];
+        let mut schemas: Vec<_> = forms
+            .into_iter()
+            .filter_map(|form| Some(form.content?.1))
+            .collect();
+        schemas.dedup();
+        Response {
+            may_be_empty: true,
+            ..Response::ok(JSON, json!({ "anyOf": schemas }))
+        }
+    }
+}
+
+impl Answer for OnlyWarnings {
+    fn into_reply(self, mut warnings: Vec<Warning>) -> Reply {
+        warnings.extend(self.warnings);
+        Reply::json(&Self { warnings })
+    }
+
+    fn describe(components: &mut Components) -> Response {
+        let warnings = json!({ "type": "array", "items": components.reference::<Warning>() });
+        let schema = json!({
+            "type": "object",
+            "required": ["warnings"],
+            "properties": { "warnings": warnings },
+        });
+        Response::ok(JSON, schema)
     }
 }
 

@@ -7,8 +7,9 @@ use actix_web::HttpRequest;
 use super::dialect::Dialect;
 use super::metrics::Metrics;
 use super::query::Query;
+use super::reply::entity_tags;
 use crate::access::Caller;
-use crate::service::{Service, Snapshot};
+use crate::service::{ChangeContext, Service, Snapshot};
 
 /// What all requests share.
 pub struct App {
@@ -46,11 +47,27 @@ pub struct Call {
     pub caller: Arc<Caller>,
     pub query: Query,
     pub if_match: Option<String>,
+    pub is_dry_run: bool,
+    /// Whether `Prefer` asks for a body where there would be none.
+    pub prefers_representation: bool,
 }
 
 impl Call {
     pub fn service(&self) -> &Arc<Service> {
         &self.app.service
+    }
+
+    /// For a call that changes a keyset.
+    pub fn change_context(&self) -> ChangeContext<'_> {
+        ChangeContext {
+            caller: &self.caller,
+            keyset: self.keyset(),
+            if_match: self
+                .if_match
+                .as_deref()
+                .map(|header| entity_tags(header).collect()),
+            is_dry_run: self.is_dry_run,
+        }
     }
 
     /// The name of the keyset in the path.

@@ -16,6 +16,7 @@ use utoipa::ToSchema;
 
 use super::dialect::Dialect;
 use crate::api::envelope::Empty;
+use crate::api::parameter::DRY_RUN;
 use crate::api::schema::Components;
 use crate::encoding::forgiving::Members;
 use crate::encoding::json::{self, RawObject};
@@ -50,7 +51,13 @@ pub struct Forgiving<T>(pub T);
 
 impl<T: DeserializeOwned + ToSchema + Send + 'static> FromBody for Forgiving<T> {
     fn read(body: Body, dialect: Dialect) -> Result<(Self, Vec<Warning>)> {
-        let members = body.members().map_err(|error| error.within("the body"))?;
+        let mut members = body.members().map_err(|error| error.within("the body"))?;
+        // Ignoring it like any unknown member would make the change for real.
+        if members.take(DRY_RUN.name)? == Some(true) {
+            return Err(Error::invalid(
+                "'dryRun' belongs in the URL, not in the body",
+            ));
+        }
         let (request, warnings) = members.hiding(dialect.foreign_members()).into_struct()?;
         Ok((Self(request), warnings))
     }

@@ -16,9 +16,11 @@ use super::reply::Reply;
 use super::route::{Handler, Place, Route};
 use super::router::{Path, Router};
 use crate::access::Caller;
+use crate::api::parameter::RETURN_REPRESENTATION;
 use crate::error::{Code, Error, Result};
 use crate::service::Snapshot;
 
+const PREFER: HeaderName = HeaderName::from_static("prefer");
 const REQUEST_ID: HeaderName = HeaderName::from_static("request-id");
 
 /// Answers requests. All threads share one.
@@ -115,7 +117,7 @@ impl Routed<'_> {
 
         let body = Body::receive(self.request, payload).await?;
         service.snapshot().check_not_revoked(caller)?;
-        let answer = handler(self.call(caller, query), body);
+        let answer = handler(self.call(caller, query, *place)?, body);
         match place {
             Place::RequestThread => answer.await,
             Place::Background => {
@@ -146,15 +148,30 @@ impl Routed<'_> {
         }
     }
 
-    fn call(&self, caller: &Arc<Caller>, query: Query) -> Call {
-        let if_match = self.request.headers().get(IF_MATCH);
-        Call {
+    fn call(&self, caller: &Arc<Caller>, query: Query, place: Place) -> Result<Call> {
+        let endpoint = &self.route.endpoint;
+        // What runs on the request's thread uses keys, and changes nothing.
+        let is_dry_run = matches!(place, Place::Background) && query.is_dry_run()?;
+        if is_dry_run && endpoint.method != "GET" && !endpoint.changes_a_keyset {
+            return Err(Error::invalid(
+                "this call has no dry run, and did nothing; only changes to keysets and keys take \
+                 'dryRun'",
+            ));
+        }
+        let headers = self.request.headers();
+        let if_match = headers.get(IF_MATCH);
+        let mut preferences = headers
+            .get_all(PREFER)
+            .filter_map(|value| value.to_str().ok());
+        Ok(Call {
             app: self.app.clone(),
             address: self.address.clone(),
             caller: caller.clone(),
             query,
             if_match: if_match.map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned()),
-        }
+            is_dry_run,
+            prefers_representation: preferences.any(asks_for_representation),
+        })
     }
 
     /// A missing keyset is reported before a fault in the body. It is looked up only now, so that a
@@ -172,6 +189,13 @@ impl Routed<'_> {
         };
         found.err().unwrap_or(error)
     }
+}
+
+/// `Prefer` is a list, and a value in it may have spaces, quotes and parameters (RFC 7240).
+fn asks_for_representation(header: &str) -> bool {
+    let bare = header.replace([' ', '\t', '"'], "");
+    bare.split([',', ';'])
+        .any(|preference| preference.eq_ignore_ascii_case(RETURN_REPRESENTATION))
 }
 
 fn no_route(allowed_methods: &str) -> Error {

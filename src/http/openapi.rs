@@ -10,7 +10,7 @@ use super::reply::JSON;
 use super::route::{Endpoint, Route};
 use crate::access::{Operation, Target};
 use crate::api::envelope::ErrorEnvelope;
-use crate::api::parameter::{IN_PATHS, Parameter};
+use crate::api::parameter::{DRY_RUN, IF_MATCH, IN_PATHS, Parameter};
 use crate::api::schema::Components;
 
 const DESCRIPTION: &str = "Keeps token-signing keys, publishes their JWKS and signs tokens. \
@@ -91,7 +91,14 @@ fn parameters(endpoint: &Endpoint) -> Vec<Value> {
         })
     };
     let in_path = IN_PATHS.into_iter().filter(is_in_path);
+    let of_a_change = [&DRY_RUN, &IF_MATCH]
+        .into_iter()
+        .filter(|_| endpoint.changes_a_keyset);
+    // A keyset that is yet to be created has no ETag.
+    let of_a_change =
+        of_a_change.filter(|each| each.name != IF_MATCH.name || endpoint.path.contains("{id}"));
     in_path
+        .chain(of_a_change)
         .chain(endpoint.parameters.iter().copied())
         .map(describe)
         .collect()
@@ -117,6 +124,9 @@ fn responses(response: Response) -> Value {
         success["content"] = json!({ media_type: { "schema": schema } });
     }
     let mut responses = json!({ response.status.as_str(): success });
+    if response.may_be_empty {
+        responses["204"] = json!({ "description": "Done." });
+    }
     if response.is_conditional {
         responses["304"] = json!({ "description": "The ETag in If-None-Match is current." });
     }

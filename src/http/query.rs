@@ -3,7 +3,7 @@
 use percent_encoding::percent_decode_str;
 
 use crate::api::envelope::List;
-use crate::api::parameter::{COUNT, MAX_PAGE, Parameter, SKIP, TOP};
+use crate::api::parameter::{COUNT, DRY_RUN, MAX_PAGE, Parameter, SKIP, TOP};
 use crate::clock::Timestamp;
 use crate::encoding::date::Date;
 use crate::error::{Error, Result};
@@ -96,6 +96,26 @@ impl Query {
             }
         }
         Ok(())
+    }
+
+    /// Whatever is unclear is refused, since a dry run that is missed is a real change.
+    pub fn is_dry_run(&self) -> Result<bool> {
+        let values: Vec<_> = [DRY_RUN.name, "dry-run", "dry_run"]
+            .into_iter()
+            .flat_map(|name| self.all(name))
+            .collect();
+        let all_are = |word: &str| {
+            values
+                .iter()
+                .all(|value| value.trim().eq_ignore_ascii_case(word))
+        };
+        if all_are("false") {
+            Ok(false)
+        } else if all_are("true") {
+            Ok(true)
+        } else {
+            Err(Error::invalid("'dryRun' must be true or false"))
+        }
     }
 
     /// Whether a list is to say how long it is in all.

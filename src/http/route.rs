@@ -37,6 +37,7 @@ pub struct Endpoint {
     /// For a path that names no keyset, but is about one.
     pub fixed_keyset: &'static str,
     pub takes_bak: bool,
+    pub changes_a_keyset: bool,
     pub is_body_optional: bool,
     pub is_for_monitoring: bool,
 }
@@ -70,6 +71,7 @@ impl Endpoint {
             parameters: &[],
             fixed_keyset: "",
             takes_bak: false,
+            changes_a_keyset: false,
             is_body_optional: false,
             is_for_monitoring: false,
         }
@@ -108,6 +110,13 @@ impl Endpoint {
     /// Its keyset may be a `.bak`.
     pub fn takes_bak(mut self) -> Self {
         self.takes_bak = true;
+        self
+    }
+
+    /// It takes `dryRun` and `If-Match`, so its handler must pass on `Call::change_context`. Any
+    /// other management call but a GET refuses a dry run.
+    pub fn changes_a_keyset(mut self) -> Self {
+        self.changes_a_keyset = true;
         self
     }
 

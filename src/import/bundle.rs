@@ -1,19 +1,25 @@
 //! Everything found in a file, and the choice of one key with its certificates.
 
-use super::NewKey;
+use std::slice::from_ref;
+
 use super::chain::ParsedCertificate;
 use super::error::ImportError;
-use crate::crypto::{Certificate, Kind, PublicKey};
-use crate::encoding::{base64, date};
-use crate::error::{Result, quoted};
+use super::{NewKey, SetEntry, Wishes};
+use crate::crypto::{Certificate, Kind, PublicKey, Use};
+use crate::encoding::base64;
+use crate::error::Result;
 
 const MAX_ENTRIES: usize = 500;
+/// In characters. No `kid` is longer.
+const LONGEST_NAME_SHOWN: usize = 255;
 
 /// The keys and certificates found so far.
 #[derive(Default)]
 pub struct Bundle {
     keys: Vec<Candidate>,
     certificates: Vec<ParsedCertificate>,
+    /// The keys are entries that stand alone, and not parts of one key.
+    is_a_set: bool,
 }
 
 #[derive(Clone)]
@@ -21,6 +27,13 @@ struct Candidate {
     name: Option<String>,
     /// A key that we refuse matters only if it is the one chosen.
     key: Result<NewKey>,
+}
+
+/// How far a bundle was filled at some point.
+#[derive(Clone, Copy)]
+pub struct Position {
+    keys: usize,
+    certificates: usize,
 }
 
 impl Bundle {
@@ -35,11 +48,42 @@ impl Bundle {
         Ok(())
     }
 
+    /// Adds an entry of a set. `read` is given an empty bundle, for the entry's own certificates.
+    pub fn add_entry(
+        &mut self,
+        name: Option<String>,
+        read: impl FnOnce(Self) -> Result<NewKey>,
+    ) -> Result<()> {
+        self.is_a_set = true;
+        self.add_key(name, || read(Self::default()))
+    }
+
     /// `name` is the friendly name that the file gives it.
     pub fn add_certificate(&mut self, name: Option<String>, der: &[u8]) -> Result<()> {
         self.check_room()?;
         self.certificates.push(ParsedCertificate::new(name, der)?);
         Ok(())
+    }
+
+    /// For `suggest_kid`.
+    pub fn position(&self) -> Position {
+        Position {
+            keys: self.keys.len(),
+            certificates: self.certificates.len(),
+        }
+    }
+
+    /// Names what was added since `start`, unless it has a name.
+    pub fn suggest_kid(&mut self, start: Position, kid: &str) {
+        let keys = self.keys[start.keys..].iter_mut();
+        let certificates = self.certificates[start.certificates..].iter_mut();
+        let keys = keys.map(|each| (&mut each.name, &mut each.key));
+        for (name, key) in keys.chain(certificates.map(|each| (&mut each.name, &mut each.key))) {
+            name.get_or_insert_with(|| kid.to_owned());
+            if let Ok(key) = key {
+                key.suggested_kid.get_or_insert_with(|| kid.to_owned());
+            }
+        }
     }
 
     /// In the order of the file.
@@ -58,13 +102,39 @@ impl Bundle {
         }
     }
 
-    /// The one key that the file is about, or that `alias` names, with its chain and dates.
-    pub fn choose(self, alias: Option<&str>) -> Result<NewKey> {
-        let all = self.candidates()?;
-        let named: Vec<_> = all
-            .iter()
-            .filter(|candidate| alias.is_none_or(|alias| self.answers_to(candidate, alias)))
-            .collect();
+    /// Every key that the file is about, each with its chain.
+    pub fn into_entries(self) -> Result<Vec<SetEntry>> {
+        let all = if self.is_a_set {
+            self.keys.clone()
+        } else {
+            self.candidates()?
+        };
+        let entry = |(index, candidate): (usize, Candidate)| SetEntry {
+            label: format!(
+                "entry {}, {}",
+                index + 1,
+                self.describe(from_ref(&candidate))
+            ),
+            key: candidate.key.and_then(|key| self.with_chain(key, None)),
+        };
+        Ok(all.into_iter().enumerate().map(entry).collect())
+    }
+
+    /// The one key that the file is about, with its chain.
+    pub fn only_key(self) -> Result<NewKey> {
+        self.choose(Wishes::default())
+    }
+
+    /// The one key that the file is about, or that the alias names, with its chain.
+    pub fn choose(self, wishes: Wishes<'_>) -> Result<NewKey> {
+        let all = match wishes.alias {
+            Some(_) if self.is_a_set => self.keys.clone(),
+            _ => self.candidates()?,
+        };
+        let named = match wishes.alias {
+            Some(alias) => self.best_answers_to(&all, alias, wishes.usage),
+            None => all.iter().collect(),
+        };
         let key = match named[..] {
             [] if all.is_empty() => return Err(ImportError::NothingUsable.into()),
             [] if all.len() == 1 => {
@@ -75,7 +145,34 @@ impl Bundle {
             }
             _ => return Err(ImportError::SeveralKeys(self.describe(&all)).into()),
         };
-        if self.certificates.is_empty() {
+        self.with_chain(key, wishes.alias)
+    }
+
+    /// A set may give one `kid` to several keys, or list a key with and without its private half.
+    fn best_answers_to<'a>(
+        &self,
+        all: &'a [Candidate],
+        alias: &str,
+        usage: Option<Use>,
+    ) -> Vec<&'a Candidate> {
+        let mut named: Vec<_> = all
+            .iter()
+            .filter(|each| self.answers_to(each, alias))
+            .collect();
+        let mut prefer = |is_better: &dyn Fn(&Candidate) -> bool| {
+            if named.iter().any(|each| is_better(each)) {
+                named.retain(|each| is_better(each));
+            }
+        };
+        prefer(&|each| each.name.as_deref() == Some(alias));
+        prefer(&|each| each.key.is_ok());
+        prefer(&|each| usage.is_some() && each.key.as_ref().is_ok_and(|key| key.usage == usage));
+        prefer(&|each| !each.is_public());
+        named
+    }
+
+    fn with_chain(&self, key: NewKey, alias: Option<&str>) -> Result<NewKey> {
+        if self.certificates.is_empty() || !key.chain.is_empty() {
             return Ok(key);
         }
         // A renewal can leave several certificates for one key. Unless one is named, the latest
@@ -89,15 +186,10 @@ impl Bundle {
                 )
             })
             .ok_or(ImportError::CertificateMismatch)?;
+        let certified = leaf.key.as_ref().ok();
         Ok(NewKey {
             chain: leaf.chain(&self.certificates),
-            nbf: key.nbf.or(Some(leaf.not_before.clamp(1, date::LATEST))),
-            exp: key.exp.or(Some(leaf.not_after.clamp(1, date::LATEST))),
-            prefers_pss: key.prefers_pss
-                || leaf
-                    .key
-                    .as_ref()
-                    .is_ok_and(|certified| certified.prefers_pss),
+            pss_alg: key.pss_alg.or(certified.and_then(|key| key.pss_alg)),
             ..key
         })
     }
@@ -108,6 +200,9 @@ impl Bundle {
         let (public, private): (Vec<_>, Vec<_>) =
             self.keys.iter().cloned().partition(Candidate::is_public);
         if let ([only], Some(_)) = (&private[..], public.first()) {
+            if self.is_a_set && only.key.is_err() {
+                return Ok(self.keys.clone());
+            }
             only.key.clone()?;
             if !public.iter().any(|other| other.is_same_key(only)) {
                 return Err(ImportError::PublicKeyMismatch.into());
@@ -160,6 +255,9 @@ impl Bundle {
             || self
                 .certificates_of(candidate.public())
                 .any(|certificate| is_named(certificate, alias))
+            || candidate
+                .leaf()
+                .is_some_and(|leaf| has_thumbprint(leaf, alias))
     }
 
     fn describe(&self, candidates: &[Candidate]) -> String {
@@ -170,11 +268,13 @@ impl Bundle {
                 .as_deref()
                 .or(certificate.and_then(|certificate| certificate.name.as_deref()));
             let thumbprint = certificate
-                .map(|leaf| leaf.certificate.thumbprint())
+                .map(|leaf| &leaf.certificate)
+                .or(candidate.leaf())
+                .map(Certificate::thumbprint)
                 .or(candidate.public().map(|key| base64::url(key.thumbprint())));
             format!(
                 "{} ({})",
-                name.map_or("unnamed".to_owned(), quoted),
+                name.map_or("unnamed".to_owned(), in_quotes),
                 thumbprint.unwrap_or("no thumbprint".to_owned())
             )
         };
@@ -200,6 +300,11 @@ impl Candidate {
         self.key.as_ref().ok()?.material.public()
     }
 
+    /// Only an entry of a set has its certificate with it.
+    fn leaf(&self) -> Option<&Certificate> {
+        self.key.as_ref().ok()?.chain.first()
+    }
+
     fn is_public(&self) -> bool {
         self.key
             .as_ref()
@@ -214,15 +319,25 @@ impl Candidate {
     }
 }
 
-/// By friendly name, or by thumbprint with or without the colons and spaces that tools print.
+/// A name in a file is no key that was pasted in the wrong place, however much it looks like one.
+fn in_quotes(name: &str) -> String {
+    let shown: String = name.chars().take(LONGEST_NAME_SHOWN).collect();
+    format!("'{}'", shown.escape_debug())
+}
+
+/// By friendly name, or by thumbprint.
 fn is_named(leaf: &ParsedCertificate, alias: &str) -> bool {
-    let digits: String = alias.chars().filter(char::is_ascii_alphanumeric).collect();
     leaf.name
         .as_deref()
         .is_some_and(|name| same_name(name, alias))
-        || hex::decode(digits).is_ok_and(|digest| {
-            digest == leaf.certificate.sha1() || digest == leaf.certificate.sha256()
-        })
+        || has_thumbprint(&leaf.certificate, alias)
+}
+
+/// With or without the colons and spaces that tools print.
+fn has_thumbprint(certificate: &Certificate, alias: &str) -> bool {
+    let digits: String = alias.chars().filter(char::is_ascii_alphanumeric).collect();
+    hex::decode(digits)
+        .is_ok_and(|digest| digest == certificate.sha1() || digest == certificate.sha256())
 }
 
 /// keytool stores aliases in lower case, whatever was typed.

@@ -17,6 +17,13 @@ pub enum ImportError {
     Truncated,
     #[error("the file is damaged: {0} cannot be read; copy or export it again")]
     Damaged(&'static str),
+    #[error("the file is damaged: bytes are left over after its key; copy or export it again")]
+    LeftOver,
+    #[error(
+        "this JWK is encrypted (a JWE), which is not supported; decrypt it first, or export the \
+         key as PKCS#12 or PEM, which may have a password"
+    )]
+    EncryptedJwk,
     #[error(
         "the file holds no private key, public key or certificate; export it again with one, or \
          add a secret with uploadSecret"
@@ -99,7 +106,7 @@ impl From<ImportError> for Error {
                 Code::InvalidKey
             }
             NotACertificate | CertificateMismatch | PublicKeyMismatch => Code::InvalidKey,
-            NoCertificate => Code::InvalidKey,
+            NoCertificate | LeftOver => Code::InvalidKey,
             NoPrivateKey => Code::NoPrivateKey,
             NeedsNoPassword | PasswordMissing | WrongPassword | SeparateKeyPassword => {
                 Code::WrongPassword
@@ -109,6 +116,7 @@ impl From<ImportError> for Error {
             UnsupportedCurve(_)
             | UnsupportedKeyType(_)
             | UnsupportedProtection(_)
+            | EncryptedJwk
             | JavaKeystore
             | OpenSsh => Code::UnsupportedKey,
             TooManyIterations(_) | TooManyEntries(_) => Code::LimitExceeded,

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use serde_json::Value;
 use zeroize::Zeroizing;
 
-use super::NewKey;
 use super::bundle::Bundle;
 use super::error::ImportError;
+use super::{NewKey, Purpose, Wishes};
 use crate::crypto::{
     Curve, KeyPair, KeyType, Material, PublicKey, Secret, Use, without_leading_zeros,
 };
@@ -19,7 +19,7 @@ use crate::named::Named;
 type Bytes = Zeroizing<Vec<u8>>;
 
 /// The first byte of a point that is written as x and y (SEC 1, 2.3.3).
-const UNCOMPRESSED_POINT: u8 = 4;
+pub(super) const UNCOMPRESSED_POINT: u8 = 4;
 
 /// Every member that a JWK may have. Those not read follow from others, or say nothing that is
 /// kept.
@@ -32,67 +32,83 @@ pub const MEMBERS: [&str; 24] = [
 
 /// Reads one JWK, and leaves the members that it has no use for.
 pub fn read(members: &mut Members) -> Result<NewKey> {
-    let mut bundle = Bundle::default();
-    add(members, &mut bundle)?;
-    bundle.choose(None)
+    let key = read_entry(
+        members,
+        Purpose::OneKey(Wishes::default()),
+        Bundle::default(),
+    )?;
+    Ok(key.with_certificate_dates())
 }
 
-/// Reads a JWK or a set of them.
-pub(super) fn read_all(value: Value, bundle: &mut Bundle) -> Result<()> {
-    let mut members = Members::new(value)?;
-    match members.take::<Vec<Value>>("keys")? {
-        Some(keys) => {
-            for key in keys {
-                add(&mut Members::new(key)?, bundle)?;
-            }
-            Ok(())
+/// Like `read`, without the dates of its certificate. `bundle` is empty.
+pub(super) fn read_entry(
+    members: &mut Members,
+    purpose: Purpose<'_>,
+    mut bundle: Bundle,
+) -> Result<NewKey> {
+    let wishes = match purpose {
+        Purpose::OneKey(wishes) => wishes,
+        // A copy of another keyset lists its revoked keys too.
+        Purpose::EveryKey if members.peek_text("status") == Some("disabled") => {
+            return Err(Error::invalid("it is disabled"));
         }
-        None => add(&mut members, bundle),
-    }
-}
-
-fn add(members: &mut Members, bundle: &mut Bundle) -> Result<()> {
-    for certificate in members.take::<Vec<Value>>("x5c")?.unwrap_or_default() {
+        Purpose::EveryKey => Wishes::default(),
+    };
+    let certificates: Vec<Value> = members.take("x5c")?.unwrap_or_default();
+    for certificate in &certificates {
         let der = certificate
             .as_str()
             .and_then(base64::decode_any)
             .ok_or_else(|| invalid("'x5c' must hold base64 strings"))?;
         bundle.add_certificate(None, &der)?;
     }
-    let kid = members.take::<String>("kid")?.filter(|kid| !kid.is_empty());
-    bundle.add_key(kid.clone(), || {
-        Ok(NewKey {
-            kid,
-            usage: members.take("use")?.or(use_of_operations(members)?),
-            alg: members.take("alg")?,
-            nbf: members.take_date("nbf")?,
-            exp: members.take_date("exp")?,
-            ..NewKey::bare(Arc::new(material(members)?))
-        })
+    let has_numbers = ["n", "x", "k", "d"]
+        .iter()
+        .any(|name| members.peek_text(name).is_some());
+    if has_numbers || certificates.is_empty() {
+        let material = Arc::new(material(members)?);
+        bundle.add_key(None, || Ok(NewKey::bare(material)))?;
+    }
+    let implies_use = wishes.usage.is_some() || wishes.alg.is_some();
+    Ok(NewKey {
+        kid: members.take::<String>("kid")?.filter(|kid| !kid.is_empty()),
+        usage: unless_replaced(members.take("use"), implies_use)?.or(use_of_operations(members)?),
+        alg: unless_replaced(members.take("alg"), wishes.alg.is_some())?,
+        nbf: members.take_date("nbf")?,
+        exp: members.take_date("exp")?,
+        ..bundle.only_key()?
     })
 }
 
-/// WebCrypto writes `key_ops` and no `use`.
+/// A value that we do not know does no harm if the request gives another.
+fn unless_replaced<T>(read: Result<Option<T>>, is_replaced: bool) -> Result<Option<T>> {
+    match read {
+        Err(_) if is_replaced => Ok(None),
+        read => read,
+    }
+}
+
+/// WebCrypto writes `key_ops` and no `use`. Key Vault allows every operation unless told otherwise,
+/// and its command line writes `keyOps`.
 fn use_of_operations(members: &mut Members) -> Result<Option<Use>> {
-    Ok(members
-        .take::<Vec<Value>>("key_ops")?
-        .unwrap_or_default()
-        .iter()
-        .find_map(|operation| match operation.as_str()? {
-            "sign" | "verify" => Some(Use::Sig),
-            "encrypt" | "decrypt" | "wrapKey" | "unwrapKey" => Some(Use::Enc),
-            _ => None,
-        }))
+    let operations: Option<Vec<Value>> = members.take("key_ops")?.or(members.take("keyOps")?);
+    let use_of = |operation: &Value| match operation.as_str()? {
+        "sign" | "verify" => Some(Use::Sig),
+        "encrypt" | "decrypt" | "wrapKey" | "unwrapKey" => Some(Use::Enc),
+        _ => None,
+    };
+    let mut uses = operations.iter().flatten().filter_map(use_of);
+    let first = uses.next();
+    Ok(first.filter(|first| uses.all(|other| other == *first)))
 }
 
 fn material(members: &mut Members) -> Result<Material> {
     let key_type = required_word(members, "kty")?;
-    match KeyType::parse(&key_type)
+    // Key Vault says in the type where it keeps the private half.
+    match KeyType::parse(key_type.trim_end_matches("-HSM"))
         .ok_or_else(|| ImportError::UnsupportedKeyType(quoted(&key_type)))?
     {
-        KeyType::Oct => Ok(Material::Secret(Secret::new(
-            required(members, "k")?.to_vec(),
-        )?)),
+        KeyType::Oct => secret(members),
         KeyType::Rsa => rsa(members),
         key_type @ (KeyType::Ec | KeyType::Okp) => {
             let name = required_word(members, "crv")?;
@@ -103,6 +119,18 @@ fn material(members: &mut Members) -> Result<Material> {
             )
         }
     }
+}
+
+fn secret(members: &mut Members) -> Result<Material> {
+    if members
+        .peek_text("k")
+        .is_some_and(|text| base64::decode_any(text).map(Zeroizing::new).is_none())
+    {
+        return Err(invalid(
+            "'k' is not base64url; to send a secret as plain text, use uploadSecret",
+        ));
+    }
+    Secret::new(required(members, "k")?.to_vec()).map(Material::Secret)
 }
 
 fn rsa(members: &mut Members) -> Result<Material> {

@@ -6,13 +6,14 @@ use super::NewKey;
 use super::asn1::Node;
 use super::error::ImportError;
 use super::oid;
-use crate::crypto::{Curve, KeyPair, Material, PublicKey};
+use crate::crypto::{Algorithm, Curve, KeyPair, Material, PublicKey};
 use crate::error::{Error, Result};
 
 /// A PrivateKeyInfo (RFC 5208).
 pub fn pkcs8(info: &Node<'_>) -> Result<NewKey> {
     let [_version, algorithm, key] = info.fields()?;
     let (oid, parameters) = algorithm.algorithm()?;
+    let pss_alg = pss_alg(&oid, parameters.as_ref());
     let key = match oid.as_str() {
         oid::RSA | oid::RSA_PSS => KeyPair::from_pkcs1(Node::first(&key.octets()?)?.encoded),
         oid::EC => on_curve(parameters, |curve| {
@@ -22,7 +23,7 @@ pub fn pkcs8(info: &Node<'_>) -> Result<NewKey> {
         _ => Err(unsupported_key_type(oid.clone())),
     };
     Ok(NewKey {
-        prefers_pss: oid == oid::RSA_PSS,
+        pss_alg,
         ..pair(key?)
     })
 }
@@ -31,6 +32,7 @@ pub fn pkcs8(info: &Node<'_>) -> Result<NewKey> {
 pub fn public_key_info(info: &Node<'_>) -> Result<NewKey> {
     let [algorithm, bits] = info.fields()?;
     let (oid, parameters) = algorithm.algorithm()?;
+    let pss_alg = pss_alg(&oid, parameters.as_ref());
     let bytes = bits.content().get(1..).unwrap_or_default();
     let key = match oid.as_str() {
         oid::RSA | oid::RSA_PSS => rsa_public(&Node::first(bytes)?),
@@ -39,7 +41,7 @@ pub fn public_key_info(info: &Node<'_>) -> Result<NewKey> {
         _ => Err(unsupported_key_type(oid.clone())),
     };
     Ok(NewKey {
-        prefers_pss: oid == oid::RSA_PSS,
+        pss_alg,
         ..public(key?)
     })
 }
@@ -60,6 +62,23 @@ pub fn sec1(key: &Node<'_>, parameters: Option<Node<'_>>) -> Result<NewKey> {
         KeyPair::from_curve_der(curve, key.encoded)
     })
     .map(pair)
+}
+
+/// The parameters of an RSA-PSS key may bind it to a hash (RFC 4055, 3.1).
+fn pss_alg(key_type: &str, parameters: Option<&Node<'_>>) -> Option<Algorithm> {
+    if key_type != oid::RSA_PSS {
+        return None;
+    }
+    let hash = || {
+        let fields = parameters?.children().ok()?;
+        let tagged = fields.iter().find(|field| field.is_tagged(0))?;
+        Some(tagged.inner().ok()?.algorithm().ok()?.0)
+    };
+    Some(match hash().as_deref() {
+        Some(oid::SHA384) => Algorithm::Ps384,
+        Some(oid::SHA512) => Algorithm::Ps512,
+        _ => Algorithm::Ps256,
+    })
 }
 
 fn rsa_public(key: &Node<'_>) -> Result<PublicKey> {

@@ -1,13 +1,17 @@
-//! PEM blocks, wherever they stand in a text and however their lines were broken.
+//! PEM blocks, wherever they stand in a text and however their lines were broken or escaped.
+//!
+//! An Ed25519 key is any 32 bytes, so a character too many in its block would make another key.
+//! Whatever can be noticed of such damage is refused.
 
 use zeroize::Zeroizing;
 
 use super::bundle::Bundle;
-use super::der;
+use super::der::{self, AfterAKey};
 use super::error::ImportError;
 use super::password::Password;
 use super::pbe::Encrypted;
 use crate::encoding::base64;
+use crate::encoding::json::unescape_loosely;
 use crate::error::Result;
 
 const BEGIN: &str = "-----BEGIN";
@@ -16,30 +20,43 @@ const DASHES: &str = "-----";
 
 /// Whether a PEM block begins anywhere in `text`.
 pub fn is_present(text: &str) -> bool {
-    text.contains(BEGIN)
+    unescape_loosely(text).contains(BEGIN)
 }
 
 /// Adds the keys and certificates of every block to `bundle`.
 pub fn read(text: &str, password: &mut Password, bundle: &mut Bundle) -> Result<()> {
-    let text = with_real_line_breaks(text);
+    let text = unescape_loosely(text);
+    // Passing over the leaf of a chain would give its issuer's key.
+    if text.matches(END).count() > text.matches(BEGIN).count() {
+        return Err(ImportError::Damaged("the first line of a PEM block").into());
+    }
     for block in text.split(BEGIN).skip(1) {
         let (label, rest) = block.split_once(DASHES).ok_or(ImportError::Truncated)?;
-        let (body, _) = rest.split_once(END).ok_or(ImportError::Truncated)?;
+        let (body, after) = rest.split_once(END).ok_or(ImportError::Truncated)?;
+        let end_label = after.split_once(DASHES).map_or(after, |(label, _)| label);
         if label.contains("SSH") {
             return Err(ImportError::OpenSsh.into());
         }
         if label.contains("PGP") {
             return Err(ImportError::UnsupportedKeyType("PGP".into()).into());
         }
-        // Curve parameters, signing requests and revocation lists often stand beside a key.
-        if ["KEY", "CERTIFICATE", "PKCS7", "PKCS12"]
-            .iter()
-            .any(|kind| label.trim().ends_with(kind))
-        {
-            der::read(&decode(body, password)?, password, bundle)?;
+        if may_hold_a_key(label) || may_hold_a_key(end_label) {
+            der::read(
+                &decode(body, password)?,
+                AfterAKey::Nothing,
+                password,
+                bundle,
+            )?;
         }
     }
     Ok(())
+}
+
+/// Curve parameters, signing requests and revocation lists often stand beside a key.
+fn may_hold_a_key(label: &str) -> bool {
+    ["KEY", "CERTIFICATE", "PKCS7", "PKCS12"]
+        .iter()
+        .any(|kind| label.trim().ends_with(kind))
 }
 
 fn decode(body: &str, password: &Password) -> Result<Zeroizing<Vec<u8>>> {
@@ -51,27 +68,12 @@ fn decode(body: &str, password: &Password) -> Result<Zeroizing<Vec<u8>>> {
             .ok_or(ImportError::Truncated)?,
         None => (None, body),
     };
-    let bytes = Zeroizing::new(
-        base64::decode_any(encoded).ok_or(ImportError::Damaged("the base64 of a PEM block"))?,
-    );
+    // A dash too many beside the frame does no harm. PEM has no use for base64url's alphabet.
+    let encoded = encoded.trim_matches('-');
+    let bytes = base64::decode_any(encoded).filter(|_| !encoded.contains(['-', '_']));
+    let bytes = Zeroizing::new(bytes.ok_or(ImportError::Damaged("the base64 of a PEM block"))?);
     match dek_info {
         Some(dek_info) => Ok(Encrypted::traditional(dek_info, bytes)?.decrypt(password)?),
         None => Ok(bytes),
     }
-}
-
-/// Turns `\n` and `\r`, as an environment variable or JSON holds them, into line breaks.
-/// PEM has no backslash of its own, so any number of them is one escape.
-fn with_real_line_breaks(text: &str) -> Zeroizing<String> {
-    let mut unescaped = Zeroizing::new(String::with_capacity(text.len()));
-    let mut after_backslash = false;
-    for c in text.chars() {
-        match c {
-            '\\' => {}
-            'n' | 'r' | 't' if after_backslash => unescaped.push('\n'),
-            _ => unescaped.push(c),
-        }
-        after_backslash = c == '\\';
-    }
-    unescaped
 }

@@ -23,7 +23,7 @@ fn fixture(name: &str) -> Vec<u8> {
 }
 
 fn read_file(file: &[u8], password: &str) -> Result<NewKey> {
-    read(base64::standard(file).into(), password, None)
+    read(base64::standard(file).into(), password, Wishes::default())
 }
 
 /// Rewrites DER as BER. Each choice makes one value's length indefinite, or cuts one string in two.
@@ -155,7 +155,7 @@ proptest! {
         let text: String = order.iter().map(|index| format!("{between}\n-----BEGIN{}", blocks[*index]).replace('\n', line_end)).collect();
         let marked = format!("\u{feff}{text}");
         let found = match encoding {
-            0 => read(text.into(), "", None),
+            0 => read(text.into(), "", Wishes::default()),
             1 => read_file(marked.as_bytes(), ""),
             2 => read_file(
                 &marked.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>(),
@@ -167,7 +167,7 @@ proptest! {
             ),
             _ => read_file(&encoding_rs::WINDOWS_1252.encode(&text).0, ""),
         };
-        assert_same(found, &read(clean.into(), "", None).unwrap());
+        assert_same(found, &read(clean.into(), "", Wishes::default()).unwrap());
     }
 
     #[test]
@@ -250,7 +250,12 @@ fn endless_nesting_is_refused_without_exhausting_the_stack() {
 
 #[test]
 fn debug_output_shows_no_private_material() {
-    let secret = read(serde_json::json!({ "kty": "oct", "k": "AQIDBA" }), "", None).unwrap();
+    let secret = read(
+        serde_json::json!({ "kty": "oct", "k": "AQIDBA" }),
+        "",
+        Wishes::default(),
+    )
+    .unwrap();
     assert_eq!(format!("{:?}", secret.material), "Secret(Secret(..))");
     assert_eq!(
         format!(
@@ -283,5 +288,93 @@ fn a_certificate_that_quotes_pem_is_still_der() {
     assert_eq!(
         read_file(&certificate, "").unwrap().material,
         intact.material
+    );
+}
+
+/// Ed25519 keys, which have nothing in them to check, and a chain, whose issuer is another key.
+const FRAGILE: [&str; 4] = [
+    "ed25519.pem",
+    "public-ed25519.der",
+    "sec1-no-public.pem",
+    "certificates.pem",
+];
+
+fn as_pem(name: &str) -> String {
+    String::from_utf8(fixture(name)).unwrap_or_else(|der| {
+        let body = base64::standard(der.as_bytes());
+        format!("-----BEGIN PUBLIC KEY-----\n{body}\n-----END PUBLIC KEY-----\n")
+    })
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 3000,
+        rng_seed: RngSeed::Fixed(7468),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    /// One base64 character in the place of another is the damage that the format cannot tell.
+    #[test]
+    fn no_damage_to_a_pem_gives_another_key(
+        name in select(&FRAGILE[..]),
+        at: Index,
+        (removed, inserted) in prop_oneof![
+            (Just(0_usize), "[A-Za-z0-9+/]{1,8}|[ -~]{1,4}|%2B|&#43;|\\\\(x2B|u002B|u00|b)|=0A|é"),
+            (1..70_usize, "[ -*,.:-@_`{-~-]?"),
+        ],
+    ) {
+        let mut text = as_pem(name);
+        let intact = read_file(text.as_bytes(), "").unwrap();
+        let start = at.index(text.len());
+        text.replace_range(start..text.len().min(start + removed), &inserted);
+        match read_file(text.as_bytes(), "") {
+            Ok(found) => prop_assert_eq!(found.material, intact.material, "{}", text),
+            Err(error) => prop_assert_eq!(error.code.name_and_status().1, 400),
+        }
+    }
+
+    #[test]
+    fn any_escapes_in_json_give_the_same_key(
+        name in select(&FRAGILE[..]),
+        choices in prop::collection::vec(0..8, 1..40),
+        frame in select(&[
+            "{\"key\": \"@\"}",
+            "\"@\"",
+            "KEY=@",
+            "{\"a\": [{\"b\": \"@\"}], broken",
+        ][..]),
+        is_escaped_twice: bool,
+    ) {
+        let pem = as_pem(name);
+        let escape = |(character, choice): (char, &i32)| match (character, choice) {
+            (_, 0) => format!("\\u{:04X}", u32::from(character)),
+            (_, 1) => format!("\\u{:04x}", u32::from(character)),
+            ('\n', _) => "\\n".to_owned(),
+            ('/', 2..5) => "\\/".to_owned(),
+            _ => character.to_string(),
+        };
+        let mut escaped: String = pem.chars().zip(choices.iter().cycle()).map(escape).collect();
+        if is_escaped_twice {
+            escaped = escaped.replace('\\', "\\\\");
+        }
+        let text = frame.replace('@', &escaped);
+        assert_same(read_file(text.as_bytes(), ""), &read_file(pem.as_bytes(), "").unwrap());
+    }
+}
+
+#[test]
+fn only_padding_may_follow_a_key_file() {
+    let key = fixture("ed25519.der");
+    for (rest, opens) in [(&b"\0\0\0"[..], true), (b"\r\n", true), (b"x", false)] {
+        assert_eq!(read_file(&[&key, rest].concat(), "").is_ok(), opens);
+    }
+    let with_trust_settings = [fixture("certificate.cer"), vec![0x30, 0]].concat();
+    let body = base64::standard(with_trust_settings);
+    let pem =
+        format!("-----BEGIN TRUSTED CERTIFICATE-----\n{body}\n-----END TRUSTED CERTIFICATE-----");
+    assert_same(
+        read_file(pem.as_bytes(), ""),
+        &read_file(&fixture("certificate.cer"), "").unwrap(),
     );
 }

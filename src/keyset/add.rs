@@ -6,7 +6,7 @@ use crate::clock::Timestamp;
 use crate::crypto::{Algorithm, KeySpec, Kind, Use, random};
 use crate::encoding::base64;
 use crate::error::{Code, Error, Result, grouped};
-use crate::import::NewKey;
+use crate::import::{NewKey, SetEntry};
 use crate::warning::WarningCode;
 
 /// In characters.
@@ -16,7 +16,19 @@ const MAX_KEYS: usize = 1000;
 impl Edit<'_> {
     /// Adds a key, or finds that it is already there. Gives its `kid`.
     pub fn add(&mut self, new: NewKey, origin: Origin) -> Result<String> {
-        let key = self.complete(&new, origin)?;
+        let kid = self.add_unless_stored(&new, origin)?;
+        let is_assumed =
+            new.alg.or(new.pss_alg).is_none() && self.keyset.key(&kid)?.alg == Algorithm::Rs256;
+        if is_assumed && new.material.kind() == Kind::PublicKeys {
+            let message = format!("'{kid}' came without an 'alg', so it verifies RS256 alone");
+            self.warnings
+                .push(WarningCode::AlgorithmAssumed.because(message));
+        }
+        Ok(kid)
+    }
+
+    fn add_unless_stored(&mut self, new: &NewKey, origin: Origin) -> Result<String> {
+        let key = self.complete(new, origin)?;
         if let Some(stored) = self.already_stored(&key, new.kid.is_some())? {
             let kid = stored.kid.clone();
             if (stored.nbf, stored.exp, stored.alg) != (key.nbf, key.exp, key.alg) {
@@ -36,6 +48,62 @@ impl Edit<'_> {
         self.added.push(kid.clone());
         self.keyset.keys.push(key);
         Ok(kid)
+    }
+
+    /// Adds every public key of a set that is for `usage`, and warns of each other entry. Gives the
+    /// `kid`s of those that it added, or found to be there already.
+    pub fn add_public_keys(
+        &mut self,
+        entries: &[SetEntry],
+        usage: Option<Use>,
+    ) -> Result<Vec<String>> {
+        let usage = usage.or(self.keyset.usage()).unwrap_or(Use::Sig);
+        self.check_fits(usage, Kind::PublicKeys)?;
+        let mut kids = Vec::new();
+        let mut skipped = Vec::new();
+        for entry in entries {
+            match self.add_public_key(entry, usage) {
+                Ok(kid) if kids.contains(&kid) => {
+                    skipped.push(format!("{}: it is a repeat", entry.label))
+                }
+                Ok(kid) => kids.push(kid),
+                Err(error) => skipped.push(format!("{}: {}", entry.label, error.message)),
+            }
+        }
+        if kids.is_empty() {
+            let example = skipped.first().map_or("it is empty", String::as_str);
+            return Err(Code::InvalidKey.because(format!(
+                "the set holds no public key for '{usage}' that can be added; {example}"
+            )));
+        }
+        for cause in skipped {
+            self.warnings
+                .push(WarningCode::SkippedKey.because(format!("skipped {cause}")));
+        }
+        Ok(kids)
+    }
+
+    fn add_public_key(&mut self, entry: &SetEntry, usage: Use) -> Result<String> {
+        let new = entry.key.clone()?;
+        if new.material.kind() != Kind::PublicKeys {
+            return Err(Error::invalid(
+                "it is a private key or a secret; add it with importKey",
+            ));
+        }
+        if let Some(its_use) = new
+            .usage
+            .or(new.alg.map(Algorithm::usage))
+            .filter(|its| *its != usage)
+        {
+            return Err(Error::invalid(format!("its use is '{its_use}'")));
+        }
+        self.add(
+            NewKey {
+                usage: Some(usage),
+                ..new
+            },
+            Origin::Uploaded,
+        )
     }
 
     /// The type of key to generate when a caller does not say.
@@ -79,7 +147,9 @@ impl Edit<'_> {
         }
         if let Some(held) = self.keyset.kind().filter(|held| *held != kind) {
             return Err(Code::MixedKind.because(format!(
-                "the keyset holds {held}; put {kind} in another keyset"
+                "the keyset holds {}; put {} in another keyset",
+                held.in_words(),
+                kind.in_words()
             )));
         }
         Ok(())
@@ -93,11 +163,9 @@ impl Edit<'_> {
             .or(new.alg.map(Algorithm::usage))
             .or(self.keyset.usage())
             .unwrap_or(Use::Sig);
-        let wanted = new
-            .alg
-            .or((new.prefers_pss && usage == Use::Sig).then_some(Algorithm::Ps256));
+        let wanted = new.alg.or(new.pss_alg.filter(|_| usage == Use::Sig));
         Ok(Key {
-            kid: kid_of(new)?,
+            kid: self.kid_of(new)?,
             alg: Algorithm::choose(wanted, usage, new.material.key_type(), new.material.curve())?,
             status: Status::Enabled,
             origin,
@@ -114,6 +182,21 @@ impl Edit<'_> {
             material: new.material.clone(),
             chain: new.chain.clone(),
         })
+    }
+
+    fn kid_of(&self, new: &NewKey) -> Result<String> {
+        if let Some(kid) = &new.kid {
+            return check_kid(kid).map(|()| kid.clone());
+        }
+        let own = default_kid(new);
+        let is_stored_under_it = self
+            .keyset
+            .key(&own)
+            .is_ok_and(|stored| stored.material == new.material);
+        match &new.suggested_kid {
+            Some(kid) if !is_stored_under_it && check_kid(kid).is_ok() => Ok(kid.clone()),
+            _ => Ok(own),
+        }
     }
 
     fn already_stored(&self, key: &Key, kid_was_given: bool) -> Result<Option<&Key>> {
@@ -148,19 +231,21 @@ impl Edit<'_> {
     }
 }
 
-fn kid_of(new: &NewKey) -> Result<String> {
-    match (&new.kid, new.chain.first(), new.material.public()) {
-        (Some(kid), ..) if is_valid_kid(kid) => Ok(kid.clone()),
-        (Some(_), ..) => Err(Error::invalid(format!(
-            "'kid' must be 1 to {LONGEST_KID} printable ASCII characters"
-        ))),
-        (None, Some(leaf), _) => Ok(leaf.thumbprint()),
-        (None, None, Some(public)) => Ok(base64::url(public.thumbprint())),
+fn default_kid(new: &NewKey) -> String {
+    match (new.chain.first(), new.material.public()) {
+        (Some(leaf), _) => leaf.thumbprint(),
+        (None, Some(public)) => base64::url(public.thumbprint()),
         // A kid is public, and a digest would let anyone test guesses of the secret.
-        (None, None, None) => Ok(random::id()),
+        (None, None) => random::id(),
     }
 }
 
-fn is_valid_kid(kid: &str) -> bool {
-    (1..=LONGEST_KID).contains(&kid.len()) && kid.bytes().all(|byte| matches!(byte, b' '..=b'~'))
+fn check_kid(kid: &str) -> Result<()> {
+    let is_printable = kid.bytes().all(|byte| matches!(byte, b' '..=b'~'));
+    if is_printable && (1..=LONGEST_KID).contains(&kid.len()) {
+        return Ok(());
+    }
+    Err(Error::invalid(format!(
+        "'kid' must be 1 to {LONGEST_KID} printable ASCII characters"
+    )))
 }

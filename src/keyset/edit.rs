@@ -13,6 +13,8 @@ pub struct Edit<'a> {
     pub(super) keyset: Keyset,
     pub(super) before: &'a Keyset,
     pub(super) now: Timestamp,
+    /// The latest that the time may really be.
+    pub(super) latest_now: Timestamp,
     pub(super) supply: &'a mut KeySupply,
     /// The keys that the caller added, by `kid`.
     pub(super) added: Vec<String>,
@@ -74,6 +76,7 @@ impl Keyset {
             keyset: before.clone(),
             before,
             now: before.present(now),
+            latest_now: before.present(now),
             supply,
             added: Vec::new(),
             warnings: Vec::new(),
@@ -110,6 +113,11 @@ impl Keyset {
 }
 
 impl Edit<'_> {
+    /// Says that another clock shows this later time. Tokens may have been signed by that one.
+    pub fn allow_for_a_clock_at(&mut self, time: Timestamp) {
+        self.latest_now = self.latest_now.max(time);
+    }
+
     /// Changes a key's dates, its status, or both.
     pub fn change_key(&mut self, kid: &str, change: KeyChange) -> Result<()> {
         let stored = self.keyset.key(kid)?;
@@ -124,13 +132,19 @@ impl Edit<'_> {
         Ok(())
     }
 
-    fn set_dates(
+    /// Keeps a note of when the key was last active, which its new dates will not tell.
+    pub(super) fn set_dates(
         &mut self,
         kid: &str,
         nbf: Option<Timestamp>,
         exp: Option<Timestamp>,
     ) -> Result<()> {
         check_dates(nbf, exp)?;
+        let last_use = self
+            .before
+            .key(kid)
+            .ok()
+            .and_then(|key| self.before.last_use_of(key, self.now));
         // Dates set by hand stand: rotation does not go back over them.
         self.keyset.history.replaced_at.remove(kid);
         let lifetime = self.keyset.settings.max_token_lifetime;
@@ -138,6 +152,9 @@ impl Edit<'_> {
             key.nbf_by_admin |= key.by_rotation && key.nbf != nbf;
             key.nbf = nbf;
             key.exp = exp;
+            if let Some(at) = last_use {
+                key.note_use(at);
+            }
             if !key.is_expired_at(self.now) {
                 key.allow_lifetime(lifetime, self.now);
             }

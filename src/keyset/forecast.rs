@@ -2,13 +2,40 @@
 
 use super::{Edit, Key, Keyset, Span};
 use crate::clock::{DAY, HOUR, Timestamp};
+use crate::crypto::{Algorithm, Kind, Use};
 use crate::encoding::date::display;
-use crate::warning::{Warning, WarningCode};
+use crate::warning::{Severity, Warning, WarningCode};
 
 /// Some verifiers keep a JWKS for a day, so a key should be published that long before it signs.
 pub(super) const NOTICE: i64 = DAY;
 
+/// A gap that is further ahead than this needs no action yet.
+const GAP_IS_NEAR: i64 = 30 * DAY;
+
 const MAX_SHORT_NOTICES: usize = 10;
+
+/// Another algorithm than the one that signed last, and how far it has come.
+#[derive(PartialEq)]
+pub(super) enum ComingAlgorithm {
+    Active(Algorithm),
+    Published(Algorithm),
+    InThePolicy(Algorithm),
+}
+
+impl ComingAlgorithm {
+    /// `current` is the algorithm that verifiers know.
+    pub fn warning(&self, current: Algorithm) -> Warning {
+        let (alg, when, remedy) = match self {
+            Self::Active(alg) => (alg, "now", "unless they started since it was published"),
+            Self::Published(alg) => (alg, "by its dates", "before then"),
+            Self::InThePolicy(alg) => (alg, "by the policy", "once it is published"),
+        };
+        WarningCode::AlgorithmChange.because(format!(
+            "a key for {alg} takes over from {current} {when}; go-oidc and Spring fix their \
+             algorithms when they start, so restart such verifiers {remedy}"
+        ))
+    }
+}
 
 impl Keyset {
     /// When the keyset will first be without an active key. `None` means never, as things stand.
@@ -23,7 +50,7 @@ impl Keyset {
             .map(|span| span.from)
     }
 
-    /// What `status` warns of: a gap now or ahead, a fallback in use, and sudden takeovers.
+    /// What `status` warns of: the state of the active key, gaps, and takeovers.
     pub fn forecast(&self, now: Timestamp) -> Vec<Warning> {
         let now = self.present(now);
         let timeline = self.timeline(now);
@@ -49,13 +76,61 @@ impl Keyset {
                 "no key is active from {}; add one before then, or set 'rotation'",
                 display(gap.from)
             );
-            warnings.push(WarningCode::GapAhead.because(message));
+            let severity = if gap.from - now <= GAP_IS_NEAR {
+                Severity::Warning
+            } else {
+                Severity::Info
+            };
+            warnings.push(
+                WarningCode::GapAhead
+                    .because(message)
+                    .with_severity(severity),
+            );
         }
         let sudden = timeline
             .windows(2)
             .filter_map(|pair| self.sudden_takeover(pair[0].key, pair[1]));
         warnings.extend(sudden.take(MAX_SHORT_NOTICES));
+        if let Some(signer) = self.last_signer(now)
+            && let Some(coming) = self.other_algorithms(signer.alg, now).first()
+        {
+            warnings.push(coming.warning(signer.alg));
+        }
+        warnings.extend(self.cannot_sign(now));
         warnings
+    }
+
+    /// Warns if the active key is meant for signing, and is unfit for it.
+    pub fn cannot_sign(&self, now: Timestamp) -> Option<Warning> {
+        let active = self
+            .active_now(now)
+            .ok()
+            .filter(|key| key.usage() == Use::Sig)?;
+        let cause = active.check_can_sign().err()?.message;
+        Some(WarningCode::CannotSign.because(format!("'{}' cannot sign: {cause}", active.kid)))
+    }
+
+    /// The algorithms besides `current` that sign now or will, the soonest first.
+    pub(super) fn other_algorithms(
+        &self,
+        current: Algorithm,
+        now: Timestamp,
+    ) -> Vec<ComingAlgorithm> {
+        let mut coming = Vec::new();
+        for (index, span) in self.timeline(self.present(now)).iter().enumerate() {
+            match span.key.map(|key| key.alg).filter(|alg| *alg != current) {
+                Some(alg) if index == 0 => coming.push(ComingAlgorithm::Active(alg)),
+                Some(alg) => coming.push(ComingAlgorithm::Published(alg)),
+                None => {}
+            }
+        }
+        let of_policy = self.settings.rotation.map(|policy| policy.spec.alg);
+        coming.extend(
+            of_policy
+                .filter(|alg| *alg != current)
+                .map(ComingAlgorithm::InThePolicy),
+        );
+        coming
     }
 
     /// Warns if the key of `span` replaces `outgoing` before verifiers can be sure to have it.
@@ -77,6 +152,15 @@ impl Edit<'_> {
             if let Err(weak) = key.material.check_strength(key.alg) {
                 let message = format!("'{}': {}", key.kid, weak.message);
                 self.warnings.push(WarningCode::WeakKey.because(message));
+            }
+            if !key.publishes_chain() {
+                self.warnings
+                    .push(WarningCode::CertificateNotPublished.because(format!(
+                        "the JWKS lists '{}' without its certificates, since Go cannot parse one \
+                         of them and would refuse every key; to publish them, have them issued \
+                         again",
+                        key.kid
+                    )));
             }
             self.warnings
                 .extend(self.warning_about_turn(key, &timeline));
@@ -100,6 +184,10 @@ impl Edit<'_> {
             }
             outgoing = span.key;
         }
+        // Public keys are there to verify, and that needs no turn.
+        if key.material.kind() == Kind::PublicKeys {
+            return None;
+        }
         Some(WarningCode::NeverActive.because(format!(
             "'{kid}' will never be active as things stand; give it a later 'nbf' than the other \
              keys"
@@ -109,8 +197,8 @@ impl Edit<'_> {
 
 pub(super) fn short_notice(key: &Key, takes_over: Timestamp) -> Warning {
     WarningCode::ShortNotice.because(format!(
-        "'{}' takes over at {}, less than {} hours after it was added; a verifier with a cached \
-         JWKS may refuse its first tokens",
+        "'{}' takes over at {}, less than {} hours after it was published; a verifier with a \
+         cached JWKS may refuse its first tokens",
         key.kid,
         display(takes_over),
         NOTICE / HOUR

@@ -6,6 +6,7 @@ use crate::clock::{MINUTE, Timestamp};
 use crate::crypto::{Algorithm, Certificate, KeySpec, Material, Use};
 use crate::encoding::date;
 use crate::error::{Error, Result};
+use crate::import;
 use crate::named::named_enum;
 
 /// How long a key outlives its last token, since the clocks of replicas and verifiers differ.
@@ -35,7 +36,8 @@ pub struct Key {
     pub exp: Option<Timestamp>,
     /// Rotation made the key, but an admin chose its `nbf`.
     pub nbf_by_admin: bool,
-    /// Set when a clock was mended. Rotation gives the key no `exp` before this.
+    /// Set when its dates stop telling when it was last active: they were changed or mended, or it
+    /// has none. Rotation gives the key no `exp` before this.
     pub may_have_signed_until: Option<Timestamp>,
     pub created_at: Timestamp,
     pub lifetimes: Lifetimes,
@@ -84,9 +86,32 @@ impl Key {
         Some(exp + trust_after_expiry(self.lifetimes.longest_until(exp)))
     }
 
+    /// The latest `exp` of a token that it signed at `at`.
+    pub(super) fn last_token_expiry(&self, at: Timestamp) -> Timestamp {
+        at + self.lifetimes.longest_until(at)
+    }
+
+    /// Refuses a signing key that has no private half, or is too short.
+    pub fn check_can_sign(&self) -> Result<()> {
+        self.material.require_private()?;
+        self.material.check_strength(self.alg)
+    }
+
+    /// Whether the JWKS has its certificates. One that Go cannot parse makes its verifiers refuse
+    /// every key of the set.
+    pub fn publishes_chain(&self) -> bool {
+        self.chain.iter().all(import::is_readable_by_go)
+    }
+
     /// Whether a signing key is still trusted, or an encryption key still unexpired.
     pub fn is_current_at(&self, at: Timestamp) -> bool {
         self.is_enabled() && self.trusted_until().or(self.exp).is_none_or(|end| at < end)
+    }
+
+    /// Records that it may have been used as late as `at`.
+    pub(super) fn note_use(&mut self, at: Timestamp) {
+        self.may_have_signed_until =
+            Some(self.may_have_signed_until.map_or(at, |noted| noted.max(at)));
     }
 
     /// Records that tokens may live for `lifetime` seconds from now on.

@@ -19,12 +19,11 @@
 
 use std::mem;
 
-use super::forecast::{NOTICE, short_notice};
-use super::{Edit, EditResult, Key, Keyset, Origin, RotationPolicy, Status};
+use super::forecast::NOTICE;
+use super::{Edit, EditResult, Key, Keyset, RotationPolicy};
 use crate::clock::Timestamp;
 use crate::crypto::Use;
 use crate::encoding::date;
-use crate::error::Error;
 
 const RETIRED_KEYS_KEPT: usize = 100;
 
@@ -95,45 +94,8 @@ impl Edit<'_> {
 
 /// Rule 1: a key is active.
 impl Edit<'_> {
-    /// Makes another key active now. With `from`, only if that key is still the active one.
-    pub fn rotate(&mut self, from: Option<&str>, revoke: bool) -> EditResult<()> {
-        let active = self.keyset.active_at(self.now);
-        let outgoing = match from {
-            Some(kid) => self.keyset.key(kid)?,
-            None => active.ok_or_else(|| self.keyset.no_active_key(self.now))?,
-        };
-        let is_still_active = active.is_some_and(|active| active.kid == outgoing.kid);
-        let outgoing = outgoing.clone();
-        if is_still_active {
-            self.replace_active_key(&outgoing)?;
-        }
-        if revoke {
-            self.keyset.set_status(&outgoing.kid, Status::Disabled)?;
-        }
-        Ok(())
-    }
-
-    fn replace_active_key(&mut self, outgoing: &Key) -> EditResult<()> {
-        let policy = self.keyset.settings.rotation;
-        let kid = match policy {
-            Some(policy) => self.promote_upcoming_key(policy)?,
-            None if outgoing.origin == Origin::Generated => {
-                self.add_by_rotation(outgoing.spec(), self.now)?
-            }
-            None => return Err(no_successor(outgoing).into()),
-        };
-        let incoming = self.keyset.key(&kid)?;
-        let is_newly_published =
-            self.keyset.publishes(incoming) && self.now - incoming.created_at < NOTICE;
-        if policy.is_none() || is_newly_published {
-            self.warnings.push(short_notice(incoming, self.now));
-        }
-        self.retire(&outgoing.kid, self.now);
-        Ok(())
-    }
-
     /// Makes the upcoming key active, or a new key if there is none. Gives its `kid`.
-    fn promote_upcoming_key(&mut self, policy: RotationPolicy) -> EditResult<String> {
+    pub(super) fn promote_upcoming_key(&mut self, policy: RotationPolicy) -> EditResult<String> {
         let Some(upcoming) = self.keyset.upcoming_at(self.now) else {
             return self.add_by_rotation(policy.spec, self.now);
         };
@@ -257,9 +219,25 @@ impl Edit<'_> {
                 .replaced_at
                 .insert(key.kid.clone(), self.now);
         }
+        self.note_keys_enabled_too_late();
         if let Some(active) = self.keyset.active_at(self.now) {
             let kid = active.kid.clone();
             self.keyset.history.replaced_at.remove(&kid);
+        }
+    }
+
+    /// An upcoming key that was disabled across its `nbf` has missed its turn.
+    fn note_keys_enabled_too_late(&mut self) {
+        for earlier in self.before.keys.iter().filter(|key| !key.is_enabled()) {
+            if let Ok(key) = self.keyset.key(&earlier.kid)
+                && key.is_enabled()
+                && key.by_rotation
+                && key.exp.is_none()
+                && let Some(nbf) = key.nbf.filter(|nbf| *nbf <= self.now)
+            {
+                let replaced_at = &mut self.keyset.history.replaced_at;
+                replaced_at.entry(earlier.kid.clone()).or_insert(nbf);
+            }
         }
     }
 
@@ -272,26 +250,39 @@ impl Edit<'_> {
     }
 
     /// `at` is the successor's `nbf`, or when the successor was added if that `nbf` was backdated.
-    fn retire(&mut self, kid: &str, at: Timestamp) {
+    pub(super) fn retire(&mut self, kid: &str, at: Timestamp) {
         let Some(key) = self.keyset.key_mut(kid) else {
             return;
         };
         // A fallback is there to come back, and a key whose `nbf` was moved ahead has its turn
         // still to come.
         if key.is_fallback() || key.starts_after(at) {
+            key.note_use(at);
             return;
         }
-        let last_signature = key.may_have_signed_until.map_or(at, |until| until.max(at));
+        let end_of_turn = if at == self.now { self.latest_now } else { at };
+        let last_signature = key
+            .may_have_signed_until
+            .map_or(end_of_turn, |until| until.max(end_of_turn));
         if !key.is_expired_at(last_signature) {
             key.exp = Some(last_signature);
+        }
+        // Such an `exp` alone would say that the key came expired, and never signed.
+        if key.is_expired_at(key.created_at) {
+            key.note_use(at);
         }
     }
 
     fn drop_oldest_retired_keys(&mut self) {
         let now = self.now;
-        // Data that was encrypted long ago may still need its key.
-        let is_retired =
-            |key: &Key| key.by_rotation && key.usage() == Use::Sig && !key.is_current_at(now);
+        // Data that was encrypted long ago may still need its key, and a disabled key is what
+        // keeps its material from being added again.
+        let is_retired = |key: &Key| {
+            key.by_rotation
+                && key.usage() == Use::Sig
+                && key.is_enabled()
+                && !key.is_current_at(now)
+        };
         let retired = self.keyset.keys.iter().filter(|key| is_retired(key));
         let oldest: Vec<_> = retired
             .rev()
@@ -314,13 +305,4 @@ impl Key {
 
 fn is_upcoming(key: &Key, at: Timestamp) -> bool {
     key.by_rotation && key.is_enabled() && key.starts_after(at)
-}
-
-fn no_successor(outgoing: &Key) -> Error {
-    Error::invalid(format!(
-        "the active key is {} and the keyset has no rotation policy, so no successor can be made; \
-         add the next key with 'nbf' set to now and then revoke this one, or disable this one \
-         outright",
-        outgoing.origin
-    ))
 }

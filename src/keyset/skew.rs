@@ -54,10 +54,9 @@ impl Keyset {
             } else {
                 key.exp.filter(|exp| (now..=as_of).contains(exp))
             };
-            key.may_have_signed_until = [key.may_have_signed_until, end_of_turn]
-                .into_iter()
-                .flatten()
-                .max();
+            if let Some(end) = end_of_turn {
+                key.note_use(end);
+            }
             if !key.is_expired_at(as_of) {
                 key.allow_lifetime(self.settings.max_token_lifetime, now);
             }

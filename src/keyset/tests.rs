@@ -83,7 +83,9 @@ fn with_lifetime(keyset: &Keyset, now: Timestamp, lifetime: i64) -> Keyset {
 fn keyset_of(keys: &[Dates]) -> Keyset {
     keys.iter()
         .enumerate()
-        .fold(Keyset::new(false, 0), |keyset, (index, key)| {
+        .fold(Keyset::new(false, 0), |mut keyset, (index, key)| {
+            // The keys come in any order of time, which an edit would take for a slow clock.
+            keyset.history.as_of = key.created_at;
             let keyset = with_key(
                 &keyset,
                 key.created_at,
@@ -228,7 +230,7 @@ fn a_lifetime_raised_in_the_second_of_a_rotation_counts_only_if_it_came_first() 
         Some(1),
         None,
     );
-    let rotated = |keyset: &Keyset| edited(keyset, 50, |edit| edit.rotate(None, false));
+    let rotated = |keyset: &Keyset| edited(keyset, 50, |edit| edit.rotate(Handover::default()));
     assert_eq!(
         rotated(&with_lifetime(&keyset, 50, 100)).keys[0].trusted_until(),
         Some(250)

@@ -66,6 +66,11 @@ impl Edit<'_> {
             let kid = self
                 .take_entry(entry)
                 .map_err(|error| error.within(format_args!("keys[{index}]")))?;
+            if entry.kid.is_some() && listed.contains(&kid) && !self.has_other_material(entry, &kid)
+            {
+                let message = format!("keys[{index}] repeats '{kid}', and adds nothing");
+                self.warnings.push(WarningCode::Unchanged.because(message));
+            }
             if entry.disabled {
                 to_disable.push(kid.clone());
             }
@@ -93,15 +98,18 @@ impl Edit<'_> {
             };
         };
         let kid = stored.kid.clone();
-        if entry
-            .key
-            .as_ref()
-            .is_ok_and(|new| new.material != stored.material)
-        {
+        if self.has_other_material(entry, &kid) {
             let message = format!("'{kid}' keeps its stored key; give the new key another 'kid'");
             self.warnings.push(WarningCode::Unchanged.because(message));
         }
         Ok(kid)
+    }
+
+    fn has_other_material(&self, entry: &KeyEntry, kid: &str) -> bool {
+        match (&entry.key, self.keyset.key(kid)) {
+            (Ok(new), Ok(stored)) => new.material != stored.material,
+            _ => false,
+        }
     }
 
     fn stored_key_for(&self, entry: &KeyEntry) -> Option<&Key> {

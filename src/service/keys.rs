@@ -2,19 +2,22 @@
 
 use std::sync::Arc;
 
-use super::Service;
 use super::pool::Pool;
+use super::{ChangeContext, Service};
 use crate::access::Caller;
 use crate::api::audit::AuditAction;
 use crate::api::envelope::Warned;
 use crate::api::key::{
-    GenerateRequest, KeyRequest, KeyView, PrivateJwk, RotateRequest, SecretRequest, UploadRequest,
+    GenerateRequest, ImportJwksRequest, KeyRequest, KeyView, PrivateJwk, RotateRequest,
+    SecretRequest, UploadRequest,
 };
 use crate::crypto::{Kind, Material, Secret};
 use crate::encoding::forgiving::trimmed;
+use crate::encoding::text;
 use crate::error::{Code, Result};
-use crate::import::{self, NewKey};
-use crate::keyset::{Edit, EditResult, KeyChange, Origin};
+use crate::import::{self, NewKey, Wishes};
+use crate::keyset::{Edit, EditResult, Handover, KeyChange, Origin};
+use crate::warning::WarningCode;
 
 /// What an uploaded file must hold.
 #[derive(Clone, Copy, PartialEq)]
@@ -27,8 +30,7 @@ impl Service {
     /// Adds a key that the service makes.
     pub async fn generate_key(
         &self,
-        caller: &Caller,
-        name: &str,
+        context: &ChangeContext<'_>,
         request: GenerateRequest,
     ) -> Result<Warned<KeyView>> {
         let (spec, options) = request.into_parts();
@@ -36,35 +38,44 @@ impl Service {
             let generated = edit.generate(spec.resolve(edit.default_spec())?)?;
             Ok(edit.add(options.apply(generated), Origin::Generated)?)
         };
-        self.add_key_with(&self.pools.new_keys, caller, name, add)
-            .await
+        self.add_key_with(&self.pools.new_keys, context, add).await
     }
 
     /// Adds a secret that the caller typed.
     pub async fn upload_secret(
         &self,
-        caller: &Caller,
-        name: &str,
+        context: &ChangeContext<'_>,
         request: SecretRequest,
     ) -> Result<Warned<KeyView>> {
         let (text, options) = request.into_parts();
         let secret = Material::Secret(Secret::new(text.as_bytes().to_vec())?);
         let key = options.apply(NewKey::bare(Arc::new(secret)));
-        self.add_key(caller, name, &key, Origin::Manual).await
+        let mut added = self.add_key(context, &key, Origin::Manual).await?;
+        if text::trim_pasted(&text) != text.as_str() {
+            added.warnings.push(WarningCode::SecretHasBlanks.because(
+                "the secret begins or ends with white space or a quote, and is kept as it was \
+                 sent; if that was not meant, disable it and add it again",
+            ));
+        }
+        Ok(added)
     }
 
     /// Adds the key in a file.
     pub async fn upload_key(
         &self,
-        caller: &Caller,
-        name: &str,
+        context: &ChangeContext<'_>,
         request: UploadRequest,
         needs: Needs,
     ) -> Result<Warned<KeyView>> {
         let options = request.options();
         let read = move || {
             let password = request.password.unwrap_or_default();
-            import::read(request.key, &password.0, trimmed(request.alias.as_deref()))
+            let wishes = Wishes {
+                alias: trimmed(request.alias.as_deref()),
+                usage: request.r#use,
+                alg: request.alg,
+            };
+            import::read(request.key, &password.0, wishes)
         };
         let imported = self.pools.new_keys.run(read).await?;
         if needs == Needs::PrivateKey && imported.material.kind() != Kind::Pairs {
@@ -73,28 +84,54 @@ impl Service {
                  importKey",
             ));
         }
-        self.add_key(caller, name, &options.apply(imported), Origin::Uploaded)
+        self.add_key(context, &options.apply(imported), Origin::Uploaded)
             .await
+    }
+
+    /// Adds the public keys of a set. Gives those that it could use, new or not.
+    pub async fn import_jwks(
+        &self,
+        context: &ChangeContext<'_>,
+        request: ImportJwksRequest,
+    ) -> Result<Warned<Vec<KeyView>>> {
+        let ImportJwksRequest { key, r#use } = request;
+        let entries = self.pools.new_keys.run(|| import::read_set(key)).await?;
+        self.change(context, |snapshot, transaction| {
+            let record = &snapshot.live(context.keyset)?.record;
+            let after =
+                transaction.edit(record, |edit| Ok(edit.add_public_keys(&entries, r#use)?))?;
+            let view = |kid: &String| after.record.keyset.key(kid).map(KeyView::from);
+            Ok(Warned {
+                value: after.value.iter().map(view).collect::<Result<_>>()?,
+                warnings: after.warnings,
+            })
+        })
+        .await
     }
 
     /// Changes a key's status or dates. In a `.bak`, a key can only be disabled.
     pub async fn change_key(
         &self,
-        caller: &Caller,
-        name: &str,
+        context: &ChangeContext<'_>,
         kid: &str,
         request: KeyRequest,
-    ) -> Result<()> {
+    ) -> Result<Warned<KeyView>> {
         let change = KeyChange::try_from(request)?;
-        self.write(caller, |snapshot, transaction| {
-            let record = &snapshot.keyset(name)?.record;
+        self.change(context, |snapshot, transaction| {
+            let record = &snapshot.keyset(context.keyset)?.record;
             if record.name.is_bak() && change == KeyChange::DISABLE {
-                transaction.replace_keyset(record, record.keyset.with_key_disabled(kid)?);
-                return Ok(());
+                let after =
+                    transaction.replace_keyset(record, record.keyset.with_key_disabled(kid)?);
+                return Ok(KeyView::from(after.keyset.key(kid)?).into());
             }
-            let record = &snapshot.live(name)?.record;
-            transaction.edit(record, |edit| Ok(edit.change_key(kid, change)?))?;
-            Ok(())
+            let record = &snapshot.live(context.keyset)?.record;
+            let after = transaction.edit(record, |edit| Ok(edit.change_key(kid, change)?))?;
+            // The change may have made it the oldest of too many retired keys, and so dropped it.
+            let key = after.record.keyset.key(kid).or(record.keyset.key(kid))?;
+            Ok(Warned {
+                value: key.into(),
+                warnings: after.warnings,
+            })
         })
         .await
     }
@@ -102,41 +139,40 @@ impl Service {
     /// Gives the key that is active afterwards.
     pub async fn rotate(
         &self,
-        caller: &Caller,
-        name: &str,
+        context: &ChangeContext<'_>,
         request: RotateRequest,
     ) -> Result<Warned<KeyView>> {
-        let revoke = request.revoke.unwrap_or(false);
-        let written = self.write(caller, |snapshot, transaction| {
-            let now = transaction.now;
-            let before = &snapshot.live(name)?.record;
-            let after =
-                transaction.edit(before, |edit| edit.rotate(request.kid.as_deref(), revoke))?;
-            let keyset = &after.record.keyset;
-            // The error is a value here, since a revocation is committed even if it leaves no key
-            // active.
-            let active = match keyset.active_now(now) {
-                Ok(active) => active,
-                Err(no_active_key) => return Ok(Err(no_active_key)),
-            };
-            let was_active = before.keyset.active_now(now);
-            if !was_active.is_ok_and(|earlier| earlier.kid == active.kid) {
+        let handover = Handover {
+            from: request.kid.as_deref(),
+            to: request.to.as_deref(),
+            revoke: request.revoke.unwrap_or(false),
+        };
+        let rotated = self.change(context, |snapshot, transaction| {
+            let before = &snapshot.live(context.keyset)?.record;
+            let after = transaction.edit(before, |edit| edit.rotate(handover))?;
+            let was_active = before.keyset.active_now(transaction.now);
+            let active = after.record.keyset.active_now(transaction.now);
+            if let Ok(active) = &active
+                && !was_active.is_ok_and(|earlier| earlier.kid == active.kid)
+            {
                 transaction.audit_keyset(
                     AuditAction::KeysetRotate,
                     &before.name,
                     Some(&active.kid),
                 );
             }
-            Ok(Ok(Warned {
-                value: KeyView::from(active),
+            // The error is a value here, since a revocation is committed even if it leaves no key
+            // active.
+            Ok(Warned {
+                value: active.map(KeyView::from),
                 warnings: after.warnings,
-            }))
+            })
         });
-        match written.await? {
-            Err(no_active_key) if revoke => {
-                Err(no_active_key.within("the key is disabled, and now"))
-            }
-            answer => answer,
+        let Warned { value, warnings } = rotated.await?;
+        match value {
+            Ok(value) => Ok(Warned { value, warnings }),
+            Err(error) if handover.revoke => Err(error.within("the key is disabled, and now")),
+            Err(error) => Err(error),
         }
     }
 
@@ -158,26 +194,23 @@ impl Service {
 
     async fn add_key(
         &self,
-        caller: &Caller,
-        name: &str,
+        context: &ChangeContext<'_>,
         key: &NewKey,
         origin: Origin,
     ) -> Result<Warned<KeyView>> {
         let add = |edit: &mut Edit<'_>| Ok(edit.add(key.clone(), origin)?);
-        self.add_key_with(&self.pools.rotation, caller, name, add)
-            .await
+        self.add_key_with(&self.pools.rotation, context, add).await
     }
 
     /// `add` gives the `kid` of its key. `pool` makes the RSA keys that the change needs.
     async fn add_key_with(
         &self,
         pool: &Pool,
-        caller: &Caller,
-        name: &str,
+        context: &ChangeContext<'_>,
         add: impl Fn(&mut Edit<'_>) -> EditResult<String>,
     ) -> Result<Warned<KeyView>> {
-        self.write_generating_on(pool, caller, |snapshot, transaction| {
-            let after = transaction.edit(&snapshot.live(name)?.record, &add)?;
+        self.change_generating_on(pool, context, |snapshot, transaction| {
+            let after = transaction.edit(&snapshot.live(context.keyset)?.record, &add)?;
             let key = after.record.keyset.key(&after.value)?;
             Ok(Warned {
                 value: key.into(),

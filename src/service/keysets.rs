@@ -1,8 +1,8 @@
 //! Creating, changing, deleting and restoring keysets.
 
 use super::transaction::{Changed, Transaction};
-use super::{DEFAULT, Service, Snapshot};
-use crate::access::{AccessKey, Caller};
+use super::{ChangeContext, DEFAULT, Service, Snapshot};
+use crate::access::AccessKey;
 use crate::api::audit::AuditAction;
 use crate::api::envelope::Warned;
 use crate::api::keyset::{KeysetRequest, KeysetView};
@@ -13,12 +13,9 @@ use crate::keyset::{
 };
 use crate::named::Named;
 use crate::store::{KeysetRecord, Slot};
-use crate::warning::Warning;
+use crate::warning::{Severity, Warning};
 
 const MAX_KEYSETS: usize = 100_000;
-
-/// The entity tags of an `If-Match` header, without quotes. One of them must be current.
-pub struct Precondition(pub Option<Vec<String>>);
 
 /// A `KeysetRequest` whose keys have been read.
 struct Update {
@@ -31,56 +28,53 @@ impl Service {
     /// Creates a keyset with its first access key.
     pub async fn create_keyset(
         &self,
-        caller: &Caller,
+        context: &ChangeContext<'_>,
         id: &KeysetId,
         request: KeysetRequest,
     ) -> Result<Warned<KeysetView>> {
+        let is_a_copy = request.is_a_copy_of_an_answer();
         let update = self.read_update(request).await?;
-        let created = self.write(caller, |snapshot, transaction| {
+        self.change(context, |snapshot, transaction| {
             check_free(snapshot, id)?;
             check_room(snapshot)?;
             let settings = self.settings_for(id, &update);
-            transaction.create_keyset(id, &settings, &update.key_lists)
-        });
-        Ok(self.answer(created.await?, update.warnings))
+            let mut created = transaction.create_keyset(id, &settings, &update.key_lists)?;
+            // An answer has no private members, so it is no way to copy a keyset.
+            if is_a_copy && let Some(warning) = created.record.keyset.cannot_sign(transaction.now) {
+                created
+                    .warnings
+                    .push(warning.with_severity(Severity::Critical));
+            }
+            Ok(self.answer(created, &update.warnings))
+        })
+        .await
     }
 
     /// Changes a keyset's settings, adds the keys that are new, and disables those asked for.
     pub async fn update_keyset(
         &self,
-        caller: &Caller,
-        name: &str,
+        context: &ChangeContext<'_>,
         request: KeysetRequest,
         left_out: LeftOutKeys,
-        precondition: &Precondition,
     ) -> Result<Warned<KeysetView>> {
         let update = self.read_update(request).await?;
-        let updated = self.write(caller, |snapshot, transaction| {
-            let record = &snapshot.live(name)?.record;
-            self.check(precondition, record)?;
+        self.change(context, |snapshot, transaction| {
+            let record = &snapshot.live(context.keyset)?.record;
             let settings = self.settings_for(&record.name.id, &update);
-            transaction.edit(record, |edit| {
+            let updated = transaction.edit(record, |edit| {
                 Ok(edit.update(&settings, &update.key_lists, left_out)?)
-            })
-        });
-        Ok(self.answer(updated.await?, update.warnings))
+            })?;
+            Ok(self.answer(updated, &update.warnings))
+        })
+        .await
     }
 
     /// Moves a keyset to its `.bak`, or deletes a `.bak` for good. It works on a damaged one too.
-    pub async fn delete_keyset(
-        &self,
-        caller: &Caller,
-        name: &str,
-        precondition: &Precondition,
-    ) -> Result<()> {
-        self.write(caller, |snapshot, transaction| {
-            let name = match KeysetName::parse(name) {
-                Some(parsed) if snapshot.unreadable(name).is_some() => parsed,
-                _ => {
-                    let record = &snapshot.keyset(name)?.record;
-                    self.check(precondition, record)?;
-                    record.name.clone()
-                }
+    pub async fn delete_keyset(&self, context: &ChangeContext<'_>) -> Result<Warned<()>> {
+        self.change(context, |snapshot, transaction| {
+            let name = match KeysetName::parse(context.keyset) {
+                Some(parsed) if snapshot.unreadable(context.keyset).is_some() => parsed,
+                _ => snapshot.keyset(context.keyset)?.record.name.clone(),
             };
             transaction.set_keyset(&name, Slot::Deleted);
             if name.is_bak() {
@@ -89,7 +83,7 @@ impl Service {
                 transaction.keep_as_bak(snapshot, &name);
                 transaction.audit_keyset(AuditAction::KeysetDelete, &name, None);
             }
-            Ok(())
+            Ok(().into())
         })
         .await
     }
@@ -97,12 +91,11 @@ impl Service {
     /// Brings a `.bak` back, under its own id or `new_id`.
     pub async fn restore_keyset(
         &self,
-        caller: &Caller,
-        name: &str,
+        context: &ChangeContext<'_>,
         new_id: Option<&KeysetId>,
     ) -> Result<Warned<KeysetView>> {
-        let restored = self.write(caller, |snapshot, transaction| {
-            let bak = &snapshot.keyset(name)?.record;
+        self.change(context, |snapshot, transaction| {
+            let bak = &snapshot.keyset(context.keyset)?.record;
             if !bak.name.is_bak() {
                 let cause = format!(
                     "'{0}' is not a backup; its backup would be '{0}.bak'",
@@ -112,9 +105,9 @@ impl Service {
             }
             let id = new_id.unwrap_or(&bak.name.id);
             check_free(snapshot, id)?;
-            transaction.restore_keyset(bak, id)
-        });
-        Ok(self.answer(restored.await?, Vec::new()))
+            Ok(self.answer(transaction.restore_keyset(bak, id)?, &[]))
+        })
+        .await
     }
 
     async fn read_update(&self, request: KeysetRequest) -> Result<Update> {
@@ -141,24 +134,10 @@ impl Service {
         settings
     }
 
-    fn check(&self, Precondition(tags): &Precondition, record: &KeysetRecord) -> Result<()> {
-        let Some(tags) = tags else { return Ok(()) };
-        let current = self.view(record).etag();
-        if tags
-            .iter()
-            .any(|tag| tag == "*" || tag == current.trim_matches('"'))
-        {
-            return Ok(());
-        }
-        Err(Code::PreconditionFailed
-            .because("the keyset has changed since the ETag in If-Match was read; read it again"))
-    }
-
-    fn answer(&self, changed: Changed<()>, mut warnings: Vec<Warning>) -> Warned<KeysetView> {
-        warnings.extend(changed.warnings);
+    fn answer(&self, changed: Changed<()>, from_reading: &[Warning]) -> Warned<KeysetView> {
         Warned {
             value: self.view(&changed.record),
-            warnings,
+            warnings: [from_reading, &changed.warnings].concat(),
         }
     }
 }

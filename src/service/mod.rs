@@ -6,6 +6,7 @@ mod audit;
 mod authentication;
 mod background;
 mod cached;
+mod change;
 mod encryption;
 mod first_start;
 mod header;
@@ -29,8 +30,8 @@ use std::time::{Duration, Instant};
 use arc_swap::{ArcSwap, Guard};
 
 pub use self::cached::Document;
+pub use self::change::ChangeContext;
 pub use self::keys::Needs;
-pub use self::keysets::Precondition;
 use self::pool::Pools;
 pub use self::reading::{Page, Publication};
 pub use self::snapshot::Snapshot;

@@ -62,8 +62,7 @@ impl Service {
         keyset.require_use(Use::Sig)?;
         let now = self.now();
         cached.with_active(now, self.public_url(), |active, prebuilt| {
-            active.key.material.require_private()?;
-            active.key.material.check_strength(active.key.alg)?;
+            active.key.check_can_sign()?;
             work(&Signer {
                 active,
                 issuer: &prebuilt.issuer,
@@ -159,7 +158,12 @@ impl Signer<'_> {
         }
         let mut payload = ObjectWriter::with_capacity(USUAL_PAYLOAD_LEN);
         for (name, value) in claims.iter() {
-            payload.member(name, value);
+            let is_a_date = name == "nbf" || name == "iat";
+            if is_a_date && !is_a_number(value) {
+                payload.member(name, &digits_as_a_number(name, value)?);
+            } else {
+                payload.member(name, value);
+            }
         }
         if claims.get("iss").is_none() {
             payload.member("iss", self.issuer);
@@ -213,4 +217,23 @@ impl Signer<'_> {
             self.max_lifetime
         )))
     }
+}
+
+fn is_a_number(value: &RawValue) -> bool {
+    value
+        .get()
+        .starts_with(|c: char| c == '-' || c.is_ascii_digit())
+}
+
+/// Templates and shells write a date as a string, and verifiers refuse a token with one.
+fn digits_as_a_number(name: &str, value: &RawValue) -> Result<u64> {
+    let text: Option<String> = serde_json::from_str(value.get()).ok();
+    let digits = text.filter(|text| text.bytes().all(|byte| byte.is_ascii_digit()));
+    digits
+        .and_then(|digits| digits.parse().ok())
+        .ok_or_else(|| {
+            Error::invalid(format!(
+                "the claim '{name}' must be a number of seconds since 1970"
+            ))
+        })
 }

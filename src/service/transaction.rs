@@ -18,6 +18,10 @@ pub(super) struct Transaction<'a> {
     pub now: Timestamp,
     /// False if `now` is too far from the database's clock to schedule or mend anything by.
     pub trusts_clock: bool,
+    /// The later of the two clocks, if they disagree.
+    latest_now: Timestamp,
+    /// It passes every check, and is then dropped.
+    pub is_dry_run: bool,
     actor: &'a str,
     supply: &'a mut KeySupply,
     pub changes: Vec<Change>,
@@ -38,6 +42,8 @@ impl<'a> Transaction<'a> {
         Self {
             now,
             trusts_clock: true,
+            latest_now: now,
+            is_dry_run: false,
             actor,
             supply,
             changes: Vec::new(),
@@ -46,9 +52,18 @@ impl<'a> Transaction<'a> {
     }
 
     /// Compares this transaction's time with the database's, if there is one to go by.
+    ///
+    /// If they disagree, either may be wrong. So the change goes by the earlier one, which brings
+    /// no key forward, and a key that it retires is trusted as if it had signed until the later
+    /// one.
     pub fn check_clock(&mut self, server_time: Option<ServerTime>) {
-        self.trusts_clock =
-            server_time.is_none_or(|time| time.skew_of(self.now).abs() <= MAX_CLOCK_SKEW);
+        let skew = server_time.map_or(0, |time| time.skew_of(self.now));
+        self.trusts_clock = skew.abs() <= MAX_CLOCK_SKEW;
+        if !self.trusts_clock {
+            let by_the_database = self.now - skew;
+            self.latest_now = self.now.max(by_the_database);
+            self.now = self.now.min(by_the_database);
+        }
     }
 
     /// Runs `change` between the checks that every write must pass.
@@ -90,7 +105,10 @@ impl<'a> Transaction<'a> {
             keyset,
             value,
             warnings,
-        } = before.edit(now, self.supply, change)?;
+        } = before.edit(now, self.supply, |edit| {
+            edit.allow_for_a_clock_at(self.latest_now);
+            change(edit)
+        })?;
         Ok(Changed {
             record: self.replace_keyset(record, keyset),
             value,
@@ -172,6 +190,13 @@ impl<'a> Transaction<'a> {
             access_key: Some(key.label()),
             ..self.event(action)
         });
+    }
+
+    /// Whether it has recorded such an action.
+    pub fn has_audited(&self, action: AuditAction) -> bool {
+        self.events
+            .iter()
+            .any(|event| event.action == action.name())
     }
 
     fn event(&self, action: AuditAction) -> AuditRow {

@@ -25,6 +25,10 @@ impl Service {
         name: &str,
         request: VerifyRequest,
     ) -> Result<Verdict> {
+        // Only a token without a `kid` is tried against every key.
+        let lacks_a_kid =
+            || Unverified::parse(request.token.trim()).is_some_and(|token| token.kid.is_none());
+        let pool = self.pool_for_many_keys(name).filter(|_| lacks_a_kid());
         let work = move |service: &Self, cached: &CachedKeyset| {
             let keyset = &cached.record.keyset;
             keyset.require_use(Use::Sig)?;
@@ -34,8 +38,7 @@ impl Service {
                 ..Verdict::default()
             }))
         };
-        self.use_keys(self.pool_for_many_keys(name), caller, name, work)
-            .await
+        self.use_keys(pool, caller, name, work).await
     }
 }
 
@@ -66,6 +69,7 @@ fn verify_token(
                 ..valid
             })
         }
+        None if claims::may_hide_dates(payload) => Err(Reason::Malformed),
         None => {
             claims::check(&RawObject::default(), expected, now)?;
             Ok(Verdict {

@@ -98,9 +98,12 @@ impl Service {
         transaction.check_clock(writer.server_time.filter(|_| self.config.checks_clock));
         let result = transaction.run(caller, snapshot, change);
         let Transaction {
-            changes, events, ..
+            changes,
+            events,
+            is_dry_run,
+            ..
         } = transaction;
-        if result.is_err() || (changes.is_empty() && events.is_empty()) {
+        if result.is_err() || is_dry_run || (changes.is_empty() && events.is_empty()) {
             writer.release().await;
             return result;
         }

@@ -65,7 +65,8 @@ struct StoredKey {
     nbf: Option<Timestamp>,
     exp: Option<Timestamp>,
     created_at: Timestamp,
-    // These two are for mending a clock. An older release may drop them, so they raise no format.
+    // These two are hints, for mending a clock and for warnings. An older release may drop them, so
+    // they raise no format.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     nbf_by_admin: bool,
     #[serde(skip_serializing_if = "Option::is_none")]

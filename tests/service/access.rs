@@ -69,6 +69,7 @@ const ROWS: &[(&str, &str, &[&str])] = &[
     ("POST", "/v1/keysets/{id}/uploadPkcs12", MANAGE),
     ("POST", "/v1/keysets/{id}/uploadCertificate", MANAGE),
     ("POST", "/v1/keysets/{id}/importKey", MANAGE),
+    ("POST", "/v1/keysets/{id}/importJwks", MANAGE),
     ("PATCH", "/v1/keysets/{id}/keys/{kid}", MANAGE),
     ("POST", "/v1/keysets/{id}/rotate", MANAGE),
     ("GET", "/v1/audit", MANAGE),

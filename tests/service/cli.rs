@@ -157,7 +157,7 @@ async fn secrets_and_passwords_come_from_standard_input_or_a_file() {
     );
     let kid = shell.server.active_kid("k").await;
     assert!(table.contains(&kid) && table.contains(" active ") && shell.ok("key list k") == table);
-    run(&mut shell.command(&format!("key revoke k {kid}"))).fails("'nbf' set to now");
+    run(&mut shell.command(&format!("key revoke k {kid}"))).fails("add a new key first");
     assert!(
         run(&mut shell.command(&format!("key disable k {kid}")))
             .stderr
@@ -225,4 +225,90 @@ fn completions_cover_the_commands_and_a_missing_server_is_named() {
         );
     }
     run(command(&database).arg("sign")).fails("no server runs on ./data");
+}
+
+#[tokio::test]
+async fn verify_takes_a_token_as_people_paste_it_and_sign_sends_dates_as_numbers() {
+    let shell = Shell::new().await;
+    let token = shell.ok("sign --claim nbf=5 --claim iat=6 --claim exp=7 --claim n=8");
+    let claims = token_part(&token, 1);
+    assert_eq!(
+        json!([claims["nbf"], claims["iat"], claims["exp"], claims["n"]]),
+        json!([5, 6, 7, "8"])
+    );
+    let token = shell.ok("sign");
+    let (start, end) = token.split_at(64);
+    for pasted in [
+        format!("Bearer {token}"),
+        format!("\"authorization: bearer {token}\"\r\n"),
+        format!("'{token}',"),
+        format!("{start}\r\n  {end}"),
+        format!("{start}\\\n{end}"),
+    ] {
+        run(&mut shell.piping(&pasted, "verify")).ok();
+    }
+}
+
+#[tokio::test]
+async fn a_dry_run_shows_the_warnings_and_a_script_is_never_asked() {
+    let shell = Shell::new().await;
+    let first = shell.json("key active default")["kid"].text().to_owned();
+    let before = shell.json("keyset show default");
+    for line in [
+        format!("key revoke default {first}"),
+        format!("key disable default {first}"),
+        "keyset delete default".to_owned(),
+    ] {
+        let ran = run(&mut shell.command(&format!("{line} --dry-run")));
+        assert!(
+            ran.stderr.contains("breaksLiveTokens") && ran.stderr.contains("nothing was changed"),
+            "{}",
+            ran.stderr
+        );
+        assert!(!ran.stderr.contains("Revoked"));
+        ran.ok();
+    }
+    run(shell
+        .command("access-key delete secondary")
+        .env("POLICY_KEYS_DRY_RUN", "true"))
+    .fails("no dry run");
+    assert_eq!(shell.json("keyset show default"), before);
+
+    shell.ok("key rotate default");
+    assert_eq!(
+        shell.json(&format!("key rotate default --to {first}"))["kid"],
+        first
+    );
+    assert!(
+        shell
+            .json(&format!("key disable default {first}"))
+            .warning_codes()
+            .contains(&"breaksLiveTokens")
+    );
+}
+
+#[tokio::test]
+async fn status_fails_on_the_severity_that_it_is_given() {
+    let shell = Shell::new().await;
+    shell.ok("keyset create far");
+    shell.ok("key generate far --alg ES256 --nbf now --exp 90d");
+    shell.ok("keyset create public");
+    let jwks = shell.server.jwks("default").await.to_string();
+    run(&mut shell.piping(&jwks, "key import-jwks public -")).ok();
+    shell.ok("keyset update default --rotate-every 90d --alg ES256");
+    for (arguments, code) in [
+        ("far", 1),
+        ("far --fail-on warning", 0),
+        ("public", 0),
+        ("public --fail-on info", 1),
+        ("default", 1),
+        ("default --fail-on critical", 0),
+        ("default --ignore algorithmChange", 0),
+    ] {
+        assert_eq!(
+            run(&mut shell.command(&format!("status {arguments}"))).code,
+            Some(code),
+            "{arguments}"
+        );
+    }
 }

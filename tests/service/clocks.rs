@@ -190,3 +190,32 @@ async fn a_replica_far_from_the_databases_clock_neither_rotates_nor_mends() {
         "ERROR"
     );
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL and faketime"]
+async fn a_change_on_a_replica_that_is_far_off_breaks_no_token_and_brings_no_key_forward() {
+    let database = Database::postgres().await;
+    let today = chrono::Utc::now().timestamp();
+    let earlier = Server::on(database.clone(), today - 10 * DAY, None).await;
+    let policy = json!({ "rotation": { "everySeconds": 90 * DAY, "alg": "ES256" } });
+    let kids = earlier.create("k", policy).await["keys"].clone();
+    earlier.stop().await;
+    let healthy = Server::on(database.clone(), today, None).await;
+    let token = healthy.sign("k").await;
+
+    let clock = FakeClock::new(100 * DAY);
+    let far_off = Process::start(&mut clock.apply_to(command(&database))).await;
+    let edited = far_off
+        .patch("k", json!({ "maxTokenLifetimeSeconds": HOUR }))
+        .await
+        .ok();
+    assert_eq!(edited["keys"], kids);
+
+    clock.set(-2 * DAY);
+    let is_behind = async || far_off.metric("clock_skew_seconds").await < Some(0.0);
+    eventually("the clock is behind", is_behind).await;
+    far_off.post("k/rotate", Value::Null).await.ok();
+    healthy.set_time(today).await;
+    assert_ne!(healthy.active_kid("k").await, kids[0]["kid"]);
+    assert_eq!(healthy.verdict("k", &token).await, "valid");
+}

@@ -284,7 +284,10 @@ async fn an_entry_that_does_more_or_less_than_it_seems_to_is_warned_of() {
         .ok();
     assert_eq!(
         (tidied["keys"].each("status"), tidied.warning_codes()),
-        (vec!["disabled"; 2], vec!["alsoDisabled"])
+        (
+            vec!["disabled"; 2],
+            vec!["alsoDisabled", "signingStops", "breaksLiveTokens"]
+        )
     );
 }
 

@@ -86,8 +86,8 @@ async fn every_usual_form_of_a_body_stores_the_same_secret() {
         .await
         .ok();
         assert_eq!(
-            (key["nbf"].int(), key.get("exp"), key.get("warnings")),
-            (START, None, None),
+            (key["nbf"].int(), key.get("exp"), key.warning_codes()),
+            (START, None, vec!["secretHasBlanks"]),
             "form {index}"
         );
         assert_eq!(

@@ -109,7 +109,7 @@ async fn the_upcoming_key_follows_the_policy_and_the_active_keys_dates() {
             .await
             .ok()
             .warning_codes(),
-        ["upcomingKeyKept"]
+        ["upcomingKeyKept", "algorithmChange"]
     );
     assert_eq!(dates(&server).await[1].0, Some(4 * DAY));
     server
@@ -152,14 +152,14 @@ async fn rotate_promotes_the_published_key_and_is_safe_to_repeat() {
             && verifies_from(&server.jwks("k").await, &old_token)
     );
 
-    for _ in 0..2 {
-        assert_eq!(
-            server
-                .post("k/rotate", json!({ "kid": old, "revoke": true }))
-                .await
-                .ok(),
-            promoted
-        );
+    for warnings in [&["breaksLiveTokens"][..], &[]] {
+        let mut active = server
+            .post("k/rotate", json!({ "kid": old, "revoke": true }))
+            .await
+            .ok();
+        assert_eq!(active.warning_codes(), warnings);
+        active.as_object_mut().unwrap().remove("warnings");
+        assert_eq!(active, promoted);
     }
     assert_eq!(
         dates(&server).await,
@@ -203,7 +203,7 @@ async fn every_emergency_within_one_second_gets_a_new_active_key() {
                     .await
                     .ok()
                     .warning_codes(),
-                ["shortNotice"]
+                ["breaksLiveTokens", "shortNotice"]
             );
         }
         assert!(seen.insert(active));
@@ -222,7 +222,7 @@ async fn without_a_policy_rotate_copies_a_generated_key_and_refuses_any_other() 
     let key = server.post("k/rotate", Value::Null).await.ok();
     assert_eq!(
         (key["alg"].text(), key.warning_codes()),
-        ("ES384", vec!["shortNotice"])
+        ("ES384", vec!["shortNotice", "stillTrusted"])
     );
     assert_eq!(
         dates(&server).await,

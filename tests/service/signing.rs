@@ -477,3 +477,77 @@ async fn only_an_exportable_keyset_gives_its_key_and_each_export_is_audited() {
         .await
         .error(403, "forbidden");
 }
+
+/// A token with any bytes as its payload, under `SECRET`.
+fn token_of_bytes(payload: &[u8]) -> String {
+    let message = format!("{}.{}", base64url(r#"{"alg":"HS256"}"#), base64url(payload));
+    let key = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, SECRET.as_bytes());
+    format!(
+        "{message}.{}",
+        base64url(ring::hmac::sign(&key, message.as_bytes()))
+    )
+}
+
+#[tokio::test]
+async fn a_payload_that_is_nearly_json_cannot_hide_its_dates() {
+    let server = Server::with_keyset(json!({})).await;
+    server
+        .post("k/uploadSecret", json!({ "use": "sig", "k": SECRET }))
+        .await
+        .ok();
+    let utf16: Vec<u8> = r#"{"exp":1}"#.encode_utf16().flat_map(u16::to_be_bytes).collect();
+    for (payload, verdict) in [
+        (&b"\xef\xbb\xbf{\"exp\":1}"[..], "malformed"),
+        (b"{\"name\":\"Ren\xe9\",\"exp\":1}", "malformed"),
+        (b" {\"x\":NaN,\"nbf\":9999999999}", "malformed"),
+        (b"{\"\\u0065xp\":1,}", "malformed"),
+        (b"{exp:1}", "malformed"),
+        (b"{\"exp\":1}\0", "malformed"),
+        (&utf16, "malformed"),
+        (b"{\"x\":NaN,\"experiment\":\"caf\\u00e9\"}", "valid"),
+        (b"exp: 1", "valid"),
+        (b"\xff\xfe\0", "valid"),
+    ] {
+        assert_eq!(
+            server.verdict("k", &token_of_bytes(payload)).await,
+            verdict,
+            "{payload:?}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn nbf_and_iat_are_signed_as_numbers_or_refused() {
+    let server = Server::start().await;
+    for name in ["nbf", "iat"] {
+        let signed = server
+            .post("default/sign", json!({ "claims": { name: "0017" } }))
+            .await
+            .ok();
+        assert_eq!(token_part(signed["token"].text(), 1)[name], 17);
+        for value in [
+            json!("now"),
+            json!(""),
+            json!("+1"),
+            json!(null),
+            json!(true),
+            json!([1]),
+        ] {
+            server
+                .post("default/sign", json!({ "claims": { name: value } }))
+                .await
+                .error(400, "invalidRequest");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_token_with_a_kid_is_verified_while_batches_hold_every_thread() {
+    let server = Server::with_keyset(json!({})).await;
+    for _ in 0..10 {
+        server.generate("k", json!({})).await;
+    }
+    let token = server.sign("k").await;
+    let _paused = server.running.pause_signing().await;
+    assert_eq!(server.verdict("k", &token).await, "valid");
+}

@@ -77,10 +77,10 @@ async fn until_something_new_is_used_all_is_stored_as_the_first_release_stores_i
     let database = server.stop().await;
 
     let released = Database::released("format-1");
-    assert_eq!(
-        stored_members(&database).await,
-        stored_members(&released).await
-    );
+    let mut stored = stored_members(&database).await;
+    // A hint that the first release passes over, and whose loss costs a warning at most.
+    assert!(stored.remove("keyset.keys.may_have_signed_until"));
+    assert_eq!(stored, stored_members(&released).await);
     // The first release does not start if this table has a row that it does not know.
     let migrations = async |database: &Database| {
         let query =

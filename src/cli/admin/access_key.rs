@@ -47,6 +47,11 @@ pub enum Command {
 }
 
 impl Command {
+    /// False if it only reads.
+    pub fn is_a_change(&self) -> bool {
+        !matches!(self, Self::List { .. } | Self::Show { .. })
+    }
+
     pub async fn run(self, client: &Client) -> Result<(), Failure> {
         let key: Received<AccessKeyView> = match self {
             Self::List { kind, keyset } => return list(client, kind, keyset).await,

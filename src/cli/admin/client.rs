@@ -7,9 +7,9 @@ use serde_json::Value;
 use url::Url;
 
 use super::output::{Output, Received, printable};
-use crate::api::envelope::{ErrorEnvelope, List, Warned};
+use crate::api::envelope::{Empty, ErrorEnvelope, List, Warned};
 use crate::api::key::KeyView;
-use crate::api::parameter::{Parameter, SKIP, TOP};
+use crate::api::parameter::{DRY_RUN, PREFER, Parameter, RETURN_REPRESENTATION, SKIP, TOP};
 use crate::cli::Failure;
 use crate::encoding::json;
 use crate::error::Code;
@@ -20,6 +20,42 @@ pub struct Client {
     http: reqwest::Client,
     base: Url,
     pub output: Output,
+}
+
+/// A call that changes a keyset. Not `Debug`: it can hold a key.
+pub struct Change<'a> {
+    pub method: Method,
+    pub path: &'a [&'a str],
+    pub body: Vec<u8>,
+    /// Whether it disables a key even if its answer is an error.
+    pub revokes: bool,
+}
+
+impl<'a> Change<'a> {
+    pub fn post(path: &'a [&'a str], body: &impl Serialize) -> Self {
+        Self {
+            method: Method::POST,
+            path,
+            body: json::to_vec(body),
+            revokes: false,
+        }
+    }
+
+    pub fn patch(path: &'a [&'a str], body: &impl Serialize) -> Self {
+        Self {
+            method: Method::PATCH,
+            ..Self::post(path, body)
+        }
+    }
+
+    pub fn delete(path: &'a [&'a str]) -> Self {
+        Self {
+            method: Method::DELETE,
+            path,
+            body: Vec::new(),
+            revokes: false,
+        }
+    }
 }
 
 /// An error that the service answered with.
@@ -74,13 +110,32 @@ impl Client {
         Received::parse(self.send(request).await?)
     }
 
-    pub async fn patch<T: DeserializeOwned>(
+    /// Asks for the fullest answer that the call has.
+    pub async fn send_change<T: DeserializeOwned>(
         &self,
-        path: &[&str],
-        body: &impl Serialize,
+        change: &Change<'_>,
+        is_dry_run: bool,
     ) -> Result<Received<T>, Failure> {
-        let request = self.request(Method::PATCH, path).body(json::to_vec(body));
+        let request = self
+            .request(change.method.clone(), change.path)
+            .query(&[(DRY_RUN.name, is_dry_run.then_some(true))])
+            .header(PREFER.name, RETURN_REPRESENTATION)
+            .body(change.body.clone());
         Received::parse(self.send(request).await?)
+    }
+
+    /// The first release ignores `dryRun`, and makes the change. Later ones refuse a value that is
+    /// neither true nor false, also where nothing would change.
+    pub async fn has_dry_runs(&self) -> Result<bool, Failure> {
+        let query = [
+            (&TOP, Some("0".to_owned())),
+            (&DRY_RUN, Some("probe".to_owned())),
+        ];
+        match self.get_with::<Empty>(&["keysets"], &query).await {
+            Ok(_) => Ok(false),
+            Err(failure) if Refusal::has_code(&failure, Code::InvalidRequest) => Ok(true),
+            Err(failure) => Err(failure),
+        }
     }
 
     pub async fn delete(&self, path: &[&str]) -> Result<(), Failure> {

@@ -6,22 +6,19 @@ use std::slice::from_ref;
 
 use clap::{Args, Subcommand};
 
-use super::client::{Client, Refusal};
+use super::change::Caution;
+use super::client::{Change, Client};
 use super::input::{self, Clearable};
+use super::new_key::{AddSecret, Generate, Upload, date};
 use super::output::{Received, keys_table, warn};
 use crate::api::envelope::{Empty, List};
-use crate::api::key::{
-    GenerateRequest, KeyRequest, KeyView, Password, RotateRequest, SecretRequest, UploadRequest,
-};
-use crate::api::keyset::{KeysetView, RotationRequest};
+use crate::api::key::{ImportJwksRequest, KeyRequest, KeyView, RotateRequest};
 use crate::api::parameter::AT;
 use crate::api::status::StatusView;
 use crate::cli::Failure;
 use crate::clock::Timestamp;
-use crate::crypto::{Algorithm, Curve, KeyType, Use};
+use crate::crypto::Use;
 use crate::encoding::base64;
-use crate::encoding::forgiving::DateMember;
-use crate::error::Code;
 use crate::keyset::Status;
 use crate::warning::WarningCode;
 
@@ -37,44 +34,37 @@ pub enum Command {
         at: Option<Timestamp>,
     },
     /// Generate a key; by default one like the keyset's newest, else RS256
-    Generate {
-        keyset: String,
-        #[command(flatten)]
-        spec: Spec,
-        #[command(flatten)]
-        common: Common,
-    },
+    Generate(Generate),
     /// Add a secret that you already have, from a prompt, a file or standard input
-    AddSecret {
-        keyset: String,
-        /// Read the secret from this file
-        #[arg(long, value_name = "FILE")]
-        secret_file: Option<PathBuf>,
-        #[command(flatten)]
-        purpose: Purpose,
-        #[command(flatten)]
-        common: Common,
-    },
-    /// Upload a PKCS#12, PEM, DER or JWK file; asks for its password if it has one
-    Upload {
+    AddSecret(AddSecret),
+    /// Upload a PKCS#12, PEM, DER, JWK or XML file; asks for its password if it has one
+    Upload(Upload),
+    /// Add the public keys of a JWK set, from a file or - for standard input
+    ImportJwks {
         keyset: String,
         file: PathBuf,
-        /// Read the password from this file instead of a prompt or standard input
-        #[arg(long, value_name = "FILE")]
-        password_file: Option<PathBuf>,
-        /// Which of the file's keys: a friendly name or a thumbprint
-        #[arg(long)]
-        alias: Option<String>,
-        #[command(flatten)]
-        purpose: Purpose,
-        #[command(flatten)]
-        common: Common,
+        /// Skip keys of another use [default: as the keyset's other keys, else sig]
+        #[arg(
+            long = "use",
+            value_name = "USE",
+            ignore_case = true,
+            value_parser = input::choice::<Use>()
+        )]
+        r#use: Option<Use>,
     },
-    /// Promote the policy's upcoming key now, or without a policy generate one; old tokens keep
-    /// verifying
-    Rotate { keyset: String },
+    /// Make the next key active now; old tokens keep verifying
+    Rotate {
+        keyset: String,
+        #[command(flatten)]
+        successor: Successor,
+    },
     /// Disable a key, and if it is the active one, rotate in the same step
-    Revoke(OneKey),
+    Revoke {
+        #[command(flatten)]
+        key: OneKey,
+        #[command(flatten)]
+        successor: Successor,
+    },
     /// Take a key out of the JWKS and out of use at once
     Disable(OneKey),
     /// Put a disabled key back into use
@@ -110,117 +100,66 @@ pub struct OneKey {
     kid: String,
 }
 
-#[derive(Args, Default, PartialEq)]
-pub struct Purpose {
-    /// What the key is for [default: as the keyset's other keys, else sig]
-    #[arg(
-        long = "use",
-        value_name = "USE",
-        ignore_case = true,
-        value_parser = input::choice::<Use>()
-    )]
-    r#use: Option<Use>,
-    /// The key's one algorithm
-    #[arg(long, ignore_case = true, value_parser = input::choice::<Algorithm>())]
-    alg: Option<Algorithm>,
-}
-
-#[derive(Args, Default, PartialEq)]
-pub struct Spec {
-    #[command(flatten)]
-    purpose: Purpose,
-    /// The key type, if --alg does not imply it
-    #[arg(long, ignore_case = true, value_parser = input::choice::<KeyType>())]
-    kty: Option<KeyType>,
-    /// The curve, if --alg does not imply it
-    #[arg(long, ignore_case = true, value_parser = input::choice::<Curve>())]
-    crv: Option<Curve>,
-    /// RSA bits: 2048, 3072 or 4096
-    #[arg(long, value_name = "BITS")]
-    size: Option<u32>,
-}
-
 #[derive(Args)]
-pub struct Common {
-    /// When it becomes active: `now`, a date such as 2027-03-01 (UTC), or a span from now such as
-    /// 2d
-    #[arg(long, value_name = "WHEN", value_parser = input::moment)]
-    nbf: Option<Timestamp>,
-    /// When it stops being active
-    #[arg(long, value_name = "WHEN", value_parser = input::moment)]
-    exp: Option<Timestamp>,
-    /// Its id [default: a thumbprint, or random for a secret]
-    #[arg(long, allow_hyphen_values = true)]
-    kid: Option<String>,
+pub struct Successor {
+    /// Make this key active instead of the next one; an earlier key rolls back
+    #[arg(long, value_name = "KID", allow_hyphen_values = true)]
+    to: Option<String>,
 }
 
 impl Command {
-    pub async fn run(self, client: &Client) -> Result<(), Failure> {
+    pub async fn run(self, client: &Client, caution: &Caution) -> Result<(), Failure> {
         let (key, keyset) = match self {
             Self::List { keyset } => return list(client, &keyset).await,
             Self::Active { keyset, at } => return active(client, &keyset, at).await,
-            Self::Generate {
-                keyset,
-                spec,
-                common,
-            } => (generate(client, &keyset, spec, common).await?, keyset),
-            Self::AddSecret {
-                keyset,
-                secret_file,
-                purpose,
-                common,
-            } => {
-                let request = SecretRequest {
-                    r#use: purpose.usage_in(client, &keyset).await?,
-                    k: input::secret(secret_file.as_deref(), "Secret")?,
-                    alg: purpose.alg,
-                    kid: common.kid,
-                    nbf: date(common.nbf),
-                    exp: date(common.exp),
-                };
-                let path = ["keysets", &keyset, "uploadSecret"];
-                (client.post(&path, &request).await?, keyset)
-            }
-            Self::Upload {
+            Self::ImportJwks {
                 keyset,
                 file,
-                password_file,
-                alias,
-                purpose,
-                common,
-            } => {
-                let request = UploadRequest {
-                    key: base64::standard(input::file(&file)?).into(),
-                    password: None,
-                    alias,
-                    r#use: purpose.r#use,
-                    alg: purpose.alg,
-                    kid: common.kid,
-                    nbf: date(common.nbf),
-                    exp: date(common.exp),
+                r#use,
+            } => return import_jwks(client, caution, &keyset, &file, r#use).await,
+            Self::Generate(command) => (command.run(client, caution).await?, command.keyset),
+            Self::AddSecret(command) => (command.run(client, caution).await?, command.keyset),
+            Self::Upload(command) => (command.run(client, caution).await?, command.keyset),
+            Self::Rotate { keyset, successor } => {
+                let request = RotateRequest {
+                    to: successor.to,
+                    ..RotateRequest::default()
                 };
+                let path = ["keysets", &keyset, "rotate"];
                 (
-                    upload(client, &keyset, request, password_file.as_deref()).await?,
+                    caution.make(client, &Change::post(&path, &request)).await?,
                     keyset,
                 )
             }
-            Self::Rotate { keyset } => {
-                let path = ["keysets", &keyset, "rotate"];
-                (client.post(&path, &RotateRequest::default()).await?, keyset)
+            Self::Revoke { key, successor } => {
+                (key.revoke(client, caution, successor).await?, key.keyset)
             }
-            Self::Revoke(key) => (key.revoke(client).await?, key.keyset),
-            Self::Disable(key) => (key.set_status(client, Status::Disabled).await?, key.keyset),
-            Self::Enable(key) => (key.set_status(client, Status::Enabled).await?, key.keyset),
+            Self::Disable(key) => (
+                key.set_status(client, caution, Status::Disabled).await?,
+                key.keyset,
+            ),
+            Self::Enable(key) => (
+                key.set_status(client, caution, Status::Enabled).await?,
+                key.keyset,
+            ),
             Self::SetDates { key, nbf, exp } => {
                 let request = KeyRequest {
                     status: None,
                     nbf: nbf.map(|Clearable(at)| date(at)),
                     exp: exp.map(|Clearable(at)| date(at)),
                 };
-                (key.change(client, &request).await?, key.keyset)
+                (key.change(client, caution, &request).await?, key.keyset)
             }
         };
-        show_change(client, &keyset, &key).await
+        // After a dry run the keyset's status says nothing of the change.
+        let active = if caution.dry_run {
+            None
+        } else {
+            warn_of_gaps(client, &keyset).await?
+        };
+        client
+            .output
+            .show(&key, |key| keys_table(from_ref(key), active.as_deref()))
     }
 }
 
@@ -244,79 +183,69 @@ async fn active(client: &Client, keyset: &str, at: Option<Timestamp>) -> Result<
         .show(&key, |key| keys_table(from_ref(key), None))
 }
 
-async fn generate(
+async fn import_jwks(
     client: &Client,
+    caution: &Caution,
     keyset: &str,
-    spec: Spec,
-    common: Common,
-) -> Result<Received<KeyView>, Failure> {
-    let request = GenerateRequest {
-        r#use: spec.purpose.usage_in(client, keyset).await?,
-        kty: spec.kty,
-        alg: spec.purpose.alg,
-        crv: spec.crv,
-        size: spec.size.map(i64::from),
-        kid: common.kid,
-        nbf: date(common.nbf),
-        exp: date(common.exp),
-    };
-    client
-        .post(&["keysets", keyset, "generateKey"], &request)
-        .await
-}
-
-/// Asks for a password only once the service has said that the file needs one.
-async fn upload(
-    client: &Client,
-    keyset: &str,
-    mut request: UploadRequest,
-    password_file: Option<&Path>,
-) -> Result<Received<KeyView>, Failure> {
-    let path = ["keysets", keyset, "importKey"];
-    if password_file.is_none() {
-        match client.post(&path, &request).await {
-            Err(failure) if Refusal::has_code(&failure, Code::WrongPassword) => {}
-            outcome => return outcome,
-        }
-    }
-    request.password = Some(Password(input::secret(password_file, "Password")?));
-    client.post(&path, &request).await
-}
-
-/// Shows the key, and warns if its keyset now has a gap.
-async fn show_change(
-    client: &Client,
-    keyset: &str,
-    key: &Received<KeyView>,
+    file: &Path,
+    r#use: Option<Use>,
 ) -> Result<(), Failure> {
-    let mut active = None;
-    // The change is made, so a status that cannot be read, as of a `.bak`, is no failure.
-    if let Ok(status) = client
-        .get::<StatusView>(&["keysets", keyset, "status"])
-        .await
-    {
-        for warning in &status.warnings {
-            if let Some(WarningCode::NoActiveKey | WarningCode::GapAhead) = warning.code.known() {
-                warn(warning)?;
-            }
-        }
-        active = status.value.active;
-    }
+    let key = base64::standard(input::file(file)?).into();
+    let path = ["keysets", keyset, "importJwks"];
+    let change = Change::post(&path, &ImportJwksRequest { key, r#use });
+    let list: Received<List<KeyView>> = caution.make(client, &change).await?;
     client
         .output
-        .show(key, |key| keys_table(from_ref(key), active.as_deref()))
+        .show(&list, |list| keys_table(&list.value, None))
+}
+
+/// Warns if the keyset has a gap. Gives its active `kid`.
+async fn warn_of_gaps(client: &Client, keyset: &str) -> Result<Option<String>, Failure> {
+    // The change is made, so a status that cannot be read, as of a `.bak`, is no failure.
+    let Ok(status) = client
+        .get::<StatusView>(&["keysets", keyset, "status"])
+        .await
+    else {
+        return Ok(None);
+    };
+    for warning in &status.warnings {
+        if warning.is(WarningCode::NoActiveKey) || warning.is(WarningCode::GapAhead) {
+            warn(warning)?;
+        }
+    }
+    Ok(status.value.active)
 }
 
 impl OneKey {
     /// Gives the key that is active afterwards.
-    async fn revoke(&self, client: &Client) -> Result<Received<KeyView>, Failure> {
+    async fn revoke(
+        &self,
+        client: &Client,
+        caution: &Caution,
+        successor: Successor,
+    ) -> Result<Received<KeyView>, Failure> {
         let request = RotateRequest {
             revoke: Some(true),
             kid: Some(self.kid.clone()),
+            to: successor.to,
         };
-        let active = client
-            .post(&["keysets", &self.keyset, "rotate"], &request)
-            .await?;
+        let path = ["keysets", &self.keyset, "rotate"];
+        let change = Change {
+            revokes: true,
+            ..Change::post(&path, &request)
+        };
+        let active = caution.make(client, &change).await?;
+        if caution.dry_run {
+            return Ok(active);
+        }
+        // The service changes nothing if the successor was active already.
+        if request.to.is_some()
+            && client.get::<KeyView>(&self.path()).await?.value.status == Status::Enabled
+        {
+            return Err(
+                "the key in --to is active already, so nothing was revoked; leave --to out".into(),
+            );
+        }
         writeln!(stderr(), "Revoked {}.", self.kid)?;
         Ok(active)
     }
@@ -324,51 +253,32 @@ impl OneKey {
     async fn set_status(
         &self,
         client: &Client,
+        caution: &Caution,
         status: Status,
     ) -> Result<Received<KeyView>, Failure> {
         let request = KeyRequest {
             status: Some(status),
             ..KeyRequest::default()
         };
-        self.change(client, &request).await
+        self.change(client, caution, &request).await
     }
 
     async fn change(
         &self,
         client: &Client,
+        caution: &Caution,
         request: &KeyRequest,
     ) -> Result<Received<KeyView>, Failure> {
-        let path = ["keysets", &self.keyset, "keys", &self.kid];
-        client.patch::<Empty>(&path, request).await?;
-        client.get(&path).await
-    }
-}
-
-impl Purpose {
-    /// The API requires `use` where a person would think it obvious.
-    async fn usage_in(&self, client: &Client, keyset: &str) -> Result<Use, Failure> {
-        if let Some(usage) = self.r#use.or(self.alg.map(Algorithm::usage)) {
-            return Ok(usage);
-        }
-        let keyset: KeysetView = client.get(&["keysets", keyset]).await?.value;
-        Ok(keyset.keys.first().map_or(Use::Sig, |key| key.jwk.r#use))
-    }
-}
-
-impl Spec {
-    /// A policy that makes such keys.
-    pub fn every(&self, seconds: i64) -> RotationRequest {
-        RotationRequest {
-            every_seconds: seconds,
-            r#use: self.purpose.r#use,
-            kty: self.kty,
-            alg: self.purpose.alg,
-            crv: self.crv,
-            size: self.size.map(i64::from),
+        let path = self.path();
+        let answer: Received<Empty> = caution.make(client, &Change::patch(&path, request)).await?;
+        match Received::parse(answer.json) {
+            Ok(key) => Ok(key),
+            // The first release answers with no body.
+            Err(_) => client.get(&path).await,
         }
     }
-}
 
-fn date(at: Option<Timestamp>) -> Option<DateMember> {
-    at.map(|at| DateMember(Some(at)))
+    fn path(&self) -> [&str; 4] {
+        ["keysets", &self.keyset, "keys", &self.kid]
+    }
 }

@@ -1,18 +1,20 @@
 //! `policy-keys keyset …`.
 
-use std::io::{IsTerminal, Write, stderr, stdin};
+use std::io::{IsTerminal, stdin};
 
 use clap::{Args, Subcommand};
 
-use super::client::Client;
+use super::change::{self, Caution};
+use super::client::{Change, Client};
 use super::input::{self, Clearable};
-use super::key::Spec;
-use super::output::{Received, keys_table, optional, span, table};
-use crate::api::envelope::List;
+use super::new_key::Spec;
+use super::output::{Received, keys_table, optional, span, table, warn};
+use crate::api::envelope::{Empty, List};
 use crate::api::keyset::{
     KeysetRequest, KeysetView, RestoreRequest, RotationRequest, RotationView,
 };
 use crate::cli::Failure;
+use crate::crypto::Kind;
 use crate::keyset::{JwksAccess, KeysetName};
 
 #[derive(Subcommand)]
@@ -37,12 +39,7 @@ pub enum Command {
         settings: Settings,
     },
     /// Move a keyset to its backup, or delete a backup for good
-    Delete {
-        id: String,
-        /// Do not ask for the name to be typed. Without a terminal only a backup needs this
-        #[arg(long, short)]
-        yes: bool,
-    },
+    Delete { id: String },
     /// Bring a backup back
     Restore {
         /// Such as tokens.bak
@@ -75,22 +72,25 @@ pub struct Settings {
 }
 
 impl Command {
-    pub async fn run(self, client: &Client) -> Result<(), Failure> {
+    pub async fn run(self, client: &Client, caution: &Caution) -> Result<(), Failure> {
         let keyset: Received<KeysetView> = match self {
             Self::List => {
                 let list = client.list(&["keysets"], &[], usize::MAX).await?;
                 return client.output.show(&list, list_table);
             }
-            Self::Delete { id, yes } => return delete(client, &id, yes).await,
+            Self::Delete { id } => return delete(client, caution, &id).await,
             Self::Show { id } => client.get(&["keysets", &id]).await?,
             Self::Update { id, settings } => {
-                client
-                    .patch(&["keysets", &id], &settings.into_request()?)
+                let path = ["keysets", &id];
+                caution
+                    .make(client, &Change::patch(&path, &settings.into_request()?))
                     .await?
             }
             Self::Restore { backup, id } => {
                 let path = ["keysets", &backup, "restore"];
-                client.post(&path, &RestoreRequest { id }).await?
+                caution
+                    .make(client, &Change::post(&path, &RestoreRequest { id }))
+                    .await?
             }
             Self::Create {
                 id,
@@ -102,7 +102,9 @@ impl Command {
                     exportable: Some(exportable),
                     ..settings.into_request()?
                 };
-                client.post(&["keysets"], &request).await?
+                caution
+                    .make(client, &Change::post(&["keysets"], &request))
+                    .await?
             }
         };
         let active = client.active_kid(&keyset.value.id).await;
@@ -125,6 +127,7 @@ impl Settings {
             keys: None,
             keys_v2: None,
             warnings: None,
+            kind: None,
         })
     }
 
@@ -141,33 +144,37 @@ impl Settings {
     }
 }
 
-async fn delete(client: &Client, id: &str, confirmed: bool) -> Result<(), Failure> {
+async fn delete(client: &Client, caution: &Caution, id: &str) -> Result<(), Failure> {
     let for_good = KeysetName::parse(id).is_some_and(|name| name.is_bak());
+    let path = ["keysets", id];
+    let change = Change::delete(&path);
+    let needs_consent = !caution.yes && !caution.dry_run;
     // A script is asked for --yes only where the step cannot be undone.
-    if !confirmed && stdin().is_terminal() {
+    if needs_consent && stdin().is_terminal() {
+        if let Some(preview) = caution.preview::<Empty>(client, &change).await? {
+            for warning in change::grave_among(preview.warnings) {
+                warn(&warning)?;
+            }
+        }
         let consequence = if for_good {
             "Its keys will be gone for good."
         } else {
             "Its tokens will stop verifying until it is restored."
         };
-        write!(stderr(), "{consequence} Type '{id}' to delete it: ")?;
-        if stdin()
-            .lines()
-            .next()
-            .transpose()?
-            .is_none_or(|typed| typed.trim() != id)
-        {
+        if change::ask(&format!("{consequence} Type '{id}' to delete it:"))? != id {
             return Err("that is not its name; nothing was deleted".into());
         }
-    } else if !confirmed && for_good {
+    } else if needs_consent && for_good {
         return Err("deleting a backup cannot be undone; pass --yes".into());
     }
-    client.delete(&["keysets", id]).await?;
-    client.output.done(if for_good {
-        format!("Deleted {id} for good.")
-    } else {
-        format!("Deleted {id}. To undo: policy-keys keyset restore {id}.bak")
-    })
+    let answer = caution.make_after::<Empty>(client, &change, None).await?;
+    client
+        .output
+        .show(&answer, |_| match (caution.dry_run, for_good) {
+            (true, _) => format!("Would delete {id}."),
+            (false, true) => format!("Deleted {id} for good."),
+            (false, false) => format!("Deleted {id}. To undo: policy-keys keyset restore {id}.bak"),
+        })
 }
 
 fn list_table(list: &List<KeysetView>) -> String {
@@ -189,6 +196,7 @@ fn details(keyset: &KeysetView, active_kid: Option<&str>) -> String {
     // No `..`, so that the compiler asks for a new setting.
     let KeysetView {
         id,
+        kind,
         issuer,
         max_token_lifetime_seconds,
         jwks_access,
@@ -200,6 +208,7 @@ fn details(keyset: &KeysetView, active_kid: Option<&str>) -> String {
     } = keyset;
     let settings = [
         ("Keyset", id.clone()),
+        ("Holds", optional(kind.map(Kind::in_words))),
         ("Issuer", issuer.clone()),
         ("Longest token lifetime", span(*max_token_lifetime_seconds)),
         ("Rotation", describe_rotation(rotation.as_ref())),

@@ -2,11 +2,13 @@
 
 mod access_key;
 mod audit;
+mod change;
 mod client;
 mod connection;
 mod input;
 mod key;
 mod keyset;
+mod new_key;
 mod output;
 mod status;
 mod token;
@@ -15,6 +17,7 @@ use std::process::ExitCode;
 
 use clap::Subcommand;
 
+use self::change::Caution;
 use self::connection::Remote;
 use super::Failure;
 
@@ -31,6 +34,8 @@ pub enum Command {
         #[command(subcommand)]
         command: keyset::Command,
         #[command(flatten)]
+        caution: Caution,
+        #[command(flatten)]
         remote: Remote,
     },
     /// Manage the keys of a keyset
@@ -38,12 +43,16 @@ pub enum Command {
         #[command(subcommand)]
         command: key::Command,
         #[command(flatten)]
+        caution: Caution,
+        #[command(flatten)]
         remote: Remote,
     },
     /// Manage access keys; needs the master key
     AccessKey {
         #[command(subcommand)]
         command: access_key::Command,
+        #[command(flatten)]
+        caution: Caution,
         #[command(flatten)]
         remote: Remote,
     },
@@ -57,9 +66,26 @@ impl Command {
             Self::Verify(verify) => return verify.run().await,
             Self::Status(status) => return Ok(status.run().await),
             Self::Sign(sign) => sign.run().await?,
-            Self::Keyset { command, remote } => command.run(&remote.connect().await?).await?,
-            Self::Key { command, remote } => command.run(&remote.connect().await?).await?,
-            Self::AccessKey { command, remote } => {
+            Self::Keyset {
+                command,
+                caution,
+                remote,
+            } => command.run(&remote.connect().await?, &caution).await?,
+            Self::Key {
+                command,
+                caution,
+                remote,
+            } => command.run(&remote.connect().await?, &caution).await?,
+            Self::AccessKey {
+                command,
+                caution,
+                remote,
+            } => {
+                if caution.dry_run && command.is_a_change() {
+                    return Err(
+                        "changes to access keys have no dry run; nothing was changed".into(),
+                    );
+                }
                 command.run(&remote.connect_as_master().await?).await?
             }
             Self::Audit(audit) => audit.run().await?,

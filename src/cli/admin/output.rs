@@ -14,7 +14,7 @@ use crate::api::key::KeyView;
 use crate::cli::Failure;
 use crate::clock::{DAY, Timestamp};
 use crate::encoding::date;
-use crate::warning::Warning;
+use crate::warning::{Severity, Warning};
 
 /// What stands in a table for a value that is not set.
 const UNSET: &str = "-";
@@ -106,7 +106,12 @@ impl Output {
 pub fn warn(warning: &Warning) -> io::Result<()> {
     let message = printable(&warning.message);
     let code = printable(warning.code.name());
-    writeln!(stderr(), "warning: {message} ({code})")
+    let grave = if warning.severity == Severity::Critical {
+        "critical: "
+    } else {
+        ""
+    };
+    writeln!(stderr(), "warning: {grave}{message} ({code})")
 }
 
 /// Columns without rules. A header of empty titles is left out.

@@ -11,11 +11,14 @@ use super::output::{Received, moment, table};
 use crate::api::envelope::List;
 use crate::api::keyset::KeysetView;
 use crate::api::status::{SpanView, StatusView};
+use crate::cli::environment::Trimmed;
 use crate::cli::{Failure, print_failure};
-use crate::warning::{Warning, WarningCode};
+use crate::warning::{Severity, Warning, WarningCode};
 
 /// The warnings of `status` that leave a keyset working.
-const IGNORABLE: [WarningCode; 4] = [
+const IGNORABLE: [WarningCode; 6] = [
+    WarningCode::AlgorithmChange,
+    WarningCode::CannotSign,
     WarningCode::GapAhead,
     WarningCode::OnFallback,
     WarningCode::ShortNotice,
@@ -46,6 +49,15 @@ pub struct Status {
         value_parser = input::choice_of(&IGNORABLE)
     )]
     ignore: Vec<WarningCode>,
+    /// Let exactly the warnings of this severity or a graver one change the exit code
+    #[arg(
+        long,
+        env = "POLICY_KEYS_FAIL_ON",
+        value_name = "SEVERITY",
+        ignore_case = true
+    )]
+    #[arg(value_parser = Trimmed(input::choice::<Severity>()))]
+    fail_on: Option<Severity>,
     #[command(flatten)]
     remote: Remote,
 }
@@ -100,9 +112,20 @@ impl Status {
             ) => CRITICAL,
             Some(WarningCode::GapAhead) if self.is_gap_beyond_horizon(timeline) => OK,
             Some(code) if self.ignore.contains(&code) => OK,
-            _ => WARNING,
+            _ if self.counts(warning) => WARNING,
+            _ => OK,
         };
         warnings.iter().map(code_of).max().unwrap_or(OK)
+    }
+
+    fn counts(&self, warning: &Warning) -> bool {
+        if let Some(least) = self.fail_on {
+            return warning.severity >= least;
+        }
+        // Monitors were set up to expect these two, whatever their severity.
+        warning.severity > Severity::Info
+            || warning.is(WarningCode::GapAhead)
+            || warning.is(WarningCode::OnFallback)
     }
 
     fn is_gap_beyond_horizon(&self, timeline: &[SpanView]) -> bool {

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Args;
+use serde_json::Number;
 use serde_json::value::RawValue;
 
 use super::connection::Remote;
@@ -14,7 +15,7 @@ use super::output::{optional, printable};
 use crate::api::token::{SignRequest, Signed, Verdict, VerifyRequest};
 use crate::cli::Failure;
 use crate::crypto::jws::looks_like_a_jwt;
-use crate::encoding::json::{ObjectWriter, RawObject};
+use crate::encoding::json::{ObjectWriter, RawObject, unescape_loosely};
 use crate::encoding::text;
 use crate::keyset::KeysetName;
 use crate::service::DEFAULT;
@@ -23,7 +24,7 @@ use crate::service::DEFAULT;
 pub struct Sign {
     #[arg(default_value = DEFAULT)]
     keyset: String,
-    /// One claim whose value is a string; repeat it for more
+    /// One claim whose value is a string, or for exp, nbf and iat a number; repeat it for more
     #[arg(long = "claim", value_name = "NAME=TEXT", value_parser = name_and_text)]
     string_claims: Vec<(String, String)>,
     /// Claims as a JSON object
@@ -84,7 +85,11 @@ impl Sign {
             claims.member(name, value);
         }
         for (name, value) in &self.string_claims {
-            claims.member(name, value);
+            let is_a_date = ["exp", "nbf", "iat"].contains(&name.as_str());
+            match value.trim().parse::<Number>() {
+                Ok(seconds) if is_a_date => claims.member(name, &seconds),
+                _ => claims.member(name, value),
+            }
         }
         Ok(serde_json::from_slice(&claims.finish())?)
     }
@@ -101,7 +106,7 @@ impl Verify {
             );
         }
         let request = VerifyRequest {
-            token: input::secret(self.token_file.as_deref(), "Token")?.to_string(),
+            token: bare_token(&input::secret(self.token_file.as_deref(), "Token")?),
             audience: self.audience,
             issuer: self.issuer,
         };
@@ -129,6 +134,19 @@ impl Verify {
             ExitCode::FAILURE
         })
     }
+}
+
+/// A token as it is copied from a header, a script or a mail: with a scheme, quotes or line breaks.
+fn bare_token(pasted: &str) -> String {
+    let mut token = text::trim_pasted(pasted.trim_end().trim_end_matches([',', ';']));
+    for word in ["Authorization:", "Bearer "] {
+        if let Some((start, rest)) = token.split_at_checked(word.len())
+            && start.eq_ignore_ascii_case(word)
+        {
+            token = text::trim_pasted(rest);
+        }
+    }
+    unescape_loosely(token).replace(text::is_blank, "")
 }
 
 fn name_and_text(text: &str) -> Result<(String, String), &'static str> {

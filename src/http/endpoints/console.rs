@@ -33,6 +33,7 @@ const FILES: &[(&str, &str)] = embed![
     "api.js",
     "audit.js",
     "certificate.js",
+    "consent.js",
     "dialog.js",
     "dom.js",
     "key-dialogs.js",

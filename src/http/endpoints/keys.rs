@@ -1,13 +1,14 @@
 //! The calls on the keys of a keyset.
 
 use crate::access::Operation;
-use crate::api::envelope::{List, Warned};
+use crate::api::envelope::{List, OnlyWarnings, Warned};
 use crate::api::key::{
-    GenerateRequest, KeyRequest, KeyView, RotateRequest, SecretRequest, UploadRequest,
+    GenerateRequest, ImportJwksRequest, KeyRequest, KeyView, RotateRequest, SecretRequest,
+    UploadRequest,
 };
-use crate::api::parameter::{AT, COUNT};
+use crate::api::parameter::{AT, COUNT, PREFER};
 use crate::error::{Error, Result};
-use crate::http::answer::{Count, NoContent, Prebuilt};
+use crate::http::answer::{Count, Outcome, Prebuilt};
 use crate::http::app::{Call, Lookup};
 use crate::http::body::Forgiving;
 use crate::http::query::Query;
@@ -32,6 +33,7 @@ pub fn routes() -> Vec<Route> {
         )
         .summary("Generate a key")
         .also_in_graph()
+        .changes_a_keyset()
         .in_background(generate),
         Endpoint::new(
             "POST",
@@ -40,6 +42,7 @@ pub fn routes() -> Vec<Route> {
         )
         .summary("Add a secret that you already have")
         .also_in_graph()
+        .changes_a_keyset()
         .in_background(upload_secret),
         Endpoint::new(
             "POST",
@@ -48,6 +51,7 @@ pub fn routes() -> Vec<Route> {
         )
         .summary("Upload a file that holds a private key")
         .also_in_graph()
+        .changes_a_keyset()
         .in_background(upload_private_key),
         Endpoint::new(
             "POST",
@@ -56,11 +60,18 @@ pub fn routes() -> Vec<Route> {
         )
         .summary("Upload a certificate, with or without its private key")
         .also_in_graph()
+        .changes_a_keyset()
         .in_background(upload),
         Endpoint::new("POST", "/v1/keysets/{id}/importKey", Operation::ImportKey)
             .summary("Upload a key as PEM, DER, PKCS#12 or a JWK")
             .also_in_graph()
+            .changes_a_keyset()
             .in_background(upload),
+        Endpoint::new("POST", "/v1/keysets/{id}/importJwks", Operation::ImportJwks)
+            .summary("Add the public keys of a JWK set")
+            .also_in_graph()
+            .changes_a_keyset()
+            .in_background(import_jwks),
         Endpoint::new("GET", "/v1/keysets/{id}/keys", Operation::ListKeys)
             .summary("List a keyset's keys by date")
             .parameters(&[&COUNT])
@@ -80,11 +91,14 @@ pub fn routes() -> Vec<Route> {
             .summary("Disable or enable a key, or change its dates")
             .also_in_graph()
             .takes_bak()
+            .parameters(&[&PREFER])
+            .changes_a_keyset()
             .in_background(update),
         Endpoint::new("POST", "/v1/keysets/{id}/rotate", Operation::Rotate)
             .summary("Make another key active now")
             .also_in_graph()
             .body_is_optional()
+            .changes_a_keyset()
             .in_background(rotate),
     ]
 }
@@ -103,7 +117,7 @@ async fn generate(
     Forgiving(request): Forgiving<GenerateRequest>,
 ) -> Result<Warned<KeyView>> {
     call.service()
-        .generate_key(&call.caller, call.keyset(), request)
+        .generate_key(&call.change_context(), request)
         .await
 }
 
@@ -112,7 +126,7 @@ async fn upload_secret(
     Forgiving(request): Forgiving<SecretRequest>,
 ) -> Result<Warned<KeyView>> {
     call.service()
-        .upload_secret(&call.caller, call.keyset(), request)
+        .upload_secret(&call.change_context(), request)
         .await
 }
 
@@ -121,7 +135,7 @@ async fn upload_private_key(
     Forgiving(request): Forgiving<UploadRequest>,
 ) -> Result<Warned<KeyView>> {
     call.service()
-        .upload_key(&call.caller, call.keyset(), request, Needs::PrivateKey)
+        .upload_key(&call.change_context(), request, Needs::PrivateKey)
         .await
 }
 
@@ -130,8 +144,19 @@ async fn upload(
     Forgiving(request): Forgiving<UploadRequest>,
 ) -> Result<Warned<KeyView>> {
     call.service()
-        .upload_key(&call.caller, call.keyset(), request, Needs::AnyKey)
+        .upload_key(&call.change_context(), request, Needs::AnyKey)
         .await
+}
+
+async fn import_jwks(
+    call: Call,
+    Forgiving(request): Forgiving<ImportJwksRequest>,
+) -> Result<Warned<List<KeyView>>> {
+    let imported = call
+        .service()
+        .import_jwks(&call.change_context(), request)
+        .await?;
+    Ok(imported.map(List::from))
 }
 
 async fn list(call: Call, (): ()) -> Result<List<KeyView>> {
@@ -150,12 +175,24 @@ async fn get(call: Call, (): ()) -> Result<KeyView> {
     call.service().get_key(call.keyset(), &call.address.item)
 }
 
-async fn update(call: Call, Forgiving(request): Forgiving<KeyRequest>) -> Result<NoContent> {
+async fn update(
+    call: Call,
+    Forgiving(request): Forgiving<KeyRequest>,
+) -> Result<Outcome<Warned<KeyView>>> {
     let kid = &call.address.item;
-    call.service()
-        .change_key(&call.caller, call.keyset(), kid, request)
+    let key = call
+        .service()
+        .change_key(&call.change_context(), kid, request)
         .await?;
-    Ok(NoContent)
+    Ok(if call.prefers_representation {
+        Outcome::Shown(key)
+    } else if call.is_dry_run {
+        Outcome::DryRun(OnlyWarnings {
+            warnings: key.warnings,
+        })
+    } else {
+        Outcome::Done
+    })
 }
 
 async fn rotate(
@@ -163,12 +200,13 @@ async fn rotate(
     Forgiving(request): Forgiving<RotateRequest>,
 ) -> Result<Warned<KeyView>> {
     // Ignoring them would rotate without revoking.
-    if call.query.has("revoke") || call.query.has("kid") {
+    if ["revoke", "kid", "to"]
+        .iter()
+        .any(|name| call.query.has(name))
+    {
         return Err(Error::invalid(
-            "'revoke' and 'kid' belong in the JSON body, not in the URL",
+            "'revoke', 'kid' and 'to' belong in the JSON body, not in the URL",
         ));
     }
-    call.service()
-        .rotate(&call.caller, call.keyset(), request)
-        .await
+    call.service().rotate(&call.change_context(), request).await
 }

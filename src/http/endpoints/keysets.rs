@@ -3,18 +3,17 @@
 use actix_web::http::header::{ETAG, LOCATION};
 
 use crate::access::Operation;
-use crate::api::envelope::{List, Warned};
+use crate::api::envelope::{List, OnlyWarnings, Warned};
 use crate::api::keyset::{KeysetRequest, KeysetView, NewKeyset, RestoreRequest};
-use crate::api::parameter::{COUNT, IF_MATCH, SKIP, TIMELINE_FROM, TOP};
+use crate::api::parameter::{COUNT, SKIP, TIMELINE_FROM, TOP};
 use crate::api::status::StatusView;
 use crate::error::{Error, Result};
-use crate::http::answer::{Count, Created, NoContent, WithHeaders};
+use crate::http::answer::{Count, Created, Outcome, WithHeaders};
 use crate::http::app::Call;
 use crate::http::body::Forgiving;
-use crate::http::reply::entity_tags;
+
 use crate::http::route::{Endpoint, Route};
 use crate::keyset::{KeysetId, LeftOutKeys};
-use crate::service::Precondition;
 
 /// A keyset with its ETag.
 type Tagged = WithHeaders<Warned<KeysetView>>;
@@ -28,6 +27,7 @@ pub fn routes() -> Vec<Route> {
             .in_background(list),
         Endpoint::new("POST", "/v1/keysets", Operation::CreateKeyset)
             .summary("Create a keyset")
+            .changes_a_keyset()
             .also_in_graph()
             .in_background(create),
         Endpoint::new("GET", "/v1/keysets/$count", Operation::CountKeysets)
@@ -40,22 +40,23 @@ pub fn routes() -> Vec<Route> {
             .in_background(get),
         Endpoint::new("PUT", "/v1/keysets/{id}", Operation::ReplaceKeyset)
             .summary("Change a keyset, and disable the keys that `keys` leaves out")
-            .parameters(&[&IF_MATCH])
+            .changes_a_keyset()
             .also_in_graph()
             .in_background(put),
         Endpoint::new("PATCH", "/v1/keysets/{id}", Operation::UpdateKeyset)
             .summary("Change a keyset's settings, or add keys")
-            .parameters(&[&IF_MATCH])
+            .changes_a_keyset()
             .also_in_graph()
             .in_background(patch),
         Endpoint::new("DELETE", "/v1/keysets/{id}", Operation::DeleteKeyset)
             .summary("Move a keyset to its backup, or delete a backup for good")
-            .parameters(&[&IF_MATCH])
+            .changes_a_keyset()
             .also_in_graph()
             .takes_bak()
             .in_background(delete),
         Endpoint::new("POST", "/v1/keysets/{id}/restore", Operation::RestoreKeyset)
             .summary("Restore a backup")
+            .changes_a_keyset()
             .also_in_graph()
             .takes_bak()
             .body_is_optional()
@@ -110,7 +111,7 @@ async fn create(
     let id = id.ok_or_else(|| Error::invalid("'id' is required"))?;
     let created = call
         .service()
-        .create_keyset(&call.caller, &id, request)
+        .create_keyset(&call.change_context(), &id, request)
         .await?;
     let mut answer = tagged(&call, created);
     answer
@@ -135,32 +136,27 @@ async fn update(call: &Call, request: KeysetRequest, left_out: LeftOutKeys) -> R
              under another id",
         ));
     }
-    let precondition = precondition(call);
     let updated = call
         .service()
-        .update_keyset(
-            &call.caller,
-            call.keyset(),
-            request,
-            left_out,
-            &precondition,
-        )
+        .update_keyset(&call.change_context(), request, left_out)
         .await?;
     Ok(tagged(call, updated))
 }
 
-async fn delete(call: Call, (): ()) -> Result<NoContent> {
-    call.service()
-        .delete_keyset(&call.caller, call.keyset(), &precondition(&call))
-        .await?;
-    Ok(NoContent)
+async fn delete(call: Call, (): ()) -> Result<Outcome> {
+    let Warned { warnings, .. } = call.service().delete_keyset(&call.change_context()).await?;
+    Ok(if call.is_dry_run {
+        Outcome::DryRun(OnlyWarnings { warnings })
+    } else {
+        Outcome::Done
+    })
 }
 
 async fn restore(call: Call, Forgiving(request): Forgiving<RestoreRequest>) -> Result<Tagged> {
     let id = id_in_dialect(&call, request.id.as_deref())?;
     let restored = call
         .service()
-        .restore_keyset(&call.caller, call.keyset(), id.as_ref())
+        .restore_keyset(&call.change_context(), id.as_ref())
         .await?;
     Ok(tagged(&call, restored))
 }
@@ -172,11 +168,6 @@ fn tagged(call: &Call, mut answer: Warned<KeysetView>) -> Tagged {
         answer,
         headers: vec![(ETAG, etag)],
     }
-}
-
-fn precondition(call: &Call) -> Precondition {
-    let tags = call.if_match.as_deref().map(entity_tags);
-    Precondition(tags.map(|tags| tags.map(str::to_owned).collect()))
 }
 
 fn id_in_dialect(call: &Call, id: Option<&str>) -> Result<Option<KeysetId>> {

@@ -191,7 +191,9 @@ impl ServerCertVerifier for Verifier {
     ) -> Result<ServerCertVerified, rustls::Error> {
         let parsed = ParsedCertificate::try_from(end_entity)?;
         let is_a_root = self.roots.iter().any(|root| root == end_entity);
-        if !is_a_root || !import::is_valid_at(end_entity, now.as_secs().cast_signed()) {
+        let is_current = import::validity(end_entity)
+            .is_some_and(|dates| dates.contains(&now.as_secs().cast_signed()));
+        if !is_a_root || !is_current {
             verify_server_cert_signed_by_trust_anchor(
                 &parsed,
                 &self.anchors,

@@ -1,0 +1,91 @@
+//! The way of every change that an admin makes to a keyset: `If-Match`, dry runs, and the warnings
+//! about what it breaks.
+
+use super::pool::Pool;
+use super::transaction::Transaction;
+use super::{Service, Snapshot};
+use crate::access::Caller;
+use crate::api::audit::AuditAction;
+use crate::api::envelope::Warned;
+use crate::api::publishing;
+use crate::error::{Code, Result};
+use crate::keyset::{EditResult, Impact};
+use crate::store::{Change, Slot};
+use crate::warning::Warning;
+
+/// Who changes which keyset, and on what terms.
+pub struct ChangeContext<'a> {
+    pub caller: &'a Caller,
+    /// The name of a keyset or a `.bak`. Empty for a keyset that is yet to be created.
+    pub keyset: &'a str,
+    /// The entity tags of an `If-Match` header, without quotes. One of them must be current.
+    pub if_match: Option<Vec<&'a str>>,
+    pub is_dry_run: bool,
+}
+
+impl Service {
+    /// Like `write`, and adds the warnings about what the change means for signers and verifiers.
+    pub(super) async fn change<T>(
+        &self,
+        context: &ChangeContext<'_>,
+        change: impl FnMut(&Snapshot, &mut Transaction<'_>) -> EditResult<Warned<T>>,
+    ) -> Result<Warned<T>> {
+        self.change_generating_on(&self.pools.rotation, context, change)
+            .await
+    }
+
+    /// `pool` makes the RSA keys that the change needs.
+    pub(super) async fn change_generating_on<T>(
+        &self,
+        pool: &Pool,
+        context: &ChangeContext<'_>,
+        mut change: impl FnMut(&Snapshot, &mut Transaction<'_>) -> EditResult<Warned<T>>,
+    ) -> Result<Warned<T>> {
+        self.write_generating_on(pool, context.caller, |snapshot, transaction| {
+            self.check_if_match(context, snapshot)?;
+            transaction.is_dry_run = context.is_dry_run;
+            let mut answer = change(snapshot, transaction)?;
+            answer.warnings.extend(self.impact(snapshot, transaction));
+            Ok(answer)
+        })
+        .await
+    }
+
+    fn check_if_match(&self, context: &ChangeContext<'_>, snapshot: &Snapshot) -> Result<()> {
+        // What a missing or damaged keyset means is for the change to say.
+        let (Some(tags), Ok(cached)) = (&context.if_match, snapshot.keyset(context.keyset)) else {
+            return Ok(());
+        };
+        let current = self.view(&cached.record).etag();
+        if tags.contains(&"*") || tags.contains(&current.trim_matches('"')) {
+            return Ok(());
+        }
+        Err(Code::PreconditionFailed
+            .because("the keyset has changed since the ETag in If-Match was read; read it again"))
+    }
+
+    fn impact(&self, snapshot: &Snapshot, transaction: &Transaction<'_>) -> Vec<Warning> {
+        let mut warnings = Vec::new();
+        for change in &transaction.changes {
+            let Change::Keyset(name, slot) = change else {
+                continue;
+            };
+            // Nobody relies on a `.bak`, or on a keyset that is only now being made.
+            let Ok(before) = snapshot.live(name) else {
+                continue;
+            };
+            let impact = Impact {
+                before: &before.record.keyset,
+                after: match slot {
+                    Slot::Present(record) => Some(&record.keyset),
+                    Slot::Deleted | Slot::Unreadable(_) => None,
+                },
+                default_issuer: &publishing::base_url(self.public_url(), &before.record.name.id),
+                is_rotation: transaction.has_audited(AuditAction::KeysetRotate),
+                now: transaction.now,
+            };
+            warnings.extend(impact.warnings());
+        }
+        warnings
+    }
+}
