@@ -64,6 +64,9 @@ class Service:
     def post(self, path, **body):
         return self.call("POST", path, **body)
 
+    def now(self):
+        return int(time.time())
+
     def access_key(self, query):
         return self.call("GET", f"access-keys?{query}")["value"][0]["key"]
 

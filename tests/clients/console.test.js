@@ -141,7 +141,9 @@ scenario(
     await confirm("Add key", "a/b?c");
     await click("Dates", row("a/b?c"));
     await type("Not before (Europe/Berlin)", "2080-07-01T02:00");
-    await confirm("Save", "dates are changed");
+    await click("Save", dialog);
+    await dialog.getByRole("alert").getByText("stops being active").waitFor();
+    await confirm("Go on", "dates are changed");
     await click("Disable", row("a/b?c"));
     await confirm("Disable", "is disabled");
     await click("Settings");
@@ -153,6 +155,50 @@ scenario(
     assert.equal(maxTokenLifetimeSeconds, 2 * DAY);
   },
 );
+
+await post("keysets", { id: "renewed" });
+const first = await post("keysets/renewed/generateKey", { use: "sig", alg: "RS256", nbf: 1000 });
+scenario(
+  "a change that does harm is shown first, and a renewal can wait a day",
+  { at: "/#/keysets/renewed" },
+  async ({ dialog, click, type, row, confirm, shot }) => {
+    await click("Settings");
+    await type("Issuer", "https://other.example");
+    await click("Save", dialog);
+    await dialog.getByText("The issuer changes").waitFor();
+    await click("Cancel", dialog);
+    assert.equal((await call("GET", "keysets/renewed")).issuer, `${url}/oidc/renewed`);
+
+    await click("Add key");
+    await dialog.getByLabel("Upload").check();
+    await dialog.getByLabel("File", { exact: true }).setInputFiles(fixture("chain.p12"));
+    await type("Password", PASSWORD);
+    await click("Add key", dialog);
+    await dialog.getByText("less than 24 hours").waitFor();
+    await shot("short-notice");
+    assert.equal((await call("GET", "keysets/renewed")).keys.length, 1);
+    await confirm("Start it a day later", "is in the keyset");
+    const [, renewal] = (await call("GET", "keysets/renewed")).keys;
+    assert.ok(renewal.nbf >= renewal.createdAt + DAY);
+
+    await click("Activate", row(renewal.kid));
+    await dialog.getByText("less than 24 hours").waitFor();
+    await confirm("Activate", renewal.kid);
+    await click("Activate", row(first.kid));
+    await confirm("Activate", `The active key is now ${first.kid}`);
+    await click("Disable", row(renewal.kid));
+    await dialog.getByText("stop verifying before they run out").waitFor();
+    await confirm("Disable", "is disabled");
+  },
+);
+
+await post("keysets", { id: "former" });
+scenario("import a JWKS", { at: "/#/keysets/former" }, async ({ dialog, click, see, confirm }) => {
+  await click("Import JWKS");
+  await dialog.getByLabel("File", { exact: true }).setInputFiles(fixture("../inputs/set-with-rsa-enc.json"));
+  await confirm("Import", "has 1 of the set's keys");
+  await see("its use is 'enc'");
+});
 
 scenario(
   "access keys are hidden until asked for",
