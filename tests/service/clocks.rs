@@ -195,6 +195,10 @@ async fn a_replica_far_from_the_databases_clock_neither_rotates_nor_mends() {
 #[ignore = "needs PostgreSQL and faketime"]
 async fn a_change_on_a_replica_that_is_far_off_breaks_no_token_and_brings_no_key_forward() {
     let database = Database::postgres().await;
+    #[expect(
+        clippy::disallowed_methods,
+        reason = "it must agree with PostgreSQL's clock"
+    )]
     let today = chrono::Utc::now().timestamp();
     let earlier = Server::on(database.clone(), today - 10 * DAY, None).await;
     let policy = json!({ "rotation": { "everySeconds": 90 * DAY, "alg": "ES256" } });
