@@ -70,6 +70,7 @@ def test_an_installed_binary_serves_the_console_and_signs(tmp_path, source):
     build, home = tmp_path / "build", tmp_path / "home"
     # A directory of its own, so that the binary under test is not replaced. Built dependencies are shared.
     env = os.environ | {"CARGO_TARGET_DIR": str(ROOT / "target/install"), "CARGO_BUILD_BUILD_DIR": str(ROOT / "target")}
+    env["CARGO_INCREMENTAL"] = "0"
     subprocess.run(["cargo", "install", "--debug", "--locked", "--root", home, *source(build)], env=env, check=True)
     shutil.rmtree(build, ignore_errors=True)
     with Service(home, home / "bin/policy-keys") as service:
