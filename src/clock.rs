@@ -1,6 +1,6 @@
 //! The one place that reads the wall clock. Everything else is handed the time.
 
-use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 /// Seconds since the Unix epoch.
 pub type Timestamp = i64;
@@ -16,21 +16,37 @@ pub const MAX_CLOCK_SKEW: i64 = MINUTE;
 
 /// The system's clock, or one that a test sets.
 #[derive(Clone)]
-pub struct Clock(Arc<dyn Fn() -> Timestamp + Send + Sync>);
+pub enum Clock {
+    System {
+        started: Instant,
+    },
+    #[cfg(feature = "testing")]
+    Set(std::sync::Arc<dyn Fn() -> Timestamp + Send + Sync>),
+}
 
 impl Clock {
-    /// A clock that shows whatever `read` gives.
-    pub fn new(read: impl Fn() -> Timestamp + Send + Sync + 'static) -> Self {
-        Self(Arc::new(read))
-    }
-
     /// The system's clock.
-    #[expect(clippy::disallowed_methods)]
     pub fn system() -> Self {
-        Self::new(|| chrono::Utc::now().timestamp())
+        Self::System {
+            started: Instant::now(),
+        }
     }
 
+    #[expect(clippy::disallowed_methods)]
     pub fn now(&self) -> Timestamp {
-        (self.0)()
+        match self {
+            Self::System { .. } => chrono::Utc::now().timestamp(),
+            #[cfg(feature = "testing")]
+            Self::Set(read) => read(),
+        }
+    }
+
+    /// The time since some fixed moment, for rates: it is finer than a second, and never jumps.
+    pub fn steady(&self) -> Duration {
+        match self {
+            Self::System { started } => started.elapsed(),
+            #[cfg(feature = "testing")]
+            Self::Set(read) => Duration::from_secs(read().unsigned_abs()),
+        }
     }
 }

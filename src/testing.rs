@@ -12,9 +12,9 @@ use crate::access::KeyValue;
 use crate::clock::Clock;
 use crate::crypto::seal::SealKey;
 use crate::http::{self, Dialect, Options, Server};
-use crate::identity::Issuer;
+
 use crate::import;
-use crate::service::{Config, Service};
+use crate::service::{Config, Oidc, Service};
 use crate::store::{DATABASE_TIMEOUT, DataDir, Database, Store, UrlSource};
 
 pub struct Setup<'a> {
@@ -45,7 +45,7 @@ impl Running {
         })
         .await
         .unwrap();
-        let clock = Clock::new(now);
+        let clock = Clock::Set(Arc::new(now));
         Service::first_start(&store, &clock, || {
             Ok(Some(KeyValue::new(setup.master_key.to_owned())))
         })
@@ -57,9 +57,9 @@ impl Running {
         let mut config = Config {
             public_url: url.clone(),
             max_staleness: Duration::from_secs(900),
-            issuer: setup
+            oidc: setup
                 .oidc
-                .map(|(url, audience)| Issuer::new(url, audience).unwrap()),
+                .map(|(url, audience)| Oidc::new(url, audience).unwrap()),
             checks_clock: false,
             ..Config::default()
         };
@@ -89,6 +89,11 @@ impl Running {
     pub async fn run_background_now(&self) {
         self.service.follow(DATABASE_TIMEOUT).await.unwrap();
         self.service.do_what_is_due().await.unwrap();
+    }
+
+    /// Does now what the background would do within a minute.
+    pub async fn share_last_use(&self) {
+        self.service.share_last_use().await.unwrap();
     }
 
     /// Keeps every thread that signs busy, until the result is dropped.

@@ -36,8 +36,9 @@ named_enum!(WarningCode {
     JwksTooLarge = "jwksTooLarge",
     DamagedKeyset = "damagedKeyset",
     NewerKeyset = "newerKeyset",
-    // Access keys.
+    // Credentials.
     HostKey = "hostKey",
+    UnreadableTrustRule = "unreadableTrustRule",
 });
 
 named_enum!(Severity {
@@ -77,7 +78,7 @@ impl WarningCode {
             | VerifiersMustChange
                 => Severity::Critical,
             GapAhead | ShortNotice | AlgorithmChange | JwksTooLarge | WeakKey | UnknownMember
-            | AlsoDisabled | SecretHasBlanks
+            | AlsoDisabled | SecretHasBlanks | UnreadableTrustRule
                 => Severity::Warning,
             Milliseconds | SkippedKey | AlgorithmAssumed | Unchanged | UpcomingKeyKept | Expired
             | NeverActive | CertificateNotPublished | ActiveKeyChanges | StillTrusted | CannotSign

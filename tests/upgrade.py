@@ -35,8 +35,10 @@ def build(commit):
         manifest = source / "Cargo.toml"
         if "[workspace]" not in manifest.read_text():
             manifest.write_text(manifest.read_text() + "\n[workspace]\n")
+    # Each has its own binary, and they share the dependencies that are the same.
+    env = os.environ | {"CARGO_BUILD_BUILD_DIR": str(ROOT / "target")}
     for tree in (source, ROOT):
-        subprocess.run(["cargo", "build", "--locked", "--target-dir", "target"], cwd=tree, check=True)
+        subprocess.run(["cargo", "build", "--locked", "--target-dir", "target"], cwd=tree, env=env, check=True)
     return [tree / "target/debug/policy-keys" for tree in (source, ROOT)]
 
 
@@ -109,7 +111,10 @@ class Replica:
         assert "warnings" not in keysets, keysets["warnings"]
         live = [keyset["id"] for keyset in keysets["value"] if not keyset["id"].endswith(".bak")]
         published = [self.ok("GET", f"/oidc/{name}/.well-known/jwks.json") for name in live]
-        return [keysets, published, self.ok("GET", "/v1/access-keys")]
+        access_keys = self.ok("GET", "/v1/access-keys")
+        for key in access_keys["value"]:
+            key.pop("lastUsedAt", None)
+        return [keysets, published, access_keys, self.ok("GET", "/v1/audit?keyset=before")]
 
     def use_everything(self, name):
         """Writes every sort of record that the first release has, and gives a token."""
@@ -170,6 +175,41 @@ def upgrade_and_roll_back(old, new, server, scratch):
         print("ok: the old release restores the new one's backup")
 
 
+def limit_keys_beside_the_first_release(old, new, server):
+    database = Database(server, "limited")
+    with Replica(old, database) as earlier, Replica(new, database) as later:
+        if earlier.call("GET", "/v1/whoami")[0] == 200:
+            return
+        earlier.use_everything("k")
+        wait_for("both agree", lambda: is_within(earlier.state(), later.state()))
+        keys = [key for key in later.ok("GET", "/v1/access-keys")["value"] if key.get("name") in ("k", "second")]
+        assert [key["kind"] for key in keys] == ["host", "keyset"]
+
+        def signs(replica, key):
+            return replica.call("POST", "k/sign", {"claims": {"sub": "admin"}}, key=key["key"])[0] == 200
+
+        for key in keys:
+            path = f"/v1/access-keys/{key['id']}"
+            for member, value in (("limits", {}), ("exp", 1)):
+                later.ok("PATCH", path, {member: value})
+                # A write makes a replica catch up.
+                assert earlier.call("POST", f"{path}/regenerate")[0] == 404
+                with Replica(old, database) as restarted:
+                    assert not any(signs(replica, key) for replica in (earlier, later, restarted))
+                later.ok("PATCH", path, {member: None})
+                wait_for("the key works again", lambda key=key: signs(earlier, key))
+        print("ok: the old release takes no limited or expiring key for an unlimited one, and cannot rewrite it")
+
+        rule = {"issuer": "http://127.0.0.1:1", "audience": "a", "role": "Signer", "match": {"sub": "a"}}
+        later.ok("PUT", "/v1/trust-rules/k", rule)
+        with Replica(old, database) as restarted:
+            restarted.ok("POST", "k/sign", {"claims": {}})
+        later.ok("DELETE", "/v1/trust-rules/k")
+        with Replica(old, database) as restarted:
+            assert is_within(restarted.state(), later.state())
+        print("ok: a trust rule hides no keyset from the old release, and leaves no trace once it is deleted")
+
+
 def meet_newer_records(old, new, server):
     database = Database(server, "newer")
     database.run(new, "restore", FIXTURES / "newer-release.backup")
@@ -198,6 +238,7 @@ def main():
         try:
             server = f"postgres://tester:tester@127.0.0.1:{port}"
             upgrade_and_roll_back(old, new, server, Path(scratch))
+            limit_keys_beside_the_first_release(old, new, server)
             meet_newer_records(old, new, server)
         finally:
             subprocess.run([ROOT / "tests/postgres.sh", "stop", cluster], check=True)

@@ -1,12 +1,15 @@
 //! Access keys.
 
+use std::sync::Arc;
+
 use secrecy::{ExposeSecret, SecretString};
 
-use super::{Caller, Role};
+use super::{Grant, Limits, NamedRole, Role};
 use crate::clock::Timestamp;
 use crate::crypto::{Digest, random, sha256};
+use crate::error::{Error, Result};
 use crate::keyset::KeysetId;
-use crate::named::named_enum;
+use crate::named::{Named, named_enum};
 
 /// The id of the master key.
 pub const MASTER: &str = "_master";
@@ -37,6 +40,9 @@ pub struct AccessKey {
     pub keyset: Option<KeysetId>,
     pub value: KeyValue,
     pub created_at: Timestamp,
+    pub limits: Option<Arc<Limits>>,
+    /// From when it is refused.
+    pub exp: Option<Timestamp>,
 }
 
 impl AccessKey {
@@ -59,6 +65,8 @@ impl AccessKey {
             keyset: None,
             value: KeyValue::generate(),
             created_at: now,
+            limits: None,
+            exp: None,
         }
     }
 
@@ -101,21 +109,51 @@ impl AccessKey {
         }
     }
 
-    /// Whoever presents this key.
-    pub fn caller(&self) -> Caller {
-        let role = match self.kind {
-            AccessKeyKind::Master => Some(Role::Master),
-            AccessKeyKind::Admin => Some(Role::Admin),
-            AccessKeyKind::Host => Some(Role::Host),
-            AccessKeyKind::Keyset => self.keyset.clone().map(Role::Keyset),
-            AccessKeyKind::Query => Some(Role::Query),
-            AccessKeyKind::Metrics => Some(Role::Metrics),
-        };
-        Caller {
-            actor: self.label(),
-            roles: role.into_iter().collect(),
-            access_key: Some(self.value.digest()),
+    /// Refuses `limits` or an `exp` that this kind of key cannot have.
+    pub fn validate(&self) -> Result<()> {
+        let is_permanent = !AccessKeyKind::CREATABLE.contains(&self.kind);
+        if self.exp.is_some() && is_permanent {
+            return Err(Error::invalid(
+                "the master key and the admin keys take no 'exp'; regenerate one instead",
+            ));
         }
+        let Some(limits) = &self.limits else {
+            return Ok(());
+        };
+        if !self.role().is_some_and(|role| role.takes_limits()) {
+            return Err(Error::invalid(
+                "'limits' go only with the kinds 'host' and 'keyset'",
+            ));
+        }
+        if limits.needs_a_token() {
+            return Err(Error::invalid(
+                "'limits': 'from' copies a claim of the caller's token, so it is for trust rules",
+            ));
+        }
+        Ok(())
+    }
+
+    /// What whoever presents this key may do.
+    pub fn grant(&self) -> Grant {
+        Grant {
+            actor: self.label(),
+            credential_id: Some(self.id.clone()),
+            roles: self.role().into_iter().collect(),
+            limits: self.limits.clone(),
+            exp: self.exp,
+        }
+    }
+
+    fn role(&self) -> Option<NamedRole> {
+        let role = match self.kind {
+            AccessKeyKind::Master => Role::Master,
+            AccessKeyKind::Admin => Role::Admin,
+            AccessKeyKind::Host => Role::Host,
+            AccessKeyKind::Keyset => Role::Keyset(self.keyset.clone()?),
+            AccessKeyKind::Query => Role::Query,
+            AccessKeyKind::Metrics => Role::Metrics,
+        };
+        Some(NamedRole::new(self.kind.name(), role))
     }
 }
 
@@ -131,6 +169,12 @@ impl KeyValue {
 
     pub fn new(text: String) -> Self {
         Self(text.into())
+    }
+
+    /// Whether `text` holds something of the shape of a generated value.
+    pub fn may_be_in(text: &str) -> bool {
+        text.split(|c: char| !c.is_ascii_alphanumeric())
+            .any(|run| run.len() == GENERATED_LEN)
     }
 
     /// Keys are looked up by digest, so the time a lookup takes says nothing about any key.

@@ -1,7 +1,7 @@
 //! The table of permissions. Every route names an `Operation`, and one without a row does not
 //! compile.
 
-use super::{Caller, Role};
+use super::{NamedRole, Role};
 use crate::named::named_enum;
 
 named_enum!(Operation {
@@ -42,9 +42,15 @@ named_enum!(Operation {
     ExportActiveKey = "exportActiveKey",
     ListAccessKeys = "listAccessKeys",
     CreateAccessKey = "createAccessKey",
+    UpdateAccessKey = "updateAccessKey",
     RegenerateAccessKey = "regenerateAccessKey",
     DeleteAccessKey = "deleteAccessKey",
     GetKeysetAccessKey = "getKeysetAccessKey",
+    ListTrustRules = "listTrustRules",
+    GetTrustRule = "getTrustRule",
+    PutTrustRule = "putTrustRule",
+    DeleteTrustRule = "deleteTrustRule",
+    WhoAmI = "whoami",
     Audit = "audit",
 });
 
@@ -67,6 +73,7 @@ enum Who {
     /// Query keys, unless the target holds encryption keys that it does not publish.
     QueryKeysIfPublished,
     MetricsKeys,
+    AnyRole,
     AnyoneIfJwksIsOpen,
     Anyone,
 }
@@ -94,8 +101,11 @@ impl Operation {
             | GenerateKey | UploadSecret | UploadPkcs12 | UploadCertificate | ImportKey
             | ImportJwks | UpdateKey | Rotate | Audit
                 => &[Admins],
-            ListAccessKeys | CreateAccessKey | RegenerateAccessKey | DeleteAccessKey
-            | GetKeysetAccessKey
+            WhoAmI
+                => &[AnyRole],
+            ListAccessKeys | CreateAccessKey | UpdateAccessKey | RegenerateAccessKey
+            | DeleteAccessKey | GetKeysetAccessKey | ListTrustRules | GetTrustRule | PutTrustRule
+            | DeleteTrustRule
                 => &[],
         }
     }
@@ -107,10 +117,21 @@ impl Operation {
         })
     }
 
-    /// Whether any of the caller's roles may make the call.
-    pub fn permits(self, caller: &Caller, target: Target<'_>) -> bool {
+    /// Whether a signer with limits may make the call too. A key or a ciphertext in their hands
+    /// would go round those limits.
+    pub fn is_open_to_the_limited(self) -> bool {
+        use Operation::*;
+        matches!(
+            self,
+            Sign | SignBatch | Verify | GetActiveKey | Jwks | DefaultJwks | Discovery | WhoAmI
+        )
+    }
+
+    /// Whether any of these roles may make the call.
+    pub fn permits(self, roles: &[NamedRole], target: Target<'_>) -> bool {
         let open_to = |who| self.open_to().contains(&who);
-        caller.roles.iter().any(|role| match role {
+        roles.iter().any(|named| match &named.role {
+            _ if open_to(Who::AnyRole) => true,
             Role::Master => true,
             Role::Admin => open_to(Who::Admins),
             Role::Reader => open_to(Who::Readers),

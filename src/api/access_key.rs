@@ -1,11 +1,17 @@
 //! Access keys.
 
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 use utoipa::ToSchema;
 use utoipa::openapi::ObjectBuilder;
 
+use super::limits::{self, LimitsJson};
 use super::schema;
 use crate::access::{AccessKey, AccessKeyKind};
+use crate::clock::Timestamp;
+use crate::encoding::forgiving::{DateMember, date_change, nullable};
+use crate::error::{Error, Result};
 use crate::named::Named;
 
 /// An access key to create.
@@ -17,6 +23,43 @@ pub struct NewAccessKey {
     pub name: Option<String>,
     #[schema(schema_with = schema::keyset_id)]
     pub keyset: Option<String>,
+    /// For the kinds `host` and `keyset`.
+    #[schema(value_type = Option<LimitsJson>)]
+    pub limits: Option<Value>,
+    pub exp: Option<DateMember>,
+}
+
+/// New limits, or a new expiry. What is left out stays as it is.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct AccessKeyChange {
+    /// They replace the old ones whole. Null lifts them.
+    #[serde(default, deserialize_with = "nullable")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<LimitsJson>)]
+    limits: Option<Option<Value>>,
+    /// Null clears it.
+    #[serde(default, deserialize_with = "nullable")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<DateMember>)]
+    exp: Option<Option<DateMember>>,
+    // An answer can be sent back whole. The first four cannot change, and the rest may be stale.
+    #[serde(skip_serializing)]
+    id: Option<String>,
+    #[serde(skip_serializing)]
+    kind: Option<AccessKeyKind>,
+    #[serde(skip_serializing)]
+    name: Option<String>,
+    #[serde(skip_serializing)]
+    keyset: Option<String>,
+    #[serde(skip_serializing, rename = "key")]
+    _key: Option<IgnoredAny>,
+    #[serde(skip_serializing, rename = "createdAt")]
+    _created_at: Option<IgnoredAny>,
+    #[serde(skip_serializing, rename = "lastUsedAt")]
+    _last_used_at: Option<IgnoredAny>,
+    #[serde(skip_serializing, rename = "warnings")]
+    _warnings: Option<IgnoredAny>,
 }
 
 /// An access key, with its value.
@@ -35,10 +78,19 @@ pub struct AccessKeyView {
     #[schema(required, value_type = String)]
     pub key: Option<String>,
     pub created_at: i64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<LimitsJson>)]
+    pub limits: Option<Value>,
+    /// From when it is refused.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub exp: Option<i64>,
+    /// Use on another replica shows within a minute.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_used_at: Option<i64>,
 }
 
-impl From<&AccessKey> for AccessKeyView {
-    fn from(key: &AccessKey) -> Self {
+impl AccessKeyView {
+    pub fn new(key: &AccessKey, last_used_at: Option<Timestamp>) -> Self {
         let AccessKey {
             id,
             kind,
@@ -46,6 +98,8 @@ impl From<&AccessKey> for AccessKeyView {
             keyset,
             value,
             created_at,
+            limits,
+            exp,
         } = key;
         Self {
             id: id.clone(),
@@ -54,6 +108,57 @@ impl From<&AccessKey> for AccessKeyView {
             keyset: keyset.as_ref().map(ToString::to_string),
             key: Some(value.expose().to_owned()),
             created_at: *created_at,
+            limits: limits.as_deref().map(limits::show),
+            exp: *exp,
+            last_used_at,
+        }
+    }
+
+    /// The members that can change, as the audit trail compares them.
+    pub fn of_settings(key: &AccessKey) -> Value {
+        json!({ "limits": key.limits.as_deref().map(limits::show), "exp": key.exp })
+    }
+}
+
+impl AccessKeyChange {
+    /// The outer `None` leaves a member as it is, and an inner one clears it.
+    pub fn new(limits: Option<Option<Value>>, exp: Option<Option<Timestamp>>) -> Self {
+        Self {
+            limits,
+            exp: exp.map(|exp| exp.map(|at| DateMember(Some(at)))),
+            ..Self::default()
+        }
+    }
+
+    /// The key as it is to be.
+    pub fn apply(&self, key: &AccessKey) -> Result<AccessKey> {
+        self.check_is_about(key)?;
+        let limits = match &self.limits {
+            Some(sent) => limits::read(sent.clone())?,
+            None => key.limits.clone(),
+        };
+        let changed = AccessKey {
+            limits,
+            exp: date_change("exp", self.exp)?.unwrap_or(key.exp),
+            ..key.clone()
+        };
+        changed.validate()?;
+        Ok(changed)
+    }
+
+    fn check_is_about(&self, key: &AccessKey) -> Result<()> {
+        let is_its_keyset = |name: &str| key.keyset.as_ref().is_some_and(|id| id.matches(name));
+        let agreements = [
+            ("id", self.id.as_ref().map(|id| *id == key.id)),
+            ("kind", self.kind.map(|kind| kind == key.kind)),
+            ("name", self.name.as_deref().map(|name| key.is_named(name))),
+            ("keyset", self.keyset.as_deref().map(is_its_keyset)),
+        ];
+        match agreements.iter().find(|(_, agrees)| *agrees == Some(false)) {
+            Some((member, _)) => Err(Error::invalid(format!(
+                "'{member}' cannot change; create another access key"
+            ))),
+            None => Ok(()),
         }
     }
 }

@@ -1,6 +1,9 @@
 //! The audit trail.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use utoipa::ToSchema;
 
 use crate::named::{Open, named_enum};
@@ -21,10 +24,14 @@ named_enum!(AuditAction {
     KeyDrop = "key.drop",
     KeyExport = "key.export",
     AccessKeyCreate = "accessKey.create",
+    AccessKeyUpdate = "accessKey.update",
     AccessKeyRegenerate = "accessKey.regenerate",
     AccessKeyDelete = "accessKey.delete",
     AccessKeyRead = "accessKey.read",
     AccessKeyList = "accessKey.list",
+    TrustRuleCreate = "trustRule.create",
+    TrustRuleUpdate = "trustRule.update",
+    TrustRuleDelete = "trustRule.delete",
     DatabaseRestore = "database.restore",
     DatabaseRekey = "database.rekey",
 });
@@ -44,4 +51,35 @@ pub struct AuditEvent {
     /// The kind and name of the access key concerned.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub access_key: Option<String>,
+    /// The name of the trust rule concerned.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trust_rule: Option<String>,
+    /// The `request-id` of the call that caused it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub request_id: Option<String>,
+    /// By member, for settings, dates, limits and rules.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<BTreeMap<String, MemberChange>>)]
+    pub changes: Option<Value>,
+}
+
+/// One member before and after. A side on which it is unset is null.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct MemberChange {
+    pub from: Value,
+    pub to: Value,
+}
+
+/// The `changes` between two objects, either of which may be null. `None` if there are none.
+pub fn changes(before: &Value, after: &Value) -> Option<Value> {
+    let objects = [before, after].into_iter().filter_map(Value::as_object);
+    let mut changes = BTreeMap::new();
+    for name in objects.flat_map(|object| object.keys()) {
+        let from = before[name].clone();
+        let to = after[name].clone();
+        if from != to {
+            changes.insert(name, MemberChange { from, to });
+        }
+    }
+    (!changes.is_empty()).then(|| serde_json::json!(changes))
 }

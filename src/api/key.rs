@@ -12,10 +12,9 @@ use zeroize::Zeroizing;
 
 use super::publishing::Jwk;
 use super::schema;
-use crate::clock::Timestamp;
 use crate::crypto::{Algorithm, Curve, KeyType, Material, PrivateParameters, SpecRequest, Use};
 use crate::encoding::base64;
-use crate::encoding::forgiving::{DateMember, nullable};
+use crate::encoding::forgiving::{DateMember, date_change, nullable};
 use crate::error::{Error, Result};
 use crate::import::NewKey;
 use crate::keyset::{Key, KeyChange, Origin, Status};
@@ -286,18 +285,6 @@ impl TryFrom<KeyRequest> for KeyChange {
             ));
         }
         Ok(change)
-    }
-}
-
-/// `0` and `""` are refused: they are what a failed script sends.
-fn date_change(name: &str, sent: Option<Option<DateMember>>) -> Result<Option<Option<Timestamp>>> {
-    match sent {
-        None => Ok(None),
-        Some(None) => Ok(Some(None)),
-        Some(Some(DateMember(Some(at)))) => Ok(Some(Some(at))),
-        Some(Some(DateMember(None))) => Err(Error::invalid(format!(
-            "'{name}' is 0 or empty; send a date, or null to clear it"
-        ))),
     }
 }
 

@@ -38,6 +38,9 @@ pub struct KeysetView {
     pub exportable: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rotation: Option<RotationView>,
+    /// Absent while it is off.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub add_jti: bool,
     /// By `nbf`, keys without one last.
     pub keys: Vec<KeyView>,
     // Graph's other name for `keys`.
@@ -81,6 +84,11 @@ pub struct KeysetRequest {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<RotationRequest>)]
     pub rotation: Option<Option<RotationRequest>>,
+    /// Gives claims that lack a `jti` a random one. Null turns it off.
+    #[serde(default, deserialize_with = "nullable")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<bool>)]
+    pub add_jti: Option<Option<bool>>,
     /// Each is a JWK, or a copy of a stored key.
     #[schema(value_type = Option<Vec<Object>>)]
     pub keys: Option<Vec<Value>>,
@@ -134,6 +142,7 @@ impl KeysetView {
             publish_encryption_keys,
             exportable,
             rotation,
+            add_jti,
         } = &keyset.settings;
         Self {
             id: name.to_string(),
@@ -144,6 +153,7 @@ impl KeysetView {
             publish_encryption_keys: *publish_encryption_keys,
             exportable: *exportable,
             rotation: rotation.map(RotationView::from),
+            add_jti: *add_jti,
             keys: keyset
                 .keys_by_date()
                 .into_iter()
@@ -151,6 +161,16 @@ impl KeysetView {
                 .collect(),
             keys_v2: None,
         }
+    }
+
+    /// The settings alone, as the audit trail compares them. An issuer that follows the public URL
+    /// is null.
+    pub fn of_settings(name: &KeysetName, settings: &Settings) -> Value {
+        let mut keyset = Keyset::new(settings.exportable, 0);
+        keyset.settings = settings.clone();
+        let mut view = serde_json::json!(Self::new(name, &keyset, ""));
+        view["issuer"] = settings.issuer.as_deref().into();
+        view
     }
 
     /// With its quotes. Take it before `keys_v2` is set, so that both dialects give the same.
@@ -195,6 +215,7 @@ impl KeysetRequest {
             publish_encryption_keys,
             exportable,
             rotation,
+            add_jti,
             keys,
             keys_v2,
             warnings: _,
@@ -207,6 +228,7 @@ impl KeysetRequest {
             publish_encryption_keys,
             exportable,
             rotation: rotation.map(|policy| policy.map(RotationChange::from)),
+            add_jti: add_jti.map(Option::unwrap_or_default),
         };
         (settings, KeyLists::new(keys, keys_v2))
     }

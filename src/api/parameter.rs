@@ -32,10 +32,10 @@ pub const KID: Parameter = Parameter {
     schema: schema::kid,
 };
 
-pub const ACCESS_KEY_NAME: Parameter = Parameter {
+pub const NAME: Parameter = Parameter {
     name: "name",
     place: "path",
-    description: "An access key's name.",
+    description: "The name of an access key or a trust rule, in any letter case.",
     schema: || schema::text().min_length(Some(1)).examples(["default"]),
 };
 
@@ -47,7 +47,7 @@ pub const ACCESS_KEY_ID: Parameter = Parameter {
 };
 
 /// Every parameter that a route's path can name.
-pub const IN_PATHS: [&Parameter; 4] = [&KEYSET_NAME, &KID, &ACCESS_KEY_NAME, &ACCESS_KEY_ID];
+pub const IN_PATHS: [&Parameter; 4] = [&KEYSET_NAME, &KID, &NAME, &ACCESS_KEY_ID];
 
 pub const IF_MATCH: Parameter = Parameter {
     name: "If-Match",
@@ -120,6 +120,34 @@ pub const OF_KEYSET: Parameter = Parameter {
     place: "query",
     description: "Only entries of this keyset.",
     schema: schema::keyset_id,
+};
+
+pub const OF_ACTOR: Parameter = Parameter {
+    name: "actor",
+    place: "query",
+    description: "Only events with exactly this actor.",
+    schema: || schema::text().min_length(Some(1)),
+};
+
+pub const OF_ACTION: Parameter = Parameter {
+    name: "action",
+    place: "query",
+    description: "Only events with exactly this action.",
+    schema: || schema::text().min_length(Some(1)),
+};
+
+pub const EVENTS_FROM: Parameter = Parameter {
+    name: "from",
+    place: "query",
+    description: "Only events at this time or later: seconds since 1970, or ISO 8601.",
+    schema: schema::text,
+};
+
+pub const EVENTS_UNTIL: Parameter = Parameter {
+    name: "until",
+    place: "query",
+    description: "Only events before this time: seconds since 1970, or ISO 8601.",
+    schema: schema::text,
 };
 
 fn whole_number() -> ObjectBuilder {

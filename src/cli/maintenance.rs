@@ -7,14 +7,15 @@ use clap::Subcommand;
 
 use super::storage::{Purpose, Storage};
 use super::{Failure, secrets};
-use crate::access::{Caller, MASTER};
+use crate::access::MASTER;
 use crate::api::audit::AuditAction;
 use crate::clock::Clock;
 use crate::named::Named;
+use crate::service::Caller;
 use crate::store::{AuditRow, StoreError, Summary};
 
 /// Who the audit trail names for a command that needs no credential but the sealing key.
-pub const ACTOR: &str = "local";
+const ACTOR: &str = "local";
 
 #[derive(Subcommand)]
 pub enum Command {

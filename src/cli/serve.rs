@@ -21,8 +21,7 @@ use crate::access::MASTER;
 use crate::clock::Clock;
 use crate::error::Error;
 use crate::http::{Options, Server, TlsFiles};
-use crate::identity::Issuer;
-use crate::service::{Config, Service};
+use crate::service::{Config, Oidc, Service, SigningLog};
 
 const CHECK_TLS_FILES_EVERY: Duration = Duration::from_secs(3);
 
@@ -64,10 +63,14 @@ pub struct Serve {
     #[arg(long, env = "POLICY_KEYS_OIDC_AUDIENCE", value_name = "AUDIENCE")]
     #[arg(requires = "oidc_issuer", value_parser = Trimmed(NonEmptyStringValueParser::new()))]
     oidc_audience: Option<String>,
-    /// Leave roles as the only way in
+    /// Leave trust rules and roles as the only ways in
     #[arg(long, env = "POLICY_KEYS_DISABLE_API_KEYS")]
     #[arg(value_parser = Trimmed(BoolishValueParser::new()))]
     disable_api_keys: bool,
+    /// Append a line for each token that is signed; - is standard output
+    #[arg(long, env = "POLICY_KEYS_SIGNING_LOG", value_name = "FILE")]
+    #[arg(value_parser = environment::path())]
+    signing_log: Option<PathBuf>,
     /// error, warn, info, or debug, which logs every request
     #[arg(long, env = "POLICY_KEYS_LOG_LEVEL", value_name = "LEVEL")]
     #[arg(default_value = "info", value_parser = log_level())]
@@ -82,7 +85,10 @@ impl Serve {
         raise_open_file_limit();
 
         // Whatever can be wrong with the flags is found before anything is written.
-        let issuer = self.issuer()?;
+        let oidc = self.oidc()?;
+        if self.disable_api_keys && oidc.is_none() {
+            self.require_a_trust_rule().await?;
+        }
         let tls = self.tls()?;
         let listening = Listening::bind(&self.listen).await?;
         let address = listening.address;
@@ -98,8 +104,9 @@ impl Serve {
         let config = Config {
             public_url: public_url.clone(),
             max_staleness: Duration::from_secs(self.max_staleness),
-            issuer,
+            oidc,
             api_keys_disabled: self.disable_api_keys,
+            signing_log: self.open_signing_log()?,
             ..Config::default()
         };
         let store = self.storage.open(Purpose::Serve).await?;
@@ -138,7 +145,7 @@ impl Serve {
 
         let stopped = tokio::select! {
             stopped = server.run() => stopped,
-            never = keep_reloading(tls.as_deref(), hang_up) => match never {},
+            never = keep_reloading(tls.as_deref(), &service, hang_up) => match never {},
         };
         if let Some(dir) = dir {
             dir.clear_server_url();
@@ -147,14 +154,30 @@ impl Serve {
         Ok(stopped?)
     }
 
-    fn issuer(&self) -> Result<Option<Issuer>, Failure> {
+    fn oidc(&self) -> Result<Option<Oidc>, Failure> {
         match (&self.oidc_issuer, &self.oidc_audience) {
-            (Some(url), Some(audience)) => Ok(Some(Issuer::new(url, audience)?)),
-            _ if self.disable_api_keys => Err("--disable-api-keys without --oidc-issuer and \
-                                               --oidc-audience would leave no way in"
-                .into()),
+            (Some(url), Some(audience)) => Ok(Some(Oidc::new(url, audience)?)),
             _ => Ok(None),
         }
+    }
+
+    async fn require_a_trust_rule(&self) -> Result<(), Failure> {
+        let no_way_in = "--disable-api-keys without --oidc-issuer or a trust rule would leave no \
+                         way in";
+        let service = self.storage.offline_service().await;
+        let service = service.map_err(|failure| format!("{no_way_in}, and {failure}"))?;
+        let has_a_rule = service.snapshot().trust_rules.rules().next().is_some();
+        service.close().await;
+        if has_a_rule {
+            Ok(())
+        } else {
+            Err(format!("{no_way_in}; start without it, and add a rule first").into())
+        }
+    }
+
+    fn open_signing_log(&self) -> Result<Option<SigningLog>, Failure> {
+        let log = self.signing_log.clone().map(SigningLog::open).transpose();
+        Ok(log.map_err(|error| format!("cannot open the file that --signing-log names: {error}"))?)
     }
 
     fn tls(&self) -> Result<Option<Arc<TlsFiles>>, Failure> {
@@ -210,11 +233,17 @@ fn log_level() -> impl TypedValueParser<Value = tracing::Level> {
     Trimmed(StringValueParser::new()).try_map(|level| level.parse::<tracing::Level>())
 }
 
-/// Reads the TLS files again on SIGHUP, and now and then in case nobody sends one.
-async fn keep_reloading(tls: Option<&TlsFiles>, mut hang_up: Signal) -> Infallible {
+/// Opens the files again on SIGHUP. The TLS files are also read now and then, in case nobody sends
+/// one.
+async fn keep_reloading(
+    tls: Option<&TlsFiles>,
+    service: &Service,
+    mut hang_up: Signal,
+) -> Infallible {
     loop {
         if timeout(CHECK_TLS_FILES_EVERY, hang_up.recv()).await.is_ok() {
-            tracing::info!("got SIGHUP: reading the TLS files again, if there are any");
+            service.reopen_signing_log();
+            tracing::info!("got SIGHUP: opening the TLS files and the signing log again, if any");
         }
         if let Some(tls) = tls {
             tls.reload();

@@ -6,11 +6,17 @@
  *   nbf?: number, exp?: number, trustedUntil?: number, x5c?: string[] }} Key
  * @typedef {{ everySeconds: number, alg: string, size?: number }} Rotation
  * @typedef {{ id: string, kind?: string, issuer: string, maxTokenLifetimeSeconds: number, jwksAccess: string, exportable: boolean,
- *   publishEncryptionKeys: boolean, rotation?: Rotation, keys: Key[] }} Keyset
+ *   publishEncryptionKeys: boolean, rotation?: Rotation, addJti?: boolean, keys: Key[] }} Keyset
  * @typedef {{ from: number, until: number | null, kid: string | null }} Span
  * @typedef {{ active: string | null, timeline: Span[], warnings: Warning[] }} Status
- * @typedef {{ id: string, kind: string, name?: string, keyset?: string, key: string, createdAt: number }} AccessKey
- * @typedef {{ at: number, actor: string, action: string, keyset?: string, kid?: string, accessKey?: string }} AuditEvent
+ * @typedef {{ claims?: Record<string, object>, otherClaims?: boolean, types?: string[], maxLifetimeSeconds?: number,
+ *   perSecond?: number }} Limits
+ * @typedef {{ id: string, kind: string, name?: string, keyset?: string, key: string, createdAt: number,
+ *   limits?: Limits, exp?: number, lastUsedAt?: number }} AccessKey
+ * @typedef {{ name: string, issuer: string, audience: string, role: string, match: Record<string, string[]>,
+ *   limits?: Limits, jwksUri?: string, jwks?: object, caCertificate?: string, lastUsedAt?: number }} TrustRule
+ * @typedef {{ at: number, actor: string, action: string, keyset?: string, kid?: string, accessKey?: string,
+ *   trustRule?: string, requestId?: string, changes?: Record<string, { from: unknown, to: unknown }> }} AuditEvent
  */
 
 /**
@@ -81,6 +87,14 @@ export async function call(method, target, body) {
     throw new ApiError(response.status, answer?.error?.message ?? `the service answered ${response.status}`);
   }
   return answer;
+}
+
+/** @param {string} target @returns {Promise<any>} Null for any credential but the master key's. */
+export function getAsMaster(target) {
+  return call("GET", target).catch((error) => {
+    if (error instanceof ApiError && error.status === 403) return null;
+    throw error;
+  });
 }
 
 /** @param {Keyset} keyset @returns {boolean} */

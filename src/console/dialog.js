@@ -12,6 +12,14 @@ import { UNITS, ZONE, inWholeUnits, toField } from "./time.js";
 /** The page listens for this, draws itself again and reports the outcome. */
 export const CHANGED = "changed";
 
+/** For an input that takes the name of a keyset or a trust rule. */
+export const NAME_RULES = {
+  required: true,
+  maxLength: 128,
+  pattern: "[A-Za-z0-9_\\-]+",
+  title: "Letters, digits, _ and -",
+};
+
 /**
  * If `submit` fails, the dialog stays open with the error and all that was typed. It changes a keyset through `make`,
  * which shows grave warnings first. A dialog that only asks about one `change` shows them as it opens.

@@ -72,6 +72,12 @@ export function empty(text) {
   return h("p", { className: "empty" }, text);
 }
 
+/** @param {string} title @returns {Child[]} A page that this credential may not see. */
+export function masterOnly(title) {
+  const text = `Only the master key manages ${title.toLowerCase()}. Sign in with it to see them.`;
+  return [pageHeading(title), h("section", { className: "card" }, empty(text))];
+}
+
 /**
  * Each cell carries its column's title, which a narrow screen shows in place of the header.
  * @param {string[]} titles

@@ -1,7 +1,7 @@
 // Creating, changing, deleting and restoring keysets.
 
 import { isBackup, path } from "./api.js";
-import { field, input, openDialog, select, spanField, tickField } from "./dialog.js";
+import { NAME_RULES, field, input, openDialog, select, spanField, tickField } from "./dialog.js";
 import { h } from "./dom.js";
 import { keyTypeField } from "./key-dialogs.js";
 
@@ -10,10 +10,8 @@ import { keyTypeField } from "./key-dialogs.js";
  * @typedef {import("./consent.js").Make} Make
  */
 
-const ID_RULES = { required: true, maxLength: 128, pattern: "[A-Za-z0-9_\\-]+", title: "Letters, digits, _ and -" };
-
 export function createKeyset() {
-  const [id, exportable] = [input(ID_RULES), input({ type: "checkbox" })];
+  const [id, exportable] = [input(NAME_RULES), input({ type: "checkbox" })];
   /** @param {Make} make */
   const submit = async (make) => {
     const body = { id: id.value, exportable: exportable.checked };
@@ -47,11 +45,13 @@ export function editSettings(keyset) {
     keyset.jwksAccess,
   );
   const publish = input({ type: "checkbox", checked: keyset.publishEncryptionKeys });
+  const addJti = input({ type: "checkbox", checked: keyset.addJti ?? false });
   const settings = () => ({
     issuer: issuer.value,
     maxTokenLifetimeSeconds: lifetime(),
     jwksAccess: access.value,
     publishEncryptionKeys: publish.checked,
+    addJti: addJti.checked,
   });
   openDialog(
     { title: "Settings", action: "Save", submit: (make) => save(make, keyset, settings()) },
@@ -59,6 +59,7 @@ export function editSettings(keyset) {
     lifetimeField,
     field("Who may fetch the JWKS", access),
     tickField("Publish encryption keys", publish, "Whoever has the public key can make a token that decrypts."),
+    tickField("Add a token id", addJti, "Each token without a jti gets a random one, which the signing log records."),
     h(
       "p",
       { className: "muted" },
@@ -110,7 +111,7 @@ export function deleteKeyset(keyset) {
 
 /** @param {Keyset} backup */
 export function restoreKeyset(backup) {
-  const id = input({ ...ID_RULES, value: backup.id.split(".")[0] });
+  const id = input({ ...NAME_RULES, value: backup.id.split(".")[0] });
   /** @param {Make} make */
   const submit = async (make) => {
     const keyset = await make({

@@ -9,6 +9,7 @@ import { button, errorNotice, fill, find, h, notice, pageHeading } from "./dom.j
 import { keysetPage } from "./keyset.js";
 import { keysetsPage } from "./keysets.js";
 import { signInPage } from "./sign-in.js";
+import { trustRulesPage } from "./trust-rules.js";
 
 let latestDraw = 0;
 
@@ -17,7 +18,8 @@ async function page(section, id, query) {
   const skip = Number(query.get("skip")) || 0;
   if (!isSignedIn()) return signInPage(draw);
   if (section === "access-keys") return accessKeysPage();
-  if (section === "audit") return auditPage(query.get("keyset") ?? "", skip);
+  if (section === "trust-rules") return trustRulesPage();
+  if (section === "audit") return auditPage(query, skip);
   return id ? keysetPage(id, query.has("all")) : keysetsPage(skip);
 }
 

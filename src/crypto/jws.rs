@@ -64,6 +64,11 @@ impl<'a> Unverified<'a> {
         Algorithm::parse(&self.alg)
     }
 
+    /// What the token says, true or not. Only for choosing the keys to verify it with.
+    pub fn claimed_payload(&self) -> &[u8] {
+        &self.payload
+    }
+
     /// The payload, if this key signed it with the algorithm that the key has for life.
     pub fn verified_payload(&self, material: &Material, alg: Algorithm) -> Option<&[u8]> {
         // RFC 9864 renames EdDSA on this curve.

@@ -39,6 +39,22 @@ pub fn nullable<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
     Option::deserialize(deserializer).map(Some)
 }
 
+/// For a `nullable` date in a change. `0` and `""` are refused: they are what a failed script
+/// sends.
+pub fn date_change(
+    name: &str,
+    sent: Option<Option<DateMember>>,
+) -> Result<Option<Option<Timestamp>>> {
+    match sent {
+        None => Ok(None),
+        Some(None) => Ok(Some(None)),
+        Some(Some(DateMember(Some(at)))) => Ok(Some(Some(at))),
+        Some(Some(DateMember(None))) => Err(Error::invalid(format!(
+            "'{name}' is 0 or empty; send a date, or null to clear it"
+        ))),
+    }
+}
+
 /// Text without the spaces around it, and `None` if that leaves nothing.
 pub fn trimmed(text: Option<&str>) -> Option<&str> {
     text.map(str::trim).filter(|text| !text.is_empty())

@@ -127,6 +127,14 @@ impl<'a> RawObject<'a> {
         }
     }
 
+    /// Gives a member this value, in its place if it is there already.
+    pub fn set(&mut self, name: &'a str, value: &'a RawValue) {
+        match self.0.iter_mut().find(|(member, _)| member == name) {
+            Some((_, old)) => *old = value,
+            None => self.0.push((name.into(), value)),
+        }
+    }
+
     pub(super) fn into_members(self) -> std::vec::IntoIter<RawMember<'a>> {
         self.0.into_iter()
     }

@@ -30,6 +30,8 @@ pub struct Response {
     pub is_conditional: bool,
     /// Whether it can be a 204 instead.
     pub may_be_empty: bool,
+    /// Whether it can be a 201 instead.
+    pub may_create: bool,
 }
 
 impl Response {
@@ -38,6 +40,7 @@ impl Response {
         Self {
             status: StatusCode::OK,
             content: Some((media_type, schema)),
+            may_create: false,
             is_conditional: false,
             may_be_empty: false,
         }
@@ -95,6 +98,7 @@ impl Answer for NoContent {
         Response {
             status: StatusCode::NO_CONTENT,
             content: None,
+            may_create: false,
             is_conditional: false,
             may_be_empty: false,
         }
@@ -159,6 +163,29 @@ impl<A: Answer> Answer for Created<A> {
     fn describe(components: &mut Components) -> Response {
         Response {
             status: StatusCode::CREATED,
+            ..A::describe(components)
+        }
+    }
+}
+
+/// The answer to a PUT: a 201 if it made something new, and else a 200.
+pub struct Put<A> {
+    pub answer: A,
+    pub is_new: bool,
+}
+
+impl<A: Answer> Answer for Put<A> {
+    fn into_reply(self, warnings: Vec<Warning>) -> Reply {
+        if self.is_new {
+            Created(self.answer).into_reply(warnings)
+        } else {
+            self.answer.into_reply(warnings)
+        }
+    }
+
+    fn describe(components: &mut Components) -> Response {
+        Response {
+            may_create: true,
             ..A::describe(components)
         }
     }

@@ -8,8 +8,7 @@ use super::dialect::Dialect;
 use super::metrics::Metrics;
 use super::query::Query;
 use super::reply::entity_tags;
-use crate::access::Caller;
-use crate::service::{ChangeContext, Service, Snapshot};
+use crate::service::{Caller, ChangeContext, Service, Snapshot};
 
 /// What all requests share.
 pub struct App {

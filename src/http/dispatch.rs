@@ -15,10 +15,10 @@ use super::query::Query;
 use super::reply::Reply;
 use super::route::{Handler, Place, Route};
 use super::router::{Path, Router};
-use crate::access::Caller;
+
 use crate::api::parameter::RETURN_REPRESENTATION;
 use crate::error::{Code, Error, Result};
-use crate::service::Snapshot;
+use crate::service::{Caller, Denial, Intent, RequestId, Snapshot};
 
 const PREFER: HeaderName = HeaderName::from_static("prefer");
 const REQUEST_ID: HeaderName = HeaderName::from_static("request-id");
@@ -104,9 +104,18 @@ impl Routed<'_> {
         }
 
         let query = Query::parse(self.request.query_string());
-        let caller = exchange.caller.insert(self.authenticate(&query).await?);
+        let caller = match self.authenticate(&query, exchange.id).await {
+            Ok(caller) => exchange.caller.insert(Arc::new(caller)),
+            Err(Denial { error, cause }) => {
+                exchange.denial = cause;
+                return Err(error);
+            }
+        };
         let snapshot = service.snapshot();
-        snapshot.authorize(caller, operation, keyset)?;
+        if let Err(error) = snapshot.authorize(&caller.grant, operation, keyset) {
+            exchange.denial = caller.lacks_the_role();
+            return Err(error);
+        }
         query.refuse_filters()?;
         let (place, handler) = match &self.route.handler {
             Handler::FromMemory(handler) => return handler(&self.lookup(&snapshot)),
@@ -116,7 +125,7 @@ impl Routed<'_> {
         drop(snapshot);
 
         let body = Body::receive(self.request, payload).await?;
-        service.snapshot().check_not_revoked(caller)?;
+        service.current_grant(&service.snapshot(), caller)?;
         let answer = handler(self.call(caller, query, *place)?, body);
         match place {
             Place::RequestThread => answer.await,
@@ -132,11 +141,18 @@ impl Routed<'_> {
         }
     }
 
-    async fn authenticate(&self, query: &Query) -> Result<Arc<Caller>> {
+    async fn authenticate(&self, query: &Query, request_id: RequestId) -> Result<Caller, Denial> {
+        let service = &self.app.service;
         if !self.route.endpoint.is_for_monitoring {
-            self.app.service.check_fresh()?;
+            service.check_fresh()?;
         }
-        credentials::authenticate(&self.app.service, self.request, query).await
+        let credential = credentials::find(service, self.request, query)?;
+        let intent = Intent {
+            operation: self.route.endpoint.operation,
+            keyset: &self.address.keyset,
+            request_id,
+        };
+        service.authenticate(credential, intent).await
     }
 
     fn lookup<'a>(&'a self, snapshot: &'a Snapshot) -> Lookup<'a> {

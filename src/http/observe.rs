@@ -1,6 +1,5 @@
 //! Request ids and the request log. A URL is never logged: a key can stand in any part of one.
 
-use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
@@ -10,11 +9,11 @@ use actix_web::http::StatusCode;
 
 use super::app::Address;
 use super::route::Route;
-use crate::access::Caller;
+
 use crate::crypto::random;
 use crate::error::Code;
 use crate::named::Named;
-use crate::service::Service;
+use crate::service::{Caller, DenialCause, RequestId, Service};
 
 const FAILURES_LOGGED_PER_SECOND: u32 = 5;
 
@@ -24,29 +23,7 @@ pub struct Exchange {
     pub started: Instant,
     pub caller: Option<Arc<Caller>>,
     pub error: Option<Code>,
-}
-
-/// Shaped like a UUID, as Graph clients expect: a random half for the process, and a counter.
-#[derive(Clone, Copy)]
-pub struct RequestId(u64, u64);
-
-impl fmt::Display for RequestId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut digits = [0; 32];
-        hex::encode_to_slice(
-            (u128::from(self.0) << 64 | u128::from(self.1)).to_be_bytes(),
-            &mut digits,
-        )
-        .map_err(|_| fmt::Error)?;
-        let mut text = [b'-'; 36];
-        for (dashes, group) in [0..8, 8..12, 12..16, 16..20, 20..32]
-            .into_iter()
-            .enumerate()
-        {
-            text[group.start + dashes..group.end + dashes].copy_from_slice(&digits[group]);
-        }
-        f.write_str(str::from_utf8(&text).map_err(|_| fmt::Error)?)
-    }
+    pub denial: Option<DenialCause>,
 }
 
 /// Hands out request ids, and writes the request log.
@@ -71,10 +48,14 @@ impl Observer {
     /// Gives a request that has just arrived its id.
     pub fn begin(&self) -> Exchange {
         Exchange {
-            id: RequestId(self.process, self.requests.fetch_add(1, Ordering::Relaxed)),
+            id: RequestId {
+                process: self.process,
+                counter: self.requests.fetch_add(1, Ordering::Relaxed),
+            },
             started: Instant::now(),
             caller: None,
             error: None,
+            denial: None,
         }
     }
 
@@ -99,6 +80,11 @@ impl Observer {
                     .to_string(),
             )
         };
+        let denial = exchange.denial.as_ref();
+        let actor = || match &exchange.caller {
+            Some(caller) => Some(caller.grant.actor.as_str()),
+            None => denial?.actor.as_deref(),
+        };
         macro_rules! log {
             ($level:ident, $($rest:tt)+) => {
                 tracing::$level!(
@@ -107,7 +93,9 @@ impl Observer {
                     status = status.as_u16(),
                     code = exchange.error.map(Code::name),
                     keyset = keyset(),
-                    actor = exchange.caller.as_ref().map(|caller| caller.actor.as_str()),
+                    actor = actor(),
+                    check = denial.map(|denial| denial.check),
+                    issuer = denial.and_then(|denial| denial.issuer.as_deref()),
                     peer = request.peer_addr().map(|peer| peer.ip().to_string()),
                     micros = exchange.started.elapsed().as_micros() as u64,
                     $($rest)+
@@ -119,7 +107,9 @@ impl Observer {
                 return log!(debug, "request");
             }
             None => return log!(info, "request"),
-            Some(Code::Unauthenticated | Code::Forbidden) => (&self.refusals, "request refused"),
+            Some(Code::Unauthenticated | Code::Forbidden | Code::ClaimNotAllowed) => {
+                (&self.refusals, "request refused")
+            }
             Some(_) => (&self.other_failures, "request failed"),
         };
         let admitted = limit

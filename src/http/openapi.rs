@@ -51,7 +51,7 @@ pub fn write() -> String {
                 "bearer": {
                     "type": "http",
                     "scheme": "bearer",
-                    "description": "An access key, or a JWT from the configured OIDC issuer.",
+                    "description": "An access key, or a JWT that a trust rule or --oidc-issuer accepts.",
                 },
             },
         },
@@ -124,6 +124,9 @@ fn responses(response: Response) -> Value {
         success["content"] = json!({ media_type: { "schema": schema } });
     }
     let mut responses = json!({ response.status.as_str(): success });
+    if response.may_create {
+        responses["201"] = success;
+    }
     if response.may_be_empty {
         responses["204"] = json!({ "description": "Done." });
     }

@@ -6,38 +6,76 @@ use crate::api::envelope::List;
 use crate::api::parameter::{COUNT, DRY_RUN, MAX_PAGE, Parameter, SKIP, TOP};
 use crate::clock::Timestamp;
 use crate::encoding::date::Date;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, quoted};
 use crate::keyset::KeysetName;
 use crate::named::Named;
 use crate::service::Page;
+use crate::warning::{Warning, WarningCode};
+
+/// Where a URL can carry a query key.
+pub const API_KEY_PARAMETER: &str = "api-key";
+
+const MAX_NAMES_IN_A_WARNING: usize = 20;
 
 /// Not `Debug`: it can hold an access key.
-pub struct Query(Vec<(String, String)>);
+pub struct Query(Vec<Pair>);
+
+struct Pair {
+    name: String,
+    /// With each `+` kept, since a time zone that is typed into a URL holds one.
+    value: String,
+    undecoded: String,
+}
 
 impl Query {
-    /// A `+` stays a plus: no parameter here holds spaces, and a time zone typed into a URL holds
-    /// one.
+    /// Reads what follows the `?`.
     pub fn parse(raw: &str) -> Self {
-        let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
-        let pairs = raw
-            .split('&')
-            .filter(|pair| !pair.is_empty())
-            .map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-        Self(
-            pairs
-                .map(|(name, value)| (decode(name), decode(value)))
-                .collect(),
-        )
+        let read = |pair: &str| {
+            let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+            Pair {
+                name: decode(name),
+                value: decode(value),
+                undecoded: value.to_owned(),
+            }
+        };
+        let pairs = raw.split('&').filter(|pair| !pair.is_empty());
+        Self(pairs.map(read).collect())
     }
 
     /// In any letter case, and with or without OData's `$`.
     pub fn all(&self, name: &str) -> impl Iterator<Item = &str> {
-        let name = name.trim_start_matches('$');
-        let is_named = move |given: &str| given.trim_start_matches('$').eq_ignore_ascii_case(name);
-        self.0
+        let named = self.0.iter().filter(move |pair| pair.is_named(name));
+        named.map(|pair| pair.value.as_str())
+    }
+
+    /// Free text, in which a `+` is a space, as forms and most clients write one.
+    pub fn text(&self, parameter: &Parameter) -> Result<Option<String>> {
+        let Some(pair) = self.0.iter().find(|pair| pair.is_named(parameter.name)) else {
+            return Ok(None);
+        };
+        let text = decode(&pair.undecoded.replace('+', " "));
+        if text.is_empty() || text.contains(char::is_control) {
+            return Err(Error::invalid(format!(
+                "'{}' is empty or holds a control character; leave it out to get everything",
+                parameter.name
+            )));
+        }
+        Ok(Some(text))
+    }
+
+    /// Names the parameters that are not among `known`, and that no route takes for granted.
+    pub fn warn_of_unknown(&self, known: &[&Parameter]) -> Option<Warning> {
+        let known = known.iter().map(|parameter| parameter.name);
+        let known: Vec<_> = known.chain([API_KEY_PARAMETER, DRY_RUN.name]).collect();
+        let unknown: Vec<_> = self
+            .0
             .iter()
-            .filter(move |(given, _)| is_named(given))
-            .map(|(_, value)| value.as_str())
+            .filter(|pair| !known.iter().any(|name| pair.is_named(name)))
+            .take(MAX_NAMES_IN_A_WARNING)
+            .map(|pair| quoted(&pair.name))
+            .collect();
+        let message = format!("ignored as unknown: {}", unknown.join(", "));
+        (!unknown.is_empty()).then(|| WarningCode::UnknownMember.because(message))
     }
 
     /// Whether it is there, with whatever value.
@@ -149,6 +187,17 @@ impl Query {
         // What is too large to parse is past any list's end.
         Ok(Some(text.parse().unwrap_or(usize::MAX)))
     }
+}
+
+impl Pair {
+    fn is_named(&self, name: &str) -> bool {
+        let given = self.name.trim_start_matches('$');
+        given.eq_ignore_ascii_case(name.trim_start_matches('$'))
+    }
+}
+
+fn decode(text: &str) -> String {
+    percent_decode_str(text).decode_utf8_lossy().into_owned()
 }
 
 /// The page of a list that a request asks for.

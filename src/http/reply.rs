@@ -72,7 +72,9 @@ impl Reply {
         let reply = Self::json(&ErrorEnvelope { error: detail }).with_status(status);
         match error.code {
             Code::Unauthenticated => reply.with_static(header::WWW_AUTHENTICATE, "Bearer"),
-            Code::Busy | Code::Unavailable => reply.with_static(header::RETRY_AFTER, "1"),
+            Code::Busy | Code::RateLimited | Code::Unavailable => {
+                reply.with_static(header::RETRY_AFTER, "1")
+            }
             _ => reply,
         }
     }

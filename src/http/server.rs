@@ -97,7 +97,7 @@ impl Server {
     /// Serves, with the service's background work beside it, until it is stopped.
     pub async fn run(self) -> io::Result<()> {
         let Self { service, http } = self;
-        service.close_gaps().await;
+        service.prepare_to_serve().await;
         let stopped = tokio::select! {
             stopped = http => stopped,
             never = service.run_background() => match never {},

@@ -1,32 +1,25 @@
-//! Fetching an issuer's keys by OpenID Connect Discovery. Errors are causes for the log.
+//! Fetching an issuer's documents. Errors are causes for the log.
 
-use std::time::Instant;
+use std::sync::OnceLock;
 
+use reqwest::{Certificate, Client};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use url::Url;
 
-use crate::crypto::{Kind, Use};
-use crate::encoding::forgiving::Members;
-use crate::import::{NewKey, jwk};
-use crate::outbound::{is_loopback, with_causes};
+use crate::import;
+use crate::outbound::{client_for, is_loopback, with_causes};
 
 const MAX_DOCUMENT_MIB: usize = 1;
-const MAX_KEYS: usize = 100;
+/// Some firewalls refuse a request without one.
+const USER_AGENT: &str = concat!("policy-keys/", env!("CARGO_PKG_VERSION"));
 
-/// What one fetch found.
-pub struct Published {
-    /// As its discovery document spells it.
-    pub issuer: String,
-    pub keys: Vec<NewKey>,
-    pub asked_at: Instant,
-}
-
+/// What matters here of an issuer's discovery document.
 #[derive(Deserialize)]
-struct Discovery {
-    issuer: String,
-    jwks_uri: String,
+pub struct Discovery {
+    pub issuer: String,
+    pub jwks_uri: String,
 }
 
 #[derive(Deserialize)]
@@ -34,21 +27,20 @@ struct Jwks {
     keys: Vec<Value>,
 }
 
-/// The public signing keys of the issuer at `url`, which has no slash at its end.
-pub async fn published_keys(client: &reqwest::Client, url: &str) -> Result<Published, String> {
-    let asked_at = Instant::now();
-    let discovery_url = format!("{url}/.well-known/openid-configuration");
-    let Discovery { issuer, jwks_uri } = fetch(client, &discovery_url).await?;
-    if issuer.trim_end_matches('/') != url {
+/// The discovery document of the issuer at `url`, which has no slash at its end.
+pub async fn discovery(url: &str, authority: Option<&str>) -> Result<Discovery, String> {
+    let location = format!("{url}/.well-known/openid-configuration");
+    let document: Discovery = fetch(&location, authority).await?;
+    if document.issuer.trim_end_matches('/') != url {
         return Err("its discovery document names another issuer".to_owned());
     }
-    let Jwks { keys } = fetch(client, &jwks_uri).await?;
-    let keys = keys.into_iter().take(MAX_KEYS).filter_map(usable_key);
-    Ok(Published {
-        issuer,
-        keys: keys.collect(),
-        asked_at,
-    })
+    Ok(document)
+}
+
+/// The entries of the JWKS at `url`.
+pub async fn jwks(url: &str, authority: Option<&str>) -> Result<Vec<Value>, String> {
+    let Jwks { keys } = fetch(url, authority).await?;
+    Ok(keys)
 }
 
 /// Whoever can change these documents on their way here can become an owner.
@@ -62,25 +54,59 @@ pub fn secure_url(text: &str) -> Result<Url, &'static str> {
     }
 }
 
-/// A secret or private key in a public JWKS is known to everyone, and proves nothing.
-fn usable_key(entry: Value) -> Option<NewKey> {
-    let key = jwk::read(&mut Members::new(entry).ok()?).ok()?;
-    (key.material.kind() == Kind::PublicKeys && key.usage != Some(Use::Enc)).then_some(key)
+/// A client that trusts the certificates in this PEM text, and no others.
+pub fn client_trusting(url: &Url, authority: &str) -> Result<Client, String> {
+    let certificates =
+        import::read_certificates(authority.as_bytes()).map_err(|error| error.message)?;
+    let roots = certificates
+        .iter()
+        .map(|certificate| Certificate::from_der(certificate.der()))
+        .collect::<Result<_, _>>();
+    build_client(url, Some(roots.map_err(|error| with_causes(&error))?))
 }
 
-async fn fetch<T: DeserializeOwned>(client: &reqwest::Client, url: &str) -> Result<T, String> {
+fn client(url: &Url, authority: Option<&str>) -> Result<Client, String> {
+    // Reading the system's authorities is slow, so these are made once. The second is for loopback.
+    static TRUSTING_THE_SYSTEM: [OnceLock<Client>; 2] = [OnceLock::new(), OnceLock::new()];
+
+    if url.scheme() == "http" {
+        // Plain HTTP must work on a machine that has no certificate store.
+        return build_client(url, Some(Vec::new()));
+    }
+    if let Some(authority) = authority {
+        return client_trusting(url, authority);
+    }
+    let shared = &TRUSTING_THE_SYSTEM[usize::from(is_loopback(url))];
+    if let Some(client) = shared.get() {
+        return Ok(client.clone());
+    }
+    let client = build_client(url, None)?;
+    Ok(shared.get_or_init(|| client).clone())
+}
+
+fn build_client(url: &Url, roots: Option<Vec<Certificate>>) -> Result<Client, String> {
+    let mut builder = client_for(url)
+        .user_agent(USER_AGENT)
+        .pool_max_idle_per_host(0);
+    if let Some(roots) = roots {
+        builder = builder.tls_certs_only(roots);
+    }
+    builder
+        .build()
+        .map_err(|error| format!("cannot set up HTTPS: {}", with_causes(&error)))
+}
+
+async fn fetch<T: DeserializeOwned>(url: &str, authority: Option<&str>) -> Result<T, String> {
     let url = secure_url(url).map_err(|cause| format!("its jwks_uri {cause}"))?;
-    let response = client.get(url).send().await;
-    let mut response = response.map_err(|error| with_causes(&error))?;
+    // A URL's query may hold a secret.
+    let failed = |error: reqwest::Error| with_causes(&error.without_url());
+    let request = client(&url, authority)?.get(url);
+    let mut response = request.send().await.map_err(failed)?;
     if !response.status().is_success() {
         return Err(format!("it answered {}", response.status()));
     }
     let mut body = Vec::new();
-    while let Some(chunk) = response
-        .chunk()
-        .await
-        .map_err(|error| with_causes(&error))?
-    {
+    while let Some(chunk) = response.chunk().await.map_err(failed)? {
         body.extend_from_slice(&chunk);
         if body.len() > MAX_DOCUMENT_MIB << 20 {
             return Err(format!("it sent more than {MAX_DOCUMENT_MIB} MiB"));

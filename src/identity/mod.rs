@@ -1,8 +1,12 @@
-//! Outside OIDC issuers: fetching their keys, and verifying their tokens.
+//! Outside issuers: fetching their keys, and verifying their tokens.
 //!
 //! What a verified token may do here is the service's decision.
 
 mod fetch;
-mod issuer;
+mod keys;
+mod source;
+mod token;
 
-pub use self::issuer::{Identity, Issuer};
+pub use self::keys::IsOurs;
+pub use self::source::{KeySource, Location};
+pub use self::token::{BearerToken, Invalid, Signer, TokenCache};

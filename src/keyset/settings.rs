@@ -31,6 +31,8 @@ pub struct Settings {
     pub publish_encryption_keys: bool,
     pub exportable: bool,
     pub rotation: Option<RotationPolicy>,
+    /// Whether claims without a `jti` get a random one.
+    pub add_jti: bool,
 }
 
 /// How often rotation makes a key, in seconds, and of what type.
@@ -49,6 +51,7 @@ pub struct SettingsChange {
     pub publish_encryption_keys: Option<bool>,
     pub exportable: Option<bool>,
     pub rotation: Option<Option<RotationChange>>,
+    pub add_jti: Option<bool>,
 }
 
 /// A rotation policy as it was asked for. The keyset fills in the rest of its type of key.
@@ -67,6 +70,7 @@ impl Default for Settings {
             publish_encryption_keys: false,
             exportable: false,
             rotation: None,
+            add_jti: false,
         }
     }
 }
@@ -83,6 +87,7 @@ impl Settings {
                 .unwrap_or(self.publish_encryption_keys),
             exportable: change.exportable.unwrap_or(self.exportable),
             rotation: self.rotation,
+            add_jti: change.add_jti.unwrap_or(self.add_jti),
         };
         if changed.exportable != self.exportable {
             return Err(Error::invalid(

@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 
+use serde_json::Value;
+
 use super::transaction::Transaction;
-use super::{Service, Snapshot};
-use crate::access::{AccessKey, AccessKeyKind, Caller, KeyValue};
-use crate::api::access_key::{AccessKeyView, NewAccessKey};
-use crate::api::audit::AuditAction;
+use super::{Caller, Service, Snapshot};
+use crate::access::{AccessKey, AccessKeyKind, KeyValue};
+use crate::api::access_key::{AccessKeyChange, AccessKeyView, NewAccessKey};
+use crate::api::audit::{AuditAction, changes};
 use crate::api::envelope::Warned;
+use crate::api::limits;
 use crate::encoding::forgiving::trimmed;
 use crate::error::{Code, Error, Result, quoted};
 use crate::store::{Change, KeysetRecord, Slot};
@@ -29,7 +32,7 @@ impl Service {
                     transaction.audit_keyset(AuditAction::AccessKeyList, &cached.record.name, None)
                 }
                 None => transaction.audit(AuditAction::AccessKeyList),
-            }
+            };
             Ok(snapshot.clone())
         });
         // The list can be long, so it is made after the lock is released.
@@ -49,7 +52,7 @@ impl Service {
             let keyset = key.keyset.as_ref().map(|id| id.as_str());
             (key.kind, keyset, &key.name, key.created_at)
         });
-        Ok(keys.into_iter().map(AccessKeyView::from).collect())
+        Ok(keys.into_iter().map(|key| self.view_of_key(key)).collect())
     }
 
     /// One access key by its id, for a command that holds the sealing key.
@@ -79,7 +82,7 @@ impl Service {
                 .find(|key| key.is_named(name))
                 .ok_or_else(not_found)?;
             transaction.audit_access_key(AuditAction::AccessKeyRead, key);
-            let mut answer = Warned::from(AccessKeyView::from(key));
+            let mut answer = Warned::from(self.view_of_key(key));
             if key.kind == AccessKeyKind::Host {
                 answer.warnings.push(WarningCode::HostKey.because(
                     "the keyset has no access key of that name; this is the host key, which opens \
@@ -101,8 +104,14 @@ impl Service {
         let name = trimmed(request.name.as_deref());
         let keyset = trimmed(request.keyset.as_deref());
         check_request(kind, name, keyset)?;
+        let limits = limits::read(request.limits)?;
         self.write(caller, |snapshot, transaction| {
-            let mut key = AccessKey::new(kind, name, transaction.now);
+            snapshot.check_name_is_no_key(name.unwrap_or_default())?;
+            let mut key = AccessKey {
+                limits: limits.clone(),
+                exp: request.exp.and_then(|date| date.0),
+                ..AccessKey::new(kind, name, transaction.now)
+            };
             let peers: Vec<_> = match keyset {
                 Some(keyset) => {
                     let owner = &snapshot.live(keyset)?.record;
@@ -114,12 +123,44 @@ impl Service {
                     .filter(|key| key.kind == kind)
                     .collect(),
             };
+            key.validate()?;
             check_fits_among(&key, &peers)?;
             transaction.set_access_key(snapshot, &key, Some(key.clone()))?;
-            transaction.audit_access_key(AuditAction::AccessKeyCreate, &key);
-            Ok(AccessKeyView::from(&key))
+            let event = transaction.audit_access_key(AuditAction::AccessKeyCreate, &key);
+            event.details.changes = changes(&Value::Null, &AccessKeyView::of_settings(&key));
+            Ok(self.view_of_key(&key))
         })
         .await
+    }
+
+    /// Changes a key's limits or expiry.
+    pub async fn update_access_key(
+        &self,
+        caller: &Caller,
+        id: &str,
+        request: AccessKeyChange,
+    ) -> Result<AccessKeyView> {
+        self.write(caller, |snapshot, transaction| {
+            snapshot.check_access_key_is_not_newer(id)?;
+            let before = snapshot.access_key(id).ok_or_else(not_found)?;
+            let key = request.apply(before)?;
+            let [from, to] = [before, &key].map(AccessKeyView::of_settings);
+            if let Some(changes) = changes(&from, &to) {
+                transaction.set_access_key(snapshot, &key, Some(key.clone()))?;
+                let event = transaction.audit_access_key(AuditAction::AccessKeyUpdate, &key);
+                event.details.changes = Some(changes);
+            } else {
+                // The answer holds the key's value all the same.
+                transaction.audit_access_key(AuditAction::AccessKeyRead, &key);
+            }
+            Ok(self.view_of_key(&key))
+        })
+        .await
+    }
+
+    /// The answer that hands a key out.
+    pub fn view_of_key(&self, key: &AccessKey) -> AccessKeyView {
+        AccessKeyView::new(key, self.last_used_at(&key.id))
     }
 
     /// Gives a key a new value. It also brings back a permanent key whose record is damaged.

@@ -3,15 +3,15 @@
 use super::{Page, Service};
 use crate::api::audit::AuditEvent;
 use crate::error::Result;
-use crate::store::AuditRow;
+use crate::store::{AuditFilter, AuditRow, Details};
 
 impl Service {
-    /// Newest first. `keyset` is a folded name.
-    pub async fn audit(&self, keyset: Option<&str>, page: Page) -> Result<Vec<AuditEvent>> {
+    /// Newest first.
+    pub async fn audit(&self, filter: &AuditFilter, page: Page) -> Result<Vec<AuditEvent>> {
         let for_sql = |count: usize| i64::try_from(count).unwrap_or(i64::MAX);
         let rows = self
             .store
-            .audit(keyset, for_sql(page.skip), for_sql(page.take))
+            .audit(filter, for_sql(page.skip), for_sql(page.take))
             .await?;
         Ok(rows.into_iter().map(event_of).collect())
     }
@@ -25,7 +25,13 @@ fn event_of(row: AuditRow) -> AuditEvent {
         keyset,
         kid,
         access_key,
+        details,
     } = row;
+    let Details {
+        trust_rule,
+        request_id,
+        changes,
+    } = details;
     AuditEvent {
         at,
         actor,
@@ -33,5 +39,8 @@ fn event_of(row: AuditRow) -> AuditEvent {
         keyset,
         kid,
         access_key,
+        trust_rule,
+        request_id,
+        changes,
     }
 }

@@ -2,58 +2,113 @@
 
 use std::sync::Arc;
 
+use super::caller::{Caller, Denial, DenialCause, Intent, Proof};
 use super::{Service, Snapshot};
-use crate::access::{Caller, Operation, Role, Target};
+use crate::access::{Grant, KeyValue, Operation, Role};
+use crate::clock::Timestamp;
 use crate::crypto::jws::looks_like_a_jwt;
+use crate::crypto::sha256;
+use crate::encoding::date;
 use crate::error::{Code, Error, Result};
-use crate::identity::{Identity, Issuer};
-use crate::keyset::{JwksAccess, Keyset};
 
-/// In characters. The rest is left out of the audit trail.
-const LONGEST_SUBJECT: usize = 200;
+/// A credential, as a request carries it. Not `Debug`.
+#[derive(Clone, Copy)]
+pub enum Credential<'a> {
+    Key(&'a [u8]),
+    /// An access key or a JWT.
+    Bearer(&'a [u8]),
+}
 
 impl Service {
-    /// The holder of an access key.
-    pub fn caller_with_key(&self, key: &[u8]) -> Result<Arc<Caller>> {
-        if self.config.api_keys_disabled {
-            return Err(Code::Forbidden.because(
-                "access keys are disabled on this service; send a bearer token with a role",
-            ));
-        }
-        self.snapshot().caller(key).cloned().ok_or_else(forbidden)
-    }
-
-    /// The bearer of an access key or a JWT.
-    pub async fn caller_with_bearer(&self, credential: &[u8]) -> Result<Arc<Caller>> {
-        // Keys come first, because a master key that the operator chose may look like anything.
-        let as_key = self.caller_with_key(credential);
-        if as_key.is_ok() || !looks_like_a_jwt(credential) {
-            return as_key;
-        }
-        let Some(issuer) = &self.config.issuer else {
-            return Err(Code::Unauthenticated.because(
-                "this service has no --oidc-issuer, so it takes no JWTs; send an access key",
-            ));
+    /// Finds who holds the credential. `Snapshot::authorize` then says whether they may.
+    pub async fn authenticate(
+        self: &Arc<Self>,
+        credential: Credential<'_>,
+        intent: Intent<'_>,
+    ) -> Result<Caller, Denial> {
+        let caller = match credential {
+            // Keys come first, because a master key that the operator chose may look like anything.
+            Credential::Bearer(text)
+                if looks_like_a_jwt(text) && self.key_grant(text).is_none() =>
+            {
+                // Boxed, so that this path does not make every request's future large.
+                Box::pin(self.caller_with_token(text, intent)).await?
+            }
+            Credential::Key(text) | Credential::Bearer(text) => {
+                self.caller_with_key(text, intent)?
+            }
         };
-        let token = String::from_utf8_lossy(credential);
-        // Boxed, so that this rare path does not make every request's future large.
-        let identity = Box::pin(issuer.verify(&token, &self.clock)).await?;
-        if self.controls_key_of(issuer, &identity) {
-            return Err(Code::Forbidden.because(
-                "the token is signed by a key that this service holds, so it grants no role",
-            ));
+        if let Some(id) = &caller.grant.credential_id {
+            self.last_use.note(id, self.now());
         }
-        Ok(Arc::new(caller_of(&identity)))
+        Ok(caller)
     }
 
-    /// If such a token counted, a signer could make themselves an owner. So could an admin, who can
-    /// put any public key into a JWKS of our own.
-    fn controls_key_of(&self, issuer: &Issuer, identity: &Identity) -> bool {
-        let is_our_keyset = issuer
-            .url()
-            .starts_with(&format!("{}/oidc/", self.public_url()));
-        let public = identity.key.public();
-        is_our_keyset || public.is_some_and(|key| self.snapshot().holds_private_half_of(key))
+    /// Whether this is a query key, which alone may stand in a URL.
+    pub fn is_query_key(&self, key: &[u8]) -> bool {
+        let is_for_queries =
+            |grant: Arc<Grant>| grant.roles.iter().all(|it| it.role == Role::Query);
+        self.key_grant(key).is_some_and(is_for_queries)
+    }
+
+    /// What the caller may do now. A call can wait for its body, a queue or the write lock while
+    /// its access key is revoked or limited, or its trust rule changed.
+    pub fn current_grant(&self, snapshot: &Snapshot, caller: &Caller) -> Result<Arc<Grant>> {
+        match &caller.proof {
+            Proof::AccessKey { digest, operation } => {
+                let grant = snapshot.grant_of_key(digest).ok_or_else(|| {
+                    Code::Forbidden.because("the access key was revoked while this call waited")
+                })?;
+                check_not_expired(grant, || self.now())?;
+                check_limits_allow(grant, *operation)?;
+                Ok(grant.clone())
+            }
+            Proof::Token {
+                token,
+                operation,
+                keyset,
+                version,
+            } if *version != snapshot.version() => {
+                let grant = self.grant_of_token(snapshot, token, *operation, keyset);
+                let grant = grant.map_err(|_| {
+                    Code::Forbidden.because("the token lost its role while this call waited")
+                })?;
+                snapshot.authorize(&grant, *operation, keyset)?;
+                Ok(Arc::new(grant))
+            }
+            Proof::Token { .. } | Proof::Internal => Ok(caller.grant.clone()),
+        }
+    }
+
+    fn caller_with_key(&self, key: &[u8], intent: Intent<'_>) -> Result<Caller, Denial> {
+        if self.config.api_keys_disabled {
+            let cause = "access keys are disabled on this service; send a bearer token with a role";
+            return Err(Code::Forbidden.because(cause).into());
+        }
+        let digest = sha256(key);
+        let grant = self.snapshot().grant_of_key(&digest).cloned();
+        let grant = grant.ok_or_else(forbidden)?;
+        check_not_expired(&grant, || self.now()).map_err(|error| Denial {
+            error,
+            cause: Some(DenialCause {
+                check: "expired",
+                issuer: None,
+                actor: Some(grant.actor.clone()),
+            }),
+        })?;
+        Ok(Caller {
+            grant,
+            request_id: Some(intent.request_id),
+            proof: Proof::AccessKey {
+                digest,
+                operation: intent.operation,
+            },
+        })
+    }
+
+    fn key_grant(&self, key: &[u8]) -> Option<Arc<Grant>> {
+        let grant = self.snapshot().grant_of_key(&sha256(key)).cloned();
+        grant.filter(|_| !self.config.api_keys_disabled)
     }
 }
 
@@ -64,38 +119,42 @@ impl Snapshot {
     }
 
     /// Asks the table of permissions.
-    pub fn authorize(&self, caller: &Caller, operation: Operation, keyset: &str) -> Result<()> {
-        if operation.permits(caller, self.target(keyset)) {
-            Ok(())
-        } else {
-            Err(forbidden())
+    pub fn authorize(&self, grant: &Grant, operation: Operation, keyset: &str) -> Result<()> {
+        if !operation.permits(&grant.roles, self.target(keyset)) {
+            return Err(forbidden());
         }
+        check_limits_allow(grant, operation)
     }
 
-    fn target<'a>(&self, name: &'a str) -> Target<'a> {
-        let live = self.find(name).filter(|found| !found.record.name.is_bak());
-        let keyset = live.map(|found| &found.record.keyset);
-        Target {
-            keyset: name,
-            jwks_needs_key: keyset
-                .is_some_and(|keyset| keyset.settings.jwks_access == JwksAccess::Key),
-            hides_public_keys: keyset.is_some_and(Keyset::hides_public_keys),
+    /// Names are logged, so an access key that is pasted in the wrong field must not become one.
+    pub(super) fn check_name_is_no_key(&self, name: &str) -> Result<()> {
+        if KeyValue::may_be_in(name) || self.grant_of_key(&sha256(name.as_bytes())).is_some() {
+            return Err(Error::invalid(
+                "the name looks like an access key, and names are logged; choose another name",
+            ));
         }
+        Ok(())
     }
 }
 
-fn caller_of(identity: &Identity) -> Caller {
-    let printable = identity.subject.chars().filter(|c| !c.is_control());
-    let subject: String = printable.take(LONGEST_SUBJECT).collect();
-    let roles = identity
-        .roles
-        .iter()
-        .filter_map(|role| Role::from_claim(role));
-    Caller {
-        actor: format!("oidc:{subject}"),
-        roles: roles.collect(),
-        access_key: None,
+/// Most keys never expire, and need not read the clock.
+fn check_not_expired(grant: &Grant, now: impl FnOnce() -> Timestamp) -> Result<()> {
+    match grant.exp {
+        Some(exp) if exp <= now() => Err(Code::Forbidden.because(format!(
+            "the access key expired at {}; ask for a new one, or for a later 'exp'",
+            date::display(exp)
+        ))),
+        Some(_) | None => Ok(()),
     }
+}
+
+fn check_limits_allow(grant: &Grant, operation: Operation) -> Result<()> {
+    if grant.limits.is_some() && !operation.is_open_to_the_limited() {
+        return Err(Code::Forbidden.because(
+            "a caller with limits may only sign 'claims', verify, and read the active key",
+        ));
+    }
+    Ok(())
 }
 
 /// The same for a wrong key and for a good one in the wrong place, whether or not the keyset

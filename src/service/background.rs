@@ -1,15 +1,16 @@
-//! What every replica does by itself: follow the database, rotate keys that are due, and fetch the
-//! issuer's keys.
+//! What every replica does by itself: follow the database, rotate keys that are due, fetch
+//! issuers' keys, and share when credentials were last used.
 
 use std::convert::Infallible;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, stream};
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
+use super::Caller;
 use super::{SYSTEM, Service};
-use crate::access::Caller;
 use crate::clock::{MAX_CLOCK_SKEW, Timestamp};
 use crate::error::Result;
 use crate::keyset::Keyset;
@@ -26,25 +27,24 @@ const LOG_OUTAGE_EVERY: Duration = Duration::from_secs(30);
 const ROTATION_CHECK_INTERVAL: Duration = Duration::from_millis(125);
 const PAUSE_AFTER_FAILED_ROTATION: Duration = Duration::from_secs(1);
 /// Staler than this, the database is taken to be away.
-const MAX_STALENESS_FOR_ROTATION: Duration = Duration::from_secs(2);
+const MAX_STALENESS_IN_CONTACT: Duration = Duration::from_secs(2);
 const PARALLEL_ROTATIONS: usize = 4;
 const RETRY_ERASING_EVERY: Duration = Duration::from_secs(2);
+const CHECK_ISSUERS_EVERY: Duration = Duration::from_secs(1);
+/// A use is saved within one period, and read by the others within the next.
+const SHARE_LAST_USE_EVERY: Duration = Duration::from_secs(15);
 
 impl Service {
     /// Runs until it is dropped.
-    pub async fn run_background(&self) -> Infallible {
+    pub async fn run_background(self: &Arc<Self>) -> Infallible {
         let changed = Notify::new();
-        let keep_issuer_fresh = async {
-            if let Some(issuer) = &self.config.issuer {
-                issuer.keep_fresh().await;
-            }
-        };
         let (never, ..) = tokio::join!(
             self.keep_following(&changed),
             self.store.database().listen(&changed),
             self.keep_rotating(),
             self.keep_erasing(),
-            keep_issuer_fresh
+            self.keep_issuers_fresh(),
+            self.keep_sharing_last_use()
         );
         never
     }
@@ -65,7 +65,7 @@ impl Service {
 
     /// For the start, before any request: a key added by hand can have taken over and expired
     /// during downtime.
-    pub async fn close_gaps(&self) {
+    pub(super) async fn close_gaps(&self) {
         // A failure is logged, and must not keep the other keysets from being served.
         self.rotate_where(|keyset, now| keyset.active_now(now).is_err())
             .await
@@ -162,6 +162,34 @@ impl Service {
         }
     }
 
+    async fn keep_issuers_fresh(self: &Arc<Self>) {
+        loop {
+            self.refresh_issuers();
+            sleep(CHECK_ISSUERS_EVERY).await;
+        }
+    }
+
+    async fn keep_sharing_last_use(&self) {
+        let mut is_failing = false;
+        loop {
+            sleep(SHARE_LAST_USE_EVERY).await;
+            self.budgets.forget_full(self.clock.steady());
+            // While the database is away, an attempt would only keep real writes waiting.
+            if !self.is_in_contact() {
+                continue;
+            }
+            let shared = self.share_last_use().await;
+            if let Some(error) = shared.as_ref().err().filter(|_| !is_failing) {
+                tracing::warn!(%error, "cannot share when credentials were last used");
+            }
+            is_failing = shared.is_err();
+        }
+    }
+
+    fn is_in_contact(&self) -> bool {
+        self.staleness() < MAX_STALENESS_IN_CONTACT
+    }
+
     async fn keep_erasing(&self) {
         loop {
             self.store.erase_old_copies().await;
@@ -172,8 +200,7 @@ impl Service {
     async fn keep_rotating(&self) {
         loop {
             // While the database is away, the upcoming keys take over by their dates alone.
-            let is_in_contact = self.staleness() < MAX_STALENESS_FOR_ROTATION;
-            if is_in_contact && self.do_what_is_due().await.is_err() {
+            if self.is_in_contact() && self.do_what_is_due().await.is_err() {
                 sleep(PAUSE_AFTER_FAILED_ROTATION).await;
             } else {
                 sleep(ROTATION_CHECK_INTERVAL).await;

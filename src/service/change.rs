@@ -1,10 +1,10 @@
 //! The way of every change that an admin makes to a keyset: `If-Match`, dry runs, and the warnings
 //! about what it breaks.
 
+use super::Caller;
 use super::pool::Pool;
 use super::transaction::Transaction;
 use super::{Service, Snapshot};
-use crate::access::Caller;
 use crate::api::audit::AuditAction;
 use crate::api::envelope::Warned;
 use crate::api::publishing;

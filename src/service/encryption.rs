@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use super::Caller;
 use super::cached::CachedKeyset;
 use super::{Service, header};
-use crate::access::Caller;
+use crate::access::Grant;
 use crate::api::token::{DecryptRequest, Decrypted, EncryptRequest, Encrypted};
 use crate::crypto::{Use, jwe};
 use crate::encoding::base64;
@@ -19,7 +20,7 @@ impl Service {
         name: &str,
         request: EncryptRequest,
     ) -> Result<Encrypted> {
-        let work = move |service: &Self, cached: &CachedKeyset| {
+        let work = move |service: &Self, cached: &CachedKeyset, _: &Grant| {
             let plaintext = request.plaintext()?;
             let extra_header = request.header()?;
             cached.record.keyset.require_use(Use::Enc)?;
@@ -43,7 +44,7 @@ impl Service {
         name: &str,
         request: DecryptRequest,
     ) -> Result<Decrypted> {
-        let work = move |_: &Self, cached: &CachedKeyset| {
+        let work = move |_: &Self, cached: &CachedKeyset, _: &Grant| {
             let keyset = &cached.record.keyset;
             keyset.require_use(Use::Enc)?;
             if let Some(key) = keyset.keys.first() {

@@ -1,5 +1,6 @@
 //! The protected header of a token, in base64url.
 
+use crate::access::USUAL_TYPE;
 use crate::crypto::jwe::Cipher;
 use crate::encoding::base64;
 use crate::encoding::json::{ObjectWriter, RawObject};
@@ -14,13 +15,18 @@ const USUAL_LEN: usize = 128;
 
 /// For claims, when the caller adds nothing.
 pub fn usual_for_jwt(key: &Key) -> String {
-    let ours = jwt_members(key, &RawObject::default());
-    base64::url(start(key, &ours).finish())
+    for_jwt_of_type(key, USUAL_TYPE)
+}
+
+/// For claims, when only `typ` differs.
+pub fn for_jwt_of_type(key: &Key, typ: &str) -> String {
+    base64::url(start(key, &jwt_members(key, Some(typ))).finish())
 }
 
 /// For claims.
 pub fn for_jwt(key: &Key, extra: &RawObject<'_>) -> Result<String> {
-    build(key, &jwt_members(key, extra), extra)
+    let typ = extra.get("typ").is_none().then_some(USUAL_TYPE);
+    build(key, &jwt_members(key, typ), extra)
 }
 
 /// For bytes that are signed as they are.
@@ -34,10 +40,10 @@ pub fn for_jwe(key: &Key, extra: &RawObject<'_>) -> Result<String> {
     build(key, &[("enc", cipher.to_string())], extra)
 }
 
-fn jwt_members(key: &Key, extra: &RawObject<'_>) -> Vec<(&'static str, String)> {
+fn jwt_members(key: &Key, typ: Option<&str>) -> Vec<(&'static str, String)> {
     let mut members = Vec::new();
-    if extra.get("typ").is_none() {
-        members.push(("typ", "JWT".to_owned()));
+    if let Some(typ) = typ {
+        members.push(("typ", typ.to_owned()));
     }
     if let Some(leaf) = key.chain.first() {
         members.push(("x5t", base64::url(leaf.sha1())));

@@ -53,7 +53,11 @@ impl Snapshot {
                     record.access_keys.as_slice()
                 }
                 Change::AccessKey(_, Slot::Present(key)) => std::slice::from_ref(key.as_ref()),
-                Change::Keyset(..) | Change::AccessKey(..) => &[],
+                Change::TrustRule(_, Slot::Present(rule)) if self.seen.was_deleted(rule) => {
+                    lost.add_rule(rule);
+                    &[]
+                }
+                Change::Keyset(..) | Change::AccessKey(..) | Change::TrustRule(..) => &[],
             };
             for key in access_keys {
                 let last_seen = self.last_seen(key);
@@ -111,7 +115,10 @@ impl Transaction<'_> {
                         .changes
                         .push(Change::AccessKey(id.clone(), Slot::Deleted)),
                 },
-                Change::Keyset(..) | Change::AccessKey(..) => {}
+                Change::TrustRule(_, Slot::Present(rule)) => {
+                    self.set_trust_rule(&rule.name, Some(rule), None);
+                }
+                Change::Keyset(..) | Change::AccessKey(..) | Change::TrustRule(..) => {}
             }
         }
         Ok(())

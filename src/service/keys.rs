@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
+use super::Caller;
 use super::pool::Pool;
 use super::{ChangeContext, Service};
-use crate::access::Caller;
 use crate::api::audit::AuditAction;
 use crate::api::envelope::Warned;
 use crate::api::key::{

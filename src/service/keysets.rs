@@ -37,6 +37,7 @@ impl Service {
         self.change(context, |snapshot, transaction| {
             check_free(snapshot, id)?;
             check_room(snapshot)?;
+            snapshot.check_name_is_no_key(id.as_str())?;
             let settings = self.settings_for(id, &update);
             let mut created = transaction.create_keyset(id, &settings, &update.key_lists)?;
             // An answer has no private members, so it is no way to copy a keyset.
@@ -104,6 +105,9 @@ impl Service {
                 return Err(Error::invalid(cause).into());
             }
             let id = new_id.unwrap_or(&bak.name.id);
+            if *id != bak.name.id {
+                snapshot.check_name_is_no_key(id.as_str())?;
+            }
             check_free(snapshot, id)?;
             Ok(self.answer(transaction.restore_keyset(bak, id)?, &[]))
         })

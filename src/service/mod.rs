@@ -5,22 +5,32 @@ mod access_keys;
 mod audit;
 mod authentication;
 mod background;
+mod budgets;
 mod cached;
+mod caller;
 mod change;
+mod draft;
 mod encryption;
 mod first_start;
 mod header;
+mod held_keys;
 mod history;
 mod keys;
 mod keysets;
+mod last_use;
 mod pool;
 mod reading;
+mod request_id;
 mod revocations;
+mod rule_index;
 mod scheduling;
 mod sign;
+mod signing_log;
 mod snapshot;
 mod transaction;
+mod trust_rules;
 mod verify;
+mod workload;
 mod write;
 
 use std::sync::atomic::{AtomicI64, Ordering};
@@ -28,16 +38,23 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use arc_swap::{ArcSwap, Guard};
+use tokio::time::timeout;
 
+pub use self::authentication::Credential;
+use self::budgets::Budgets;
 pub use self::cached::Document;
+pub use self::caller::{Caller, Denial, DenialCause, Intent};
 pub use self::change::ChangeContext;
 pub use self::keys::Needs;
+use self::last_use::LastUse;
 use self::pool::Pools;
 pub use self::reading::{Page, Publication};
+pub use self::request_id::RequestId;
+pub use self::signing_log::SigningLog;
 pub use self::snapshot::Snapshot;
 use crate::clock::{Clock, MAX_CLOCK_SKEW, Timestamp};
 use crate::error::{Code, Result};
-use crate::identity::Issuer;
+use crate::identity::{KeySource, Location, TokenCache};
 use crate::store::{DATABASE_TIMEOUT, ServerTime, Store, StoreError};
 
 /// The keyset that the first start makes, and the name of the access keys that come by themselves.
@@ -45,6 +62,9 @@ pub const DEFAULT: &str = "default";
 
 /// The actor of what the service writes on nobody's behalf, but for rotation.
 const SYSTEM: &str = "system";
+
+/// How long a stop waits for the times of last use to be saved.
+const LAST_SAVE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// One replica.
 pub struct Service {
@@ -56,6 +76,9 @@ pub struct Service {
     /// How many seconds this replica's clock was ahead of the database's, at the last contact.
     clock_skew: AtomicI64,
     pools: Pools,
+    tokens: TokenCache,
+    budgets: Budgets,
+    last_use: LastUse,
 }
 
 /// What the operator has set.
@@ -68,9 +91,30 @@ pub struct Config {
     /// Whether to compare the clock with the database's. Only tests with a clock of their own do
     /// not.
     pub checks_clock: bool,
-    /// Whose bearer tokens grant roles.
-    pub issuer: Option<Issuer>,
+    pub oidc: Option<Oidc>,
     pub api_keys_disabled: bool,
+    pub signing_log: Option<SigningLog>,
+}
+
+/// `--oidc-issuer` and `--oidc-audience`: whose bearer tokens act by their `roles` claim.
+pub struct Oidc {
+    /// Without a slash at its end.
+    issuer: String,
+    audience: String,
+    source: Arc<KeySource>,
+}
+
+impl Oidc {
+    /// Fetches nothing yet.
+    pub fn new(issuer: &str, audience: &str) -> Result<Self> {
+        let location = Location::of_issuer(issuer);
+        location.validate("--oidc-issuer")?;
+        Ok(Self {
+            issuer: issuer.trim_end_matches('/').to_owned(),
+            audience: audience.to_owned(),
+            source: Arc::new(KeySource::new(location, &|_, _| false)),
+        })
+    }
 }
 
 impl Default for Config {
@@ -81,8 +125,9 @@ impl Default for Config {
             max_staleness: Duration::MAX,
             poll_interval: Duration::from_millis(250),
             checks_clock: true,
-            issuer: None,
+            oidc: None,
             api_keys_disabled: false,
+            signing_log: None,
         }
     }
 }
@@ -99,14 +144,36 @@ impl Service {
             last_contact: Mutex::new(Instant::now()),
             clock_skew: AtomicI64::new(0),
             pools: Pools::new(),
+            tokens: TokenCache::default(),
+            budgets: Budgets::default(),
+            last_use: LastUse::default(),
         };
         service.note_contact(Instant::now(), server_time);
         Ok(service)
     }
 
-    /// Ends the connections to the database cleanly.
+    /// What a replica does before its first request, and a command does not.
+    pub async fn prepare_to_serve(&self) {
+        self.store.add_side_tables().await;
+        // The background tries again, and logs a failure.
+        self.share_last_use().await.ok();
+        self.close_gaps().await;
+    }
+
+    /// Saves the times of last use, and ends the connections to the database cleanly.
     pub async fn close(&self) {
+        let saved = timeout(LAST_SAVE_TIMEOUT, self.save_last_use()).await;
+        if let Err(error) = saved.unwrap_or(Err(StoreError::Timeout)) {
+            tracing::warn!(%error, "cannot save when credentials were last used");
+        }
         self.store.close().await;
+    }
+
+    /// For log rotation. It does nothing without a signing log.
+    pub fn reopen_signing_log(&self) {
+        if let Some(log) = &self.config.signing_log {
+            log.reopen();
+        }
     }
 
     /// The time by this replica's clock.

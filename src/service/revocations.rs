@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use imbl::{HashMap, HashSet, OrdMap};
 
-use crate::access::AccessKey;
+use crate::access::{AccessKey, TrustRule};
 use crate::crypto::Digest;
 use crate::keyset::{Key, Status};
 use crate::store::{Change, KeysetRecord, Slot};
@@ -23,6 +23,8 @@ pub struct Seen {
     disabled_keys: HashSet<Digest>,
     dead_values: HashSet<Digest>,
     deleted_access_keys: HashSet<String>,
+    /// By id, since a name may be used again.
+    deleted_rules: HashSet<String>,
 }
 
 impl Seen {
@@ -49,7 +51,8 @@ impl Seen {
                     self.deleted_access_keys.insert(id.clone());
                 }
                 Change::Keyset(_, Slot::Deleted | Slot::Unreadable(_))
-                | Change::AccessKey(_, Slot::Unreadable(_)) => {}
+                | Change::AccessKey(_, Slot::Unreadable(_))
+                | Change::TrustRule(..) => {}
             }
         }
         for key in replaced {
@@ -62,6 +65,16 @@ impl Seen {
                 self.dead_values.insert(key.value.digest());
             }
         }
+    }
+
+    /// Notes that a rule was deleted, or has given its name to a new one.
+    pub fn observe_deletion_of(&mut self, rule: &TrustRule) {
+        self.deleted_rules.insert(rule.id.clone());
+    }
+
+    /// Whether this very rule was seen deleted.
+    pub fn was_deleted(&self, rule: &TrustRule) -> bool {
+        self.deleted_rules.contains(&rule.id)
     }
 
     /// Whether this key was ever seen disabled, in any keyset.
@@ -82,6 +95,8 @@ pub struct Lost {
     in_baks: HashSet<KeyInKeyset>,
     /// By the digest of a dead value: the key as it was last seen, or `None` if it was deleted.
     access_keys: HashMap<Digest, Option<AccessKey>>,
+    /// The ids of the trust rules that must be deleted.
+    rules: HashSet<String>,
     /// The records that lack a revocation, as the database has them.
     stored: OrdMap<String, Change>,
 }
@@ -101,6 +116,11 @@ impl Lost {
             .insert(dead.value.digest(), last_seen.cloned());
     }
 
+    /// Notes that this rule must be deleted.
+    pub fn add_rule(&mut self, rule: &TrustRule) {
+        self.rules.insert(rule.id.clone());
+    }
+
     /// The records that are to be written again, as the database has them.
     pub fn unwritten(&self) -> impl Iterator<Item = &Change> {
         self.stored.values()
@@ -108,7 +128,7 @@ impl Lost {
 
     /// Applies the lost revocations to records that come from the database.
     pub fn enforce(&mut self, changes: &mut [Change]) {
-        if self.in_baks.is_empty() && self.access_keys.is_empty() {
+        if self.in_baks.is_empty() && self.access_keys.is_empty() && self.rules.is_empty() {
             return;
         }
         for change in changes {
@@ -173,7 +193,10 @@ impl Lost {
                     .map_or(Slot::Deleted, Slot::Present);
                 Some(Change::AccessKey(id.clone(), slot))
             }
-            Change::Keyset(..) | Change::AccessKey(..) => None,
+            Change::TrustRule(name, Slot::Present(rule)) if self.rules.contains(&rule.id) => {
+                Some(Change::TrustRule(name.clone(), Slot::Deleted))
+            }
+            Change::Keyset(..) | Change::AccessKey(..) | Change::TrustRule(..) => None,
         }
     }
 

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use super::Caller;
 use super::Service;
 use super::cached::CachedKeyset;
 use super::pool::Pool;
-use crate::access::Caller;
+use crate::access::Grant;
 use crate::crypto::Family;
 use crate::error::Result;
 
@@ -22,12 +23,12 @@ impl Service {
         pool: Option<&Pool>,
         caller: &Arc<Caller>,
         name: &str,
-        work: impl FnOnce(&Self, &CachedKeyset) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&Self, &CachedKeyset, &Grant) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let start = |service: &Self, caller: &Caller, name: &str| {
             let snapshot = service.snapshot();
-            snapshot.check_not_revoked(caller)?;
-            work(service, snapshot.live(name)?)
+            let grant = service.current_grant(&snapshot, caller)?;
+            work(service, snapshot.live(name)?, &grant)
         };
         let Some(pool) = pool else {
             return start(self, caller, name);

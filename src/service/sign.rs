@@ -1,22 +1,25 @@
-//! Signing tokens. Every way of signing passes through `Signer::check`.
+//! Signing tokens: draft them all, charge the caller's budget, sign, and write the signing log.
 
 use std::sync::Arc;
 
-use serde_json::Number;
 use serde_json::value::RawValue;
 
+use super::budgets::Charge;
 use super::cached::{ActiveKey, CachedKeyset};
-use super::{Service, header};
-use crate::access::Caller;
-use crate::api::token::{BatchRequest, Content, MAX_BATCH, SignRequest, Signed};
-use crate::clock::{HOUR, Timestamp};
+use super::draft::{Draft, Drafter};
+use super::pool::Pool;
+use super::{Caller, Service, signing_log};
+use crate::access::Grant;
+use crate::api::token::{BatchRequest, MAX_BATCH, SignRequest, Signed};
 use crate::crypto::{Use, jws};
-use crate::encoding::json::{ObjectWriter, RawObject};
-use crate::encoding::text;
-use crate::error::{Code, Error, Result, grouped};
+use crate::error::{Code, Result, grouped};
 
-const USUAL_LIFETIME: i64 = HOUR;
-const USUAL_PAYLOAD_LEN: usize = 256;
+/// Tokens that must not be handed out before their lines are in the signing log.
+struct Unlogged {
+    tokens: Vec<Signed>,
+    lines: Vec<u8>,
+    charge: Option<Charge>,
+}
 
 impl Service {
     /// Signs one token with the active key.
@@ -27,10 +30,9 @@ impl Service {
         request: SignRequest,
     ) -> Result<Signed> {
         let pool = self.pool_for_one_signature(name);
-        let work = move |service: &Self, keyset: &CachedKeyset| {
-            service.with_signer(keyset, |signer| signer.sign(signer.check(&request)?))
-        };
-        self.use_keys(pool, caller, name, work).await
+        let draft = move |drafter: &Drafter<'_>| Ok(vec![drafter.draft(&request)?]);
+        let mut tokens = self.sign_drafts(pool, caller, name, draft).await?;
+        Ok(tokens.remove(0))
     }
 
     /// Signs every item with one key, or none.
@@ -46,194 +48,99 @@ impl Service {
                 grouped(MAX_BATCH)
             )));
         }
-        let work = move |service: &Self, keyset: &CachedKeyset| {
-            service.with_signer(keyset, |signer| signer.sign_all(&request.items))
-        };
-        self.use_keys(Some(&self.pools.bulk), caller, name, work)
+        let draft = move |drafter: &Drafter<'_>| draft_all(drafter, &request.items);
+        self.sign_drafts(Some(&self.pools.bulk), caller, name, draft)
             .await
     }
 
-    fn with_signer<T>(
+    async fn sign_drafts(
+        self: &Arc<Self>,
+        pool: Option<&Pool>,
+        caller: &Arc<Caller>,
+        name: &str,
+        draft: impl FnOnce(&Drafter<'_>) -> Result<Vec<Draft>> + Send + 'static,
+    ) -> Result<Vec<Signed>> {
+        let signer = caller.clone();
+        let work = move |service: &Self, keyset: &CachedKeyset, grant: &Grant| {
+            service.draft_and_sign(keyset, &signer, grant, draft)
+        };
+        let unlogged = self.use_keys(pool, caller, name, work).await?;
+        if let Some(log) = &self.config.signing_log
+            && !unlogged.lines.is_empty()
+            && let Err(error) = log.write(unlogged.lines).await
+        {
+            self.budgets.refund(unlogged.charge);
+            return Err(error);
+        }
+        Ok(unlogged.tokens)
+    }
+
+    fn draft_and_sign(
         &self,
         cached: &CachedKeyset,
-        work: impl FnOnce(&Signer<'_>) -> Result<T>,
-    ) -> Result<T> {
+        caller: &Caller,
+        grant: &Grant,
+        draft: impl FnOnce(&Drafter<'_>) -> Result<Vec<Draft>>,
+    ) -> Result<Unlogged> {
         let keyset = &cached.record.keyset;
         keyset.require_use(Use::Sig)?;
         let now = self.now();
         cached.with_active(now, self.public_url(), |active, prebuilt| {
             active.key.check_can_sign()?;
-            work(&Signer {
-                active,
+            let drafts = draft(&Drafter {
+                key: &active.key,
                 issuer: &prebuilt.issuer,
-                max_lifetime: keyset.settings.max_token_lifetime,
+                settings: &keyset.settings,
+                caller,
+                limits: grant.limits.as_deref(),
                 now,
+            })?;
+            let charge = self
+                .budgets
+                .spend(grant, drafts.len(), self.clock.steady())?;
+            let tokens: Vec<_> = drafts
+                .iter()
+                .map(|draft| sign(active, draft))
+                .collect::<Result<_>>()?;
+
+            let mut lines = Vec::new();
+            if self.config.signing_log.is_some() {
+                let context = signing_log::Context {
+                    at: now,
+                    actor: &grant.actor,
+                    keyset: cached.record.name.id.as_str(),
+                    kid: &active.key.kid,
+                    request_id: caller.request_id.map(|id| id.to_string()),
+                };
+                for (signed, draft) in tokens.iter().zip(&drafts) {
+                    context.add_line(&signed.token, &draft.payload, &mut lines);
+                }
+            }
+            Ok(Unlogged {
+                tokens,
+                lines,
+                charge,
             })
         })
     }
 }
 
-/// One key at one moment, so that a batch is signed by one key.
-struct Signer<'a> {
-    active: &'a ActiveKey,
-    issuer: &'a str,
-    max_lifetime: i64,
-    now: Timestamp,
+fn draft_all(drafter: &Drafter<'_>, items: &[Box<RawValue>]) -> Result<Vec<Draft>> {
+    let mut drafts = Vec::with_capacity(items.len());
+    for (index, item) in items.iter().enumerate() {
+        let draft = SignRequest::from_item(item).and_then(|request| drafter.draft(&request));
+        drafts.push(draft.map_err(|error| error.within(format_args!("items[{index}]")))?);
+    }
+    Ok(drafts)
 }
 
-/// A request that has passed every check. Only the costly part is left.
-struct Checked {
-    /// `None` for the key's usual header.
-    header: Option<String>,
-    payload: Vec<u8>,
-    exp: Option<Number>,
-}
-
-impl Signer<'_> {
-    fn sign_all(&self, items: &[Box<RawValue>]) -> Result<Vec<Signed>> {
-        let mut all_checked = Vec::with_capacity(items.len());
-        for (index, item) in items.iter().enumerate() {
-            let checked = SignRequest::from_item(item).and_then(|request| self.check(&request));
-            all_checked
-                .push(checked.map_err(|error| error.within(format_args!("items[{index}]")))?);
-        }
-        all_checked
-            .into_iter()
-            .map(|item| self.sign(item))
-            .collect()
-    }
-
-    fn check(&self, request: &SignRequest) -> Result<Checked> {
-        let key = &self.active.key;
-        let content = request.content()?;
-        let extra_header = request.header()?;
-        match content {
-            Content::Claims { claims, expires_in } => {
-                let header = extra_header
-                    .map(|extra| header::for_jwt(key, &extra))
-                    .transpose()?;
-                let (payload, exp) = self.complete_claims(&claims, expires_in)?;
-                Ok(Checked {
-                    header,
-                    payload,
-                    exp: Some(exp),
-                })
-            }
-            Content::Payload(payload) => {
-                let exp = self.check_payload(&payload)?;
-                let header = header::for_payload(key, &extra_header.unwrap_or_default())?;
-                Ok(Checked {
-                    header: Some(header),
-                    payload,
-                    exp,
-                })
-            }
-        }
-    }
-
-    fn sign(&self, checked: Checked) -> Result<Signed> {
-        let key = &self.active.key;
-        let header = checked.header.as_ref().unwrap_or(&self.active.jwt_header);
-        let token = jws::sign(&key.material, key.alg, header, &checked.payload)?;
-        Ok(Signed {
-            token,
-            kid: key.kid.clone(),
-            alg: key.alg,
-            exp: checked.exp,
-        })
-    }
-
-    /// The payload, with `iss`, `iat` and `exp` added where they are missing, and its `exp`.
-    fn complete_claims(
-        &self,
-        claims: &RawObject<'_>,
-        expires_in: Option<i64>,
-    ) -> Result<(Vec<u8>, Number)> {
-        let lifetime = expires_in.unwrap_or(USUAL_LIFETIME.min(self.max_lifetime));
-        if !(1..=self.max_lifetime).contains(&lifetime) {
-            return Err(Error::invalid(format!(
-                "'expiresIn' must be from 1 to {}, the keyset's maxTokenLifetimeSeconds",
-                self.max_lifetime
-            )));
-        }
-        let mut payload = ObjectWriter::with_capacity(USUAL_PAYLOAD_LEN);
-        for (name, value) in claims.iter() {
-            let is_a_date = name == "nbf" || name == "iat";
-            if is_a_date && !is_a_number(value) {
-                payload.member(name, &digits_as_a_number(name, value)?);
-            } else {
-                payload.member(name, value);
-            }
-        }
-        if claims.get("iss").is_none() {
-            payload.member("iss", self.issuer);
-        }
-        if claims.get("iat").is_none() {
-            payload.member("iat", &self.now);
-        }
-        let exp = match claims.get("exp") {
-            Some(exp) => self.check_exp(exp)?,
-            None => {
-                let exp = self.now + lifetime;
-                payload.member("exp", &exp);
-                exp.into()
-            }
-        };
-        Ok((payload.finish(), exp))
-    }
-
-    /// Reads the payload as loosely as a verifier might, so that no spelling of `exp` slips past
-    /// the limit. Gives its `exp`.
-    fn check_payload(&self, payload: &[u8]) -> Result<Option<Number>> {
-        let text = text::decode_ascii_parts(payload);
-        let Ok(object) = RawObject::parse_with_repeats(&text) else {
-            let may_hold_exp = text.contains(r#""exp""#) || text.contains(r"\u00");
-            if may_hold_exp && text.trim_start().starts_with('{') {
-                return Err(Error::invalid(
-                    "'payload' looks like a JSON object with an 'exp', but is not valid JSON",
-                ));
-            }
-            return Ok(None);
-        };
-        let mut last_exp = None;
-        for (name, value) in object.iter() {
-            if name == "exp" {
-                last_exp = Some(self.check_exp(value)?);
-            }
-        }
-        Ok(last_exp)
-    }
-
-    fn check_exp(&self, exp: &RawValue) -> Result<Number> {
-        let exp: Number = serde_json::from_str(exp.get()).map_err(|_| {
-            Error::invalid("the claim 'exp' must be a number of seconds since 1970")
-        })?;
-        let latest = (self.now + self.max_lifetime) as f64;
-        if exp.as_f64().is_some_and(|exp| exp <= latest) {
-            return Ok(exp);
-        }
-        Err(Error::invalid(format!(
-            "the claim 'exp' is more than {} seconds ahead, the keyset's maxTokenLifetimeSeconds",
-            self.max_lifetime
-        )))
-    }
-}
-
-fn is_a_number(value: &RawValue) -> bool {
-    value
-        .get()
-        .starts_with(|c: char| c == '-' || c.is_ascii_digit())
-}
-
-/// Templates and shells write a date as a string, and verifiers refuse a token with one.
-fn digits_as_a_number(name: &str, value: &RawValue) -> Result<u64> {
-    let text: Option<String> = serde_json::from_str(value.get()).ok();
-    let digits = text.filter(|text| text.bytes().all(|byte| byte.is_ascii_digit()));
-    digits
-        .and_then(|digits| digits.parse().ok())
-        .ok_or_else(|| {
-            Error::invalid(format!(
-                "the claim '{name}' must be a number of seconds since 1970"
-            ))
-        })
+fn sign(active: &ActiveKey, draft: &Draft) -> Result<Signed> {
+    let key = &active.key;
+    let header = draft.header.as_ref().unwrap_or(&active.jwt_header);
+    Ok(Signed {
+        token: jws::sign(&key.material, key.alg, header, &draft.payload)?,
+        kid: key.kid.clone(),
+        alg: key.alg,
+        exp: draft.exp.clone(),
+    })
 }

@@ -6,12 +6,14 @@ use std::sync::Arc;
 use imbl::{HashMap, OrdMap, OrdSet};
 
 use super::cached::CachedKeyset;
+use super::held_keys::HeldKeys;
 use super::revocations::{Lost, Seen};
-use crate::access::{AccessKey, Caller};
+use super::rule_index::RuleIndex;
+use crate::access::{AccessKey, Grant, Target, TrustRule};
 use crate::clock::Timestamp;
-use crate::crypto::{Digest, Material, PublicKey, sha256};
+use crate::crypto::Digest;
 use crate::error::{Code, Error, Result, quoted};
-use crate::keyset::{KeysetId, latest_believable_change};
+use crate::keyset::{JwksAccess, Keyset, KeysetId, latest_believable_change};
 use crate::store::{Cause, Change, Cursor, Delta, KeysetRecord, Slot, Unreadable};
 
 /// One moment of the database, unsealed and indexed.
@@ -29,9 +31,10 @@ pub struct Snapshot {
     unreadable_access_keys: OrdMap<String, Cause>,
     /// The keyset that each of the other access keys belongs to, by the key's id.
     access_key_owners: HashMap<String, String>,
-    callers: HashMap<Digest, Arc<Caller>>,
-    /// How many times each private key is held, by thumbprint.
-    private_keys: HashMap<Digest, usize>,
+    /// By the digest of an access key's value.
+    grants: HashMap<Digest, Arc<Grant>>,
+    pub trust_rules: Arc<RuleIndex>,
+    pub(super) held_keys: HeldKeys,
     /// How often the database's history has been replaced since this replica started.
     pub replacements: u64,
     pub(super) seen: Seen,
@@ -42,7 +45,7 @@ impl Snapshot {
     /// From everything that the database holds.
     pub fn new(delta: Delta) -> Self {
         let mut snapshot = Self::empty(delta.cursor);
-        snapshot.apply(delta.changes);
+        snapshot.apply(delta.changes, &RuleIndex::default());
         snapshot
     }
 
@@ -52,7 +55,7 @@ impl Snapshot {
             cursor: delta.cursor,
             ..self.clone()
         };
-        next.apply(delta.changes);
+        next.apply(delta.changes, &self.trust_rules);
         next
     }
 
@@ -64,7 +67,8 @@ impl Snapshot {
             lost,
             ..Self::empty(delta.cursor)
         };
-        next.apply(delta.changes);
+        next.apply(delta.changes, &self.trust_rules);
+        next.held_keys.succeed(&self.held_keys);
         next
     }
 
@@ -78,12 +82,18 @@ impl Snapshot {
             access_keys: OrdMap::new(),
             unreadable_access_keys: OrdMap::new(),
             access_key_owners: HashMap::new(),
-            callers: HashMap::new(),
-            private_keys: HashMap::new(),
+            grants: HashMap::new(),
+            trust_rules: Arc::default(),
+            held_keys: HeldKeys::default(),
             replacements: 0,
             seen: Seen::default(),
             lost: Lost::default(),
         }
+    }
+
+    /// Differs between any two snapshots of this replica that differ.
+    pub(super) fn version(&self) -> (u64, i64) {
+        (self.replacements, self.cursor.revision)
     }
 
     /// A keyset or a `.bak`, by its name in any letter case.
@@ -162,17 +172,22 @@ impl Snapshot {
     /// One cause for each record that cannot be used.
     pub fn unreadable_records(&self) -> impl Iterator<Item = Cause> {
         let keysets = self.unreadable_keysets.values().map(|row| row.cause);
-        keysets.chain(self.unreadable_access_keys.values().copied())
+        let rules = self.trust_rules.unreadable().map(|(_, cause)| cause);
+        keysets
+            .chain(self.unreadable_access_keys.values().copied())
+            .chain(rules)
     }
 
     /// Refuses to write over what a newer release wrote, since part of it would be lost.
     pub fn check_may_replace(&self, change: &Change) -> Result<()> {
-        match change {
-            Change::AccessKey(id, _) => self.check_access_key_is_not_newer(id),
-            Change::Keyset(name, _) => match self.unreadable(name).map(|row| row.cause) {
-                Some(Cause::NewerRelease) => Err(written_by_a_newer_release("keyset", name)),
-                Some(Cause::Damaged(_)) | None => Ok(()),
-            },
+        let (kind, name, cause) = match change {
+            Change::AccessKey(id, _) => return self.check_access_key_is_not_newer(id),
+            Change::Keyset(name, _) => ("keyset", name, self.unreadable(name).map(|row| row.cause)),
+            Change::TrustRule(name, _) => ("trust rule", name, self.trust_rules.fault_of(name)),
+        };
+        match cause {
+            Some(Cause::NewerRelease) => Err(written_by_a_newer_release(kind, name)),
+            Some(Cause::Damaged(_)) | None => Ok(()),
         }
     }
 
@@ -223,41 +238,41 @@ impl Snapshot {
         }
     }
 
-    /// The holder of this access key, if it is valid.
-    pub fn caller(&self, access_key: &[u8]) -> Option<&Arc<Caller>> {
-        self.callers.get(&sha256(access_key))
+    /// What the access key with this digest grants, expired or not.
+    pub(super) fn grant_of_key(&self, digest: &Digest) -> Option<&Arc<Grant>> {
+        self.grants.get(digest)
     }
 
-    /// A request can wait for its body, a queue or the write lock while its access key is revoked.
-    pub fn check_not_revoked(&self, caller: &Caller) -> Result<()> {
-        match caller.access_key {
-            Some(digest) if !self.callers.contains_key(&digest) => {
-                Err(Code::Forbidden.because("the access key was revoked while this call waited"))
-            }
-            _ => Ok(()),
+    /// What the table of permissions needs to know of a keyset, whether or not it exists.
+    pub(super) fn target<'a>(&self, name: &'a str) -> Target<'a> {
+        let live = self.find(name).filter(|found| !found.record.name.is_bak());
+        let keyset = live.map(|found| &found.record.keyset);
+        Target {
+            keyset: name,
+            jwks_needs_key: keyset
+                .is_some_and(|keyset| keyset.settings.jwks_access == JwksAccess::Key),
+            hides_public_keys: keyset.is_some_and(Keyset::hides_public_keys),
         }
     }
 
-    /// In any keyset or `.bak`, enabled or not.
-    pub fn holds_private_half_of(&self, key: &PublicKey) -> bool {
-        self.private_keys.contains_key(&key.thumbprint())
-    }
-
-    fn apply(&mut self, mut changes: Vec<Change>) {
+    fn apply(&mut self, mut changes: Vec<Change>, earlier_rules: &RuleIndex) {
         self.lost.enforce(&mut changes);
         // Everything goes out before anything comes in, whatever order the rows came in.
         let mut replaced = Vec::new();
+        let mut keys_gone = Vec::new();
         for change in &changes {
             match change {
-                Change::Keyset(name, _) => self.remove_keyset(name, &mut replaced),
+                Change::Keyset(name, _) => self.remove_keyset(name, &mut replaced, &mut keys_gone),
                 // A record that cannot be read was not revoked.
                 Change::AccessKey(id, Slot::Unreadable(_)) => {
                     self.remove_access_key(id, &mut Vec::new())
                 }
                 Change::AccessKey(id, _) => self.remove_access_key(id, &mut replaced),
+                Change::TrustRule(name, slot) => self.observe_rule(earlier_rules.get(name), slot),
             }
         }
         self.seen.observe(&changes, &replaced);
+        let mut rule_changes = Vec::new();
         for change in changes {
             match change {
                 Change::Keyset(name, Slot::Present(record)) => self.insert_keyset(name, record),
@@ -265,22 +280,40 @@ impl Snapshot {
                     self.unreadable_keysets.insert(name, row);
                 }
                 Change::AccessKey(id, Slot::Present(key)) => {
-                    self.callers
-                        .insert(key.value.digest(), Arc::new(key.caller()));
+                    self.grants
+                        .insert(key.value.digest(), Arc::new(key.grant()));
                     self.access_keys.insert(id, key);
                 }
                 Change::AccessKey(id, Slot::Unreadable(row)) => {
                     self.unreadable_access_keys.insert(id, row.cause);
                 }
+                Change::TrustRule(name, slot) => rule_changes.push((name, slot)),
                 Change::Keyset(_, Slot::Deleted) | Change::AccessKey(_, Slot::Deleted) => {}
             }
+        }
+        self.held_keys.note_dropped(keys_gone);
+        // Last, since the keys that a rule gives are compared with those of all keysets.
+        if !rule_changes.is_empty() {
+            let is_ours = |thumbprint: &Digest, _| self.held_keys.holds(thumbprint);
+            let rules = &self.trust_rules;
+            self.trust_rules = Arc::new(rules.with_changes(rule_changes, earlier_rules, &is_ours));
+        }
+    }
+
+    /// Between two polls, a rule may have been deleted and another made under its name.
+    fn observe_rule(&mut self, before: Option<&Arc<TrustRule>>, after: &Slot<Arc<TrustRule>>) {
+        let Some(before) = before else {
+            return;
+        };
+        match after {
+            Slot::Present(rule) if rule.id == before.id => {}
+            Slot::Unreadable(_) => {}
+            Slot::Present(_) | Slot::Deleted => self.seen.observe_deletion_of(before),
         }
     }
 
     fn insert_keyset(&mut self, name: String, record: Arc<KeysetRecord>) {
-        for thumbprint in private_key_thumbprints(&record) {
-            *self.private_keys.entry(thumbprint).or_default() += 1;
-        }
+        self.held_keys.add(&record);
         // A `.bak` does not rotate, and its access keys open nothing.
         if !record.name.is_bak() {
             if let Some(due) = record.keyset.rotation_due() {
@@ -290,8 +323,8 @@ impl Snapshot {
                     .insert((record.keyset.history.as_of, name));
             }
             for key in &record.access_keys {
-                self.callers
-                    .insert(key.value.digest(), Arc::new(key.caller()));
+                self.grants
+                    .insert(key.value.digest(), Arc::new(key.grant()));
                 self.access_key_owners.insert(key.id.clone(), name.clone());
             }
         }
@@ -299,17 +332,19 @@ impl Snapshot {
             .insert(name, Arc::new(CachedKeyset::new(record)));
     }
 
-    /// Adds the access keys that stop working to `replaced`.
-    fn remove_keyset(&mut self, name: &str, replaced: &mut Vec<AccessKey>) {
+    /// Adds the access keys that stop working to `replaced`, and the keys that no other keyset
+    /// holds to `keys_gone`.
+    fn remove_keyset(
+        &mut self,
+        name: &str,
+        replaced: &mut Vec<AccessKey>,
+        keys_gone: &mut Vec<Digest>,
+    ) {
         self.unreadable_keysets.remove(name);
         let Some(cached) = self.keysets.remove(name) else {
             return;
         };
-        for thumbprint in private_key_thumbprints(&cached.record) {
-            if let Some(count @ 2..) = self.private_keys.remove(&thumbprint) {
-                self.private_keys.insert(thumbprint, count - 1);
-            }
-        }
+        self.held_keys.remove(&cached.record, keys_gone);
         if !cached.record.name.is_bak() {
             if let Some(due) = cached.record.keyset.rotation_due() {
                 self.rotation_due.remove(&(due, name.into()));
@@ -317,7 +352,7 @@ impl Snapshot {
                     .remove(&(cached.record.keyset.history.as_of, name.into()));
             }
             for key in &cached.record.access_keys {
-                self.callers.remove(&key.value.digest());
+                self.grants.remove(&key.value.digest());
                 self.access_key_owners.remove(&key.id);
                 replaced.push(key.clone());
             }
@@ -327,13 +362,13 @@ impl Snapshot {
     fn remove_access_key(&mut self, id: &str, replaced: &mut Vec<AccessKey>) {
         self.unreadable_access_keys.remove(id);
         if let Some(key) = self.access_keys.remove(id) {
-            self.callers.remove(&key.value.digest());
+            self.grants.remove(&key.value.digest());
             replaced.push(AccessKey::clone(&key));
         }
     }
 }
 
-fn written_by_a_newer_release(kind: &str, name: &str) -> Error {
+pub(super) fn written_by_a_newer_release(kind: &str, name: &str) -> Error {
     Code::Unavailable.because(format!(
         "the {kind} {} was written by a newer release; upgrade this replica, or ask one that has \
          been upgraded",
@@ -349,15 +384,4 @@ fn starting_with<'a, T>(
     by_name
         .range(prefix.clone()..)
         .take_while(move |(name, _)| name.starts_with(&prefix))
-}
-
-fn private_key_thumbprints(record: &KeysetRecord) -> impl Iterator<Item = Digest> {
-    record
-        .keyset
-        .keys
-        .iter()
-        .filter_map(|key| match key.material.as_ref() {
-            Material::Pair(pair) => Some(pair.public().thumbprint()),
-            Material::Secret(_) | Material::Public(_) => None,
-        })
 }

@@ -3,9 +3,13 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use serde_json::json;
+
 use super::Snapshot;
-use crate::access::{AccessKey, Caller};
-use crate::api::audit::AuditAction;
+use super::request_id::RequestId;
+use crate::access::AccessKey;
+use crate::api::audit::{AuditAction, changes};
+use crate::api::keyset::KeysetView;
 use crate::clock::{MAX_CLOCK_SKEW, Timestamp};
 use crate::crypto::KeySupply;
 use crate::keyset::{Edit, EditResult, Edited, Key, Keyset, KeysetName, Origin};
@@ -23,6 +27,7 @@ pub(super) struct Transaction<'a> {
     /// It passes every check, and is then dropped.
     pub is_dry_run: bool,
     actor: &'a str,
+    pub request_id: Option<RequestId>,
     supply: &'a mut KeySupply,
     pub changes: Vec<Change>,
     pub events: Vec<AuditRow>,
@@ -45,6 +50,7 @@ impl<'a> Transaction<'a> {
             latest_now: now,
             is_dry_run: false,
             actor,
+            request_id: None,
             supply,
             changes: Vec::new(),
             events: Vec::new(),
@@ -66,14 +72,13 @@ impl<'a> Transaction<'a> {
         }
     }
 
-    /// Runs `change` between the checks that every write must pass.
+    /// Runs `change`, and refuses it if it would write over a newer release's record.
     pub fn run<T>(
         &mut self,
-        caller: &Caller,
+
         snapshot: &Snapshot,
         change: impl FnOnce(&Snapshot, &mut Self) -> EditResult<T>,
     ) -> EditResult<T> {
-        snapshot.check_not_revoked(caller)?;
         let value = change(snapshot, self)?;
         for change in &self.changes {
             snapshot.check_may_replace(change)?;
@@ -131,7 +136,10 @@ impl<'a> Transaction<'a> {
             return record.clone();
         }
         if before.settings != keyset.settings {
-            self.audit_keyset(AuditAction::KeysetUpdate, &record.name, None);
+            let [from, to] =
+                [before, &keyset].map(|each| KeysetView::of_settings(&record.name, &each.settings));
+            let event = self.audit_keyset(AuditAction::KeysetUpdate, &record.name, None);
+            event.details.changes = changes(&from, &to);
         }
         let mut earlier: HashMap<&str, &Key> = before
             .keys
@@ -139,8 +147,13 @@ impl<'a> Transaction<'a> {
             .map(|key| (key.kid.as_str(), key))
             .collect();
         for key in &keyset.keys {
-            for action in key_actions(earlier.remove(key.kid.as_str()), key) {
-                self.audit_keyset(action, &record.name, Some(&key.kid));
+            let was = earlier.remove(key.kid.as_str());
+            for action in key_actions(was, key) {
+                let event = self.audit_keyset(action, &record.name, Some(&key.kid));
+                if let Some(was) = was.filter(|_| action == AuditAction::KeySetDates) {
+                    let [from, to] = [was, key].map(|it| json!({ "nbf": it.nbf, "exp": it.exp }));
+                    event.details.changes = changes(&from, &to);
+                }
             }
         }
         for dropped in earlier.keys() {
@@ -168,28 +181,32 @@ impl<'a> Transaction<'a> {
         self.changes.push(Change::Keyset(name, slot));
     }
 
-    /// Records an action on nothing in particular.
-    pub fn audit(&mut self, action: AuditAction) {
-        self.events.push(self.event(action));
+    /// Records an action, and gives its event for more to be said.
+    pub fn audit(&mut self, action: AuditAction) -> &mut AuditRow {
+        let mut event = AuditRow::new(self.now, self.actor, action.name());
+        event.details.request_id = self.request_id.map(|id| id.to_string());
+        self.events.push_mut(event)
     }
 
     /// Records an action on a keyset, or on one of its keys.
-    pub fn audit_keyset(&mut self, action: AuditAction, name: &KeysetName, kid: Option<&str>) {
-        self.events.push(AuditRow {
-            keyset: Some(name.to_string()),
-            kid: kid.map(str::to_owned),
-            ..self.event(action)
-        });
+    pub fn audit_keyset(
+        &mut self,
+        action: AuditAction,
+        name: &KeysetName,
+        kid: Option<&str>,
+    ) -> &mut AuditRow {
+        let event = self.audit(action);
+        event.keyset = Some(name.to_string());
+        event.kid = kid.map(str::to_owned);
+        event
     }
 
     /// Records an action on an access key.
-    pub fn audit_access_key(&mut self, action: AuditAction, key: &AccessKey) {
-        let keyset = key.keyset.as_ref().map(ToString::to_string);
-        self.events.push(AuditRow {
-            keyset,
-            access_key: Some(key.label()),
-            ..self.event(action)
-        });
+    pub fn audit_access_key(&mut self, action: AuditAction, key: &AccessKey) -> &mut AuditRow {
+        let event = self.audit(action);
+        event.keyset = key.keyset.as_ref().map(ToString::to_string);
+        event.access_key = Some(key.label());
+        event
     }
 
     /// Whether it has recorded such an action.
@@ -197,10 +214,6 @@ impl<'a> Transaction<'a> {
         self.events
             .iter()
             .any(|event| event.action == action.name())
-    }
-
-    fn event(&self, action: AuditAction) -> AuditRow {
-        AuditRow::new(self.now, self.actor, action.name())
     }
 }
 

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use serde_json::value::RawValue;
 
+use super::Caller;
 use super::Service;
 use super::cached::CachedKeyset;
-use crate::access::Caller;
+use crate::access::Grant;
 use crate::api::token::{Verdict, VerifyRequest};
 use crate::clock::Timestamp;
 use crate::crypto::Use;
@@ -29,7 +30,7 @@ impl Service {
         let lacks_a_kid =
             || Unverified::parse(request.token.trim()).is_some_and(|token| token.kid.is_none());
         let pool = self.pool_for_many_keys(name).filter(|_| lacks_a_kid());
-        let work = move |service: &Self, cached: &CachedKeyset| {
+        let work = move |service: &Self, cached: &CachedKeyset, _: &Grant| {
             let keyset = &cached.record.keyset;
             keyset.require_use(Use::Sig)?;
             let verdict = verify_token(keyset, &request, service.now());

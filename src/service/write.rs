@@ -4,10 +4,10 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::Caller;
 use super::pool::Pool;
 use super::transaction::Transaction;
 use super::{SYSTEM, Service, Snapshot};
-use crate::access::Caller;
 use crate::crypto::KeySupply;
 use crate::error::{Code, Error, Result};
 use crate::keyset::{EditError, EditResult};
@@ -94,9 +94,17 @@ impl Service {
         supply: &mut KeySupply,
         change: impl FnOnce(&Snapshot, &mut Transaction<'_>) -> EditResult<T>,
     ) -> EditResult<T> {
-        let mut transaction = Transaction::new(self.now(), &caller.actor, supply);
+        let grant = match self.current_grant(snapshot, caller) {
+            Ok(grant) => grant,
+            Err(error) => {
+                writer.release().await;
+                return Err(error.into());
+            }
+        };
+        let mut transaction = Transaction::new(self.now(), &grant.actor, supply);
+        transaction.request_id = caller.request_id;
         transaction.check_clock(writer.server_time.filter(|_| self.config.checks_clock));
-        let result = transaction.run(caller, snapshot, change);
+        let result = transaction.run(snapshot, change);
         let Transaction {
             changes,
             events,
@@ -138,6 +146,8 @@ fn log(event: AuditRow) {
         keyset,
         kid,
         access_key,
+        details,
     } = event;
-    tracing::info!(actor, action, keyset, kid, access_key, "audit");
+    let trust_rule = details.trust_rule;
+    tracing::info!(actor, action, keyset, kid, access_key, trust_rule, "audit");
 }

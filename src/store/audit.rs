@@ -1,25 +1,13 @@
 //! The audit trail.
 
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use tokio::time::timeout;
 
-use super::Store;
 use super::database::{Begin, Connection, DATABASE_TIMEOUT, Param, Row};
 use super::error::Result;
+use super::{Store, schema};
 use crate::clock::Timestamp;
-
-/// The columns that `AuditRow::read` takes, then the two that give an event its place.
-macro_rules! select {
-    ($rest:literal) => {
-        concat!(
-            "SELECT at, actor, action, keyset, kid, access_key, revision, ordinal FROM audit ",
-            $rest
-        )
-    };
-}
-
-/// Every event, for a backup file.
-pub(super) const ALL_EVENTS: &str = select!("");
 
 /// An event as it is stored, in the table and in backup files.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -35,6 +23,32 @@ pub struct AuditRow {
     pub kid: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub access_key: Option<String>,
+    #[serde(flatten)]
+    pub details: Details,
+}
+
+/// The members that the first release's table has no columns for. It cannot be given more, as
+/// that release's running replicas would fail on them.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Details {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trust_rule: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub request_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub changes: Option<Value>,
+}
+
+/// Which events to read. Each part that is set must hold.
+pub struct AuditFilter {
+    /// A folded name.
+    pub keyset: Option<String>,
+    pub actor: Option<String>,
+    pub action: Option<String>,
+    pub from: Option<Timestamp>,
+    /// Not included.
+    pub until: Option<Timestamp>,
 }
 
 impl AuditRow {
@@ -47,6 +61,7 @@ impl AuditRow {
             keyset: None,
             kid: None,
             access_key: None,
+            details: Details::default(),
         }
     }
 
@@ -59,6 +74,7 @@ impl AuditRow {
             keyset: row.optional_text(3),
             kid: row.optional_text(4),
             access_key: row.optional_text(5),
+            details: serde_json::from_str(&row.text(8)).unwrap_or_default(),
         }
     }
 
@@ -69,29 +85,50 @@ impl AuditRow {
 }
 
 impl Store {
-    /// Newest first. `keyset` is a folded name.
+    /// Newest first.
     pub async fn audit(
         &self,
-        keyset: Option<&str>,
+        filter: &AuditFilter,
         skip: i64,
         limit: i64,
     ) -> Result<Vec<AuditRow>> {
+        let conditions = [
+            ("lower(keyset) =", filter.keyset.as_deref().map(Param::Text)),
+            ("actor =", filter.actor.as_deref().map(Param::Text)),
+            ("action =", filter.action.as_deref().map(Param::Text)),
+            ("at >=", filter.from.map(Param::Integer)),
+            ("at <", filter.until.map(Param::Integer)),
+        ];
         let mut params = vec![Param::Integer(limit), Param::Integer(skip)];
-        params.extend(keyset.map(Param::Text));
-        let sql = match keyset {
-            Some(_) => select!(
-                "WHERE lower(keyset) = $3 ORDER BY revision DESC, ordinal DESC LIMIT $1 OFFSET $2"
-            ),
-            None => select!("ORDER BY revision DESC, ordinal DESC LIMIT $1 OFFSET $2"),
-        };
+        let mut rest = "WHERE TRUE".to_owned();
+        for (comparison, value) in conditions {
+            if let Some(value) = value {
+                params.push(value);
+                rest += &format!(" AND {comparison} ${}", params.len());
+            }
+        }
+        rest += " ORDER BY revision DESC, ordinal DESC LIMIT $1 OFFSET $2";
         let read = async {
             let mut transaction = self.reader.begin(&self.database, Begin::Read).await?;
-            let rows = transaction.connection.query(sql, &params).await?;
+            let connection = &mut transaction.connection;
+            let has_side_tables = schema::has_side_tables(&self.database, connection).await?;
+            let sql = format!("{} {rest}", all_events(has_side_tables));
+            let rows = connection.query_built(&sql, &params).await?;
             transaction.roll_back().await;
             Ok(rows.iter().map(AuditRow::read).collect())
         };
         timeout(DATABASE_TIMEOUT, read).await?
     }
+}
+
+/// A query for `AuditRow::read` and `AuditRow::place`.
+pub(super) fn all_events(has_side_tables: bool) -> String {
+    let source = if has_side_tables {
+        "details FROM audit LEFT JOIN policy_keys_audit_details USING (revision, ordinal, at)"
+    } else {
+        "'' FROM audit"
+    };
+    format!("SELECT at, actor, action, keyset, kid, access_key, revision, ordinal, {source}")
 }
 
 /// Gives the events of one revision the ordinals from `first_ordinal` on.
@@ -117,5 +154,39 @@ pub(super) async fn insert(
         })
         .collect();
     let table = "audit (revision, ordinal, at, actor, action, keyset, kid, access_key)";
-    connection.insert(table, &rows).await
+    connection.insert(table, &rows, "").await
+}
+
+/// Goes with `insert`, where the side tables are there.
+pub(super) async fn insert_details(
+    connection: &mut Connection,
+    revision: i64,
+    first_ordinal: i64,
+    events: &[AuditRow],
+) -> Result<()> {
+    let with_details: Vec<_> = (first_ordinal..=i64::MAX)
+        .zip(events)
+        .filter(|(_, event)| event.details != Details::default())
+        .map(|(ordinal, event)| {
+            (
+                ordinal,
+                event.at,
+                serde_json::json!(event.details).to_string(),
+            )
+        })
+        .collect();
+    let rows: Vec<_> = with_details
+        .iter()
+        .map(|(ordinal, at, details)| {
+            [
+                Param::Integer(revision),
+                Param::Integer(*ordinal),
+                Param::Integer(*at),
+                Param::Text(details),
+            ]
+        })
+        .collect();
+    let table = "policy_keys_audit_details (revision, ordinal, at, details)";
+    let replace = "ON CONFLICT (revision, ordinal, at) DO UPDATE SET details = excluded.details";
+    connection.insert(table, &rows, replace).await
 }

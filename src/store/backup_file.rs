@@ -17,8 +17,8 @@ use super::database::{Begin, Connection};
 use super::envelope::{self, FIRST_FORMAT, NEWEST_FORMAT};
 use super::error::{Result, StoreError};
 use super::record::{self, Row};
-
-use super::{AuditRow, Store, audit, revision, schema};
+use super::{AuditRow, LastUses, Store, audit, last_use, revision, schema};
+use crate::clock::Timestamp;
 use crate::crypto::seal::SealKey;
 use crate::encoding::{base64, json};
 
@@ -31,6 +31,10 @@ enum Entry {
         kind: String,
         name: String,
         content: Zeroizing<String>,
+        /// Those of all credentials, with the first record. The first release passes over a member
+        /// that it does not know, and would refuse an entry.
+        #[serde(default, skip_serializing_if = "LastUses::is_empty")]
+        last_uses: LastUses,
     },
     Damaged {
         kind: String,
@@ -75,8 +79,17 @@ impl Store {
         let format = format_needed(connection, &data_key).await?;
         let file = NewFile::create(path)?;
         let mut backup = BackupWriter::new(file.handle(), path, format, &self.sealing_key)?;
-        backup.write_records(connection, &data_key).await?;
-        backup.write_audit_trail(connection).await?;
+        let has_side_tables = schema::has_side_tables(&self.database, connection).await?;
+        let mut last_uses = LastUses::new();
+        if has_side_tables {
+            last_uses = last_use::read(connection).await?;
+        }
+        backup
+            .write_records(connection, &data_key, last_uses)
+            .await?;
+        backup
+            .write_audit_trail(connection, has_side_tables)
+            .await?;
         transaction.roll_back().await;
         let summary = backup.finish()?;
         file.replace()?;
@@ -97,6 +110,8 @@ impl Store {
         let data_key = DataKey::generate();
         data_key.wrap(&self.sealing_key).write(connection).await?;
 
+        schema::require_side_tables(&self.database, connection).await?;
+
         let mut summary = Summary::default();
         let mut last_revision = 0;
         loop {
@@ -107,7 +122,9 @@ impl Store {
                     kind,
                     name,
                     content,
+                    last_uses,
                 } => {
+                    last_use::write(connection, &last_uses, Timestamp::MAX).await?;
                     let content = Zeroizing::new(base64::decode_standard(content).ok_or(DAMAGED)?);
                     let row = Row::holding(&kind, &name, &content, &data_key);
                     row.write(connection, 0).await?;
@@ -122,7 +139,9 @@ impl Store {
                     event,
                 } => {
                     last_revision = revision.max(last_revision);
-                    audit::insert(connection, revision, ordinal, &[event]).await?;
+                    let events = [event];
+                    audit::insert(connection, revision, ordinal, &events).await?;
+                    audit::insert_details(connection, revision, ordinal, &events).await?;
                 }
                 Entry::End => break,
             }
@@ -192,6 +211,7 @@ impl<'a> BackupWriter<'a> {
         &mut self,
         connection: &mut Connection,
         data_key: &DataKey,
+        mut last_uses: LastUses,
     ) -> Result<()> {
         let mut rows = connection.stream(ALL_RECORDS);
         while let Some(row) = rows.next().await? {
@@ -206,6 +226,7 @@ impl<'a> BackupWriter<'a> {
                         kind,
                         name,
                         content,
+                        last_uses: std::mem::take(&mut last_uses),
                     })?;
                 }
                 None => {
@@ -217,8 +238,12 @@ impl<'a> BackupWriter<'a> {
         Ok(())
     }
 
-    async fn write_audit_trail(&mut self, connection: &mut Connection) -> Result<()> {
-        let mut rows = connection.stream(audit::ALL_EVENTS);
+    async fn write_audit_trail(
+        &mut self,
+        connection: &mut Connection,
+        has_side_tables: bool,
+    ) -> Result<()> {
+        let mut rows = connection.stream(&audit::all_events(has_side_tables));
         while let Some(row) = rows.next().await? {
             // An event that has lost its place goes before all others, under a number of its own.
             let (revision, ordinal) =

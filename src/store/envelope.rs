@@ -18,8 +18,10 @@ use crate::encoding::json;
 
 /// What the first release reads and writes.
 pub const FIRST_FORMAT: u32 = 1;
+/// Adds trust rules, the limits and expiry of access keys, and `addJti`.
+pub const SECOND_FORMAT: u32 = 2;
 /// The newest format that this release reads.
-pub const NEWEST_FORMAT: u32 = 1;
+pub const NEWEST_FORMAT: u32 = SECOND_FORMAT;
 
 /// Why a record cannot be used.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -34,6 +36,11 @@ pub enum Cause {
 struct Wrapped<T> {
     format: u32,
     record: T,
+}
+
+/// The format of something that needs the second one only while it uses a feature.
+pub fn second_format_if(is_used: bool) -> u32 {
+    if is_used { SECOND_FORMAT } else { FIRST_FORMAT }
 }
 
 /// `format` must be the oldest in which nothing of `record` is lost.

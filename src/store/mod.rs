@@ -9,6 +9,7 @@ mod envelope;
 mod error;
 mod feed;
 mod format;
+mod last_use;
 mod record;
 mod rekey;
 mod revision;
@@ -17,7 +18,7 @@ mod write;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-pub use self::audit::AuditRow;
+pub use self::audit::{AuditFilter, AuditRow, Details};
 pub use self::backup_file::Summary;
 pub use self::data_dir::DataDir;
 use self::database::ConnectionSlot;
@@ -27,6 +28,7 @@ use self::error::Result;
 pub use self::error::StoreError;
 pub use self::feed::{Cursor, Delta, Extent, ServerTime};
 pub use self::format::KeysetRecord;
+pub use self::last_use::LastUses;
 pub use self::record::{Change, Slot, Unreadable};
 pub use self::write::Writer;
 use crate::crypto::seal::SealKey;
@@ -70,6 +72,18 @@ impl Store {
             follower,
             reader: ConnectionSlot::new(),
         })
+    }
+
+    /// For a database that the first release made. Without the right to do so, the service still
+    /// runs.
+    pub async fn add_side_tables(&self) {
+        if let Err(error) = schema::add_side_tables(&self.database, &self.follower).await {
+            tracing::warn!(
+                %error,
+                "cannot add this release's tables, so audit details and times of last use are not \
+                 stored; start once as a role that may create tables"
+            );
+        }
     }
 
     pub fn database(&self) -> &Database {

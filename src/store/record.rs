@@ -9,19 +9,22 @@ use super::database::{self, Connection, Param};
 use super::envelope::{self, Cause, FIRST_FORMAT};
 use super::error::Result;
 use super::format::{self, KeysetRecord};
-use crate::access::AccessKey;
+use crate::access::{AccessKey, TrustRule};
 use crate::keyset::KeysetName;
 
 // The first release takes a row of any other kind for a keyset of that name. So the rows of a new
 // kind need names that no keyset can have, such as one with a colon.
 const KEYSET: &str = "keyset";
 const ACCESS_KEY: &str = "access_key";
+const TRUST_RULE: &str = "trust_rule";
+const TRUST_RULE_PREFIX: &str = "rule:";
 
-/// The new state of one record. A keyset is named by its folded name, an access key by its id.
+/// The new state of one record. An access key is named by its id, the others by their folded names.
 #[derive(Clone)]
 pub enum Change {
     Keyset(String, Slot<Arc<KeysetRecord>>),
     AccessKey(String, Slot<Arc<AccessKey>>),
+    TrustRule(String, Slot<Arc<TrustRule>>),
 }
 
 impl Change {
@@ -30,6 +33,7 @@ impl Change {
         match self {
             Self::Keyset(name, _) => identity(KEYSET, name),
             Self::AccessKey(id, _) => identity(ACCESS_KEY, id),
+            Self::TrustRule(name, _) => identity(TRUST_RULE, name),
         }
     }
 }
@@ -101,6 +105,10 @@ impl Row {
             Change::AccessKey(id, slot) => {
                 Self::seal_slot(ACCESS_KEY, id, slot, data_key, format::write_access_key)
             }
+            Change::TrustRule(name, slot) => {
+                let name = format!("{TRUST_RULE_PREFIX}{name}");
+                Self::seal_slot(TRUST_RULE, &name, slot, data_key, format::write_trust_rule)
+            }
         }
     }
 
@@ -114,6 +122,12 @@ impl Row {
             return Some(Change::AccessKey(
                 name,
                 self.open_slot(data_key, format::read_access_key),
+            ));
+        }
+        if self.kind == TRUST_RULE {
+            return Some(Change::TrustRule(
+                name.strip_prefix(TRUST_RULE_PREFIX)?.to_owned(),
+                self.open_slot(data_key, format::read_trust_rule),
             ));
         }
         let slot = self.open_slot(data_key, |content| format::read_keyset(content, &name));
@@ -198,7 +212,7 @@ impl Row {
 /// A row whose kind cannot be read at all counts as a damaged keyset, so that it is noticed.
 pub(super) fn is_known_kind(kind: &str) -> bool {
     let is_a_word = kind.starts_with(|c: char| c.is_ascii_alphabetic()) && kind.is_ascii();
-    kind == KEYSET || kind == ACCESS_KEY || !is_a_word
+    [KEYSET, ACCESS_KEY, TRUST_RULE].contains(&kind) || !is_a_word
 }
 
 fn identity(kind: &str, name: &str) -> String {

@@ -12,6 +12,7 @@ use crate::crypto::seal::SealKey;
 
 /// It is never edited: the first release compares its checksum at every start.
 const INITIAL_MIGRATION: &str = include_str!("../../migrations/0001_initial.sql");
+const SIDE_TABLES_MIGRATION: &str = include_str!("../../migrations/0002_side_tables.sql");
 const TABLES: [&str; 4] = ["data_key", "revisions", "records", "audit"];
 
 /// Each table that has one of our names and our columns, with its schema, in the order of the
@@ -80,6 +81,38 @@ pub async fn prepare(
         create_tables(database, slot).await?;
     }
     Ok(sealing_key)
+}
+
+/// Asked for each use, since a dump without them can be put back at any time.
+pub async fn has_side_tables(database: &Database, connection: &mut Connection) -> Result<bool> {
+    let sql = database.pick(
+        "SELECT count(*) = 2 FROM sqlite_master
+         WHERE name IN ('policy_keys_audit_details', 'policy_keys_last_use')",
+        "SELECT to_regclass('policy_keys_audit_details') IS NOT NULL
+            AND to_regclass('policy_keys_last_use') IS NOT NULL",
+    );
+    Ok(connection.run(sql).await?.iter().any(|row| row.flag(0)))
+}
+
+/// Creates them if they are missing, in a transaction that holds the write lock.
+pub async fn require_side_tables(database: &Database, connection: &mut Connection) -> Result<()> {
+    if !has_side_tables(database, connection).await? {
+        connection.run(SIDE_TABLES_MIGRATION).await?;
+    }
+    Ok(())
+}
+
+/// With them in place it only reads.
+pub async fn add_side_tables(database: &Database, slot: &ConnectionSlot) -> Result<()> {
+    let mut transaction = slot.begin(database, Begin::Read).await?;
+    let has_them = has_side_tables(database, &mut transaction.connection).await?;
+    transaction.roll_back().await;
+    if has_them {
+        return Ok(());
+    }
+    let mut transaction = slot.begin(database, Begin::Write).await?;
+    require_side_tables(database, &mut transaction.connection).await?;
+    transaction.commit().await
 }
 
 /// A condition in SQL that fails while the tables are being restored.
@@ -199,6 +232,7 @@ async fn create_tables(database: &Database, slot: &ConnectionSlot) -> Result<()>
             .run(INITIAL_MIGRATION)
             .await
             .map_err(explain_name_clash)?;
+        connection.run(SIDE_TABLES_MIGRATION).await?;
         note_migration_for_first_release(database, connection).await?;
         choose_schema(database, connection).await?;
     }

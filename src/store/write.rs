@@ -5,7 +5,7 @@ use std::pin::pin;
 use tokio::time::{Instant, timeout_at};
 
 use super::data_key::DataKey;
-use super::database::{Begin, Connection, DATABASE_TIMEOUT, Transaction};
+use super::database::{Begin, Connection, DATABASE_TIMEOUT, Database, Transaction};
 use super::error::Result;
 use super::record::Row;
 use super::{AuditRow, Change, Cursor, Delta, ServerTime, Slot, Store, audit, revision, schema};
@@ -63,7 +63,7 @@ impl Store {
         }
         let data_key = DataKey::generate();
         data_key.wrap(&self.sealing_key).write(connection).await?;
-        append(connection, &data_key, changes, events).await?;
+        append(&self.database, connection, &data_key, changes, events).await?;
         transaction.commit().await?;
         Ok(true)
     }
@@ -84,6 +84,7 @@ impl Writer<'_> {
         events: &[AuditRow],
     ) -> Result<Cursor> {
         let append = append(
+            &self.store.database,
             &mut self.transaction.connection,
             &head.data_key,
             changes,
@@ -111,6 +112,7 @@ impl Writer<'_> {
 }
 
 async fn append(
+    database: &Database,
     connection: &mut Connection,
     data_key: &DataKey,
     changes: &[Change],
@@ -123,5 +125,8 @@ async fn append(
             .await?;
     }
     audit::insert(connection, revision, 0, events).await?;
+    if schema::has_side_tables(database, connection).await? {
+        audit::insert_details(connection, revision, 0, events).await?;
+    }
     Ok((revision, stamp))
 }

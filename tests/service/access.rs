@@ -6,16 +6,29 @@ use std::collections::BTreeSet;
 use crate::roles::{AUDIENCE, Login};
 use crate::support::*;
 
-const MASTERS: &str = "master Owner Contributor";
-const ADMINS: &str = "admin secondary bearer-admin TrustFrameworkKeySet.ReadWrite.All";
-const READERS: &str = "Reader TrustFrameworkKeySet.Read.All";
-const SIGNERS: &str = "host keyset Signer Signer:b2c_1a_k";
+const MASTERS: &str = "master Owner Contributor rule-Owner";
+const ADMINS: &str = "admin secondary bearer-admin TrustFrameworkKeySet.ReadWrite.All \
+                      rule-TrustFrameworkKeySet.ReadWrite.All";
+const READERS: &str = "Reader TrustFrameworkKeySet.Read.All rule-Reader";
+const SIGNERS: &str =
+    "host keyset expiring Signer Signer:b2c_1a_k rule-Signer rule-Signer:b2c_1a_k";
+const LIMITED: &str = "limited-host limited-keyset limited-rule";
+/// Those who have a role, but none for the keyset that the calls are aimed at.
+const OUTSIDERS: &str = "other-keyset Signer:default Signer:k rule-Signer:default";
 const EVERYONE: &str = "everyone";
 
 const MANAGE: &[&str] = &[MASTERS, ADMINS];
 const READ: &[&str] = &[MASTERS, ADMINS, READERS];
 const USE: &[&str] = &[MASTERS, ADMINS, SIGNERS];
-const READ_ACTIVE: &[&str] = &[MASTERS, ADMINS, READERS, SIGNERS, "query url-query"];
+const SIGN: &[&str] = &[MASTERS, ADMINS, SIGNERS, LIMITED];
+const READ_ACTIVE: &[&str] = &[
+    MASTERS,
+    ADMINS,
+    READERS,
+    SIGNERS,
+    LIMITED,
+    "query url-query",
+];
 
 /// The keysets in this test have `jwksAccess: key`.
 const ROWS: &[(&str, &str, &[&str])] = &[
@@ -32,7 +45,8 @@ const ROWS: &[(&str, &str, &[&str])] = &[
             MASTERS,
             ADMINS,
             READERS,
-            "host Signer other-keyset Signer:default query url-query",
+            "host expiring Signer other-keyset Signer:default query url-query",
+            "limited-host rule-Signer rule-Signer:default",
         ],
     ),
     ("GET", "/oidc/{id}/.well-known/jwks.json", READ_ACTIVE),
@@ -45,10 +59,10 @@ const ROWS: &[(&str, &str, &[&str])] = &[
     (
         "POST",
         "/v1/keysets/{id}/verify",
-        &[MASTERS, ADMINS, SIGNERS, "query"],
+        &[MASTERS, ADMINS, SIGNERS, LIMITED, "query"],
     ),
-    ("POST", "/v1/keysets/{id}/sign", USE),
-    ("POST", "/v1/keysets/{id}/signBatch", USE),
+    ("POST", "/v1/keysets/{id}/sign", SIGN),
+    ("POST", "/v1/keysets/{id}/signBatch", SIGN),
     ("POST", "/v1/keysets/{id}/encrypt", USE),
     ("POST", "/v1/keysets/{id}/decrypt", USE),
     ("POST", "/v1/keysets/{id}/exportActiveKey", USE),
@@ -81,7 +95,25 @@ const ROWS: &[(&str, &str, &[&str])] = &[
         &[MASTERS],
     ),
     ("DELETE", "/v1/access-keys/{accessKeyId}", &[MASTERS]),
+    ("PATCH", "/v1/access-keys/{accessKeyId}", &[MASTERS]),
     ("GET", "/v1/keysets/{id}/access-keys/{name}", &[MASTERS]),
+    ("GET", "/v1/trust-rules", &[MASTERS]),
+    ("GET", "/v1/trust-rules/{name}", &[MASTERS]),
+    ("PUT", "/v1/trust-rules/{name}", &[MASTERS]),
+    ("DELETE", "/v1/trust-rules/{name}", &[MASTERS]),
+    (
+        "GET",
+        "/v1/whoami",
+        &[
+            MASTERS,
+            ADMINS,
+            READERS,
+            SIGNERS,
+            LIMITED,
+            OUTSIDERS,
+            "query url-query metrics",
+        ],
+    ),
 ];
 
 struct Caller {
@@ -153,6 +185,73 @@ async fn callers(server: &Server, login: &Login) -> Vec<Caller> {
         "",
         401,
     );
+    for (name, members) in [
+        ("limited-host", json!({ "kind": "host", "limits": {} })),
+        (
+            "limited-keyset",
+            json!({ "kind": "keyset", "keyset": "B2C_1A_k", "limits": {} }),
+        ),
+        ("expiring", json!({ "kind": "host", "exp": START + 1 })),
+        ("expired-host", json!({ "kind": "host", "exp": START })),
+        (
+            "expired-keyset",
+            json!({ "kind": "keyset", "keyset": "B2C_1A_k", "exp": START }),
+        ),
+        ("expired-query", json!({ "kind": "query", "exp": START })),
+        (
+            "expired-metrics",
+            json!({ "kind": "metrics", "exp": START }),
+        ),
+    ] {
+        let request = members.with(json!({ "name": name }));
+        let created = server.post("/v1/access-keys", request).await.expect(201);
+        let key = created["key"].text();
+        add(name, server.with_key(key), "", 403);
+        if name == "expired-query" {
+            add(
+                "url-expired",
+                server.anonymous(),
+                &format!("?api-key={key}"),
+                403,
+            );
+        }
+    }
+    let issuer = Issuer::start().await;
+    let roles =
+        "Owner TrustFrameworkKeySet.ReadWrite.All Reader Signer Signer:b2c_1a_k Signer:default";
+    let unlimited = roles
+        .split(' ')
+        .map(|role| (format!("rule-{role}"), json!({ "role": role })));
+    let limited = json!({ "role": "Signer:b2c_1a_k", "limits": {} });
+    let rules = unlimited.chain([("limited-rule".to_owned(), limited)]);
+    for (number, (name, members)) in rules.enumerate() {
+        let rule = issuer.rule(members.with(json!({ "match": { "sub": name } })));
+        server
+            .put_rule(&format!("r{number}"), rule)
+            .await
+            .expect(201);
+        add(
+            &name,
+            server.with_bearer(&issuer.token(json!({ "sub": name }))),
+            "",
+            403,
+        );
+    }
+    for (name, claims, refusal) in [
+        ("rule-unmatched", json!({ "roles": ["Owner"] }), 403),
+        (
+            "rule-expired",
+            json!({ "sub": "rule-Owner", "exp": START }),
+            401,
+        ),
+        (
+            "rule-other-audience",
+            json!({ "sub": "rule-Owner", "aud": AUDIENCE }),
+            401,
+        ),
+    ] {
+        add(name, server.with_bearer(&issuer.token(claims)), "", refusal);
+    }
     callers
 }
 
@@ -262,8 +361,9 @@ async fn every_route_admits_exactly_the_callers_in_its_row() {
         };
         let paths = spellings(template, dialects);
         let when_admitted = status(&server, &paths[0]).await;
+        let names_nothing = template.contains("{accessKeyId}") || template.contains("rules/{name}");
         assert!(
-            matches!(when_admitted, 200 | 400 | 412) || template.contains("{accessKeyId}"),
+            matches!(when_admitted, 200 | 400 | 412) || (names_nothing && when_admitted == 404),
             "{method} {template}: {when_admitted}"
         );
         for (caller, path) in callers

@@ -45,7 +45,8 @@ async fn a_key_works_from_creation_until_it_is_regenerated_or_deleted() {
             .post(&format!("{path}/regenerate"), Value::Null)
             .await
             .ok();
-        assert_eq!(renewed, created.with(json!({ "key": renewed["key"] })));
+        let new_members = json!({ "key": renewed["key"], "lastUsedAt": START });
+        assert_eq!(renewed, created.with(new_members));
         assert_eq!(
             (status_with(&created).await, status_with(&renewed).await),
             (403, 200)
@@ -202,6 +203,7 @@ async fn the_audit_trail_says_who_did_what_newest_first() {
             "action": "key.disable",
             "keyset": "K",
             "kid": "a'; --",
+            "requestId": events[5]["requestId"].text(),
         })
     );
     assert_eq!(

@@ -126,7 +126,7 @@ async fn rights_on_rows_are_enough_to_serve_and_select_is_enough_to_back_up() {
     Process::on(&database).await.stop().await;
     run(&mut command(&as_role)).fails("permission denied for table");
 
-    let tables = "data_key, revisions, records, audit";
+    let tables = "ALL TABLES IN SCHEMA public";
     database
         .execute(&format!("GRANT SELECT ON {tables} TO {role}"))
         .await;

@@ -51,16 +51,20 @@ async fn recover_prints_or_replaces_the_master_key_with_or_without_a_server() {
     .fails("sealing key is wrong");
 }
 
+async fn access_keys_of(server: &Api) -> Value {
+    let mut list = server.get("/v1/access-keys").await.ok();
+    // That of the master key, which this very call moves.
+    list["value"][0]["lastUsedAt"].take();
+    list
+}
+
 /// With PostgreSQL under test, this moves data from SQLite into it and back.
 #[tokio::test]
 async fn a_backup_restores_everything_into_either_engine() {
     let mut source = Database::sqlite();
     let mut server = filled(&source).await;
     for target in [Database::new().await, Database::sqlite()] {
-        let (access_keys, keysets) = (
-            server.get("/v1/access-keys").await.ok(),
-            server.get("").await.ok(),
-        );
+        let (access_keys, keysets) = (access_keys_of(&server).await, server.get("").await.ok());
         let (audit, jwks) = (
             server.get("/v1/audit").await.ok(),
             server.jwks("pair").await,
@@ -72,10 +76,7 @@ async fn a_backup_restores_everything_into_either_engine() {
         (server, source) = (Process::start(&mut serve(&target)).await, target);
         assert_eq!(server.get("/v1/audit?$skip=1").await.ok(), audit);
         assert_eq!(
-            (
-                server.get("").await.ok(),
-                server.get("/v1/access-keys").await.ok()
-            ),
+            (server.get("").await.ok(), access_keys_of(&server).await),
             (keysets, access_keys)
         );
         assert!(verifies_from(&jwks, &server.sign("pair").await));

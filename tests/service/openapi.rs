@@ -44,6 +44,10 @@ async fn every_documented_request_member_is_read_by_its_handler() {
                     "items": [],
                     "claims": {},
                     "payload": "",
+                    "issuer": "https://login.example",
+                    "audience": "keys",
+                    "role": "Signer",
+                    "match": { "sub": "a" },
                 });
                 let required: Value = schema["required"]
                     .as_array()
@@ -61,7 +65,11 @@ async fn every_documented_request_member_is_read_by_its_handler() {
                         json!([true])
                     };
                     let body = required.with(json!({ member: wrong }));
-                    let path = path.replace("{id}", "default").replace("{kid}", "any");
+                    let path = path
+                        .replace("{id}", "default")
+                        .replace("{kid}", "any")
+                        .replace("{accessKeyId}", "primary")
+                        .replace("{name}", "any");
                     let error = &server
                         .call(&method.to_uppercase(), &path, body)
                         .await

@@ -226,8 +226,10 @@ async fn an_issuer_that_hangs_or_never_stops_talking_holds_up_no_access_key() {
             AUDIENCE,
         ]))
         .await;
+        let claims = json!({ "claims": { "iss": issuer, "aud": AUDIENCE } });
+        let signed = server.post("default/sign", claims).await.ok();
         server
-            .with_bearer(&server.sign("default").await)
+            .with_bearer(signed["token"].text())
             .get("default")
             .await
             .error(503, "unavailable");

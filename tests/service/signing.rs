@@ -471,7 +471,11 @@ async fn only_an_exportable_keyset_gives_its_key_and_each_export_is_audited() {
         "keyset": "k",
         "kid": "partner",
     });
-    assert_eq!(server.get("/v1/audit").await.ok()["value"][0], event);
+    let audited = &server.get("/v1/audit").await.ok()["value"][0];
+    assert_eq!(
+        *audited,
+        event.with(json!({ "requestId": audited["requestId"].text() }))
+    );
     server
         .post("default/exportActiveKey", Value::Null)
         .await

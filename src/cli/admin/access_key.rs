@@ -2,35 +2,31 @@
 
 use std::io::{Write, stderr};
 
-use clap::Subcommand;
+use clap::{ArgGroup, Args, Subcommand};
+use reqwest::Method;
+use serde_json::Value;
 
-use super::client::Client;
-use super::input;
-use super::output::{Received, moment, optional, printable, table};
+use super::client::{Client, Refusal};
+use super::input::{self, Clearable};
+use super::output::{Received, moment, optional, printable, table, yes_or_no};
 use crate::access::AccessKeyKind;
-use crate::api::access_key::{AccessKeyView, NewAccessKey};
+use crate::api::access_key::{AccessKeyChange, AccessKeyView, NewAccessKey};
 use crate::api::envelope::{Empty, List};
+use crate::api::limits;
 use crate::api::parameter::{OF_KEYSET, OF_KIND};
 use crate::cli::Failure;
-use crate::error::quoted;
+use crate::clock::Timestamp;
+use crate::encoding::forgiving::DateMember;
+use crate::error::{Code, may_be_a_key, quoted};
 
 #[derive(Subcommand)]
 pub enum Command {
     /// List access keys, without their values
-    List {
-        /// Only keys of this kind
-        #[arg(long, value_parser = input::choice::<AccessKeyKind>())]
-        kind: Option<AccessKeyKind>,
-        /// Only this keyset's keys
-        #[arg(long)]
-        keyset: Option<String>,
-    },
-    /// Print an access key's value
-    Show {
-        /// As `list` shows it, such as primary
-        id: String,
-    },
+    List(Filter),
+    /// Print an access key's value; with --json, its limits too
+    Show(Chosen),
     /// Create an access key and print its value
+    #[command(after_help = EXAMPLE)]
     Create {
         #[arg(value_parser = input::choice_of(&AccessKeyKind::CREATABLE))]
         kind: AccessKeyKind,
@@ -39,43 +35,102 @@ pub enum Command {
         /// The one keyset that a keyset key opens
         #[arg(long)]
         keyset: Option<String>,
+        /// What it may sign: JSON, a file that holds it, or - for standard input
+        #[arg(long, value_name = "JSON|FILE")]
+        limits: Option<String>,
+        /// When it stops working: a date, or a span such as 90d
+        #[arg(long, value_name = "DATE", value_parser = input::moment)]
+        exp: Option<Timestamp>,
+    },
+    /// Change what an access key may sign, or when it stops working
+    #[command(group(ArgGroup::new("change").required(true).multiple(true)))]
+    Update {
+        #[command(flatten)]
+        key: Chosen,
+        /// New limits in place of the old: JSON, a file that holds it, or `none`
+        #[arg(long, value_name = "JSON|FILE", group = "change")]
+        limits: Option<String>,
+        /// A date, a span such as 90d, or `none`
+        #[arg(long, value_name = "DATE", group = "change")]
+        #[arg(value_parser = input::or_none(input::moment))]
+        exp: Option<Clearable>,
     },
     /// Give an access key a new value and print it; the old one stops working
-    Regenerate { id: String },
+    Regenerate(Chosen),
     /// Delete an access key
-    Delete { id: String },
+    Delete(Chosen),
+}
+
+const EXAMPLE: &str = r#"Example:
+  policy-keys access-key create keyset billing --keyset tokens --exp 90d \
+    --limits '{"claims": {"sub": {"oneOf": ["user:*"]}, "aud": {"value": "orders"}}}'"#;
+
+#[derive(Args)]
+pub struct Filter {
+    /// Only keys of this kind
+    #[arg(long, value_parser = input::choice::<AccessKeyKind>())]
+    kind: Option<AccessKeyKind>,
+    /// Only this keyset's keys
+    #[arg(long)]
+    keyset: Option<String>,
+}
+
+/// One access key, as a person names it.
+#[derive(Args)]
+pub struct Chosen {
+    /// Its id or its name; --kind and --keyset choose among keys of one name
+    #[arg(value_name = "ID|NAME")]
+    id_or_name: String,
+    #[command(flatten)]
+    filter: Filter,
 }
 
 impl Command {
     /// False if it only reads.
     pub fn is_a_change(&self) -> bool {
-        !matches!(self, Self::List { .. } | Self::Show { .. })
+        !matches!(self, Self::List(_) | Self::Show(_))
     }
 
     pub async fn run(self, client: &Client) -> Result<(), Failure> {
         let key: Received<AccessKeyView> = match self {
-            Self::List { kind, keyset } => return list(client, kind, keyset).await,
-            Self::Delete { id } => {
-                client.delete(&["access-keys", &id]).await?;
-                return client.output.done(format!("Deleted the access key {id}."));
+            Self::List(filter) => {
+                let mut list = filter.list(client).await?;
+                for entry in &mut list.value.value {
+                    entry.key = None;
+                }
+                let without_values = Received::made_of(list.value, list.warnings)?;
+                return client.output.show(&without_values, list_table);
             }
-            Self::Show { id } => find(client, &id).await?,
-            Self::Create { kind, name, keyset } => {
-                let request = NewAccessKey { kind, name, keyset };
-                let key = client
-                    .post::<AccessKeyView>(&["access-keys"], &request)
-                    .await?;
-                writeln!(
-                    stderr(),
-                    "Created the access key with the id {}.",
-                    printable(&key.value.id)
-                )?;
-                key
+            Self::Delete(key) => {
+                let delete = async |id: &str| client.delete(&["access-keys", id]).await;
+                key.with_id(client, delete).await?;
+                let done = format!("Deleted the access key {}.", key.id_or_name);
+                return client.output.done(done);
             }
-            Self::Regenerate { id } => {
-                client
-                    .post(&["access-keys", &id, "regenerate"], &Empty {})
-                    .await?
+            Self::Update { key, limits, exp } => return update(client, &key, limits, exp).await,
+            Self::Show(key) => Received::made_of(key.find(client).await?, Vec::new())?,
+            Self::Create {
+                kind,
+                name,
+                keyset,
+                limits,
+                exp,
+            } => {
+                let request = NewAccessKey {
+                    kind,
+                    name,
+                    keyset,
+                    limits: limits.as_deref().map(read_limits).transpose()?,
+                    exp: exp.map(|at| DateMember(Some(at))),
+                };
+                create(client, &request).await?
+            }
+            Self::Regenerate(key) => {
+                let regenerate = async |id: &str| {
+                    let path = ["access-keys", id, "regenerate"];
+                    client.post(&path, &Empty {}).await
+                };
+                key.with_id(client, regenerate).await?
             }
         };
         client
@@ -84,35 +139,130 @@ impl Command {
     }
 }
 
-async fn list(
-    client: &Client,
-    kind: Option<AccessKeyKind>,
-    keyset: Option<String>,
-) -> Result<(), Failure> {
-    let filters = [
-        (&OF_KIND, kind.map(|kind| kind.to_string())),
-        (&OF_KEYSET, keyset),
-    ];
-    let mut list = client
-        .list::<AccessKeyView>(&["access-keys"], &filters, usize::MAX)
-        .await?;
-    for entry in &mut list.value.value {
-        entry.key = None;
+impl Filter {
+    async fn list(&self, client: &Client) -> Result<Received<List<AccessKeyView>>, Failure> {
+        let filters = [
+            (&OF_KIND, self.kind.map(|kind| kind.to_string())),
+            (&OF_KEYSET, self.keyset.clone()),
+        ];
+        client.list(&["access-keys"], &filters, usize::MAX).await
     }
-    let without_values = Received::made_of(list.value, list.warnings)?;
-    client.output.show(&without_values, list_table)
 }
 
-async fn find(client: &Client, id: &str) -> Result<Received<AccessKeyView>, Failure> {
-    let list = client.get::<List<AccessKeyView>>(&["access-keys"]).await?;
-    match list.value.value.into_iter().find(|key| key.id == id) {
-        Some(key) => Received::made_of(key, Vec::new()),
-        None => Err(format!(
-            "no access key has the id {}; see: policy-keys access-key list",
-            quoted(id)
-        )
-        .into()),
+impl Chosen {
+    /// Tries it as an id first, since finding a name means reading every key. That also reaches an
+    /// admin key whose record is damaged.
+    async fn with_id<T>(
+        &self,
+        client: &Client,
+        call: impl AsyncFn(&str) -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
+        let is_narrowed = self.filter.kind.is_some() || self.filter.keyset.is_some();
+        // A key's value must not end up in a URL.
+        if !is_narrowed && !may_be_a_key(&self.id_or_name) && !self.id_or_name.starts_with('.') {
+            match call(&self.id_or_name).await {
+                Err(failure) if Refusal::has_code(&failure, Code::AccessKeyNotFound) => {}
+                outcome => return outcome,
+            }
+        }
+        call(&self.find(client).await?.id).await
     }
+
+    async fn find(&self, client: &Client) -> Result<AccessKeyView, Failure> {
+        let wanted = &self.id_or_name;
+        let mut keys = self.filter.list(client).await?.value.value;
+        if keys.iter().any(|key| key.id == *wanted) {
+            keys.retain(|key| key.id == *wanted);
+        } else {
+            let folded = wanted.to_lowercase();
+            keys.retain(|key| {
+                key.name
+                    .as_ref()
+                    .is_some_and(|it| it.to_lowercase() == folded)
+            });
+        }
+        match keys.len() {
+            1 => Ok(keys.remove(0)),
+            0 => Err(format!(
+                "no access key has the id or name {}; see: policy-keys access-key list ({})",
+                quoted(wanted),
+                Code::AccessKeyNotFound.name()
+            )
+            .into()),
+            count => Err(format!(
+                "{count} access keys are named {}; add --kind or --keyset, or give the id that \
+                 `policy-keys access-key list` shows",
+                quoted(wanted)
+            )
+            .into()),
+        }
+    }
+}
+
+/// Checked here, and given as the service will show them.
+fn read_limits(argument: &str) -> Result<Value, Failure> {
+    let read = limits::read(Some(input::json(argument, "--limits")?))?;
+    Ok(read.as_deref().map(limits::show).unwrap_or_default())
+}
+
+async fn create(
+    client: &Client,
+    request: &NewAccessKey,
+) -> Result<Received<AccessKeyView>, Failure> {
+    let created = client
+        .post::<AccessKeyView>(&["access-keys"], request)
+        .await?;
+    let key = &created.value;
+    let id = printable(&key.id);
+    // An older release passes over both members, and makes a key that may sign anything for good.
+    if key.limits != request.limits || key.exp != request.exp.and_then(|date| date.0) {
+        let cause = "the service did not take --limits or --exp; upgrade every replica first";
+        return Err(match client.delete(&["access-keys", &key.id]).await {
+            Ok(()) => format!("{cause}. The new key was deleted again").into(),
+            Err(failure) => format!("{cause}. Delete the new key {id} by hand: {failure}").into(),
+        });
+    }
+    writeln!(stderr(), "Created the access key with the id {id}.")?;
+    Ok(created)
+}
+
+async fn update(
+    client: &Client,
+    key: &Chosen,
+    limits: Option<String>,
+    exp: Option<Clearable>,
+) -> Result<(), Failure> {
+    let limits = match limits.as_deref() {
+        None => None,
+        Some("none") => Some(None),
+        Some(argument) => Some(Some(read_limits(argument)?)),
+    };
+    let change = AccessKeyChange::new(limits, exp.map(|Clearable(at)| at));
+    let patch = async |id: &str| {
+        client
+            .call(Method::PATCH, &["access-keys", id], &change)
+            .await
+    };
+    let updated: Received<AccessKeyView> = key.with_id(client, patch).await?;
+    let without_value = AccessKeyView {
+        key: None,
+        ..updated.value
+    };
+    let answer = Received::made_of(without_value, updated.warnings)?;
+    client.output.show(&answer, details)
+}
+
+fn details(key: &AccessKeyView) -> String {
+    let rows = [
+        ("Access key", optional(key.name.as_ref())),
+        ("Id", key.id.clone()),
+        ("Kind", key.kind.to_string()),
+        ("Keyset", optional(key.keyset.as_ref())),
+        ("Expires", moment(key.exp)),
+    ];
+    let rows = rows.map(|(name, value)| [name.to_owned(), value]);
+    let limits = super::limits::rows(key.limits.as_ref());
+    table(["", ""], rows.into_iter().chain(limits))
 }
 
 fn list_table(list: &List<AccessKeyView>) -> String {
@@ -123,10 +273,22 @@ fn list_table(list: &List<AccessKeyView>) -> String {
             optional(key.name.as_ref()),
             optional(key.keyset.as_ref()),
             moment(key.created_at),
+            yes_or_no(key.limits.is_some()),
+            moment(key.exp),
+            moment(key.last_used_at),
         ]
     };
     table(
-        ["ID", "KIND", "NAME", "KEYSET", "SINCE"],
+        [
+            "ID",
+            "KIND",
+            "NAME",
+            "KEYSET",
+            "SINCE",
+            "LIMITS",
+            "EXPIRES",
+            "LAST USED",
+        ],
         list.value.iter().map(row),
     )
 }

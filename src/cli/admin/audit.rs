@@ -3,16 +3,30 @@
 use clap::Args;
 
 use super::connection::Remote;
+use super::input;
 use super::output::{moment, optional, table};
-use crate::api::audit::AuditEvent;
-use crate::api::parameter::OF_KEYSET;
+use crate::api::audit::{AuditAction, AuditEvent};
+use crate::api::parameter::{EVENTS_FROM, EVENTS_UNTIL, OF_ACTION, OF_ACTOR, OF_KEYSET};
 use crate::cli::Failure;
+use crate::clock::Timestamp;
 
 #[derive(Args)]
 pub struct Audit {
     /// Only this keyset's events
     #[arg(long)]
     keyset: Option<String>,
+    /// Only what this actor did, such as admin:primary
+    #[arg(long)]
+    actor: Option<String>,
+    /// Only events with this action
+    #[arg(long, value_parser = input::choice::<AuditAction>())]
+    action: Option<AuditAction>,
+    /// Only events from this date on; a span, such as 7d, counts back from now
+    #[arg(long, value_name = "DATE", value_parser = input::past_moment)]
+    from: Option<Timestamp>,
+    /// Only events before this date
+    #[arg(long, value_name = "DATE", value_parser = input::past_moment)]
+    until: Option<Timestamp>,
     /// How many events
     #[arg(long, default_value_t = 50)]
     limit: usize,
@@ -23,13 +37,25 @@ pub struct Audit {
 impl Audit {
     pub async fn run(self) -> Result<(), Failure> {
         let client = self.remote.connect().await?;
-        let events = client
-            .list(&["audit"], &[(&OF_KEYSET, self.keyset)], self.limit)
-            .await?;
+        let filters = [
+            (&OF_KEYSET, self.keyset),
+            (&OF_ACTOR, self.actor),
+            (&OF_ACTION, self.action.map(|action| action.to_string())),
+            (&EVENTS_FROM, self.from.map(|at| at.to_string())),
+            (&EVENTS_UNTIL, self.until.map(|at| at.to_string())),
+        ];
+        let events = client.list(&["audit"], &filters, self.limit).await?;
         client
             .output
             .show(&events, |events| events_table(&events.value))
     }
+}
+
+/// Their values can be long, and are left to `--json`.
+fn changed_members(event: &AuditEvent) -> Option<String> {
+    let changes = event.changes.as_ref()?.as_object()?;
+    let names: Vec<_> = changes.keys().map(String::as_str).collect();
+    Some(names.join(", "))
 }
 
 fn events_table(events: &[AuditEvent]) -> String {
@@ -40,11 +66,20 @@ fn events_table(events: &[AuditEvent]) -> String {
             event.action.name().to_owned(),
             optional(event.keyset.as_ref()),
             optional(event.kid.as_ref()),
-            optional(event.access_key.as_ref()),
+            optional(event.access_key.as_ref().or(event.trust_rule.as_ref())),
+            optional(changed_members(event)),
         ]
     };
     table(
-        ["AT", "ACTOR", "ACTION", "KEYSET", "KID", "ACCESS KEY"],
+        [
+            "AT",
+            "ACTOR",
+            "ACTION",
+            "KEYSET",
+            "KID",
+            "ACCESS KEY OR RULE",
+            "CHANGED",
+        ],
         events.iter().map(row),
     )
 }

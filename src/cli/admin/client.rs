@@ -106,7 +106,17 @@ impl Client {
         path: &[&str],
         body: &impl Serialize,
     ) -> Result<Received<T>, Failure> {
-        let request = self.request(Method::POST, path).body(json::to_vec(body));
+        self.call(Method::POST, path, body).await
+    }
+
+    /// For a change that has no dry run.
+    pub async fn call<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        path: &[&str],
+        body: &impl Serialize,
+    ) -> Result<Received<T>, Failure> {
+        let request = self.request(method, path).body(json::to_vec(body));
         Received::parse(self.send(request).await?)
     }
 

@@ -11,11 +11,11 @@ use zeroize::Zeroizing;
 
 use super::client::Client;
 use super::output::Output;
-use crate::access::{Caller, MASTER};
+use crate::access::MASTER;
 use crate::cli::environment;
 use crate::cli::secrets::API_KEY;
 use crate::cli::storage::Storage;
-use crate::cli::{Failure, maintenance, secrets};
+use crate::cli::{Failure, secrets};
 use crate::crypto::jws::looks_like_a_jwt;
 use crate::outbound::{self, is_loopback, with_causes};
 use crate::store::DataDir;
@@ -115,15 +115,19 @@ impl Remote {
         Ok(builder.build().map_err(|error| with_causes(&error))?)
     }
 
+    /// It is not audited: the key is shown to nobody, and what is done with it is.
     async fn local_key(&self, id: &str) -> Result<Zeroizing<String>, Failure> {
         let service = Storage::sqlite(self.data_dir.clone())
             .offline_service()
             .await?;
-        let key = service
-            .read_access_key(&Caller::internal(maintenance::ACTOR), id)
-            .await;
+        let key = service.snapshot().access_key(id).cloned();
         service.close().await;
-        Ok(Zeroizing::new(key?.value.expose().to_owned()))
+        let key = key.ok_or_else(|| {
+            format!(
+                "the access key '{id}' cannot be read; set {API_KEY}, or see: policy-keys recover"
+            )
+        })?;
+        Ok(Zeroizing::new(key.value.expose().to_owned()))
     }
 }
 

@@ -4,12 +4,13 @@ use std::io::{IsTerminal, Read, stdin};
 use std::path::Path;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+use serde_json::Value;
 use zeroize::Zeroizing;
 
 use crate::cli::Failure;
 use crate::clock::{Clock, DAY, HOUR, MINUTE, Timestamp, YEAR};
 use crate::encoding::date::Date;
-use crate::encoding::text;
+use crate::encoding::{json, text};
 use crate::named::Named;
 
 const NEEDS_UNIT: &str = "a span needs a unit, such as 90d";
@@ -49,10 +50,19 @@ pub fn lifetime(text: &str) -> Result<i64, String> {
 
 /// A date, `now`, or a span from now.
 pub fn moment(text: &str) -> Result<Timestamp, String> {
+    date_or_span(text, |now, span| now + span)
+}
+
+/// Like `moment`, but a span counts back.
+pub fn past_moment(text: &str) -> Result<Timestamp, String> {
+    date_or_span(text, |now, span| (now - span).max(1))
+}
+
+fn date_or_span(text: &str, shift: fn(Timestamp, i64) -> Timestamp) -> Result<Timestamp, String> {
     let now = Clock::system().now();
     match (text, lifetime(text)) {
         ("now", _) => Ok(now),
-        (_, Ok(span)) if !text.ends_with(|c: char| c.is_ascii_digit()) => Ok(now + span),
+        (_, Ok(span)) if !text.ends_with(|c: char| c.is_ascii_digit()) => Ok(shift(now, span)),
         // As seconds since 1970 it would quietly make a key that has long expired.
         (_, Ok(..EARLIEST_LIKELY_DATE)) => Err(NEEDS_UNIT.to_owned()),
         _ => Date::parse(text)
@@ -120,6 +130,22 @@ pub fn file(path: &Path) -> Result<Zeroizing<Vec<u8>>, Failure> {
         )
     })?;
     Ok(bytes)
+}
+
+/// JSON that is given as it is, or in a file. `what` names the argument.
+pub fn json(argument: &str, what: &str) -> Result<Value, Failure> {
+    let bytes = if argument.trim_start().starts_with('{') {
+        Zeroizing::new(argument.as_bytes().to_vec())
+    } else {
+        file(Path::new(argument))?
+    };
+    let text = text::decode(&bytes, None).map_err(|error| error.within(what))?;
+    let value = json::parse_forgiving(&text).map_err(|error| error.within(what))?;
+    // Null, as from a `jq` that found nothing, would mean "no limits".
+    if !value.is_object() {
+        return Err(format!("{what} must be a JSON object").into());
+    }
+    Ok(value)
 }
 
 /// From the file if one is named, else from a prompt, else from standard input.

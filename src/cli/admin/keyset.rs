@@ -64,6 +64,9 @@ pub struct Settings {
     /// List public encryption keys in the JWKS
     #[arg(long, value_name = "BOOL")]
     publish_encryption_keys: Option<bool>,
+    /// Give each token that has no `jti` a random one
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    add_jti: Option<bool>,
     /// The rotation period, such as 90d, or `none`
     #[arg(long, value_name = "SPAN", value_parser = input::or_none(input::span))]
     rotate_every: Option<Clearable>,
@@ -123,6 +126,7 @@ impl Settings {
             max_token_lifetime_seconds: self.max_token_lifetime,
             jwks_access: self.jwks_access,
             publish_encryption_keys: self.publish_encryption_keys,
+            add_jti: self.add_jti.map(Some),
             exportable: None,
             keys: None,
             keys_v2: None,
@@ -203,6 +207,7 @@ fn details(keyset: &KeysetView, active_kid: Option<&str>) -> String {
         publish_encryption_keys,
         exportable,
         rotation,
+        add_jti,
         keys,
         keys_v2: _,
     } = keyset;
@@ -217,6 +222,7 @@ fn details(keyset: &KeysetView, active_kid: Option<&str>) -> String {
             "Publishes encryption keys",
             publish_encryption_keys.to_string(),
         ),
+        ("Adds a jti", add_jti.to_string()),
         ("Exportable", exportable.to_string()),
     ];
     let settings = table(

@@ -8,10 +8,13 @@ mod connection;
 mod input;
 mod key;
 mod keyset;
+mod limits;
 mod new_key;
 mod output;
 mod status;
 mod token;
+mod trust_rule;
+mod whoami;
 
 use std::process::ExitCode;
 
@@ -56,6 +59,17 @@ pub enum Command {
         #[command(flatten)]
         remote: Remote,
     },
+    /// Let workloads use their platform's tokens; needs the master key
+    TrustRule {
+        #[command(subcommand)]
+        command: trust_rule::Command,
+        #[command(flatten)]
+        caution: Caution,
+        #[command(flatten)]
+        remote: Remote,
+    },
+    /// Explain a credential: who it is, and what it may do
+    Whoami(whoami::WhoAmI),
     /// Show the audit trail, newest first
     Audit(audit::Audit),
 }
@@ -81,15 +95,27 @@ impl Command {
                 caution,
                 remote,
             } => {
-                if caution.dry_run && command.is_a_change() {
-                    return Err(
-                        "changes to access keys have no dry run; nothing was changed".into(),
-                    );
-                }
+                refuse_dry_run(&caution, command.is_a_change(), "access keys")?;
                 command.run(&remote.connect_as_master().await?).await?
             }
+            Self::TrustRule {
+                command,
+                caution,
+                remote,
+            } => {
+                refuse_dry_run(&caution, command.is_a_change(), "trust rules")?;
+                command.run(&remote.connect_as_master().await?).await?
+            }
+            Self::Whoami(whoami) => whoami.run().await?,
             Self::Audit(audit) => audit.run().await?,
         }
         Ok(ExitCode::SUCCESS)
     }
+}
+
+fn refuse_dry_run(caution: &Caution, is_a_change: bool, subject: &str) -> Result<(), Failure> {
+    if caution.dry_run && is_a_change {
+        return Err(format!("changes to {subject} have no dry run; nothing was changed").into());
+    }
+    Ok(())
 }

@@ -176,6 +176,11 @@ pub fn optional(value: Option<impl ToString>) -> String {
     value.map_or_else(|| UNSET.to_owned(), |value| value.to_string())
 }
 
+/// A cell for whether something is there.
+pub fn yes_or_no(is_there: bool) -> String {
+    if is_there { "yes" } else { "no" }.to_owned()
+}
+
 /// A cell for a date.
 pub fn moment(at: impl Into<Option<Timestamp>>) -> String {
     optional(at.into().map(date::display))

@@ -1,7 +1,7 @@
 //! The calls on access keys.
 
 use crate::access::Operation;
-use crate::api::access_key::{AccessKeyView, NewAccessKey};
+use crate::api::access_key::{AccessKeyChange, AccessKeyView, NewAccessKey};
 use crate::api::envelope::{List, Warned};
 use crate::api::parameter::{OF_KEYSET, OF_KIND};
 use crate::error::Result;
@@ -19,6 +19,13 @@ pub fn routes() -> Vec<Route> {
         Endpoint::new("POST", "/v1/access-keys", Operation::CreateAccessKey)
             .summary("Create an access key")
             .in_background(create),
+        Endpoint::new(
+            "PATCH",
+            "/v1/access-keys/{accessKeyId}",
+            Operation::UpdateAccessKey,
+        )
+        .summary("Change an access key's limits or expiry")
+        .in_background(update),
         Endpoint::new(
             "POST",
             "/v1/access-keys/{accessKeyId}/regenerate",
@@ -64,12 +71,23 @@ async fn create(
     Ok(Created(key.into()))
 }
 
+async fn update(
+    call: Call,
+    Forgiving(request): Forgiving<AccessKeyChange>,
+) -> Result<Warned<AccessKeyView>> {
+    let key = call
+        .service()
+        .update_access_key(&call.caller, &call.address.item, request)
+        .await?;
+    Ok(key.into())
+}
+
 async fn regenerate(call: Call, (): ()) -> Result<AccessKeyView> {
     let key = call
         .service()
         .regenerate_access_key(&call.caller, &call.address.item)
         .await?;
-    Ok(AccessKeyView::from(&key))
+    Ok(call.service().view_of_key(&key))
 }
 
 async fn delete(call: Call, (): ()) -> Result<NoContent> {

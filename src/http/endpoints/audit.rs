@@ -1,32 +1,68 @@
 //! The audit trail.
 
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+
 use crate::access::Operation;
 use crate::api::audit::AuditEvent;
-use crate::api::envelope::List;
-use crate::api::parameter::{OF_KEYSET, SKIP, TOP};
+use crate::api::envelope::{List, Warned};
+use crate::api::parameter::{
+    EVENTS_FROM, EVENTS_UNTIL, OF_ACTION, OF_ACTOR, OF_KEYSET, Parameter, SKIP, TOP,
+};
 use crate::error::Result;
 use crate::http::app::Call;
 use crate::http::route::{Endpoint, Route};
+use crate::store::AuditFilter;
+
+const PARAMETERS: &[&Parameter] = &[
+    &OF_KEYSET,
+    &OF_ACTOR,
+    &OF_ACTION,
+    &EVENTS_FROM,
+    &EVENTS_UNTIL,
+    &TOP,
+    &SKIP,
+];
 
 pub fn routes() -> Vec<Route> {
     vec![
         Endpoint::new("GET", "/v1/audit", Operation::Audit)
             .summary("The audit trail, newest first")
-            .parameters(&[&OF_KEYSET, &TOP, &SKIP])
+            .parameters(PARAMETERS)
             .in_background(list),
     ]
 }
 
-async fn list(call: Call, (): ()) -> Result<List<AuditEvent>> {
-    let paging = call.query.paging()?;
-    let keyset = call.query.folded_name(&OF_KEYSET)?;
-    let events = call
-        .service()
-        .audit(keyset.as_deref(), paging.with_lookahead())
-        .await?;
-    let mut url = format!("{}/v1/audit?", call.service().public_url());
-    if let Some(name) = keyset {
-        url += &format!("{}={name}&", OF_KEYSET.name);
-    }
-    Ok(paging.list(events, &url))
+async fn list(call: Call, (): ()) -> Result<Warned<List<AuditEvent>>> {
+    let query = &call.query;
+    let paging = query.paging()?;
+    let filter = AuditFilter {
+        keyset: query.folded_name(&OF_KEYSET)?,
+        actor: query.text(&OF_ACTOR)?,
+        action: query.text(&OF_ACTION)?,
+        from: query.date(&EVENTS_FROM)?,
+        until: query.date(&EVENTS_UNTIL)?,
+    };
+    let service = call.service();
+    let events = service.audit(&filter, paging.with_lookahead()).await?;
+    let url = format!("{}/v1/audit?{}", service.public_url(), as_query(filter));
+    Ok(Warned {
+        value: paging.list(events, &url),
+        warnings: Vec::from_iter(query.warn_of_unknown(PARAMETERS)),
+    })
+}
+
+/// Each parameter ends in `&`.
+fn as_query(filter: AuditFilter) -> String {
+    let escaped = |text: String| utf8_percent_encode(&text, NON_ALPHANUMERIC).to_string();
+    let values = [
+        (OF_KEYSET, filter.keyset),
+        (OF_ACTOR, filter.actor.map(escaped)),
+        (OF_ACTION, filter.action.map(escaped)),
+        (EVENTS_FROM, filter.from.map(|at| at.to_string())),
+        (EVENTS_UNTIL, filter.until.map(|at| at.to_string())),
+    ];
+    values
+        .into_iter()
+        .filter_map(|(parameter, value)| Some(format!("{}={}&", parameter.name, value?)))
+        .collect()
 }

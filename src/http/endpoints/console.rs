@@ -40,11 +40,13 @@ const FILES: &[(&str, &str)] = embed![
     "keyset-dialogs.js",
     "keyset.js",
     "keysets.js",
+    "limits.js",
     "main.js",
     "sign-in.js",
     "time.js",
     "timeline.js",
-    "trial.js"
+    "trial.js",
+    "trust-rules.js"
 ];
 
 pub fn routes() -> Vec<Route> {

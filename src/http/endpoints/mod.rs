@@ -8,6 +8,8 @@ mod keysets;
 mod monitoring;
 mod publishing;
 mod tokens;
+mod trust_rules;
+mod whoami;
 
 use super::route::Route;
 
@@ -19,6 +21,8 @@ pub fn by_tag() -> Vec<(&'static str, Vec<Route>)> {
         ("keys", keys::routes()),
         ("keysets", keysets::routes()),
         ("access", access_keys::routes()),
+        ("access", trust_rules::routes()),
+        ("access", whoami::routes()),
         ("access", audit::routes()),
         ("service", monitoring::routes()),
         ("service", console::routes()),

@@ -105,17 +105,21 @@ impl Connection {
     }
 
     /// Inserts many rows at a time: a round trip for each would outlast the write's time limit.
-    /// `table` names its columns too.
+    /// `table` names its columns too. No text of a user may be in `on_conflict`.
     pub async fn insert<const COLUMNS: usize>(
         &mut self,
         table: &'static str,
         rows: &[[Param<'_>; COLUMNS]],
+        on_conflict: &str,
     ) -> Result<()> {
         for rows in rows.chunks(ROWS_PER_INSERT) {
             let values: Vec<String> = (0..rows.len())
                 .map(|row| placeholders(row * COLUMNS + 1, COLUMNS))
                 .collect();
-            let sql = format!("INSERT INTO {table} VALUES {}", values.join(", "));
+            let sql = format!(
+                "INSERT INTO {table} VALUES {} {on_conflict}",
+                values.join(", ")
+            );
             self.query_built(&sql, rows.as_flattened()).await?;
         }
         Ok(())
@@ -126,8 +130,8 @@ impl Connection {
         self.query_built(sql, params).await
     }
 
-    /// No text of a user may be in `sql`.
-    async fn query_built(&mut self, sql: &str, params: &[Param<'_>]) -> Result<Vec<Row>> {
+    /// Like `query`. No text of a user may be in `sql`.
+    pub async fn query_built(&mut self, sql: &str, params: &[Param<'_>]) -> Result<Vec<Row>> {
         let sql = AssertSqlSafe(sql);
         let stream = match &mut self.driver {
             Driver::Sqlite(driver) => {

@@ -197,6 +197,11 @@ impl Api {
             .to_owned()
     }
 
+    pub async fn put_rule(&self, name: &str, rule: Value) -> Answer {
+        self.call("PUT", &format!("/v1/trust-rules/{name}"), rule)
+            .await
+    }
+
     pub async fn metric(&self, series: &str) -> Option<f64> {
         let metrics = self.get("/metrics").await;
         assert_eq!(metrics.status, 200);

@@ -2,6 +2,7 @@ mod api;
 mod cluster;
 mod database;
 mod fake_time;
+mod issuer;
 mod process;
 mod server;
 mod spec;
@@ -17,6 +18,7 @@ pub use self::api::{Answer, Api};
 pub use self::cluster::{Cluster, PgBouncer, Proxy, finish, reserve_port};
 pub use self::database::Database;
 pub use self::fake_time::FakeClock;
+pub use self::issuer::Issuer;
 pub use self::process::{Process, binary, command, command_of, run};
 pub use self::server::{START, Server};
 
@@ -101,7 +103,7 @@ pub fn verifies_from(jwks: &Value, token: &str) -> bool {
 }
 
 /// This limit is there to end a hung test, and says nothing about speed.
-const HUNG: Duration = Duration::from_secs(90);
+pub const HUNG: Duration = Duration::from_secs(90);
 
 /// Waits for a condition.
 pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {

@@ -1,10 +1,4 @@
-//! The JSON inside a sealed record.
-//!
-//! Users' databases and backup files hold this, so no member ever changes its name or meaning. A
-//! new member is left out while it is unset, and raises the record's `format()` while it is set.
-//! The conversions use no `..`, so that the compiler asks for both.
-//!
-//! This is also the only code that stores key material, which is why the domain types cannot.
+//! A keyset's record, with its keys.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,15 +6,16 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use super::envelope::{self, Cause, FIRST_FORMAT};
-use crate::access::{AccessKey, AccessKeyKind, KeyValue};
+use super::access_key::StoredAccessKey;
+use crate::access::AccessKey;
 use crate::clock::Timestamp;
 use crate::crypto::{Algorithm, Certificate, Curve, KeyPair, KeySpec, Material, PublicKey, Secret};
 use crate::encoding::base64;
 use crate::keyset::{
-    History, JwksAccess, Key, Keyset, KeysetId, KeysetName, Lifetimes, Origin, RotationPolicy,
-    Settings, Status,
+    History, JwksAccess, Key, Keyset, KeysetName, Lifetimes, Origin, RotationPolicy, Settings,
+    Status,
 };
+use crate::store::envelope::{self, Cause, FIRST_FORMAT, second_format_if};
 
 /// A keyset's access keys are part of its record, so they follow it into a `.bak` and out again.
 #[derive(Clone, Debug)]
@@ -40,6 +35,8 @@ struct StoredKeyset {
     publish_encryption_keys: bool,
     exportable: bool,
     rotation: Option<StoredPolicy>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    add_jti: bool,
     as_of: Timestamp,
     replaced_at: BTreeMap<String, Timestamp>,
     keys: Vec<StoredKey>,
@@ -87,16 +84,6 @@ enum StoredPublicKey {
     Point { curve: Curve, point: String },
 }
 
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct StoredAccessKey {
-    id: String,
-    kind: AccessKeyKind,
-    name: Option<String>,
-    value: Zeroizing<String>,
-    created_at: Timestamp,
-}
-
 /// In the oldest format that holds all of it.
 pub fn write_keyset(record: &KeysetRecord) -> Zeroizing<Vec<u8>> {
     let stored = StoredKeyset::new(record);
@@ -106,17 +93,6 @@ pub fn write_keyset(record: &KeysetRecord) -> Zeroizing<Vec<u8>> {
 /// `row_name` is the name that the record is stored under.
 pub fn read_keyset(content: &[u8], row_name: &str) -> Result<KeysetRecord, Cause> {
     envelope::read::<StoredKeyset>(content)?.read(row_name)
-}
-
-/// In the oldest format that holds all of it.
-pub fn write_access_key(key: &AccessKey) -> Zeroizing<Vec<u8>> {
-    let stored = StoredAccessKey::new(key);
-    envelope::write(stored.format(), &stored)
-}
-
-/// For a key that belongs to no keyset.
-pub fn read_access_key(content: &[u8]) -> Result<AccessKey, Cause> {
-    Ok(envelope::read::<StoredAccessKey>(content)?.read(None))
 }
 
 impl StoredKeyset {
@@ -133,6 +109,7 @@ impl StoredKeyset {
             publish_encryption_keys,
             exportable,
             rotation,
+            add_jti,
         } = settings.clone();
         Self {
             name: record.name.to_string(),
@@ -142,6 +119,7 @@ impl StoredKeyset {
             publish_encryption_keys,
             exportable,
             rotation: rotation.map(StoredPolicy::new),
+            add_jti,
             as_of: history.as_of,
             replaced_at: history.replaced_at.clone(),
             keys: keys.iter().map(StoredKey::new).collect(),
@@ -162,6 +140,7 @@ impl StoredKeyset {
             publish_encryption_keys: _,
             exportable: _,
             rotation,
+            add_jti,
             as_of: _,
             replaced_at: _,
             keys,
@@ -173,7 +152,7 @@ impl StoredKeyset {
         of_policy
             .chain(of_keys)
             .chain(of_access_keys)
-            .fold(FIRST_FORMAT, u32::max)
+            .fold(second_format_if(*add_jti), u32::max)
     }
 
     fn read(self, row_name: &str) -> Result<KeysetRecord, Cause> {
@@ -191,6 +170,7 @@ impl StoredKeyset {
                 publish_encryption_keys: self.publish_encryption_keys,
                 exportable: self.exportable,
                 rotation: self.rotation.map(StoredPolicy::read),
+                add_jti: self.add_jti,
             },
             keys: self
                 .keys
@@ -205,7 +185,7 @@ impl StoredKeyset {
         let access_keys = self.access_keys.into_iter();
         let access_keys = access_keys
             .map(|key| key.read(Some(name.id.clone())))
-            .collect();
+            .collect::<Result<_, _>>()?;
         Ok(KeysetRecord {
             name,
             keyset,
@@ -339,47 +319,4 @@ impl StoredPublicKey {
 
 fn decode(text: &str, part: &'static str) -> Result<Vec<u8>, Cause> {
     base64::decode_standard(text).ok_or(Cause::Damaged(part))
-}
-
-impl StoredAccessKey {
-    fn new(key: &AccessKey) -> Self {
-        let AccessKey {
-            id,
-            kind,
-            name,
-            keyset: _,
-            value,
-            created_at,
-        } = key.clone();
-        Self {
-            id,
-            kind,
-            name,
-            value: Zeroizing::new(value.expose().to_owned()),
-            created_at,
-        }
-    }
-
-    fn format(&self) -> u32 {
-        let Self {
-            id: _,
-            kind: _,
-            name: _,
-            value: _,
-            created_at: _,
-        } = self;
-        FIRST_FORMAT
-    }
-
-    fn read(self, keyset: Option<KeysetId>) -> AccessKey {
-        let value = KeyValue::new(self.value.to_string());
-        AccessKey {
-            id: self.id,
-            kind: self.kind,
-            name: self.name,
-            keyset,
-            value,
-            created_at: self.created_at,
-        }
-    }
 }

@@ -1,0 +1,290 @@
+//! Limits on what a caller may sign.
+//!
+//! A token must obey them as *any* verifier reads it. So a claim that is set by a rule is written
+//! by the service, and a name that some reader would take for a ruled one is refused.
+
+use std::borrow::Cow;
+
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use super::claim_path::ClaimPath;
+use super::pattern::{Pattern, any_fits, is_a_scope, words};
+use crate::encoding::json::RawObject;
+use crate::error::{Code, Error, Result, grouped, quoted};
+use crate::keyset::TOKEN_LIFETIMES;
+
+/// The `typ` of a token, unless the caller or its limits name another.
+pub const USUAL_TYPE: &str = "JWT";
+
+/// The claims that are checked even without a rule.
+const ALWAYS_CHECKED: [&str; 2] = ["iss", "exp"];
+const DATES: [&str; 3] = ["exp", "iat", "nbf"];
+
+/// What was left out stays `None`, so that limits are shown as they were sent.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Limits {
+    pub claims: Option<Vec<(String, ClaimRule)>>,
+    /// Whether claims without a rule are allowed.
+    pub other_claims: Option<bool>,
+    /// The values of the header's `typ`. The first is the default.
+    pub types: Option<Vec<String>>,
+    pub max_lifetime: Option<i64>,
+    pub per_second: Option<i64>,
+}
+
+/// What one claim may be.
+#[derive(Clone, Debug, PartialEq)]
+pub enum ClaimRule {
+    /// Any value, or none.
+    Any,
+    /// The service sets it to this.
+    Value(Value),
+    /// The service copies it from the caller's own token.
+    From(ClaimPath),
+    OneOf {
+        patterns: Vec<Pattern>,
+        optional: Option<bool>,
+    },
+}
+
+/// The claims that the service sets, each with the text of its value.
+pub type FixedClaims<'a> = Vec<(&'a str, Cow<'a, RawValue>)>;
+
+impl Limits {
+    /// Refuses limits that make no sense, as their writer meant something else.
+    pub fn validate(&self) -> Result<()> {
+        let mut earlier = ALWAYS_CHECKED.to_vec();
+        for (name, rule) in self.rules() {
+            let in_the_rule = |error: Error| error.within(format_args!("claim {}", quoted(name)));
+            validate_name(name, &earlier).map_err(in_the_rule)?;
+            rule.validate(name).map_err(in_the_rule)?;
+            earlier.push(name);
+        }
+        if self.types.iter().flatten().any(String::is_empty) {
+            return Err(Error::invalid("an entry of 'types' is empty"));
+        }
+        if let Some(seconds) = self.max_lifetime
+            && !TOKEN_LIFETIMES.contains(&seconds)
+        {
+            return Err(Error::invalid(format!(
+                "'maxLifetimeSeconds' must be from 1 to {}",
+                grouped(TOKEN_LIFETIMES.end())
+            )));
+        }
+        if self.per_second.is_some_and(|tokens| tokens < 1) {
+            return Err(Error::invalid("'perSecond' must be 1 or more"));
+        }
+        Ok(())
+    }
+
+    /// Whether a rule copies a claim from the caller's token, which an access key does not have.
+    pub fn needs_a_token(&self) -> bool {
+        self.rules()
+            .any(|(_, rule)| matches!(rule, ClaimRule::From(_)))
+    }
+
+    /// Checks the members that the caller adds to the header, and gives the token's `typ`.
+    pub fn check_header(&self, header: Option<&RawObject<'_>>) -> Result<&str> {
+        let mut allowed = self.types();
+        let Some(header) = header else {
+            return Ok(allowed.next().unwrap_or(USUAL_TYPE));
+        };
+        if let Some((name, _)) = header.iter().find(|(name, _)| *name != "typ") {
+            return Err(breach(format!(
+                "'header' may hold only 'typ', and not {}",
+                quoted(name)
+            )));
+        }
+        if header.get("typ").is_none() {
+            return self.check_header(None);
+        }
+        let wanted = header.get_as::<String>("typ");
+        allowed
+            .find(|typ| wanted.as_deref() == Some(typ))
+            .ok_or_else(|| breach("this 'typ' in 'header' is not among the caller's 'types'"))
+    }
+
+    /// Checks everything but how far ahead `exp` is. `own_claims` are those of the caller's token.
+    pub fn check_claims<'a>(
+        &'a self,
+        claims: &RawObject<'_>,
+        keyset_issuer: &str,
+        own_claims: &RawObject<'a>,
+    ) -> Result<FixedClaims<'a>> {
+        for (name, _) in claims.iter() {
+            if self.rules().all(|(ruled, _)| ruled != name) {
+                self.check_unruled(name, claims, keyset_issuer)?;
+            }
+        }
+        let mut fixed = Vec::new();
+        for (name, rule) in self.rules() {
+            let sent = claims.get(name);
+            let value = match rule {
+                ClaimRule::Any => continue,
+                ClaimRule::OneOf { patterns, optional } => {
+                    check_one_of(name, sent, patterns, *optional == Some(true))?;
+                    continue;
+                }
+                ClaimRule::Value(value) => Cow::Owned(to_raw(value)?),
+                ClaimRule::From(path) => Cow::Borrowed(path.find(own_claims).ok_or_else(|| {
+                    let cause = format!("is copied from {}", quoted(path.as_str()));
+                    breach_of(name, &format!("{cause}, which the caller's token lacks"))
+                })?),
+            };
+            if sent.is_some_and(|sent| !is_the_same(sent, &value)) {
+                return Err(breach_of(name, "is set by the service; leave it out"));
+            }
+            fixed.push((name, value));
+        }
+        Ok(fixed)
+    }
+
+    fn check_unruled(&self, name: &str, claims: &RawObject<'_>, keyset_issuer: &str) -> Result<()> {
+        if name == "iss" {
+            if claims.get_as::<String>(name).as_deref() == Some(keyset_issuer) {
+                return Ok(());
+            }
+            return Err(breach_of(name, "must be the keyset's issuer; leave it out"));
+        }
+        let mut checked = self.rules().map(|(ruled, _)| ruled).chain(ALWAYS_CHECKED);
+        if let Some(twin) = checked.find(|checked| differ_only_in_case(checked, name)) {
+            let cause = format!("would be read as {} by some verifiers", quoted(twin));
+            return Err(breach_of(name, &cause));
+        }
+        if DATES.contains(&name) || name == "jti" || self.other_claims == Some(true) {
+            return Ok(());
+        }
+        Err(breach_of(name, "is not among the caller's limits"))
+    }
+
+    fn rules(&self) -> impl Iterator<Item = (&str, &ClaimRule)> {
+        let rules = self.claims.iter().flatten();
+        rules.map(|(name, rule)| (name.as_str(), rule))
+    }
+
+    fn types(&self) -> impl Iterator<Item = &str> {
+        let usual = self.types.is_none().then_some(USUAL_TYPE);
+        self.types.iter().flatten().map(String::as_str).chain(usual)
+    }
+}
+
+impl ClaimRule {
+    fn validate(&self, name: &str) -> Result<()> {
+        let is_a_date = DATES.contains(&name);
+        let has_a_space = |pattern: &Pattern| pattern.0.contains(' ');
+        let fault = match self {
+            Self::Value(value) if is_a_date && !value.is_number() => "a date must be a number",
+            Self::OneOf { .. } if is_a_date => "'oneOf' is for strings, and a date is a number",
+            Self::OneOf { patterns, .. }
+                if is_a_scope(name) && patterns.iter().any(has_a_space) =>
+            {
+                "each word of a scope is checked by itself, so give each an entry of its own"
+            }
+            Self::Any | Self::Value(_) | Self::From(_) | Self::OneOf { .. } => return Ok(()),
+        };
+        Err(Error::invalid(fault))
+    }
+}
+
+fn validate_name(name: &str, others: &[&str]) -> Result<()> {
+    if name.is_empty() || name.starts_with('/') {
+        return Err(Error::invalid(
+            "a rule is for a whole top-level claim, so its name cannot be empty or start with '/'",
+        ));
+    }
+    match others.iter().find(|other| differ_only_in_case(other, name)) {
+        Some(twin) => Err(Error::invalid(format!(
+            "some verifiers would read it as {}",
+            quoted(twin)
+        ))),
+        None => Ok(()),
+    }
+}
+
+fn check_one_of(
+    name: &str,
+    sent: Option<&RawValue>,
+    patterns: &[Pattern],
+    is_optional: bool,
+) -> Result<()> {
+    let sent = match sent {
+        Some(sent) => sent.get(),
+        None if is_optional => return Ok(()),
+        None => return Err(breach_of(name, "is required by the caller's limits")),
+    };
+    let strings: Vec<String> = match serde_json::from_str(sent) {
+        Ok(one) => vec![one],
+        Err(_) => serde_json::from_str(sent).unwrap_or_default(),
+    };
+    if strings.is_empty() {
+        return Err(breach_of(name, "must be one or more strings"));
+    }
+    let fits = |text: &String| {
+        if is_a_scope(name) {
+            words(text).next().is_some() && words(text).all(|word| any_fits(patterns, word))
+        } else {
+            any_fits(patterns, text)
+        }
+    };
+    if strings.iter().all(fits) {
+        Ok(())
+    } else {
+        Err(breach_of(name, "has a value that the caller may not sign"))
+    }
+}
+
+/// Go's JSON reader, for one, matches names by Unicode case folding.
+fn differ_only_in_case(one: &str, other: &str) -> bool {
+    if one.is_ascii() && other.is_ascii() {
+        return one != other && one.eq_ignore_ascii_case(other);
+    }
+    one != other && folded(one).eq(folded(other))
+}
+
+/// Through both cases, since `ſ` is in lower case already, and the Kelvin sign in upper case.
+fn folded(name: &str) -> impl Iterator<Item = char> {
+    name.chars()
+        // Rust gives it a combining dot in lower case. Go and Java give a plain `i`.
+        .map(|c| if c == 'İ' { 'i' } else { c })
+        .flat_map(char::to_lowercase)
+        .flat_map(char::to_uppercase)
+        .flat_map(char::to_lowercase)
+}
+
+/// Whether two texts are one JSON value, however each is spelt.
+fn is_the_same(one: &RawValue, other: &RawValue) -> bool {
+    let read = |raw: &RawValue| serde_json::from_str::<Value>(raw.get()).ok();
+    let values = read(one).zip(read(other));
+    values.is_some_and(|(one, other)| is_equal(&one, &other))
+}
+
+/// Like `==`, but `1.0` is `1`.
+fn is_equal(one: &Value, other: &Value) -> bool {
+    match (one, other) {
+        (Value::Number(one), Value::Number(other)) if one.is_f64() || other.is_f64() => {
+            one.as_f64() == other.as_f64()
+        }
+        (Value::Array(one), Value::Array(other)) => {
+            one.len() == other.len() && one.iter().zip(other).all(|(a, b)| is_equal(a, b))
+        }
+        (Value::Object(one), Value::Object(other)) => {
+            let is_in_other = |(name, a)| other.get(name).is_some_and(|b| is_equal(a, b));
+            one.len() == other.len() && one.iter().all(is_in_other)
+        }
+        _ => one == other,
+    }
+}
+
+fn to_raw(value: &Value) -> Result<Box<RawValue>> {
+    serde_json::value::to_raw_value(value)
+        .map_err(|error| Code::Internal.because(format!("a claim could not be written: {error}")))
+}
+
+fn breach_of(claim: &str, cause: &str) -> Error {
+    breach(format!("the claim {} {cause}", quoted(claim)))
+}
+
+fn breach(message: impl Into<String>) -> Error {
+    Code::ClaimNotAllowed.because(message)
+}

@@ -1,0 +1,144 @@
+//! Trust rules: which tokens of an outside issuer grant which role.
+
+use std::sync::Arc;
+
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use super::claim_path::ClaimPath;
+use super::pattern::{Pattern, any_fits, is_a_scope, words};
+use super::{Limits, NamedRole};
+use crate::encoding::json::RawObject;
+use crate::error::{Error, Result, grouped, quoted};
+use crate::keyset::{KeysetId, LONGEST_ISSUER};
+
+/// Lets a workload use the token that its platform gave it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct TrustRule {
+    /// Random, so that a rule is not taken for a deleted one of the same name.
+    pub id: String,
+    /// As it was first typed. It is the same in any letter case.
+    pub name: String,
+    pub issuer: String,
+    pub audience: String,
+    pub keys: KeyOrigin,
+    /// All must hold.
+    pub conditions: Vec<Condition>,
+    pub role: NamedRole,
+    pub limits: Option<Arc<Limits>>,
+}
+
+/// Where an issuer's keys come from.
+#[derive(Clone, Debug, PartialEq)]
+pub enum KeyOrigin {
+    Fetched {
+        /// `None` to find it by discovery.
+        jwks_uri: Option<String>,
+        /// In PEM: the only authority to trust. `None` for the system's.
+        ca_certificate: Option<String>,
+    },
+    /// The entries of a JWKS.
+    Given(Vec<Value>),
+}
+
+/// One member of a rule's `match`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Condition {
+    pub path: ClaimPath,
+    pub patterns: Vec<Pattern>,
+}
+
+impl TrustRule {
+    /// Refuses a rule that makes no sense, or that would let in everybody.
+    pub fn validate(&self) -> Result<()> {
+        if KeysetId::parse(&self.name).is_err() {
+            return Err(Error::invalid(format!(
+                "the name of a trust rule is 1 to {} of the characters A-Z a-z 0-9 _ -",
+                KeysetId::LONGEST
+            )));
+        }
+        validate_text("issuer", &self.issuer)?;
+        validate_text("audience", &self.audience)?;
+        for condition in &self.conditions {
+            let place = format!("'match': {}", quoted(condition.path.as_str()));
+            condition.validate().map_err(|error| error.within(place))?;
+        }
+        if !self.conditions.iter().any(Condition::tells_callers_apart) {
+            return Err(Error::invalid(
+                "'match' must bind a claim other than 'iss' and 'aud', such as 'sub', and not to \
+                 a bare '*': anyone who shares the issuer can ask it for this audience",
+            ));
+        }
+        if self.limits.is_some() && !self.role.takes_limits() {
+            return Err(Error::invalid(
+                "'limits' go only with the roles Signer and Signer:{id}",
+            ));
+        }
+        Ok(())
+    }
+
+    /// Whether the claims meet every condition. It does not say that they are true.
+    pub fn matches(&self, claims: &RawObject<'_>) -> bool {
+        self.conditions
+            .iter()
+            .all(|condition| condition.holds(claims))
+    }
+}
+
+impl Condition {
+    fn validate(&self) -> Result<()> {
+        for Pattern(entry) in &self.patterns {
+            if entry.is_empty() {
+                return Err(Error::invalid("an entry is empty"));
+            }
+            if entry.strip_suffix('*').unwrap_or(entry).contains('*') {
+                return Err(Error::invalid("a '*' works only at the end of an entry"));
+            }
+        }
+        Ok(())
+    }
+
+    fn tells_callers_apart(&self) -> bool {
+        let fits_anything = self.patterns.iter().any(|Pattern(entry)| entry == "*");
+        !fits_anything && !matches!(self.path.claim(), "iss" | "aud")
+    }
+
+    fn holds(&self, claims: &RawObject<'_>) -> bool {
+        let Some(value) = self.path.find(claims) else {
+            return false;
+        };
+        if !value.get().starts_with('[') {
+            return self.fits(value);
+        }
+        let members: Vec<&RawValue> = serde_json::from_str(value.get()).unwrap_or_default();
+        members.into_iter().any(|member| self.fits(member))
+    }
+
+    fn fits(&self, value: &RawValue) -> bool {
+        let json = value.get();
+        if json.starts_with(['{', '[']) || json == "null" {
+            return false;
+        }
+        if !json.starts_with('"') {
+            return any_fits(&self.patterns, json);
+        }
+        let Ok(text) = serde_json::from_str::<String>(json) else {
+            return false;
+        };
+        if is_a_scope(self.path.claim()) {
+            words(&text).any(|word| any_fits(&self.patterns, word))
+        } else {
+            any_fits(&self.patterns, &text)
+        }
+    }
+}
+
+fn validate_text(member: &str, text: &str) -> Result<()> {
+    if (1..=LONGEST_ISSUER).contains(&text.len()) && !text.contains(char::is_control) {
+        return Ok(());
+    }
+    Err(Error::invalid(format!(
+        "'{member}' must be 1 to {} bytes without control characters",
+        grouped(LONGEST_ISSUER)
+    )))
+}

@@ -1,0 +1,199 @@
+//! Limits on what a caller may sign. A slip must not loosen one, so whatever is unclear is refused.
+//!
+//! Requests and answers hold limits as JSON, so that the command line can show those of a newer
+//! release. `read` and `show` convert.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+use utoipa::ToSchema;
+
+use crate::access::{ClaimPath, ClaimRule, Limits, Pattern};
+use crate::encoding::forgiving::Members;
+use crate::error::{Error, Result, quoted};
+
+/// Past this, a number that does not fit 64 bits has been rounded on its way here.
+const LARGEST_EXACT_FLOAT: f64 = (1_u64 << f64::MANTISSA_DIGITS) as f64;
+
+/// What a caller may sign. With no members it allows no claim of the caller's own.
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schema(as = Limits)]
+pub struct LimitsJson {
+    /// A rule for each claim, by its exact name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<BTreeMap<String, ClaimRuleJson>>)]
+    claims: Option<Map<String, Value>>,
+    /// Allows claims that have no rule.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    other_claims: Option<bool>,
+    /// The values of the header's `typ`, of which the first is the default. `JWT` if absent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Vec<String>>, min_items = 1)]
+    types: Option<Value>,
+    /// How far ahead `exp` may be.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(minimum = 1)]
+    max_lifetime_seconds: Option<i64>,
+    /// Tokens a second, on each replica.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(minimum = 1)]
+    per_second: Option<i64>,
+}
+
+/// One of `value`, `from` and `oneOf`, or none of them for any value.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schema(as = ClaimRule)]
+struct ClaimRuleJson {
+    /// The service sets the claim to this.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    value: Option<Value>,
+    /// In a trust rule: the claim of the caller's token to copy, by name or JSON pointer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    from: Option<String>,
+    /// The strings that it may be. One that ends in `*` is a prefix.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Vec<String>>, min_items = 1, nullable = false)]
+    one_of: Option<Value>,
+    /// With `oneOf`: the claim may be left out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    optional: Option<bool>,
+}
+
+/// Reads and checks the member `limits`.
+pub fn read(sent: Option<Value>) -> Result<Option<Arc<Limits>>> {
+    let limits = sent.map(read_limits).transpose();
+    Ok(limits
+        .map_err(|error| error.within("'limits'"))?
+        .map(Arc::new))
+}
+
+/// The member `limits` of an answer.
+pub fn show(limits: &Limits) -> Value {
+    let Limits {
+        claims,
+        other_claims,
+        types,
+        max_lifetime,
+        per_second,
+    } = limits;
+    let show_named = |(name, rule): &(String, ClaimRule)| (name.clone(), json!(show_rule(rule)));
+    json!(LimitsJson {
+        claims: claims
+            .as_ref()
+            .map(|rules| rules.iter().map(show_named).collect()),
+        other_claims: *other_claims,
+        types: types.clone().map(Value::from),
+        max_lifetime_seconds: *max_lifetime,
+        per_second: *per_second,
+    })
+}
+
+/// A list with at least one entry. A value by itself will do for a list of one.
+pub(super) fn entries(list: Value) -> Result<Vec<Value>> {
+    match list {
+        Value::Array(entries) if entries.is_empty() => Err(Error::invalid("the list is empty")),
+        Value::Array(entries) => Ok(entries),
+        one => Ok(vec![one]),
+    }
+}
+
+/// The entries of a `oneOf` or a `match`, for an answer.
+pub(super) fn show_patterns(patterns: &[Pattern]) -> Value {
+    patterns.iter().map(|pattern| pattern.0.as_str()).collect()
+}
+
+/// Refuses a value with a number that is no longer as it was sent.
+pub(super) fn check_exact(value: &Value) -> Result<()> {
+    match value {
+        Value::Array(items) => items.iter().try_for_each(check_exact),
+        Value::Object(members) => members.values().try_for_each(check_exact),
+        Value::Number(number)
+            if number.is_f64() && number.as_f64().map(f64::abs) >= Some(LARGEST_EXACT_FLOAT) =>
+        {
+            Err(Error::invalid(
+                "a number is too large to be kept exactly; send it as a string",
+            ))
+        }
+        Value::Null | Value::Bool(_) | Value::Number(_) | Value::String(_) => Ok(()),
+    }
+}
+
+fn read_limits(sent: Value) -> Result<Limits> {
+    let (json, _): (LimitsJson, _) = Members::new(sent)?.into_struct()?;
+    let read_named = |(name, rule): (String, Value)| match read_rule(rule) {
+        Ok(rule) => Ok((name, rule)),
+        Err(error) => Err(error.within(format_args!("claim {}", quoted(&name)))),
+    };
+    let claims = json
+        .claims
+        .map(|rules| rules.into_iter().map(read_named).collect());
+    let limits = Limits {
+        claims: claims.transpose()?,
+        other_claims: json.other_claims,
+        types: json.types.map(|list| strings("types", list)).transpose()?,
+        max_lifetime: json.max_lifetime_seconds,
+        per_second: json.per_second,
+    };
+    limits.validate()?;
+    Ok(limits)
+}
+
+fn read_rule(sent: Value) -> Result<ClaimRule> {
+    let Some(members) = sent.as_object() else {
+        return Err(Error::invalid(
+            r#"a rule must be an object, such as {"oneOf": ["a"]} or {"value": "a"}"#,
+        ));
+    };
+    // The usual reader passes over both, which here would leave a rule that allows anything.
+    if let Some((name, _)) = members.iter().find(|(_, value)| value.is_null()) {
+        return Err(Error::invalid(format!("{} is null", quoted(name))));
+    }
+    if let Some(name) = members.keys().find(|name| name.contains('@')) {
+        return Err(Error::invalid(format!("unknown member {}", quoted(name))));
+    }
+    let (json, _): (ClaimRuleJson, _) = Members::new(sent)?.into_struct()?;
+    match (json.value, json.from, json.one_of, json.optional) {
+        (None, None, None, None) => Ok(ClaimRule::Any),
+        (Some(value), None, None, None) => {
+            check_exact(&value)?;
+            Ok(ClaimRule::Value(value))
+        }
+        (None, Some(path), None, None) => ClaimPath::parse(&path).map(ClaimRule::From),
+        (None, None, Some(list), optional) => Ok(ClaimRule::OneOf {
+            patterns: strings("oneOf", list)?.into_iter().map(Pattern).collect(),
+            optional,
+        }),
+        _ => Err(Error::invalid(
+            "a rule takes one of 'value', 'from' and 'oneOf', and 'optional' only with 'oneOf'",
+        )),
+    }
+}
+
+fn strings(member: &str, list: Value) -> Result<Vec<String>> {
+    let as_string = |entry| match entry {
+        Value::String(text) => Ok(text),
+        _ => Err(Error::invalid("each entry must be a string")),
+    };
+    entries(list)
+        .and_then(|entries| entries.into_iter().map(as_string).collect())
+        .map_err(|error| error.within(format_args!("'{member}'")))
+}
+
+fn show_rule(rule: &ClaimRule) -> ClaimRuleJson {
+    let mut json = ClaimRuleJson::default();
+    match rule {
+        ClaimRule::Any => {}
+        ClaimRule::Value(value) => json.value = Some(value.clone()),
+        ClaimRule::From(path) => json.from = Some(path.as_str().to_owned()),
+        ClaimRule::OneOf { patterns, optional } => {
+            json.one_of = Some(show_patterns(patterns));
+            json.optional = *optional;
+        }
+    }
+    json
+}

@@ -1,0 +1,55 @@
+//! The calls on trust rules.
+
+use crate::access::Operation;
+use crate::api::envelope::{List, Warned};
+use crate::api::trust_rule::{TrustRuleRequest, TrustRuleView};
+use crate::error::Result;
+use crate::http::answer::{NoContent, Put};
+use crate::http::app::Call;
+use crate::http::body::Forgiving;
+use crate::http::route::{Endpoint, Route};
+
+const ONE_RULE: &str = "/v1/trust-rules/{name}";
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Endpoint::new("GET", "/v1/trust-rules", Operation::ListTrustRules)
+            .summary("List trust rules, in the order in which they are tried")
+            .in_background(list),
+        Endpoint::new("GET", ONE_RULE, Operation::GetTrustRule)
+            .summary("One trust rule")
+            .in_background(get),
+        Endpoint::new("PUT", ONE_RULE, Operation::PutTrustRule)
+            .summary("Create a trust rule, or replace it whole")
+            .in_background(put),
+        Endpoint::new("DELETE", ONE_RULE, Operation::DeleteTrustRule)
+            .summary("Delete a trust rule")
+            .in_background(delete),
+    ]
+}
+
+async fn list(call: Call, (): ()) -> Result<Warned<List<TrustRuleView>>> {
+    Ok(call.service().list_trust_rules().map(List::from))
+}
+
+async fn get(call: Call, (): ()) -> Result<TrustRuleView> {
+    call.service().trust_rule(&call.address.item)
+}
+
+async fn put(
+    call: Call,
+    Forgiving(request): Forgiving<TrustRuleRequest>,
+) -> Result<Put<TrustRuleView>> {
+    let (answer, is_new) = call
+        .service()
+        .put_trust_rule(&call.caller, &call.address.item, request)
+        .await?;
+    Ok(Put { answer, is_new })
+}
+
+async fn delete(call: Call, (): ()) -> Result<NoContent> {
+    call.service()
+        .delete_trust_rule(&call.caller, &call.address.item)
+        .await?;
+    Ok(NoContent)
+}

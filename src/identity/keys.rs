@@ -1,0 +1,131 @@
+//! An issuer's keys, as one JWKS lists them.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use serde_json::Value;
+
+use crate::crypto::{Algorithm, Digest, Kind, Material, Use};
+use crate::encoding::forgiving::{Members, member};
+use crate::error::{Error, Result};
+use crate::import::jwk;
+
+const MAX_KEYS: usize = 100;
+/// In characters. The rest is left out of the log.
+const LONGEST_LOGGED_KID: usize = 200;
+/// Those of RSA, of the curves, of a secret, and of ML-DSA.
+const PRIVATE_MEMBERS: [&str; 9] = ["d", "p", "q", "dp", "dq", "qi", "oth", "k", "priv"];
+
+/// Whether a keyset of this service has held the key with this thumbprint, at any time since then.
+pub type IsOurs<'a> = dyn Fn(&Digest, Instant) -> bool + Send + Sync + 'a;
+
+/// What one fetch found.
+pub struct Published {
+    /// As the discovery document spells it, if there was one.
+    pub issuer: Option<String>,
+    /// `None` for keys that were given.
+    pub jwks_uri: Option<String>,
+    pub keys: Vec<IssuerKey>,
+    /// For the log: the `kid` of each entry that was meant to sign and cannot be used, and why.
+    pub unreadable: Vec<(String, String)>,
+    pub asked_at: Instant,
+}
+
+/// A public key that signs an issuer's tokens.
+#[derive(Clone)]
+pub struct IssuerKey {
+    pub(super) kid: Option<String>,
+    pub(super) alg: Option<Algorithm>,
+    pub(super) material: Arc<Material>,
+    pub thumbprint: Digest,
+    /// Whether one of our keysets held it while it was fetched.
+    pub was_ours: bool,
+}
+
+impl Published {
+    /// Reads the entries of a JWKS. One that cannot be used costs only itself.
+    pub fn read(entries: &[Value], asked_at: Instant, is_ours: &IsOurs<'_>) -> Self {
+        let mut keys = Vec::new();
+        let mut unreadable = Vec::new();
+        for entry in entries.iter().take(MAX_KEYS) {
+            match read_key(entry) {
+                Ok(Some(key)) => keys.push(IssuerKey {
+                    was_ours: is_ours(&key.thumbprint, asked_at),
+                    ..key
+                }),
+                Ok(None) => {}
+                Err(error) => unreadable.push((kid_for_the_log(entry), error.message)),
+            }
+        }
+        if let Some(entry) = entries.get(MAX_KEYS) {
+            let cause = format!("only the first {MAX_KEYS} keys are read");
+            unreadable.push((kid_for_the_log(entry), cause));
+        }
+        Self {
+            issuer: None,
+            jwks_uri: None,
+            keys,
+            unreadable,
+            asked_at,
+        }
+    }
+
+    /// The keys that may have signed a token with this `kid`.
+    pub fn keys_for(&self, kid: Option<&str>) -> impl Iterator<Item = &IssuerKey> {
+        self.keys
+            .iter()
+            .filter(move |key| kid.is_none() || key.kid.as_deref() == kid)
+    }
+}
+
+/// For keys that an admin gives. They are shown and audited, so they must hold nothing private.
+pub fn validate_given(entries: &[Value]) -> Result<()> {
+    if entries.len() > MAX_KEYS {
+        return Err(Error::invalid(format!("it has more than {MAX_KEYS} keys")));
+    }
+    for (index, entry) in entries.iter().enumerate() {
+        let is_public = entry.as_object().is_some_and(|members| {
+            PRIVATE_MEMBERS
+                .iter()
+                .all(|name| member(members, name).is_none())
+        });
+        if !is_public {
+            return Err(Error::invalid(format!(
+                "keys[{index}] is not a public JWK; send the issuer's public keys alone"
+            )));
+        }
+    }
+    let published = Published::read(entries, Instant::now(), &|_, _| false);
+    match published.unreadable.first() {
+        _ if !published.keys.is_empty() => Ok(()),
+        Some((_, cause)) => Err(Error::invalid(format!("no key can be used: {cause}"))),
+        None => Err(Error::invalid("it has no key for signatures")),
+    }
+}
+
+/// `None` for a key that is not for signatures.
+fn read_key(entry: &Value) -> Result<Option<IssuerKey>> {
+    let mut members = Members::new(entry.clone())?;
+    // Before the rest, since its algorithm may be one that we do not know.
+    if members.peek_text("use") == Some("enc") {
+        return Ok(None);
+    }
+    let key = jwk::read(&mut members)?;
+    if key.material.kind() != Kind::PublicKeys {
+        return Err(Error::invalid(
+            "a secret or private key in a JWKS is known to everyone, and proves nothing",
+        ));
+    }
+    Ok((key.usage != Some(Use::Enc)).then(|| IssuerKey {
+        kid: key.kid,
+        alg: key.alg,
+        thumbprint: key.material.digest(),
+        material: key.material,
+        was_ours: false,
+    }))
+}
+
+fn kid_for_the_log(entry: &Value) -> String {
+    let kid = entry["kid"].as_str().unwrap_or_default();
+    kid.chars().take(LONGEST_LOGGED_KID).collect()
+}

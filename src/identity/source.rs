@@ -1,0 +1,338 @@
+//! One source of an issuer's keys, kept fresh.
+//!
+//! Each fetch is a task of its own. So callers can share one, or stop waiting for it, and a silent
+//! source holds up no other.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwapOption;
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared};
+use serde_json::Value;
+use tokio::time::{timeout, timeout_at};
+
+use super::fetch::{self, secure_url};
+use super::keys::{self, IsOurs, Published};
+use crate::access::{KeyOrigin, TrustRule};
+use crate::clock::{Clock, Timestamp};
+use crate::error::{Error, Result};
+
+/// The seconds between fetches that a caller can cause by sending an unknown `kid`.
+const COOLDOWN: i64 = 5;
+/// Between routine fetches, which is how a key that the issuer withdrew stops working.
+const REFRESH: Duration = Duration::from_secs(60);
+/// Keys that could not be confirmed for this long are not used.
+const MAX_AGE: Duration = Duration::from_hours(24);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(4);
+/// How long after its start a fetch is still waited for by a caller who can do without it.
+const BRIEF_WAIT: Duration = Duration::from_millis(300);
+
+/// Where keys are. Rules with equal locations share one source.
+#[derive(Clone, PartialEq)]
+pub enum Location {
+    Discovery {
+        /// Without a slash at its end.
+        issuer: String,
+        authority: Option<String>,
+    },
+    JwksUri {
+        uri: String,
+        authority: Option<String>,
+    },
+    Given(Vec<Value>),
+}
+
+impl Location {
+    /// By discovery, trusting the system's authorities.
+    pub fn of_issuer(url: &str) -> Self {
+        Self::Discovery {
+            issuer: url.trim_end_matches('/').to_owned(),
+            authority: None,
+        }
+    }
+
+    /// Where a rule's keys are.
+    pub fn of_rule(rule: &TrustRule) -> Self {
+        match rule.keys.clone() {
+            KeyOrigin::Given(entries) => Self::Given(entries),
+            KeyOrigin::Fetched {
+                jwks_uri: Some(uri),
+                ca_certificate: authority,
+            } => Self::JwksUri { uri, authority },
+            KeyOrigin::Fetched {
+                jwks_uri: None,
+                ca_certificate: authority,
+            } => Self::Discovery {
+                issuer: rule.issuer.trim_end_matches('/').to_owned(),
+                authority,
+            },
+        }
+    }
+
+    /// Refuses one that is unsafe, or could never give a key. `issuer` is that setting's name.
+    pub fn validate(&self, issuer: &str) -> Result<()> {
+        let (setting, url, authority) = match self {
+            Self::Given(entries) => {
+                return keys::validate_given(entries).map_err(|error| error.within("'jwks'"));
+            }
+            Self::Discovery {
+                issuer: url,
+                authority,
+            } => (issuer, url, authority),
+            Self::JwksUri { uri, authority } => ("'jwksUri'", uri, authority),
+        };
+        let url = secure_url(url).map_err(|cause| Error::invalid(format!("{setting} {cause}")))?;
+        let Some(authority) = authority else {
+            return Ok(());
+        };
+        // It is shown and audited as it was sent.
+        if !authority.contains("-----BEGIN") || authority.contains("PRIVATE KEY") {
+            return Err(Error::invalid(
+                "'caCertificate' must be certificates in PEM, and no private key",
+            ));
+        }
+        fetch::client_trusting(&url, authority)
+            .map_err(|cause| Error::invalid(format!("'caCertificate': {cause}")))?;
+        Ok(())
+    }
+
+    /// For the log, so without a query, which may hold a secret.
+    fn describe(&self) -> &str {
+        match self {
+            Self::Discovery { issuer, .. } => issuer,
+            Self::JwksUri { uri, .. } => uri.split('?').next().unwrap_or_default(),
+            Self::Given(_) => "(given in a trust rule)",
+        }
+    }
+}
+
+/// The keys at one location.
+pub struct KeySource {
+    location: Location,
+    published: ArcSwapOption<Published>,
+    fetches: Mutex<Fetches>,
+}
+
+/// The latest fetch of each sort.
+#[derive(Default)]
+struct Fetches {
+    routine: Option<Fetch>,
+    on_demand: Option<Fetch>,
+}
+
+#[derive(Clone)]
+struct Fetch {
+    started: Instant,
+    /// Gives the time at which it ended.
+    end: Shared<BoxFuture<'static, Timestamp>>,
+}
+
+impl Fetch {
+    fn ended_at(&self) -> Option<Timestamp> {
+        self.end.clone().now_or_never()
+    }
+}
+
+impl KeySource {
+    /// Fetches nothing yet. `is_ours` is for keys that were given.
+    pub fn new(location: Location, is_ours: &IsOurs<'_>) -> Self {
+        let source = Self {
+            location,
+            published: ArcSwapOption::empty(),
+            fetches: Mutex::default(),
+        };
+        if let Location::Given(entries) = &source.location {
+            source.keep_if_newer(Published::read(entries, Instant::now(), is_ours));
+        }
+        source
+    }
+
+    pub fn location(&self) -> &Location {
+        &self.location
+    }
+
+    /// Starts a routine fetch, if it is time for one.
+    pub fn refresh_if_due(self: &Arc<Self>, clock: &Clock, is_ours: &Arc<IsOurs<'static>>) {
+        let mut fetches = self.fetches();
+        let is_recent = |fetch: &Fetch| fetch.started.elapsed() < REFRESH;
+        if self.is_fetched() && !fetches.routine.as_ref().is_some_and(is_recent) {
+            fetches.routine = Some(self.start_fetch(clock, is_ours));
+        }
+    }
+
+    /// For a token whose key is not here. Ends with the fetch that it starts or joins, if any.
+    pub async fn refresh_on_demand(
+        self: &Arc<Self>,
+        clock: &Clock,
+        is_ours: &Arc<IsOurs<'static>>,
+    ) {
+        self.refresh_if_due(clock, is_ours);
+        let fetch = self.awaited_fetch().or_else(|| {
+            let mut fetches = self.fetches();
+            let has_cooled_down = |fetch: &Fetch| {
+                let ended_at = fetch.ended_at();
+                ended_at.is_some_and(|at| (clock.now() - at).abs() >= COOLDOWN)
+            };
+            if self.is_fetched() && fetches.on_demand.as_ref().is_none_or(has_cooled_down) {
+                fetches.on_demand = Some(self.start_fetch(clock, is_ours));
+            }
+            fetches.on_demand.clone()
+        });
+        if let Some(fetch) = fetch {
+            fetch.end.await;
+        }
+    }
+
+    /// Gives a fetch that is under way a moment to finish, and a slow one no more than that.
+    pub async fn wait_briefly(self: &Arc<Self>, clock: &Clock, is_ours: &Arc<IsOurs<'static>>) {
+        self.refresh_if_due(clock, is_ours);
+        if let Some(Fetch { started, end }) = self.awaited_fetch() {
+            timeout_at((started + BRIEF_WAIT).into(), end).await.ok();
+        }
+    }
+
+    /// `None` until a fetch has worked, and once the last that did is too old.
+    pub(super) fn current(&self) -> Option<Arc<Published>> {
+        self.published
+            .load_full()
+            .filter(|published| !self.is_fetched() || published.asked_at.elapsed() < MAX_AGE)
+    }
+
+    /// A fetch under way that callers wait for. A routine one counts only while there are no keys,
+    /// as it may have begun before the issuer added the key that they need.
+    fn awaited_fetch(&self) -> Option<Fetch> {
+        let fetches = self.fetches();
+        let first = fetches.routine.iter().filter(|_| self.current().is_none());
+        let mut candidates = fetches.on_demand.iter().chain(first);
+        candidates.find(|fetch| fetch.ended_at().is_none()).cloned()
+    }
+
+    fn start_fetch(self: &Arc<Self>, clock: &Clock, is_ours: &Arc<IsOurs<'static>>) -> Fetch {
+        let source = self.clone();
+        let clock = clock.clone();
+        let is_ours = is_ours.clone();
+        let task = tokio::spawn(async move {
+            source.refresh(is_ours.as_ref()).await;
+            clock.now()
+        });
+        Fetch {
+            started: Instant::now(),
+            end: task.map(Result::unwrap_or_default).boxed().shared(),
+        }
+    }
+
+    async fn refresh(&self, is_ours: &IsOurs<'_>) {
+        let fetched = timeout(FETCH_TIMEOUT, self.fetch(is_ours)).await;
+        match fetched.unwrap_or_else(|_| Err("no answer in time".to_owned())) {
+            Ok(published) => self.keep_if_newer(published),
+            Err(cause) => {
+                let issuer = self.location.describe();
+                tracing::warn!(issuer, cause, "cannot fetch the issuer's keys");
+            }
+        }
+    }
+
+    async fn fetch(&self, is_ours: &IsOurs<'_>) -> Result<Published, String> {
+        let asked_at = Instant::now();
+        let (issuer, jwks_uri, authority) = match &self.location {
+            Location::Given(entries) => return Ok(Published::read(entries, asked_at, is_ours)),
+            Location::JwksUri { uri, authority } => (None, uri.clone(), authority),
+            Location::Discovery { issuer, authority } => {
+                let document = fetch::discovery(issuer, authority.as_deref()).await?;
+                (Some(document.issuer), document.jwks_uri, authority)
+            }
+        };
+        let entries = fetch::jwks(&jwks_uri, authority.as_deref()).await?;
+        Ok(Published {
+            issuer,
+            jwks_uri: Some(jwks_uri),
+            ..Published::read(&entries, asked_at, is_ours)
+        })
+    }
+
+    /// A routine fetch can be overtaken by one on demand, and must not undo what that one learned.
+    fn keep_if_newer(&self, fetched: Published) {
+        let fetched = Arc::new(fetched);
+        let before = self.published.rcu(|kept| match kept {
+            Some(kept) if kept.asked_at > fetched.asked_at => Some(kept.clone()),
+            _ => Some(fetched.clone()),
+        });
+        for entry @ (kid, cause) in &fetched.unreadable {
+            if !before.iter().any(|kept| kept.unreadable.contains(entry)) {
+                let issuer = self.location.describe();
+                tracing::warn!(issuer, kid, cause, "cannot read one of the issuer's keys");
+            }
+        }
+    }
+
+    fn is_fetched(&self) -> bool {
+        !matches!(self.location, Location::Given(_))
+    }
+
+    fn fetches(&self) -> MutexGuard<'_, Fetches> {
+        self.fetches.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+    use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+    use tokio::net::{TcpListener, TcpStream};
+
+    use super::*;
+
+    async fn next_request(listener: &TcpListener) -> TcpStream {
+        let mut request = BufReader::new(listener.accept().await.unwrap().0).lines();
+        while !request.next_line().await.unwrap().unwrap().is_empty() {}
+        request.into_inner().into_inner()
+    }
+
+    async fn answer(mut connection: TcpStream, body: Value) {
+        connection
+            .write_all(format!("HTTP/1.1 200 OK\r\n\r\n{body}").as_bytes())
+            .await
+            .unwrap();
+    }
+
+    #[tokio::test]
+    async fn a_slow_fetch_does_not_bring_back_a_key_that_a_later_one_saw_withdrawn() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        let issuer = KeySource::new(Location::of_issuer(&url), &|_, _| false);
+        let jwks_request = async || {
+            answer(
+                next_request(&listener).await,
+                json!({ "issuer": url, "jwks_uri": url }),
+            )
+            .await;
+            next_request(&listener).await
+        };
+        let jwks = |kid| {
+            json!({ "keys": [{
+            "kty": "OKP",
+            "crv": "Ed25519",
+            "x": "A".repeat(43),
+            "kid": kid,
+        }] })
+        };
+
+        tokio::join!(issuer.refresh(&|_, _| false), async {
+            let slow = jwks_request().await;
+            tokio::join!(issuer.refresh(&|_, _| false), async {
+                answer(jwks_request().await, jwks("new")).await
+            });
+            answer(slow, jwks("withdrawn")).await;
+        });
+
+        let kids: Vec<_> = issuer
+            .current()
+            .unwrap()
+            .keys
+            .iter()
+            .map(|key| key.kid.clone().unwrap())
+            .collect();
+        assert_eq!(kids, ["new"]);
+    }
+}

@@ -1,0 +1,171 @@
+//! A caller's bearer token, and the checks that it must pass.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, PoisonError, RwLock, Weak};
+
+use super::keys::{IssuerKey, Published};
+use super::source::KeySource;
+use crate::clock::Timestamp;
+use crate::crypto::claims::{self, Expected, Reason};
+use crate::crypto::jws::Unverified;
+use crate::crypto::{Digest, sha256};
+use crate::encoding::json::RawObject;
+
+const MAX_CACHED_TOKENS: usize = 10_000;
+/// In bytes. With `MAX_CACHED_TOKENS`, it bounds the cache's memory.
+const LONGEST_CACHED_TOKEN: usize = 4096;
+
+/// A well-formed JWT. Nothing in it is true until `signer` and `check_claims` have passed.
+///
+/// Not `Debug`: it is a credential.
+pub struct BearerToken {
+    text: String,
+    kid: Option<String>,
+    payload: String,
+    /// Empty if it names none.
+    pub issuer: String,
+    pub audiences: Vec<String>,
+    /// Its `sub`, or for a token without one, the client that it was issued to.
+    pub subject: String,
+    /// What came of each set of keys that was tried, so that a signature is checked only once.
+    tried: Mutex<Vec<(Weak<Published>, Outcome)>>,
+}
+
+type Outcome = Result<IssuerKey, Reason>;
+
+/// Why a source does not vouch for a token.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Invalid {
+    /// The source has no keys at present.
+    NoKeys,
+    NoExpiry,
+    Because(Reason),
+}
+
+/// The key that signed a token, and where it was found.
+pub struct Signer {
+    pub key: IssuerKey,
+    published: Arc<Published>,
+}
+
+impl Signer {
+    /// `None` for a key that was given.
+    pub fn jwks_uri(&self) -> Option<&str> {
+        self.published.jwks_uri.as_deref()
+    }
+}
+
+impl BearerToken {
+    /// `None` if it is not a JWT.
+    pub fn parse(text: &str) -> Option<Self> {
+        let token = Unverified::parse(text)?;
+        let payload = str::from_utf8(token.claimed_payload()).ok()?;
+        let claims = RawObject::parse(payload).ok()?;
+        let subject = ["sub", "client_id", "azp"]
+            .into_iter()
+            .find_map(|name| claims::strings(&claims, name).pop());
+        Some(Self {
+            text: text.to_owned(),
+            kid: token.kid.clone(),
+            payload: payload.to_owned(),
+            issuer: claims.get_as("iss").unwrap_or_default(),
+            audiences: claims::strings(&claims, "aud"),
+            subject: subject.unwrap_or_default(),
+            tried: Mutex::default(),
+        })
+    }
+
+    pub fn claims(&self) -> RawObject<'_> {
+        RawObject::parse_with_repeats(&self.payload).unwrap_or_default()
+    }
+
+    /// Whether a fetch could help: the source has no key of the token's `kid`.
+    pub fn is_unknown_to(&self, source: &KeySource) -> bool {
+        let has_the_key =
+            |published: Arc<Published>| published.keys_for(self.kid.as_deref()).next().is_some();
+        !source.current().is_some_and(has_the_key)
+    }
+
+    /// Checks the signature with the keys that the source has now.
+    pub fn signer(&self, source: &KeySource) -> Result<Signer, Invalid> {
+        let published = source.current().ok_or(Invalid::NoKeys)?;
+        let mut tried = self.tried.lock().unwrap_or_else(PoisonError::into_inner);
+        let earlier = tried
+            .iter()
+            .find(|(keys, _)| keys.as_ptr() == Arc::as_ptr(&published));
+        let outcome = match earlier {
+            Some((_, outcome)) => outcome.clone(),
+            None => {
+                let outcome = self.verify_signature(&published);
+                tried.retain(|(keys, _)| keys.strong_count() > 0);
+                tried.push((Arc::downgrade(&published), outcome.clone()));
+                outcome
+            }
+        };
+        let key = outcome.map_err(Invalid::Because)?;
+        Ok(Signer { key, published })
+    }
+
+    /// Checks `iss` and the dates. A discovery document's spelling of the issuer wins over `issuer`.
+    pub fn check_claims(
+        &self,
+        signer: &Signer,
+        issuer: &str,
+        now: Timestamp,
+    ) -> Result<(), Invalid> {
+        let claims = self.claims();
+        let expected = Expected {
+            audience: None,
+            issuer: Some(signer.published.issuer.as_deref().unwrap_or(issuer)),
+        };
+        claims::check(&claims, expected, now).map_err(Invalid::Because)?;
+        // A credential must expire, and gets no leeway.
+        match claims.get_as::<f64>("exp") {
+            Some(exp) if exp > now as f64 => Ok(()),
+            Some(_) => Err(Invalid::Because(Reason::Expired)),
+            None => Err(Invalid::NoExpiry),
+        }
+    }
+
+    fn verify_signature(&self, published: &Published) -> Outcome {
+        let token = Unverified::parse(&self.text).ok_or(Reason::Malformed)?;
+        let mut reason = Reason::UnknownKey;
+        for key in published.keys_for(self.kid.as_deref()) {
+            reason = Reason::BadSignature;
+            // Entra ID names no algorithm in its JWKS. A public key verifies only its own type's.
+            let Some(alg) = key.alg.or(token.claimed_algorithm()) else {
+                continue;
+            };
+            if token.verified_payload(&key.material, alg).is_some() {
+                return Ok(key.clone());
+            }
+        }
+        Err(reason)
+    }
+}
+
+/// Tokens that were accepted lately. It saves reading them and checking their signatures again,
+/// and nothing else: the rules and the dates are checked for each call.
+#[derive(Default)]
+pub struct TokenCache(RwLock<HashMap<Digest, Arc<BearerToken>>>);
+
+impl TokenCache {
+    /// By digest, so the time a lookup takes says nothing about any token.
+    pub fn get(&self, text: &[u8]) -> Option<Arc<BearerToken>> {
+        let digest = sha256(text);
+        let tokens = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        tokens.get(&digest).cloned()
+    }
+
+    /// A full cache starts afresh, which costs each caller one check of a signature.
+    pub fn insert(&self, token: &Arc<BearerToken>) {
+        if token.text.len() > LONGEST_CACHED_TOKEN {
+            return;
+        }
+        let mut tokens = self.0.write().unwrap_or_else(PoisonError::into_inner);
+        if tokens.len() >= MAX_CACHED_TOKENS {
+            tokens.clear();
+        }
+        tokens.insert(sha256(token.text.as_bytes()), token.clone());
+    }
+}

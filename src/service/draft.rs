@@ -1,0 +1,202 @@
+//! From a request to the header and payload of a token. Every way of signing passes through
+//! `Drafter::draft`, so this is where a caller's limits are checked.
+
+use serde_json::Number;
+use serde_json::value::RawValue;
+
+use super::{Caller, header};
+use crate::access::{Limits, USUAL_TYPE};
+use crate::api::token::{Content, SignRequest};
+use crate::clock::{HOUR, Timestamp};
+use crate::crypto::random;
+use crate::encoding::json::{ObjectWriter, RawObject};
+use crate::encoding::{base64, text};
+use crate::error::{Code, Error, Result};
+use crate::keyset::{Key, Settings};
+
+const USUAL_LIFETIME: i64 = HOUR;
+const USUAL_PAYLOAD_LEN: usize = 256;
+const JTI_BYTES: usize = 16;
+
+/// One key and one caller at one moment.
+pub struct Drafter<'a> {
+    pub key: &'a Key,
+    pub issuer: &'a str,
+    pub settings: &'a Settings,
+    pub caller: &'a Caller,
+    /// As they are now, which may not be as they were when the call arrived.
+    pub limits: Option<&'a Limits>,
+    pub now: Timestamp,
+}
+
+/// A token that has passed every check, and lacks only its signature.
+pub struct Draft {
+    /// `None` for the key's usual header.
+    pub header: Option<String>,
+    pub payload: Vec<u8>,
+    pub exp: Option<Number>,
+}
+
+impl Drafter<'_> {
+    /// Checks a request, and adds what the service adds.
+    pub fn draft(&self, request: &SignRequest) -> Result<Draft> {
+        let content = request.content()?;
+        let extra_header = request.header()?;
+        match (content, self.limits) {
+            (Content::Claims { claims, expires_in }, None) => {
+                let header = extra_header.map(|extra| header::for_jwt(self.key, &extra));
+                self.complete(header.transpose()?, &claims, expires_in)
+            }
+            (Content::Claims { claims, expires_in }, Some(limits)) => {
+                let typ = limits.check_header(extra_header.as_ref())?;
+                let header = (typ != USUAL_TYPE).then(|| header::for_jwt_of_type(self.key, typ));
+                let fixed = limits.check_claims(&claims, self.issuer, &self.caller.own_claims())?;
+                let mut claims = claims;
+                for (name, value) in &fixed {
+                    claims.set(name, value);
+                }
+                self.complete(header, &claims, expires_in)
+            }
+            (Content::Payload(payload), None) => {
+                let exp = self.check_payload(&payload)?;
+                let header = header::for_payload(self.key, &extra_header.unwrap_or_default())?;
+                Ok(Draft {
+                    header: Some(header),
+                    payload,
+                    exp,
+                })
+            }
+            (Content::Payload(_), Some(_)) => Err(Code::Forbidden
+                .because("a caller with limits may not sign a 'payload'; send 'claims'")),
+        }
+    }
+
+    /// Adds `iss`, `iat`, `exp` and `jti` where they are missing.
+    fn complete(
+        &self,
+        header: Option<String>,
+        claims: &RawObject<'_>,
+        expires_in: Option<i64>,
+    ) -> Result<Draft> {
+        let lifetime = self.lifetime(expires_in)?;
+        let mut payload = ObjectWriter::with_capacity(USUAL_PAYLOAD_LEN);
+        for (name, value) in claims.iter() {
+            let is_a_date = name == "nbf" || name == "iat";
+            if is_a_date && !is_a_number(value) {
+                payload.member(name, &digits_as_a_number(name, value)?);
+            } else {
+                payload.member(name, value);
+            }
+        }
+        if claims.get("iss").is_none() {
+            payload.member("iss", self.issuer);
+        }
+        if claims.get("iat").is_none() {
+            payload.member("iat", &self.now);
+        }
+        let exp = match claims.get("exp") {
+            Some(exp) => self.check_exp(exp)?,
+            None => {
+                let exp = self.now + lifetime;
+                payload.member("exp", &exp);
+                exp.into()
+            }
+        };
+        if self.settings.add_jti && claims.get("jti").is_none() {
+            payload.member("jti", &base64::url(random::bytes::<JTI_BYTES>()));
+        }
+        Ok(Draft {
+            header,
+            payload: payload.finish(),
+            exp: Some(exp),
+        })
+    }
+
+    fn lifetime(&self, expires_in: Option<i64>) -> Result<i64> {
+        let longest = self.longest_lifetime();
+        let lifetime = expires_in.unwrap_or(USUAL_LIFETIME.min(longest));
+        let fault = || format!("'expiresIn' must be from 1 to {longest}");
+        if lifetime > longest {
+            return Err(self.too_long(&fault()));
+        }
+        if lifetime < 1 {
+            return Err(Error::invalid(fault()));
+        }
+        Ok(lifetime)
+    }
+
+    fn longest_lifetime(&self) -> i64 {
+        let of_the_caller = self.limits.and_then(|limits| limits.max_lifetime);
+        let of_the_keyset = self.settings.max_token_lifetime;
+        of_the_caller.map_or(of_the_keyset, |seconds| seconds.min(of_the_keyset))
+    }
+
+    /// Names the limit after `fault`.
+    fn too_long(&self, fault: &str) -> Error {
+        let limit = if self.longest_lifetime() == self.settings.max_token_lifetime {
+            "the keyset's maxTokenLifetimeSeconds"
+        } else {
+            "the caller's maxLifetimeSeconds"
+        };
+        let code = match self.limits {
+            Some(_) => Code::ClaimNotAllowed,
+            None => Code::InvalidRequest,
+        };
+        code.because(format!("{fault}, {limit}"))
+    }
+
+    /// Reads the payload as loosely as a verifier might, so that no spelling of `exp` slips past
+    /// the limit. Gives its `exp`.
+    fn check_payload(&self, payload: &[u8]) -> Result<Option<Number>> {
+        let text = text::decode_ascii_parts(payload);
+        let Ok(object) = RawObject::parse_with_repeats(&text) else {
+            let may_hold_exp = text.contains(r#""exp""#) || text.contains(r"\u00");
+            if may_hold_exp && text.trim_start().starts_with('{') {
+                return Err(Error::invalid(
+                    "'payload' looks like a JSON object with an 'exp', but is not valid JSON",
+                ));
+            }
+            return Ok(None);
+        };
+        let mut last_exp = None;
+        for (name, value) in object.iter() {
+            if name == "exp" {
+                last_exp = Some(self.check_exp(value)?);
+            }
+        }
+        Ok(last_exp)
+    }
+
+    fn check_exp(&self, exp: &RawValue) -> Result<Number> {
+        let exp: Number = serde_json::from_str(exp.get()).map_err(|_| {
+            Error::invalid("the claim 'exp' must be a number of seconds since 1970")
+        })?;
+        let latest = (self.now + self.longest_lifetime()) as f64;
+        if exp.as_f64().is_some_and(|exp| exp <= latest) {
+            return Ok(exp);
+        }
+        Err(self.too_long(&format!(
+            "the claim 'exp' is more than {} seconds ahead",
+            self.longest_lifetime()
+        )))
+    }
+}
+
+fn is_a_number(value: &RawValue) -> bool {
+    value
+        .get()
+        .starts_with(|c: char| c == '-' || c.is_ascii_digit())
+}
+
+/// Templates and shells write a date as a string, and verifiers refuse a token with one.
+fn digits_as_a_number(name: &str, value: &RawValue) -> Result<u64> {
+    let text: Option<String> = serde_json::from_str(value.get()).ok();
+    let digits = text.filter(|text| text.bytes().all(|byte| byte.is_ascii_digit()));
+    digits
+        .and_then(|digits| digits.parse().ok())
+        .ok_or_else(|| {
+            Error::invalid(format!(
+                "the claim '{name}' must be a number of seconds since 1970"
+            ))
+        })
+}

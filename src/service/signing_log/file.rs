@@ -1,0 +1,120 @@
+//! The file, pipe or terminal that the signing log goes to.
+
+use std::fs::{File, OpenOptions, Permissions};
+use std::io::{self, ErrorKind, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::thread::sleep;
+use std::time::Duration;
+
+const STANDARD_OUTPUT: &str = "-";
+const OWNER_ONLY: u32 = 0o600;
+const RETRY_FULL_PIPE_AFTER: Duration = Duration::from_millis(2);
+
+pub struct LogFile {
+    path: PathBuf,
+    file: File,
+    /// Whether its last line was cut short, so that the next must begin with a line break.
+    is_in_mid_line: bool,
+    is_failing: bool,
+}
+
+impl LogFile {
+    /// Creates it, or appends to it.
+    pub fn open(path: PathBuf) -> io::Result<Self> {
+        let mut is_in_mid_line = false;
+        let file = if path == Path::new(STANDARD_OUTPUT) {
+            io::stdout().as_fd().try_clone_to_owned()?.into()
+        } else {
+            let mut options = OpenOptions::new();
+            let file = options
+                .append(true)
+                .create(true)
+                .mode(OWNER_ONLY)
+                .open(&path)?;
+            let metadata = file.metadata()?;
+            if metadata.is_file() {
+                // One that belongs to another user keeps the mode that they chose.
+                file.set_permissions(Permissions::from_mode(OWNER_ONLY))
+                    .ok();
+                is_in_mid_line = metadata.len() > 0 && !ends_a_line(&path, metadata.len());
+            }
+            file
+        };
+        Ok(Self {
+            path,
+            file,
+            is_in_mid_line,
+            is_failing: false,
+        })
+    }
+
+    /// If the path cannot be opened, the file that is open stays in use.
+    pub fn reopen(&mut self) {
+        if self.path == Path::new(STANDARD_OUTPUT) {
+            return;
+        }
+        match Self::open(self.path.clone()) {
+            Ok(reopened) => {
+                *self = reopened;
+                tracing::info!("reopened the signing log");
+            }
+            Err(error) => tracing::error!(
+                %error,
+                "cannot reopen the signing log; going on with the file that is open"
+            ),
+        }
+    }
+
+    /// Says whether all of `lines` was written. Only the start and the end of a failure are logged.
+    pub fn append(&mut self, lines: &[u8]) -> bool {
+        let written = self.end_the_line().and_then(|()| self.write_all(lines));
+        match &written {
+            Err(error) if !self.is_failing => {
+                tracing::error!(%error, "cannot write the signing log, so nothing is signed");
+            }
+            Ok(()) if self.is_failing => tracing::info!("the signing log can be written again"),
+            Ok(()) | Err(_) => {}
+        }
+        self.is_failing = written.is_err();
+        written.is_ok()
+    }
+
+    fn end_the_line(&mut self) -> io::Result<()> {
+        // Log rotation may have emptied the file since.
+        let is_emptied = |file: &File| {
+            file.metadata()
+                .is_ok_and(|it| it.is_file() && it.len() == 0)
+        };
+        if self.is_in_mid_line && !is_emptied(&self.file) {
+            self.write_all(b"\n")?;
+        }
+        Ok(())
+    }
+
+    /// Unlike `Write::write_all`, it keeps track of where a failure left off.
+    fn write_all(&mut self, mut bytes: &[u8]) -> io::Result<()> {
+        while !bytes.is_empty() {
+            match self.file.write(bytes) {
+                Ok(0) => return Err(ErrorKind::WriteZero.into()),
+                Ok(count) => {
+                    self.is_in_mid_line = bytes[count - 1] != b'\n';
+                    bytes = &bytes[count..];
+                }
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                // Whoever shares standard output with us may have made it non-blocking.
+                Err(error) if error.kind() == ErrorKind::WouldBlock => sleep(RETRY_FULL_PIPE_AFTER),
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+}
+
+/// False if that cannot be found out, since an empty line does less harm than a spoilt one.
+fn ends_a_line(path: &Path, length: u64) -> bool {
+    let mut last = [0];
+    let read = File::open(path).and_then(|file| file.read_exact_at(&mut last, length - 1));
+    read.is_ok() && last == *b"\n"
+}

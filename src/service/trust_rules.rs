@@ -1,0 +1,143 @@
+//! Managing trust rules.
+
+use std::sync::Arc;
+
+use super::snapshot::written_by_a_newer_release;
+use super::transaction::Transaction;
+use super::{Caller, Service, Snapshot};
+use crate::access::TrustRule;
+use crate::api::audit::{self, AuditAction};
+use crate::api::envelope::Warned;
+use crate::api::trust_rule::{TrustRuleRequest, TrustRuleView};
+use crate::error::{Code, Error, Result, grouped, quoted};
+use crate::identity::Location;
+use crate::store::{Cause, Change, Slot};
+use crate::warning::WarningCode;
+
+const MAX_TRUST_RULES: usize = 1000;
+
+impl Service {
+    /// In the order in which they are tried.
+    pub fn list_trust_rules(&self) -> Warned<Vec<TrustRuleView>> {
+        let snapshot = self.snapshot();
+        let rules = snapshot.trust_rules.rules();
+        let warn = |(name, cause)| {
+            WarningCode::UnreadableTrustRule.because(unreadable(name, cause).message)
+        };
+        Warned {
+            value: rules.map(|rule| self.view_of_rule(rule)).collect(),
+            warnings: snapshot.trust_rules.unreadable().map(warn).collect(),
+        }
+    }
+
+    /// By its name in any letter case.
+    pub fn trust_rule(&self, name: &str) -> Result<TrustRuleView> {
+        let snapshot = self.snapshot();
+        let rules = &snapshot.trust_rules;
+        match (rules.get(name), rules.fault_of(name)) {
+            (Some(rule), _) => Ok(self.view_of_rule(rule)),
+            (None, Some(cause)) => Err(unreadable(name, cause)),
+            (None, None) => Err(not_found(name)),
+        }
+    }
+
+    /// Creates a rule or replaces it whole. Also says whether it is new.
+    pub async fn put_trust_rule(
+        &self,
+        caller: &Caller,
+        name: &str,
+        request: TrustRuleRequest,
+    ) -> Result<(TrustRuleView, bool)> {
+        let sent = request.into_rule(name)?;
+        Location::of_rule(&sent).validate("without 'jwks' or 'jwksUri', 'issuer'")?;
+        self.write(caller, |snapshot, transaction| {
+            let before = snapshot.trust_rules.get(name).map(Arc::as_ref);
+            let mut rule = sent.clone();
+            match before {
+                Some(before) => {
+                    rule.id = before.id.clone();
+                    rule.name = before.name.clone();
+                }
+                None => check_may_add(snapshot, name)?,
+            }
+            transaction.set_trust_rule(&rule.name, before, Some(&rule));
+            Ok((self.view_of_rule(&rule), before.is_none()))
+        })
+        .await
+    }
+
+    /// It works on a damaged one too.
+    pub async fn delete_trust_rule(&self, caller: &Caller, name: &str) -> Result<()> {
+        self.write(caller, |snapshot, transaction| {
+            let rules = &snapshot.trust_rules;
+            match rules.get(name) {
+                Some(rule) => transaction.set_trust_rule(&rule.name, Some(rule), None),
+                None if rules.fault_of(name).is_some() => {
+                    transaction.set_trust_rule(name, None, None)
+                }
+                None => return Err(not_found(name).into()),
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    fn view_of_rule(&self, rule: &TrustRule) -> TrustRuleView {
+        TrustRuleView::new(rule, self.last_used_at(&rule.id))
+    }
+}
+
+impl Transaction<'_> {
+    /// Stores `after` if it differs from `before`, or with none, deletes the rule.
+    pub(super) fn set_trust_rule(
+        &mut self,
+        name: &str,
+        before: Option<&TrustRule>,
+        after: Option<&TrustRule>,
+    ) {
+        let settings = |rule: Option<_>| rule.map(TrustRuleView::of_settings).unwrap_or_default();
+        let changes = audit::changes(&settings(before), &settings(after));
+        let action = match (before, after) {
+            (_, None) => AuditAction::TrustRuleDelete,
+            (None, Some(_)) => AuditAction::TrustRuleCreate,
+            (Some(_), Some(_)) if changes.is_none() => return,
+            (Some(_), Some(_)) => AuditAction::TrustRuleUpdate,
+        };
+        let event = self.audit(action);
+        event.details.trust_rule = Some(name.to_owned());
+        event.details.changes = changes;
+        let slot = after.map_or(Slot::Deleted, |rule| Slot::Present(Arc::new(rule.clone())));
+        self.changes
+            .push(Change::TrustRule(name.to_ascii_lowercase(), slot));
+    }
+}
+
+fn check_may_add(snapshot: &Snapshot, name: &str) -> Result<()> {
+    snapshot.check_name_is_no_key(name)?;
+    let rules = &snapshot.trust_rules;
+    if rules.count() >= MAX_TRUST_RULES && rules.fault_of(name).is_none() {
+        return Err(Code::LimitExceeded.because(format!(
+            "there are already {} trust rules; delete one, or let one rule match more callers",
+            grouped(MAX_TRUST_RULES)
+        )));
+    }
+    Ok(())
+}
+
+fn unreadable(name: &str, cause: Cause) -> Error {
+    match cause {
+        Cause::NewerRelease => written_by_a_newer_release("trust rule", name),
+        Cause::Damaged(_) => Code::Unavailable.because(format!(
+            "the stored record of the trust rule {} is damaged, so it grants nothing; put it \
+             again, or delete it",
+            quoted(name)
+        )),
+    }
+}
+
+fn not_found(name: &str) -> Error {
+    Code::TrustRuleNotFound.because(format!(
+        "there is no trust rule {}; list the trust rules to see their names",
+        quoted(name)
+    ))
+}

@@ -1,0 +1,357 @@
+//! The role that a bearer token gets: from the first trust rule that fits the call, else from its
+//! `roles` claim.
+//!
+//! Several rules may name one issuer with different keys, as clusters do. So a token is never
+//! simply "valid": each rule asks its own source.
+
+use std::sync::Arc;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use percent_encoding::percent_decode_str;
+use url::Url;
+
+use super::caller::{Caller, Denial, DenialCause, Intent, Proof};
+use super::{Service, Snapshot};
+use crate::access::{Grant, KeyValue, NamedRole, Operation, TrustRule};
+use crate::crypto::claims::{self, Reason};
+use crate::error::{Code, Error};
+use crate::identity::{BearerToken, Invalid, IsOurs, KeySource, Signer};
+use crate::named::Named;
+
+/// In characters. The rest of a subject or an issuer is left out of the audit trail and the log.
+const LONGEST_LOGGED: usize = 200;
+
+/// A trust rule, or `--oidc-issuer`, that names the token's issuer and audience.
+struct Candidate<'a> {
+    /// `None` for `--oidc-issuer`.
+    rule: Option<&'a TrustRule>,
+    source: &'a Arc<KeySource>,
+    issuer: &'a str,
+    /// What it would grant, if the token is true.
+    roles: Vec<NamedRole>,
+    may_make_the_call: bool,
+}
+
+/// Why a token gets no role. Of several faults, the one that got furthest says the most, and that
+/// is their order.
+#[derive(Clone, Copy, PartialEq, PartialOrd, Eq, Ord)]
+pub(super) enum Fault {
+    UnknownIssuer,
+    WrongAudience,
+    Signature(Reason),
+    NoKeys,
+    Claims(Reason),
+    NoExpiry,
+    NoRole,
+    OurOwnKey,
+}
+
+impl Service {
+    pub(super) async fn caller_with_token(
+        self: &Arc<Self>,
+        text: &[u8],
+        intent: Intent<'_>,
+    ) -> Result<Caller, Denial> {
+        let cached = self.tokens.get(text);
+        let is_new = cached.is_none();
+        let parse = || BearerToken::parse(str::from_utf8(text).ok()?).map(Arc::new);
+        let token = cached
+            .or_else(parse)
+            .ok_or_else(|| Fault::Signature(Reason::Malformed).denial(None))?;
+        let refused = |fault: Fault| fault.denial(Some(&token.issuer));
+
+        self.fetch_keys_for(&token, intent).await.map_err(refused)?;
+        let snapshot = self.snapshot();
+        let grant = self.grant_of_token(&snapshot, &token, intent.operation, intent.keyset);
+        let grant = grant.map_err(refused)?;
+        if is_new {
+            self.tokens.insert(&token);
+        }
+        Ok(Caller {
+            grant: Arc::new(grant),
+            request_id: Some(intent.request_id),
+            proof: Proof::Token {
+                token,
+                operation: intent.operation,
+                keyset: intent.keyset.to_owned(),
+                version: snapshot.version(),
+            },
+        })
+    }
+
+    /// Decides with the keys at hand. If the token has roles but none may make the call, it gives
+    /// the first of them, for `authorize` to refuse.
+    pub(super) fn grant_of_token(
+        &self,
+        snapshot: &Snapshot,
+        token: &BearerToken,
+        operation: Operation,
+        keyset: &str,
+    ) -> Result<Grant, Fault> {
+        let candidates = self.candidates(snapshot, token, operation, keyset)?;
+        let any_may = candidates.iter().any(|each| each.may_make_the_call);
+        let mut furthest = Fault::UnknownIssuer;
+        for candidate in candidates {
+            match self.check(snapshot, token, &candidate) {
+                Ok(()) => return Ok(candidate.into_grant(token)),
+                // That this one is down made no difference.
+                Err(Fault::NoKeys) if any_may && !candidate.may_make_the_call => {}
+                Err(fault) => furthest = furthest.max(fault),
+            }
+        }
+        Err(furthest)
+    }
+
+    /// Starts the routine fetches that are due.
+    pub(super) fn refresh_issuers(self: &Arc<Self>) {
+        let snapshot = self.snapshot();
+        let of_flag = self.config.oidc.iter().map(|oidc| &oidc.source);
+        let is_ours = self.is_ours();
+        for source in of_flag.chain(snapshot.trust_rules.sources()) {
+            source.refresh_if_due(&self.clock, &is_ours);
+        }
+    }
+
+    /// Those that may make the call come first. Within both parts, the rules are in the order of
+    /// their names, and `--oidc-issuer` is last.
+    fn candidates<'a>(
+        &'a self,
+        snapshot: &'a Snapshot,
+        token: &BearerToken,
+        operation: Operation,
+        keyset: &str,
+    ) -> Result<Vec<Candidate<'a>>, Fault> {
+        let issuer = token.issuer.trim_end_matches('/');
+        let rules = snapshot.trust_rules.of_issuer(issuer);
+        let oidc = self.config.oidc.as_ref();
+        let oidc = oidc.filter(|oidc| oidc.issuer == issuer);
+        if rules.is_empty() && oidc.is_none() {
+            return Err(Fault::UnknownIssuer);
+        }
+
+        let claims = token.claims();
+        let target = snapshot.target(keyset);
+        let mut candidates = Vec::new();
+        let mut add = |rule, source, issuer, roles: Vec<NamedRole>| {
+            candidates.push(Candidate {
+                rule,
+                source,
+                issuer,
+                may_make_the_call: operation.permits(&roles, target),
+                roles,
+            })
+        };
+        for entry in rules {
+            let rule = entry.rule.as_ref();
+            if token.audiences.contains(&rule.audience) {
+                let role = rule.matches(&claims).then(|| rule.role.clone());
+                add(
+                    Some(rule),
+                    &entry.source,
+                    &rule.issuer,
+                    Vec::from_iter(role),
+                );
+            }
+        }
+        if let Some(oidc) = oidc.filter(|oidc| token.audiences.contains(&oidc.audience)) {
+            let names = claims::strings(&claims, "roles");
+            let roles = names.iter().filter_map(|name| NamedRole::from_claim(name));
+            add(None, &oidc.source, &oidc.issuer, roles.collect());
+        }
+        if candidates.is_empty() {
+            return Err(Fault::WrongAudience);
+        }
+        candidates.sort_by_key(|each| !each.may_make_the_call);
+        Ok(candidates)
+    }
+
+    /// Fetches only if no source that matters can verify the token, and then only until one can.
+    async fn fetch_keys_for(
+        self: &Arc<Self>,
+        token: &BearerToken,
+        intent: Intent<'_>,
+    ) -> Result<(), Fault> {
+        let sources: Vec<Arc<KeySource>> = {
+            let snapshot = self.snapshot();
+            let all = self.candidates(&snapshot, token, intent.operation, intent.keyset)?;
+            let any_may = all.iter().any(|each| each.may_make_the_call);
+            let that_matter = all.iter().filter(|each| each.may_make_the_call || !any_may);
+            that_matter.map(|each| each.source.clone()).collect()
+        };
+        let first_to_verify = || sources.iter().position(|each| token.signer(each).is_ok());
+        if first_to_verify() == Some(0) {
+            return Ok(());
+        }
+
+        let is_ours = self.is_ours();
+        let mut fetches: FuturesUnordered<_> = sources
+            .iter()
+            .filter(|source| token.is_unknown_to(source))
+            .map(|source| source.refresh_on_demand(&self.clock, &is_ours))
+            .collect();
+        while first_to_verify().is_none() && fetches.next().await.is_some() {}
+        // An earlier rule should not lose its turn merely because its keys came a little later.
+        for earlier in &sources[..first_to_verify().unwrap_or(0)] {
+            earlier.wait_briefly(&self.clock, &is_ours).await;
+        }
+        Ok(())
+    }
+
+    fn check(
+        &self,
+        snapshot: &Snapshot,
+        token: &BearerToken,
+        candidate: &Candidate<'_>,
+    ) -> Result<(), Fault> {
+        let signer = token.signer(candidate.source)?;
+        token.check_claims(&signer, candidate.issuer, self.now())?;
+        if self.controls(snapshot, &signer, candidate) {
+            return Err(Fault::OurOwnKey);
+        }
+        if candidate.roles.is_empty() {
+            return Err(Fault::NoRole);
+        }
+        Ok(())
+    }
+
+    /// If such a token counted, a signer could make themselves an owner. So could an admin, who can
+    /// put any public key into a JWKS of our own.
+    fn controls(&self, snapshot: &Snapshot, signer: &Signer, candidate: &Candidate<'_>) -> bool {
+        let key = &signer.key;
+        let is_held = match candidate.rule {
+            Some(_) => key.was_ours || snapshot.held_keys.holds(&key.thumbprint),
+            // A keyset may keep a copy of this issuer's public keys, as the first release allows.
+            None => {
+                snapshot.held_keys.holds_private_half(&key.thumbprint)
+                    || self.serves(candidate.issuer)
+            }
+        };
+        is_held || signer.jwks_uri().is_some_and(|uri| self.serves(uri))
+    }
+
+    /// Whether this is the URL of one of our issuers, or of a JWKS of ours.
+    fn serves(&self, url: &str) -> bool {
+        let plain = |url: &str| {
+            let url = Url::parse(url).ok()?;
+            let path = percent_decode_str(url.path()).decode_utf8_lossy();
+            Some((url.origin(), path.trim_end_matches('/').to_owned()))
+        };
+        let Some(((origin, path), (our_origin, base))) = plain(url).zip(plain(self.public_url()))
+        else {
+            return false;
+        };
+        let is_a_route =
+            |rest: &str| rest.starts_with("/oidc/") || rest == "/.well-known/jwks.json";
+        origin == our_origin && path.strip_prefix(&base).is_some_and(is_a_route)
+    }
+
+    fn is_ours(self: &Arc<Self>) -> Arc<IsOurs<'static>> {
+        let service = self.clone();
+        Arc::new(move |thumbprint, since| {
+            service.snapshot().held_keys.held_since(thumbprint, since)
+        })
+    }
+}
+
+impl Candidate<'_> {
+    fn into_grant(self, token: &BearerToken) -> Grant {
+        let subject = for_the_log(&token.subject);
+        Grant {
+            actor: match self.rule {
+                Some(rule) => format!("rule:{}/{subject}", rule.name),
+                None => format!("oidc:{subject}"),
+            },
+            credential_id: self.rule.map(|rule| rule.id.clone()),
+            roles: self.roles,
+            limits: self.rule.and_then(|rule| rule.limits.clone()),
+            exp: None,
+        }
+    }
+}
+
+impl From<Invalid> for Fault {
+    fn from(invalid: Invalid) -> Self {
+        match invalid {
+            Invalid::NoKeys => Self::NoKeys,
+            Invalid::NoExpiry => Self::NoExpiry,
+            Invalid::Because(reason @ (Reason::UnknownKey | Reason::BadSignature)) => {
+                Self::Signature(reason)
+            }
+            Invalid::Because(reason) => Self::Claims(reason),
+        }
+    }
+}
+
+impl Fault {
+    fn denial(self, issuer: Option<&str>) -> Denial {
+        let (check, error) = self.check_and_error();
+        let issuer = issuer.map(|issuer| {
+            if KeyValue::may_be_in(issuer) {
+                "(not shown)".to_owned()
+            } else {
+                for_the_log(issuer)
+            }
+        });
+        Denial {
+            error,
+            cause: Some(DenialCause {
+                check,
+                issuer,
+                actor: None,
+            }),
+        }
+    }
+
+    fn check_and_error(self) -> (&'static str, Error) {
+        let not_valid = |reason: Reason, remedy: &str| {
+            let message = format!("the bearer token is not valid ({reason}); {remedy}");
+            (reason.name(), Code::Unauthenticated.because(message))
+        };
+        match self {
+            Self::UnknownIssuer => (
+                "unknownIssuer",
+                Code::Unauthenticated.because(
+                    "neither a trust rule nor --oidc-issuer names the issuer of the bearer token; \
+                     add a rule for its 'iss', or send an access key",
+                ),
+            ),
+            Self::WrongAudience => not_valid(
+                Reason::WrongAudience,
+                "ask the issuer for one with the audience that this service expects",
+            ),
+            Self::Signature(reason) | Self::Claims(reason) => {
+                not_valid(reason, "get a new one from the issuer")
+            }
+            Self::NoKeys => (
+                "issuerUnavailable",
+                Code::Unavailable
+                    .because("the keys of the token's issuer cannot be fetched; try again later"),
+            ),
+            Self::NoExpiry => (
+                "noExpiry",
+                Code::Unauthenticated
+                    .because("the bearer token has no 'exp'; get one that expires"),
+            ),
+            Self::NoRole => (
+                "noRuleMatches",
+                Code::Forbidden.because(
+                    "the token is valid, but no rule matches it and it brings no role; compare its \
+                     claims with the trust rule's 'match'",
+                ),
+            ),
+            Self::OurOwnKey => (
+                "ownKey",
+                Code::Forbidden.because(
+                    "the token is signed by a key that this service holds or publishes in a \
+                     keyset, so it grants no role",
+                ),
+            ),
+        }
+    }
+}
+
+fn for_the_log(text: &str) -> String {
+    let printable = text.chars().filter(|c| !c.is_control());
+    printable.take(LONGEST_LOGGED).collect()
+}

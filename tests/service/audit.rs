@@ -1,0 +1,177 @@
+//! What the audit trail says of a change, finding events in it, and when credentials were last used.
+
+use crate::support::*;
+
+const KEYS: &str = "/v1/access-keys";
+
+async fn last_used(server: &Api, filter: &str) -> Value {
+    server.get(&format!("{KEYS}?{filter}")).await.ok()["value"][0]["lastUsedAt"].clone()
+}
+
+#[tokio::test]
+async fn an_event_names_its_request_and_what_changed_also_after_a_backup() {
+    let server = Server::with_keyset(json!({})).await;
+    server
+        .generate("k", json!({ "kid": "a", "nbf": START }))
+        .await;
+    let settings =
+        json!({ "issuer": "me", "maxTokenLifetimeSeconds": 60, "jwksAccess": "anonymous" });
+    let update = server.patch("k", settings).await;
+    let dates = json!({ "nbf": null, "exp": START + DAY, "status": "disabled" });
+    server.patch("k/keys/a", dates).await.expect(204);
+
+    let events = server.get("/v1/audit?keyset=k").await.ok()["value"].clone();
+    assert_eq!(events[0].get("changes"), None);
+    assert_eq!(
+        events[1]["changes"],
+        json!({ "nbf": { "from": START, "to": null }, "exp": { "from": null, "to": START + DAY } })
+    );
+    assert_eq!(events[2]["requestId"], update.header("request-id"));
+    assert_eq!(
+        events[2]["changes"],
+        json!({
+            "issuer": { "from": null, "to": "me" },
+            "maxTokenLifetimeSeconds": { "from": DAY, "to": 60 },
+        })
+    );
+
+    server
+        .with_key(&server.access_key("kind=host").await)
+        .sign("default")
+        .await;
+    let (source, target) = (server.stop().await, Database::new().await);
+    run(command(&source).arg("backup").arg(target.path("backup"))).ok();
+    let backup = std::fs::read_to_string(target.path("backup")).unwrap();
+    assert!(backup.starts_with("policy-keys-backup 1 "));
+    run(command(&target).args(["restore", "backup"])).ok();
+    let restored = Server::on(target, START + 1, None).await;
+    let restored_events = restored.get("/v1/audit?keyset=k").await.ok();
+    assert_eq!(restored_events["value"], events);
+    assert_eq!(last_used(&restored, "kind=host").await, START);
+}
+
+#[tokio::test]
+async fn events_are_found_by_actor_action_and_time_and_links_keep_the_filters() {
+    let (server, issuer) = (Server::start().await, Issuer::start().await);
+    let rule = issuer.rule(json!({ "role": "Owner", "match": { "sub": "a+b &c" } }));
+    server.put_rule("r", rule).await.expect(201);
+    let owner = server.with_bearer(&issuer.token(json!({ "sub": "a+b &c" })));
+    for second in 1..=4 {
+        server.set_time(START + second).await;
+        owner.create(&format!("k{second}"), json!({})).await;
+        owner.delete(&format!("k{second}")).await.expect(204);
+        server.create(&format!("other{second}"), json!({})).await;
+    }
+    let (from, until) = (START + 2, "2027-01-15T09:00:04+01:00");
+    let filters = format!("actor=rule:r/a%2Bb+%26c&action=keyset.create&from={from}&until={until}");
+    let first = server
+        .get(&format!("/v1/audit?{filters}&$top=1"))
+        .await
+        .ok();
+    let link = first["@odata.nextLink"].text().strip_prefix(&server.url);
+    let second = server.get(link.unwrap()).await.ok();
+    assert_eq!(first["value"].each("keyset"), ["k3"]);
+    assert_eq!(second["value"].each("keyset"), ["k2"]);
+    assert_eq!(
+        (second.get("@odata.nextLink"), second.get("warnings")),
+        (None, None)
+    );
+
+    for part in [
+        "actor=rule:r",
+        "action=keyset",
+        "actor=%25",
+        "actor='%20OR%20''='",
+    ] {
+        assert_eq!(
+            server.get(&format!("/v1/audit?{part}")).await.ok()["value"],
+            json!([])
+        );
+    }
+    for (query, cause) in [
+        ("actor=", "'actor'"),
+        ("action=%00", "'action'"),
+        ("from=x", "'from'"),
+    ] {
+        server
+            .get(&format!("/v1/audit?{query}"))
+            .await
+            .invalid(cause);
+    }
+    let misspelt = server.get("/v1/audit?actr=x").await.ok();
+    assert_eq!(misspelt.warning_codes(), ["unknownMember"]);
+    assert!(misspelt["warnings"][0]["message"].text().contains("'actr'"));
+}
+
+#[tokio::test]
+async fn last_use_shows_here_at_once_elsewhere_later_and_after_a_stop_and_changes_nothing() {
+    let (one, issuer) = (Server::start().await, Issuer::start().await);
+    one.put_rule("r", issuer.rule(json!({}))).await.expect(201);
+    let two = Server::on(one.database.clone(), START + 5, None).await;
+    let key = one.access_key("keyset=default").await;
+    assert_eq!(last_used(&one, "keyset=default").await, Value::Null);
+    let revisions = one.database.count("revisions").await;
+    let etag = one.get("default").await.header("etag").to_owned();
+
+    two.with_key(&key).sign("default").await;
+    two.running.share_last_use().await;
+    one.with_key(&key).sign("default").await;
+    one.with_bearer(&issuer.token(json!({})))
+        .sign("default")
+        .await;
+    assert_eq!(one.get("/v1/trust-rules/r").await.ok()["lastUsedAt"], START);
+    one.running.share_last_use().await;
+    assert_eq!(one.database.count("revisions").await, revisions);
+    assert_eq!(one.get("default").await.header("etag"), etag);
+    assert_eq!(
+        last_used(&one, "keyset=default").await,
+        START + 5,
+        "the later time stays"
+    );
+    let is_shared = async || two.get("/v1/trust-rules/r").await.ok()["lastUsedAt"] == START;
+    eventually("the other replica has read it by itself", is_shared).await;
+
+    one.set_time(START + 9).await;
+    one.with_key(&key).sign("default").await;
+    let restarted = one.restart_at(START + 20).await;
+    assert_eq!(last_used(&restarted, "keyset=default").await, START + 9);
+}
+
+#[tokio::test]
+async fn a_time_of_last_use_from_a_wrong_clock_gives_way_and_those_of_deleted_keys_go() {
+    let server = Server::start().await;
+    let key = server.access_key("kind=host").await;
+    for now in [START + 100 * DAY, START] {
+        server.set_time(now).await;
+        server.with_key(&key).sign("default").await;
+        server.running.share_last_use().await;
+    }
+    let server = server.restart_at(START).await;
+    let entry = server.get(&format!("{KEYS}?kind=host")).await.ok()["value"][0].clone();
+    assert_eq!(entry["lastUsedAt"], START);
+
+    let id = entry["id"].text();
+    let row = format!("policy_keys_last_use WHERE credential = '{id}'");
+    server.set_time(START + 31 * DAY).await;
+    server.running.share_last_use().await;
+    assert_eq!(server.database.count(&row).await, 1);
+    server.delete(&format!("{KEYS}/{id}")).await.expect(204);
+    server.running.share_last_use().await;
+    assert_eq!(server.database.count(&row).await, 0);
+}
+
+#[tokio::test]
+async fn the_service_works_without_its_side_tables_and_a_start_adds_them() {
+    let server = Server::start().await;
+    let drop = "DROP TABLE policy_keys_audit_details; DROP TABLE policy_keys_last_use";
+    server.database.execute(drop).await;
+    let has_request_id = async |server: &Api, id: &str| {
+        server.create(id, json!({})).await;
+        let events = server.get(&format!("/v1/audit?keyset={id}")).await.ok();
+        events["value"][0].get("requestId").is_some()
+    };
+    assert!(!has_request_id(&server, "one").await);
+    server.running.share_last_use().await;
+    run(command(&server.database).args(["backup", "backup"])).ok();
+    assert!(has_request_id(&*server.restart_at(START).await, "two").await);
+}
