@@ -1,8 +1,11 @@
 """Starts the real binary on loopback for each test."""
 
 import json
+import os
+import re
 import socket
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -33,6 +36,29 @@ def free_port():
 def is_listening(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def run(language, source, cwd, **variables):
+    program = {
+        "sh": ["bash", "-euo", "pipefail", "-c"],
+        "python": [sys.executable, "-c"],
+        "js": ["node", "--input-type=module", "-e"],
+    }
+    env = os.environ | {"PATH": f"{cwd}/bin:{Path(sys.executable).parent}:{os.environ['PATH']}"} | variables
+    ran = subprocess.run([*program[language], source], cwd=cwd, env=env, text=True, capture_output=True, check=False)
+    assert ran.returncode == 0, ran.stdout + ran.stderr
+    return ran.stdout
+
+
+def build_go(name):
+    binary = ROOT / "target" / name
+    env = os.environ | {"GO111MODULE": "off", "GOPATH": "/usr/share/gocode", "GOCACHE": str(ROOT / "target/go")}
+    subprocess.run(["go", "build", "-o", binary, f"tests/clients/{name}/main.go"], cwd=ROOT, env=env, check=True)
+    return binary
 
 
 class Service:

@@ -310,3 +310,74 @@ scenario("it works by keyboard, in the dark, on a narrow screen", phone, async (
     "rgb(17, 19, 24)",
   );
 });
+
+scenario(
+  "limit an access key, and find the change in the audit trail",
+  { at: "/#/access-keys", refusals: 1 },
+  async (ui) => {
+    const { page, dialog, click, type, see, row, confirm, shot } = ui;
+    const stored = async () => (await call("GET", "access-keys?kind=host")).value.find((key) => key.name === "limited");
+    await click("New access key");
+    await dialog.getByLabel("Kind").selectOption("host");
+    await type("Name", "limited");
+    await type("Expires (Europe/Berlin)", "2090-01-01T01:00");
+    await type("Limits", "null");
+    await click("Create", dialog);
+    await see("not a JSON object");
+    await type("Limits", '{"claims": {"aud": {"value": "a"}, "aud": {}}}');
+    await click("Create", dialog);
+    await see("given twice");
+    await type("Limits", '{"claims": {"aud": {"value": "<b>a"}}}');
+    await shot("new-access-key");
+    await confirm("Create", "is created");
+    const created = await stored();
+    assert.deepEqual([created.limits, created.exp], [{ claims: { aud: { value: "<b>a" } } }, 3786912000]);
+    await row("limited").getByText("Limited", { exact: true }).click();
+    await see('"<b>a"');
+    await shot("limited-access-key");
+
+    await click("Edit", row("2090-01-01"));
+    await type("Limits", '{"perSecond": 7}');
+    await confirm("Save", "is saved");
+    const edited = await stored();
+    assert.deepEqual([edited.limits, edited.exp], [{ perSecond: 7 }, created.exp]);
+
+    await page.getByRole("link", { name: "Audit" }).click();
+    await type("Action", "accessKey.update");
+    await click("Filter");
+    await row("accessKey.create").first().waitFor({ state: "detached" });
+    await row("host:limited").getByText("accessKey.update").click();
+    await see('→ {"perSecond":7}');
+    await shot("audit-changes");
+  },
+);
+
+scenario("make, edit and delete a trust rule", { at: "/#/trust-rules", refusals: 1 }, async (ui) => {
+  const { dialog, click, type, see, row, confirm, shot } = ui;
+  const jwks = await (await fetch(`${url}/.well-known/jwks.json`)).json();
+  await click("New trust rule");
+  await type("Name", "shop");
+  await type("Issuer", "https://cluster.example/<b>");
+  await type("Role", "Signer:default");
+  await type("Match", '{"sub": "*"}');
+  await dialog.getByText("The issuer's keys").click();
+  await type("JWKS", JSON.stringify(jwks));
+  await click("Save", dialog);
+  await see("must bind a claim");
+  await type("Match", '{"sub": "system:serviceaccount:shop:*"}');
+  await shot("new-trust-rule");
+  await confirm("Save", "is saved");
+  const created = await call("GET", "trust-rules/shop");
+  assert.deepEqual([created.jwks, created.match], [jwks, { sub: ["system:serviceaccount:shop:*"] }]);
+
+  await click("Edit", row("https://cluster.example/<b>"));
+  await type("Limits", "{}");
+  await click("Save", dialog);
+  await row("shop").getByText("Limited", { exact: true }).waitFor();
+  assert.deepEqual(await call("GET", "trust-rules/shop"), { ...created, limits: {} });
+  await shot("trust-rules");
+
+  await click("Delete", row("shop"));
+  await confirm("Delete", "is deleted");
+  assert.deepEqual((await call("GET", "trust-rules")).value, []);
+});

@@ -4,28 +4,10 @@ import json
 import os
 import re
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
-from conftest import BINARY, KEYS, PASSWORD, ROOT, Service, free_port
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-
-
-def run(language, source, cwd, **variables):
-    program = {
-        "sh": ["bash", "-euo", "pipefail", "-c"],
-        "python": [sys.executable, "-c"],
-        "js": ["node", "--input-type=module", "-e"],
-    }
-    env = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"} | variables
-    ran = subprocess.run([*program[language], source], cwd=cwd, env=env, text=True, capture_output=True, check=False)
-    assert ran.returncode == 0, ran.stdout + ran.stderr
-    return ran.stdout
+from conftest import BINARY, KEYS, PASSWORD, ROOT, Service, blocks, free_port, run
 
 
 @pytest.mark.parametrize("pfx", ["own", "outside"])

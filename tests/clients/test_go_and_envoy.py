@@ -2,7 +2,6 @@
 
 import base64
 import json
-import os
 import shutil
 import subprocess
 import sys
@@ -13,14 +12,12 @@ from pathlib import Path
 
 import pytest
 import requests
-from conftest import ROOT, free_port, is_listening, wait_for
+from conftest import build_go, free_port, is_listening, wait_for
 
 
 @pytest.fixture(scope="module")
 def go_oidc():
-    binary = ROOT / "target/go_verifier"
-    env = os.environ | {"GO111MODULE": "off", "GOPATH": "/usr/share/gocode", "GOCACHE": str(ROOT / "target/go")}
-    subprocess.run(["go", "build", "-o", binary, "tests/clients/go_verifier/main.go"], cwd=ROOT, env=env, check=True)
+    binary = build_go("go_verifier")
 
     @contextmanager
     def running(issuer):
