@@ -53,6 +53,20 @@ groups:
         annotations:
           summary: "Rotation cannot write its next key."
 
+      - alert: PolicyKeysProviderDown
+        expr: policy_keys_provider_reachable == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot use the provider {{ $labels.provider }}, so its keys do not sign."
+
+      - alert: PolicyKeysProviderFailing
+        expr: sum by (provider, operation) (rate(policy_keys_provider_failures_total{operation!="ping"}[5m])) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The provider {{ $labels.provider }} fails to {{ $labels.operation }}. The log says why."
+
       - alert: PolicyKeysFailing
         expr: sum(rate(policy_keys_requests_total{status=~"5..|429"}[5m])) > 0.1
         for: 5m

@@ -1,5 +1,7 @@
 //! The errors that callers see. Messages name a cause and never quote a secret.
 
+use crate::warning::Warning;
+
 /// In characters. No access key is shorter.
 pub const SHORTEST_KEY: usize = 32;
 /// In bytes: room for the longest name of a keyset.
@@ -8,11 +10,13 @@ const LONGEST_QUOTE: usize = 140;
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why a call failed, as its caller is told.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {
     pub code: Code,
     pub message: String,
+    /// Of a revocation, which is made even if it ends in an error.
+    pub warnings: Vec<Warning>,
 }
 
 impl Error {
@@ -65,6 +69,7 @@ pub enum Code {
     Internal,
     OutcomeUnknown,
     Unavailable,
+    ProviderUnavailable,
 }
 
 impl Code {
@@ -73,6 +78,7 @@ impl Code {
         Error {
             code: self,
             message: message.into(),
+            warnings: Vec::new(),
         }
     }
 
@@ -123,6 +129,7 @@ impl Code {
             Self::Internal => ("internal", 500),
             Self::OutcomeUnknown => ("outcomeUnknown", 500),
             Self::Unavailable => ("unavailable", 503),
+            Self::ProviderUnavailable => ("providerUnavailable", 503),
         }
     }
 }

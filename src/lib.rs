@@ -7,6 +7,7 @@ mod cli;
 
 mod http;
 
+mod provider;
 mod service;
 
 mod api;

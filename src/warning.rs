@@ -34,6 +34,7 @@ named_enum!(WarningCode {
     GapAhead = "gapAhead",
     OnFallback = "onFallback",
     JwksTooLarge = "jwksTooLarge",
+    ProviderUnavailable = "providerUnavailable",
     DamagedKeyset = "damagedKeyset",
     NewerKeyset = "newerKeyset",
     // Credentials.
@@ -78,7 +79,7 @@ impl WarningCode {
             | VerifiersMustChange
                 => Severity::Critical,
             GapAhead | ShortNotice | AlgorithmChange | JwksTooLarge | WeakKey | UnknownMember
-            | AlsoDisabled | SecretHasBlanks | UnreadableTrustRule
+            | AlsoDisabled | SecretHasBlanks | UnreadableTrustRule | ProviderUnavailable
                 => Severity::Warning,
             Milliseconds | SkippedKey | AlgorithmAssumed | Unchanged | UpcomingKeyKept | Expired
             | NeverActive | CertificateNotPublished | ActiveKeyChanges | StillTrusted | CannotSign

@@ -11,15 +11,16 @@ const LAYERS: &[&[&str]] = &[
     &["cli", "testing"],
     &["http"],
     &["service"],
-    &["api", "identity", "store"],
+    &["api", "identity", "provider", "store"],
     &["outbound"],
     &["access"],
     &["keyset"],
     &["import"],
     &["crypto"],
     &["encoding"],
+    &["error"],
     &["warning"],
-    &["clock", "error", "named"],
+    &["clock", "named"],
 ];
 
 /// The rules, and the types of the API, do no I/O.

@@ -32,6 +32,13 @@ pub struct Grant {
     pub exp: Option<Timestamp>,
 }
 
+impl Grant {
+    /// Whether it is that of a query key, which may be known to many.
+    pub fn is_for_queries(&self) -> bool {
+        self.roles.iter().all(|named| named.role == Role::Query)
+    }
+}
+
 /// What a caller is, as far as the table of permissions goes.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Role {

@@ -27,6 +27,8 @@ named_enum!(Operation {
     UploadCertificate = "uploadCertificate",
     ImportKey = "importKey",
     ImportJwks = "importJwks",
+    AdoptKey = "adoptKey",
+    ListProviders = "listProviders",
     GetActiveKey = "getActiveKey",
     ListKeys = "listKeys",
     CountKeys = "countKeys",
@@ -99,13 +101,16 @@ impl Operation {
                 => &[Admins, Readers],
             CreateKeyset | ReplaceKeyset | UpdateKeyset | DeleteKeyset | RestoreKeyset
             | GenerateKey | UploadSecret | UploadPkcs12 | UploadCertificate | ImportKey
-            | ImportJwks | UpdateKey | Rotate | Audit
+            | ImportJwks | UpdateKey | Rotate | Audit | ListProviders
                 => &[Admins],
             WhoAmI
                 => &[AnyRole],
             ListAccessKeys | CreateAccessKey | UpdateAccessKey | RegenerateAccessKey
             | DeleteAccessKey | GetKeysetAccessKey | ListTrustRules | GetTrustRule | PutTrustRule
             | DeleteTrustRule
+                => &[],
+            // It reaches every key that a provider's credential does.
+            AdoptKey
                 => &[],
         }
     }

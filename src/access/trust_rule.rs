@@ -91,6 +91,9 @@ impl Condition {
             if entry.is_empty() {
                 return Err(Error::invalid("an entry is empty"));
             }
+            if is_a_scope(self.path.claim()) && entry.contains(' ') {
+                return Err(Error::invalid("each entry must be one word of the scope"));
+            }
             if entry.strip_suffix('*').unwrap_or(entry).contains('*') {
                 return Err(Error::invalid("a '*' works only at the end of an entry"));
             }

@@ -32,6 +32,7 @@ named_enum!(AuditAction {
     TrustRuleCreate = "trustRule.create",
     TrustRuleUpdate = "trustRule.update",
     TrustRuleDelete = "trustRule.delete",
+    ProviderKeyDestroy = "providerKey.destroy",
     DatabaseRestore = "database.restore",
     DatabaseRekey = "database.rekey",
 });
@@ -54,6 +55,9 @@ pub struct AuditEvent {
     /// The name of the trust rule concerned.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trust_rule: Option<String>,
+    /// Of the key in a provider that was destroyed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reference: Option<String>,
     /// The `request-id` of the call that caused it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub request_id: Option<String>,

@@ -78,6 +78,9 @@ impl Healthy {
 #[schema(as = Error)]
 pub struct ErrorEnvelope {
     pub error: ErrorDetail,
+    /// What a revocation broke, if it was made and left no key active.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<Warning>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]

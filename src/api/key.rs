@@ -32,17 +32,42 @@ pub struct KeyView {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trusted_until: Option<i64>,
     pub created_at: i64,
+    /// The provider that keeps its private half. Not shown to query keys.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub provider: Option<String>,
+    /// Its label, name or ARN in that provider.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reference: Option<String>,
 }
 
 impl KeyView {
     /// The members that a JWK lacks, and that have no effect when a key is sent back.
-    pub const READ_ONLY_MEMBERS: [&str; 4] = ["origin", "trustedUntil", "createdAt", "warnings"];
+    pub const READ_ONLY_MEMBERS: [&str; 6] = [
+        "origin",
+        "trustedUntil",
+        "createdAt",
+        "provider",
+        "reference",
+        "warnings",
+    ];
+
+    /// For those who only verify, and need not know where the private half is.
+    pub fn without_whereabouts(self) -> Self {
+        Self {
+            provider: None,
+            reference: None,
+            ..self
+        }
+    }
 }
 
 impl From<&Key> for KeyView {
     fn from(key: &Key) -> Self {
+        let remote = key.material.remote();
         Self {
             jwk: key.into(),
+            provider: remote.map(|remote| remote.provider.clone()),
+            reference: remote.map(|remote| remote.handle.reference.clone()),
             status: key.status,
             origin: key.origin,
             trusted_until: key.trusted_until(),
@@ -84,7 +109,7 @@ impl PrivateJwk {
                     exported.secret = Some(String::from_utf8_lossy(secret.expose()).into_owned());
                 }
             }
-            Material::Public(_) => {}
+            Material::Remote(_) | Material::Public(_) => {}
         }
         Ok(exported)
     }
@@ -177,11 +202,11 @@ pub struct RotateRequest {
 
 /// What each request that adds a key can say about it.
 pub struct KeyOptions {
-    kid: Option<String>,
-    usage: Option<Use>,
-    alg: Option<Algorithm>,
-    nbf: Option<DateMember>,
-    exp: Option<DateMember>,
+    pub(super) kid: Option<String>,
+    pub(super) usage: Option<Use>,
+    pub(super) alg: Option<Algorithm>,
+    pub(super) nbf: Option<DateMember>,
+    pub(super) exp: Option<DateMember>,
 }
 
 impl KeyOptions {

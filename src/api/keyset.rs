@@ -41,6 +41,8 @@ pub struct KeysetView {
     /// Absent while it is off.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub add_jti: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub provider: Option<String>,
     /// By `nbf`, keys without one last.
     pub keys: Vec<KeyView>,
     // Graph's other name for `keys`.
@@ -89,6 +91,11 @@ pub struct KeysetRequest {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<bool>)]
     pub add_jti: Option<Option<bool>>,
+    /// The HSM or KMS in which key pairs are made from now on. Null makes them here again.
+    #[serde(default, deserialize_with = "nullable")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
+    pub provider: Option<Option<String>>,
     /// Each is a JWK, or a copy of a stored key.
     #[schema(value_type = Option<Vec<Object>>)]
     pub keys: Option<Vec<Value>>,
@@ -143,6 +150,7 @@ impl KeysetView {
             exportable,
             rotation,
             add_jti,
+            provider,
         } = &keyset.settings;
         Self {
             id: name.to_string(),
@@ -154,6 +162,7 @@ impl KeysetView {
             exportable: *exportable,
             rotation: rotation.map(RotationView::from),
             add_jti: *add_jti,
+            provider: provider.clone(),
             keys: keyset
                 .keys_by_date()
                 .into_iter()
@@ -216,6 +225,7 @@ impl KeysetRequest {
             exportable,
             rotation,
             add_jti,
+            provider,
             keys,
             keys_v2,
             warnings: _,
@@ -229,6 +239,7 @@ impl KeysetRequest {
             exportable,
             rotation: rotation.map(|policy| policy.map(RotationChange::from)),
             add_jti: add_jti.map(Option::unwrap_or_default),
+            provider: provider.map(|name| name.map(|name| name.trim().to_owned())),
         };
         (settings, KeyLists::new(keys, keys_v2))
     }

@@ -123,7 +123,17 @@ pub(super) fn check_exact(value: &Value) -> Result<()> {
     }
 }
 
+/// The usual reader passes over OData's annotations, and one may be a misspelt limit.
+fn refuse_annotations(sent: &Value) -> Result<()> {
+    let mut names = sent.as_object().into_iter().flat_map(Map::keys);
+    match names.find(|name| name.contains('@')) {
+        Some(name) => Err(Error::invalid(format!("unknown member {}", quoted(name)))),
+        None => Ok(()),
+    }
+}
+
 fn read_limits(sent: Value) -> Result<Limits> {
+    refuse_annotations(&sent)?;
     let (json, _): (LimitsJson, _) = Members::new(sent)?.into_struct()?;
     let read_named = |(name, rule): (String, Value)| match read_rule(rule) {
         Ok(rule) => Ok((name, rule)),
@@ -149,13 +159,11 @@ fn read_rule(sent: Value) -> Result<ClaimRule> {
             r#"a rule must be an object, such as {"oneOf": ["a"]} or {"value": "a"}"#,
         ));
     };
-    // The usual reader passes over both, which here would leave a rule that allows anything.
+    // The usual reader passes over a null, which here would leave a rule that allows anything.
     if let Some((name, _)) = members.iter().find(|(_, value)| value.is_null()) {
         return Err(Error::invalid(format!("{} is null", quoted(name))));
     }
-    if let Some(name) = members.keys().find(|name| name.contains('@')) {
-        return Err(Error::invalid(format!("unknown member {}", quoted(name))));
-    }
+    refuse_annotations(&sent)?;
     let (json, _): (ClaimRuleJson, _) = Members::new(sent)?.into_struct()?;
     match (json.value, json.from, json.one_of, json.optional) {
         (None, None, None, None) => Ok(ClaimRule::Any),

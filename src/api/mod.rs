@@ -12,6 +12,7 @@ pub mod key;
 pub mod keyset;
 pub mod limits;
 pub mod parameter;
+pub mod provider;
 pub mod publishing;
 pub mod schema;
 pub mod status;

@@ -15,7 +15,7 @@ use crate::service::Caller;
 use crate::store::{AuditRow, StoreError, Summary};
 
 /// Who the audit trail names for a command that needs no credential but the sealing key.
-const ACTOR: &str = "local";
+pub const ACTOR: &str = "local";
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -106,7 +106,10 @@ async fn rekey(storage: &Storage) -> Result<(), Failure> {
             secrets::NEW_SEALING_KEY
         )
     };
-    let new_key = secrets::sealing_key(secrets::NEW_SEALING_KEY)?.ok_or_else(missing)?;
+    let new_key = storage
+        .sealing_key_in(secrets::NEW_SEALING_KEY)
+        .await?
+        .ok_or_else(missing)?;
     let store =
         storage
             .open(Purpose::Maintain)
@@ -136,7 +139,7 @@ async fn rekey(storage: &Storage) -> Result<(), Failure> {
     )?;
     if storage
         .local_dir()
-        .is_some_and(|dir| dir.sealing_key().is_ok_and(|key| key.is_some()))
+        .is_some_and(|dir| dir.sealing_key_text().is_ok_and(|key| key.is_some()))
     {
         writeln!(
             stdout(),

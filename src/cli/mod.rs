@@ -5,6 +5,7 @@ mod environment;
 mod listen;
 mod logging;
 mod maintenance;
+mod provider;
 mod secrets;
 mod serve;
 mod storage;
@@ -39,6 +40,9 @@ enum Command {
     Admin(admin::Command),
     #[command(flatten)]
     Maintenance(maintenance::Command),
+    /// Look after keys in an HSM or KMS
+    #[command(subcommand)]
+    Provider(provider::Command),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -116,6 +120,10 @@ async fn execute(command: Command) -> Result<ExitCode, Failure> {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "policy-keys", &mut script);
             std::io::stdout().write_all(&script)?;
+        }
+        Command::Provider(command) => {
+            start_logging(tracing::Level::WARN);
+            command.run().await?;
         }
         Command::Maintenance(command) => {
             start_logging(tracing::Level::WARN);

@@ -1,6 +1,7 @@
 //! Secrets come from the environment or a file, never from an argument that `ps` would show.
 
 use std::env;
+use std::io::{Write, stderr};
 use std::path::Path;
 
 use zeroize::Zeroizing;
@@ -8,7 +9,7 @@ use zeroize::Zeroizing;
 use super::Failure;
 use super::environment::trimmed_path;
 use crate::access::KeyValue;
-use crate::crypto::seal::SealKey;
+
 use crate::encoding::text;
 use crate::error::SHORTEST_KEY;
 
@@ -20,21 +21,13 @@ const MASTER_KEY: &str = "POLICY_KEYS_MASTER_KEY";
 pub const VARIABLES: [&str; 4] = [SEALING_KEY, NEW_SEALING_KEY, API_KEY, MASTER_KEY];
 
 /// An empty one is refused, as it is what a secret store gives when a look-up fails.
-pub fn sealing_key(variable: &str) -> Result<Option<SealKey>, Failure> {
-    let Some(text) = from_environment(variable)? else {
-        return Ok(None);
-    };
-    if text.is_empty() {
-        return Err(format!("{variable} or its _FILE is set but empty").into());
+pub fn sealing_key_text(variable: &str) -> Result<Option<Zeroizing<String>>, Failure> {
+    match from_environment(variable)? {
+        Some(text) if text.is_empty() => {
+            Err(format!("{variable} or its _FILE is set but empty").into())
+        }
+        text => Ok(text),
     }
-    // No advice to make a new one, which would not open the data that there may be.
-    let malformed = || {
-        format!(
-            "the sealing key in {variable} must be 32 bytes in base64 or hex; check that it was \
-             copied whole"
-        )
-    };
-    Ok(Some(SealKey::parse(&text).ok_or_else(malformed)?))
 }
 
 /// The first value of the master key, if the operator has chosen one.
@@ -54,7 +47,16 @@ pub fn master_key() -> Result<Option<KeyValue>, Failure> {
 
 /// The credential for commands that call the API.
 pub fn api_key() -> Result<Option<Zeroizing<String>>, Failure> {
-    Ok(from_environment(API_KEY)?.filter(|key| !key.is_empty()))
+    let key = from_environment(API_KEY)?;
+    // A failed command leaves an empty file, and the data dir's admin key would then stand in.
+    if key.as_ref().is_some_and(|key| key.is_empty()) {
+        writeln!(
+            stderr(),
+            "warning: {API_KEY} or its _FILE is empty, and counts as unset"
+        )?;
+        return Ok(None);
+    }
+    Ok(key)
 }
 
 /// Errors name the `setting` and not the path, in case the secret itself was given in its place.

@@ -29,7 +29,7 @@ const CHECK_TLS_FILES_EVERY: Duration = Duration::from_secs(3);
 #[command(
     after_help = "Secrets come from the environment, or from a file named by the variable plus \
                   _FILE:
-  POLICY_KEYS_SEALING_KEY  32 bytes in base64 or hex; with SQLite, generated if unset
+  POLICY_KEYS_SEALING_KEY  32 bytes in base64 or hex, or wrapped; with SQLite, generated if unset
   POLICY_KEYS_MASTER_KEY   the first value of the master key; generated if unset"
 )]
 pub struct Serve {
@@ -106,6 +106,7 @@ impl Serve {
             max_staleness: Duration::from_secs(self.max_staleness),
             oidc,
             api_keys_disabled: self.disable_api_keys,
+            providers: self.storage.providers()?,
             signing_log: self.open_signing_log()?,
             ..Config::default()
         };
@@ -164,6 +165,14 @@ impl Serve {
     async fn require_a_trust_rule(&self) -> Result<(), Failure> {
         let no_way_in = "--disable-api-keys without --oidc-issuer or a trust rule would leave no \
                          way in";
+        let remedy = "start without it, and add a rule first";
+        if self
+            .storage
+            .local_dir()
+            .is_some_and(|dir| !dir.has_database())
+        {
+            return Err(format!("{no_way_in}; {remedy}").into());
+        }
         let service = self.storage.offline_service().await;
         let service = service.map_err(|failure| format!("{no_way_in}, and {failure}"))?;
         let has_a_rule = service.snapshot().trust_rules.rules().next().is_some();
@@ -171,7 +180,7 @@ impl Serve {
         if has_a_rule {
             Ok(())
         } else {
-            Err(format!("{no_way_in}; start without it, and add a rule first").into())
+            Err(format!("{no_way_in}; {remedy}").into())
         }
     }
 

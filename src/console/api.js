@@ -3,10 +3,11 @@
 /**
  * @typedef {{ code: string, severity: string, message: string }} Warning
  * @typedef {{ kid: string, use: string, kty: string, alg: string, status: string, origin: string, createdAt: number,
- *   nbf?: number, exp?: number, trustedUntil?: number, x5c?: string[] }} Key
+ *   nbf?: number, exp?: number, trustedUntil?: number, x5c?: string[], provider?: string, reference?: string }} Key
  * @typedef {{ everySeconds: number, alg: string, size?: number }} Rotation
  * @typedef {{ id: string, kind?: string, issuer: string, maxTokenLifetimeSeconds: number, jwksAccess: string, exportable: boolean,
- *   publishEncryptionKeys: boolean, rotation?: Rotation, addJti?: boolean, keys: Key[] }} Keyset
+ *   publishEncryptionKeys: boolean, rotation?: Rotation, addJti?: boolean, provider?: string, keys: Key[] }} Keyset
+ * @typedef {{ name: string, type: string, reachable: boolean }} Provider
  * @typedef {{ from: number, until: number | null, kid: string | null }} Span
  * @typedef {{ active: string | null, timeline: Span[], warnings: Warning[] }} Status
  * @typedef {{ claims?: Record<string, object>, otherClaims?: boolean, types?: string[], maxLifetimeSeconds?: number,

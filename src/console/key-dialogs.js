@@ -3,6 +3,7 @@
 import { path } from "./api.js";
 import { dateField, field, input, openDialog, select, tickField } from "./dialog.js";
 import { button, fill, h } from "./dom.js";
+import { listProviders, providerOption } from "./providers.js";
 import { fromField, toField } from "./time.js";
 
 /**
@@ -71,12 +72,17 @@ export function addKey(keyset, active) {
   const sources = [manualSource(useField, use), generateSource(keyset), uploadSource(useField, use)];
   let source = sources[1];
   const fields = h("div", { className: "stack" }, ...source.fields);
-  const choices = sources.map((candidate) => {
+  /** @param {Source} candidate */
+  const choice = (candidate) => {
     const onchange = () => fill(fields, ...(source = candidate).fields);
     return tickField(
       candidate.label,
       input({ type: "radio", name: "source", checked: candidate === source, onchange }),
     );
+  };
+  const chooser = h("fieldset", { ariaLabel: "Where the key comes from" }, ...sources.map(choice));
+  listProviders().then((providers) => {
+    if (providers.length > 0 && !keyset.exportable) chooser.append(choice(adoptSource(providers)));
   });
 
   const advice = active ? "Set it a day or more ahead, so that verifiers have the key before it signs. " : "";
@@ -104,7 +110,7 @@ export function addKey(keyset, active) {
     const key = await make({ method: "POST", target: path`v1/keysets/${keyset.id}/${source.route}`, body }, offer);
     return { message: `The key ${key.kid} is in the keyset.`, warnings: key.warnings };
   };
-  const chooser = h("fieldset", { ariaLabel: "Where the key comes from" }, ...choices);
+
   openDialog(
     { title: "Add a key", action: "Add key", submit },
     chooser,
@@ -181,6 +187,18 @@ function uploadSource(useField, use) {
     use: use.value,
   });
   return { label: "Upload", fields, route: "importKey", body };
+}
+
+/** @param {import("./api.js").Provider[]} providers @returns {Source} */
+function adoptSource(providers) {
+  const provider = h("select", {}, ...providers.map(providerOption));
+  const reference = input({ required: true });
+  const fields = [
+    field("Provider", provider),
+    field("Reference", reference, "The label, name or ARN of a key that is there already. This needs the master key."),
+  ];
+  const body = async () => ({ provider: provider.value, reference: reference.value });
+  return { label: "Adopt", fields, route: "adoptKey", body };
 }
 
 /** @param {Keyset} keyset @param {Key} key */

@@ -4,6 +4,7 @@ import { isBackup, path } from "./api.js";
 import { NAME_RULES, field, input, openDialog, select, spanField, tickField } from "./dialog.js";
 import { h } from "./dom.js";
 import { keyTypeField } from "./key-dialogs.js";
+import { providerField } from "./providers.js";
 
 /**
  * @typedef {import("./api.js").Keyset} Keyset
@@ -12,15 +13,17 @@ import { keyTypeField } from "./key-dialogs.js";
 
 export function createKeyset() {
   const [id, exportable] = [input(NAME_RULES), input({ type: "checkbox" })];
+  const [placeField, provider] = providerField();
   /** @param {Make} make */
   const submit = async (make) => {
-    const body = { id: id.value, exportable: exportable.checked };
+    const body = { id: id.value, exportable: exportable.checked, provider: provider() };
     const keyset = await make({ method: "POST", target: "v1/keysets", body });
     return { message: `The keyset ${keyset.id} is created.`, goTo: path`#/keysets/${keyset.id}` };
   };
   openDialog(
     { title: "New keyset", action: "Create", submit },
     field("Name", id, "Letters, digits, _ and -. It becomes part of the issuer URL."),
+    placeField,
     tickField(
       "Exportable",
       exportable,
@@ -46,18 +49,21 @@ export function editSettings(keyset) {
   );
   const publish = input({ type: "checkbox", checked: keyset.publishEncryptionKeys });
   const addJti = input({ type: "checkbox", checked: keyset.addJti ?? false });
+  const [placeField, provider] = providerField(keyset.provider);
   const settings = () => ({
     issuer: issuer.value,
     maxTokenLifetimeSeconds: lifetime(),
     jwksAccess: access.value,
     publishEncryptionKeys: publish.checked,
     addJti: addJti.checked,
+    provider: provider(),
   });
   openDialog(
     { title: "Settings", action: "Save", submit: (make) => save(make, keyset, settings()) },
     field("Issuer", issuer, "Verifiers compare it with the iss of each token."),
     lifetimeField,
     field("Who may fetch the JWKS", access),
+    placeField,
     tickField("Publish encryption keys", publish, "Whoever has the public key can make a token that decrypts."),
     tickField("Add a token id", addJti, "Each token without a jti gets a random one, which the signing log records."),
     h(

@@ -108,6 +108,7 @@ async function summary(keyset, status) {
     fact("Active key", status.active === null ? "None" : identifier(status.active)),
     fact("Next change", nextChange(status)),
     fact("Rotation", rotationText(keyset)),
+    keyset.provider && fact("New keys are made in", keyset.provider),
     fact("Tokens live at most", spanText(keyset.maxTokenLifetimeSeconds)),
     copyable("Issuer", keyset.issuer),
     copyable("JWKS URL", jwks_uri),
@@ -133,7 +134,8 @@ function keysTable(keyset, keys, status, canRotate) {
       isEnabled && !withSuccessor && button("Disable", () => setStatus(keyset, key, "disabled"), "small danger"),
       withSuccessor && button("Revoke", () => revoke(keyset, key), "small danger"),
     );
-    const about = [key.alg, key.origin, key.x5c && subjectOf(key.x5c[0])].filter(Boolean).join(" · ");
+    const origin = key.provider ? `${key.origin} in ${key.provider}` : key.origin;
+    const about = [key.alg, origin, key.x5c && subjectOf(key.x5c[0])].filter(Boolean).join(" · ");
     return [
       h("div", {}, identifier(key.kid), h("small", {}, about)),
       state(key, status),

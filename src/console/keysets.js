@@ -34,6 +34,7 @@ const WARNING_LABELS = {
   onFallback: "On fallback",
   shortNotice: "Short notice",
   jwksTooLarge: "JWKS too large",
+  providerUnavailable: "Provider unavailable",
 };
 
 /** @param {number} skip @returns {Promise<Child[]>} */

@@ -41,6 +41,43 @@ named_enum!(Algorithm {
     Dir = "dir" | "A128GCM" | "A256GCM" | "A128CBC-HS256" | "A256CBC-HS512",
 });
 
+named_enum!(Kind {
+    Secrets = "secrets",
+    Pairs = "keyPairs",
+    PublicKeys = "publicKeys",
+});
+
+impl Kind {
+    /// For a message.
+    pub fn in_words(self) -> &'static str {
+        match self {
+            Self::Secrets => "secrets",
+            Self::Pairs => "key pairs",
+            Self::PublicKeys => "public keys",
+        }
+    }
+}
+
+/// The hash whose digest a key pair signs.
+#[derive(Clone, Copy)]
+pub enum Hash {
+    Sha256,
+    Sha384,
+    Sha512,
+}
+
+impl Hash {
+    /// The digest of `message`.
+    pub fn of(self, message: &[u8]) -> Vec<u8> {
+        let algorithm = match self {
+            Self::Sha256 => &ring::digest::SHA256,
+            Self::Sha384 => &ring::digest::SHA384,
+            Self::Sha512 => &ring::digest::SHA512,
+        };
+        ring::digest::digest(algorithm, message).as_ref().to_vec()
+    }
+}
+
 /// The sort of key that an algorithm works with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Family {
@@ -76,6 +113,30 @@ impl Algorithm {
             Hs384 => Family::Secret { len: 48 },
             Hs512 => Family::Secret { len: 64 },
         }
+    }
+
+    /// Whether its keys are secrets or key pairs.
+    pub fn kind(self) -> Kind {
+        match self.family() {
+            Family::Rsa | Family::OnCurve(_) => Kind::Pairs,
+            Family::Secret { .. } => Kind::Secrets,
+        }
+    }
+
+    /// `None` unless it signs a digest with a key pair. EdDSA signs the message itself.
+    pub fn hash(self) -> Option<Hash> {
+        use Algorithm::*;
+        match self {
+            Rs256 | Ps256 | Es256 => Some(Hash::Sha256),
+            Rs384 | Ps384 | Es384 => Some(Hash::Sha384),
+            Rs512 | Ps512 | Es512 => Some(Hash::Sha512),
+            EdDsa | Hs256 | Hs384 | Hs512 | RsaOaep256 | RsaOaep | Dir => None,
+        }
+    }
+
+    /// Whether it is RSA with PSS padding.
+    pub fn is_pss(self) -> bool {
+        matches!(self, Self::Ps256 | Self::Ps384 | Self::Ps512)
     }
 
     /// The `kty` of its keys.

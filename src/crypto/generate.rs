@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::public::RSA_BITS;
-use super::{Algorithm, Curve, Family, KeyPair, KeyType, Kind, Material, Secret, Use, random};
+use super::{Algorithm, Curve, Family, KeyPair, KeyType, Material, Secret, Use, random};
 use crate::error::{Code, Error, Result};
 
 /// The sizes of RSA key that can be generated, in bits.
@@ -53,20 +53,20 @@ impl KeySpec {
         }
     }
 
-    /// Whether such keys are secrets or key pairs.
-    pub fn kind(self) -> Kind {
-        match self.alg.family() {
-            Family::Rsa | Family::OnCurve(_) => Kind::Pairs,
-            Family::Secret { .. } => Kind::Secrets,
-        }
+    /// The size of the modulus, if it is for RSA.
+    pub fn rsa_bits(self) -> usize {
+        self.bits.unwrap_or(SMALLEST_RSA)
+    }
+
+    /// Whether even a healthy provider may take many seconds over such a key.
+    pub fn is_slow_to_make(self) -> bool {
+        self.rsa_bits() > SMALLEST_RSA
     }
 
     /// Makes a new key. RSA can take seconds.
     pub fn generate(self) -> Result<Arc<Material>> {
         let material = match self.alg.family() {
-            Family::Rsa => {
-                Material::Pair(KeyPair::generate_rsa(self.bits.unwrap_or(SMALLEST_RSA))?)
-            }
+            Family::Rsa => Material::Pair(KeyPair::generate_rsa(self.rsa_bits())?),
             Family::OnCurve(curve) => Material::Pair(KeyPair::generate_on(curve)?),
             Family::Secret { len } => {
                 let mut bytes = vec![0; len];
@@ -126,44 +126,4 @@ fn rsa_size(size: i64) -> Result<usize> {
     };
     let [small, medium, large] = RSA_SIZES;
     Err(code.because(format!("'size' must be {small}, {medium} or {large}")))
-}
-
-/// Hands new keys to a change that holds the database's write lock.
-///
-/// RSA takes too long to generate there, so such keys are made beforehand and put in stock.
-#[derive(Default)]
-pub struct KeySupply {
-    ready: Vec<(KeySpec, Arc<Material>)>,
-    taken: Vec<(KeySpec, Arc<Material>)>,
-}
-
-impl KeySupply {
-    /// A key that was never used. `None` if it is slow to make and not in stock.
-    pub fn take(&mut self, spec: KeySpec) -> Result<Option<Arc<Material>>> {
-        match spec.alg.family() {
-            Family::OnCurve(_) | Family::Secret { .. } => spec.generate().map(Some),
-            Family::Rsa => Ok(self.take_from_stock(spec)),
-        }
-    }
-
-    /// Adds a key, and takes back those of the attempt that was rolled back.
-    pub fn stock(&mut self, spec: KeySpec, material: Arc<Material>) {
-        self.ready.append(&mut self.taken);
-        self.ready.push((spec, material));
-    }
-
-    /// Forgets the keys of an attempt that was committed, so that none is handed out twice.
-    pub fn use_up(&mut self) {
-        self.taken.clear();
-    }
-
-    fn take_from_stock(&mut self, spec: KeySpec) -> Option<Arc<Material>> {
-        let index = self
-            .ready
-            .iter()
-            .position(|(ready, _)| ready.bits == spec.bits)?;
-        let (spec, material) = self.ready.swap_remove(index);
-        self.taken.push((spec, material.clone()));
-        Some(material)
-    }
 }

@@ -11,7 +11,7 @@ use aws_lc_rs::{hmac, iv::FixedLength};
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
-use super::{Algorithm, Material, PublicKey, library_failure, random};
+use super::{Algorithm, Material, PublicKey, RemoteKey, library_failure, random};
 use crate::encoding::base64;
 use crate::encoding::json::RawObject;
 use crate::error::Result;
@@ -36,7 +36,9 @@ pub fn encrypt(
     let (content_key, encrypted_key) = match material {
         Material::Secret(secret) => (Zeroizing::new(secret.expose().to_vec()), Vec::new()),
         Material::Pair(pair) => new_content_key(pair.public(), alg, cipher)?,
-        Material::Public(public) => new_content_key(public, alg, cipher)?,
+        Material::Remote(RemoteKey { public, .. }) | Material::Public(public) => {
+            new_content_key(public, alg, cipher)?
+        }
     };
     let Content {
         iv,
@@ -104,7 +106,7 @@ impl<'a> Encrypted<'a> {
                     .filter(|key| key.len() == decoy.len())
                     .unwrap_or(decoy)
             }
-            Material::Secret(_) | Material::Public(_) => return None,
+            Material::Secret(_) | Material::Remote(_) | Material::Public(_) => return None,
         };
         self.cipher
             .decrypt(&content_key, self.header.as_bytes(), &self.content)
@@ -128,7 +130,9 @@ impl Cipher {
         match material {
             Material::Secret(secret) if secret.expose().len() == 16 => Self::A128Gcm,
             Material::Secret(secret) if secret.expose().len() == 64 => Self::A256CbcHs512,
-            Material::Secret(_) | Material::Pair(_) | Material::Public(_) => Self::A256Gcm,
+            Material::Secret(_) | Material::Pair(_) | Material::Remote(_) | Material::Public(_) => {
+                Self::A256Gcm
+            }
         }
     }
 

@@ -3,19 +3,24 @@
 use super::{Algorithm, Material};
 use crate::encoding::base64;
 use crate::encoding::json::RawObject;
-use crate::error::Result;
+
 use crate::named::Named;
 
-/// `header` is already in base64url, so that a keyset's usual one is encoded once.
-pub fn sign(material: &Material, alg: Algorithm, header: &str, payload: &[u8]) -> Result<String> {
-    let mut token = String::with_capacity(header.len() + payload.len() * 4 / 3 + 360);
-    token.push_str(header);
-    token.push('.');
-    base64::push_url(&mut token, payload);
-    let signature = material.sign(alg, token.as_bytes())?;
-    token.push('.');
-    base64::push_url(&mut token, signature);
-    Ok(token)
+/// The part of a token that is signed, with room for the rest. `header` is already in base64url, so
+/// that a keyset's usual one is encoded once.
+pub fn signing_input(header: &str, payload: &[u8]) -> String {
+    let mut input = String::with_capacity(header.len() + payload.len() * 4 / 3 + 360);
+    input.push_str(header);
+    input.push('.');
+    base64::push_url(&mut input, payload);
+    input
+}
+
+/// The whole token.
+pub fn with_signature(mut signing_input: String, signature: &[u8]) -> String {
+    signing_input.push('.');
+    base64::push_url(&mut signing_input, signature);
+    signing_input
 }
 
 /// Whether `text` has the three base64url parts of a JWT, and so is no generated access key.

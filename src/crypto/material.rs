@@ -1,4 +1,4 @@
-//! What a key is made of: a secret, a key pair, or a public key alone.
+//! What a key is made of: a secret, a key pair here or in a provider, or a public key alone.
 
 use std::fmt;
 
@@ -7,41 +7,26 @@ use jsonwebtoken::DecodingKey;
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
-use super::{Algorithm, Curve, Digest, Family, KeyPair, KeyType, PublicKey, Use, sha256};
+use super::{
+    Algorithm, Curve, Digest, Family, KeyPair, KeyType, Kind, PublicKey, RemoteKey, Use, sha256,
+};
 use crate::error::{Code, Error, Result};
-use crate::named::named_enum;
 
 /// A key without its name, dates or algorithm.
 #[derive(Debug)]
 pub enum Material {
     Secret(Secret),
     Pair(KeyPair),
+    Remote(RemoteKey),
     Public(PublicKey),
 }
 
-named_enum!(Kind {
-    Secrets = "secrets",
-    Pairs = "keyPairs",
-    PublicKeys = "publicKeys",
-});
-
-impl Kind {
-    /// For a message.
-    pub fn in_words(self) -> &'static str {
-        match self {
-            Self::Secrets => "secrets",
-            Self::Pairs => "key pairs",
-            Self::PublicKeys => "public keys",
-        }
-    }
-}
-
 impl Material {
-    /// Which of the three it is. A keyset holds one kind.
+    /// A keyset holds one kind. It makes no difference where a pair's private half is.
     pub fn kind(&self) -> Kind {
         match self {
             Self::Secret(_) => Kind::Secrets,
-            Self::Pair(_) => Kind::Pairs,
+            Self::Pair(_) | Self::Remote(_) => Kind::Pairs,
             Self::Public(_) => Kind::PublicKeys,
         }
     }
@@ -51,7 +36,15 @@ impl Material {
         match self {
             Self::Secret(_) => None,
             Self::Pair(pair) => Some(pair.public()),
-            Self::Public(public) => Some(public),
+            Self::Remote(RemoteKey { public, .. }) | Self::Public(public) => Some(public),
+        }
+    }
+
+    /// `None` unless its private half is in a provider.
+    pub fn remote(&self) -> Option<&RemoteKey> {
+        match self {
+            Self::Remote(key) => Some(key),
+            Self::Secret(_) | Self::Pair(_) | Self::Public(_) => None,
         }
     }
 
@@ -60,7 +53,7 @@ impl Material {
         match self {
             Self::Secret(_) => KeyType::Oct,
             Self::Pair(pair) => pair.public().key_type(),
-            Self::Public(public) => public.key_type(),
+            Self::Remote(RemoteKey { public, .. }) | Self::Public(public) => public.key_type(),
         }
     }
 
@@ -74,7 +67,7 @@ impl Material {
         match self {
             Self::Secret(secret) => sha256(secret.expose()),
             Self::Pair(pair) => pair.public().thumbprint(),
-            Self::Public(public) => public.thumbprint(),
+            Self::Remote(RemoteKey { public, .. }) | Self::Public(public) => public.thumbprint(),
         }
     }
 
@@ -98,12 +91,12 @@ impl Material {
         )))
     }
 
-    /// The signature as a JWS holds it.
+    /// The signature as a JWS holds it. For a remote key, ask its provider instead.
     pub fn sign(&self, alg: Algorithm, message: &[u8]) -> Result<Vec<u8>> {
         self.check_strength(alg)?;
         match self {
             Self::Pair(pair) => pair.sign(alg, message),
-            Self::Public(_) => Err(no_private_key()),
+            Self::Remote(_) | Self::Public(_) => Err(no_private_key()),
             Self::Secret(secret) => {
                 let hash = hmac_of(alg).ok_or_else(|| alg.does_not_fit("a secret"))?;
                 Ok(hmac::sign(&hmac::Key::new(hash, secret.expose()), message)
@@ -119,7 +112,9 @@ impl Material {
             Self::Secret(secret) => DecodingKey::from_secret(secret.expose())
                 .is_ok_and(|key| super::public::verify_with(&key, alg, message, signature)),
             Self::Pair(pair) => pair.public().verify(alg, message, signature),
-            Self::Public(public) => public.verify(alg, message, signature),
+            Self::Remote(RemoteKey { public, .. }) | Self::Public(public) => {
+                public.verify(alg, message, signature)
+            }
         }
     }
 

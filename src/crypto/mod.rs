@@ -10,14 +10,18 @@ mod material;
 mod pair;
 mod public;
 pub mod random;
+mod remote;
 pub mod seal;
+mod supply;
 
-pub use algorithm::{Algorithm, Curve, Family, KeyType, Use};
+pub use algorithm::{Algorithm, Curve, Family, Hash, KeyType, Kind, Use};
 pub use certificate::Certificate;
-pub use generate::{KeySpec, KeySupply, RSA_SIZES, SpecRequest};
-pub use material::{Kind, Material, Secret};
+pub use generate::{KeySpec, RSA_SIZES, SpecRequest};
+pub use material::{Material, Secret};
 pub use pair::{KeyPair, PrivateParameters};
 pub use public::{PublicKey, PublicParameters, without_leading_zeros};
+pub use remote::{Handle, RSA_EXPONENT, RemoteKey};
+pub use supply::{KeySupply, KnownProviders, Lack, Need};
 
 use crate::error::{Code, Error};
 

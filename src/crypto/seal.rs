@@ -79,7 +79,13 @@ impl SealKey {
         Self::from_bytes(&self.open(identity, wrapped)?)
     }
 
-    fn from_bytes(bytes: &[u8]) -> Option<Self> {
+    /// For a provider to wrap.
+    pub fn expose(&self) -> &[u8] {
+        self.0.as_slice()
+    }
+
+    /// `None` unless there are 32 of them.
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
         bytes.try_into().ok().map(|key| Self(Zeroizing::new(key)))
     }
 

@@ -29,6 +29,12 @@ pub fn decode<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow<'a, str>
         })
 }
 
+/// A secret from a file, without the one line ending that editors and `echo` add. Spaces stay.
+pub fn without_line_ending(text: &str) -> &str {
+    let shorter = text.strip_suffix("\r\n").or(text.strip_suffix('\n'));
+    shorter.unwrap_or(text)
+}
+
 /// Decodes a file of which only the ASCII matters, such as PEM with a comment in some code page.
 pub fn decode_ascii_parts(bytes: &[u8]) -> Cow<'_, str> {
     unmarked_utf16(bytes).unwrap_or(UTF_8).decode(bytes).0

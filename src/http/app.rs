@@ -8,6 +8,7 @@ use super::dialect::Dialect;
 use super::metrics::Metrics;
 use super::query::Query;
 use super::reply::entity_tags;
+use crate::access::Grant;
 use crate::service::{Caller, ChangeContext, Service, Snapshot};
 
 /// What all requests share.
@@ -35,6 +36,8 @@ pub struct Lookup<'a> {
     pub app: &'a App,
     /// The one that let the caller in.
     pub snapshot: &'a Snapshot,
+    /// `None` if the call needs no credential.
+    pub grant: Option<&'a Grant>,
     pub request: &'a HttpRequest,
     pub address: &'a Address,
 }

@@ -16,6 +16,7 @@ use super::reply::Reply;
 use super::route::{Handler, Place, Route};
 use super::router::{Path, Router};
 
+use crate::access::Grant;
 use crate::api::parameter::RETURN_REPRESENTATION;
 use crate::error::{Code, Error, Result};
 use crate::service::{Caller, Denial, Intent, RequestId, Snapshot};
@@ -99,7 +100,7 @@ impl Routed<'_> {
         if let Handler::FromMemory(handler) = &self.route.handler {
             let snapshot = service.snapshot();
             if snapshot.is_anonymous(operation, keyset) {
-                return handler(&self.lookup(&snapshot));
+                return handler(&self.lookup(&snapshot, None));
             }
         }
 
@@ -118,7 +119,9 @@ impl Routed<'_> {
         }
         query.refuse_filters()?;
         let (place, handler) = match &self.route.handler {
-            Handler::FromMemory(handler) => return handler(&self.lookup(&snapshot)),
+            Handler::FromMemory(handler) => {
+                return handler(&self.lookup(&snapshot, Some(&caller.grant)));
+            }
             Handler::WithBody(place, handler) => (place, handler),
         };
         // The body may be long in coming, and the snapshot must not be kept for that long.
@@ -155,8 +158,9 @@ impl Routed<'_> {
         service.authenticate(credential, intent).await
     }
 
-    fn lookup<'a>(&'a self, snapshot: &'a Snapshot) -> Lookup<'a> {
+    fn lookup<'a>(&'a self, snapshot: &'a Snapshot, grant: Option<&'a Grant>) -> Lookup<'a> {
         Lookup {
+            grant,
             app: self.app,
             snapshot,
             request: self.request,

@@ -16,6 +16,7 @@ use crate::clock::MINUTE;
 use crate::crypto::Algorithm;
 use crate::error::{Code, Result};
 use crate::named::Named;
+use crate::provider::Providers;
 use crate::service::Service;
 use crate::store::Cause;
 
@@ -144,9 +145,35 @@ impl Metrics {
             runway,
         );
 
+        register_providers(&mut registry, service.providers());
+
         let mut body = String::new();
         text::encode(&mut body, &registry)
             .map_err(|_| Code::Internal.because("the metrics could not be written"))?;
         Ok(body)
     }
+}
+
+fn register_providers(registry: &mut Registry, providers: &Providers) {
+    let reachable = Family::<[(&str, String); 1], Gauge>::default();
+    for provider in providers.iter() {
+        reachable
+            .get_or_create(&[("provider", provider.name.clone())])
+            .set(provider.is_reachable().into());
+    }
+    registry.register(
+        "provider_reachable",
+        "1 if the provider answered its last ping, and took the credential",
+        reachable,
+    );
+    registry.register(
+        "provider_call_duration_seconds",
+        "Time that a call to a provider took, with its wait for a turn",
+        providers.metrics.durations.clone(),
+    );
+    registry.register(
+        "provider_failures",
+        "Calls to a provider that failed",
+        providers.metrics.failures.clone(),
+    );
 }

@@ -69,10 +69,14 @@ impl Reply {
             inner_error,
         };
         let status = StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        let reply = Self::json(&ErrorEnvelope { error: detail }).with_status(status);
+        let envelope = ErrorEnvelope {
+            error: detail,
+            warnings: error.warnings,
+        };
+        let reply = Self::json(&envelope).with_status(status);
         match error.code {
             Code::Unauthenticated => reply.with_static(header::WWW_AUTHENTICATE, "Bearer"),
-            Code::Busy | Code::RateLimited | Code::Unavailable => {
+            Code::Busy | Code::RateLimited | Code::Unavailable | Code::ProviderUnavailable => {
                 reply.with_static(header::RETRY_AFTER, "1")
             }
             _ => reply,

@@ -8,12 +8,11 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use url::Url;
 
-use crate::import;
-use crate::outbound::{client_for, is_loopback, with_causes};
+use crate::outbound::{
+    USER_AGENT, certificates_in, client_for, is_loopback, secure_url, with_causes,
+};
 
 const MAX_DOCUMENT_MIB: usize = 1;
-/// Some firewalls refuse a request without one.
-const USER_AGENT: &str = concat!("policy-keys/", env!("CARGO_PKG_VERSION"));
 
 /// What matters here of an issuer's discovery document.
 #[derive(Deserialize)]
@@ -43,26 +42,9 @@ pub async fn jwks(url: &str, authority: Option<&str>) -> Result<Vec<Value>, Stri
     Ok(keys)
 }
 
-/// Whoever can change these documents on their way here can become an owner.
-pub fn secure_url(text: &str) -> Result<Url, &'static str> {
-    let url = Url::parse(text).map_err(|_| "is not a URL")?;
-    match url.scheme() {
-        _ if url.password().is_some() => Err("must not hold a password"),
-        "https" => Ok(url),
-        "http" if is_loopback(&url) => Ok(url),
-        _ => Err("must be an https URL, or http on a loopback address"),
-    }
-}
-
 /// A client that trusts the certificates in this PEM text, and no others.
 pub fn client_trusting(url: &Url, authority: &str) -> Result<Client, String> {
-    let certificates =
-        import::read_certificates(authority.as_bytes()).map_err(|error| error.message)?;
-    let roots = certificates
-        .iter()
-        .map(|certificate| Certificate::from_der(certificate.der()))
-        .collect::<Result<_, _>>();
-    build_client(url, Some(roots.map_err(|error| with_causes(&error))?))
+    build_client(url, Some(certificates_in(authority.as_bytes())?))
 }
 
 fn client(url: &Url, authority: Option<&str>) -> Result<Client, String> {

@@ -84,12 +84,7 @@ pub fn validate_given(entries: &[Value]) -> Result<()> {
         return Err(Error::invalid(format!("it has more than {MAX_KEYS} keys")));
     }
     for (index, entry) in entries.iter().enumerate() {
-        let is_public = entry.as_object().is_some_and(|members| {
-            PRIVATE_MEMBERS
-                .iter()
-                .all(|name| member(members, name).is_none())
-        });
-        if !is_public {
+        if !entry.is_object() || holds_something_private(entry) {
             return Err(Error::invalid(format!(
                 "keys[{index}] is not a public JWK; send the issuer's public keys alone"
             )));
@@ -100,6 +95,21 @@ pub fn validate_given(entries: &[Value]) -> Result<()> {
         _ if !published.keys.is_empty() => Ok(()),
         Some((_, cause)) => Err(Error::invalid(format!("no key can be used: {cause}"))),
         None => Err(Error::invalid("it has no key for signatures")),
+    }
+}
+
+/// At any depth, since files get merged wrongly.
+fn holds_something_private(value: &Value) -> bool {
+    match value {
+        Value::Object(members) => {
+            PRIVATE_MEMBERS
+                .iter()
+                .any(|name| member(members, name).is_some())
+                || members.values().any(holds_something_private)
+        }
+        Value::Array(items) => items.iter().any(holds_something_private),
+        Value::String(text) => text.contains("PRIVATE KEY"),
+        Value::Null | Value::Bool(_) | Value::Number(_) => false,
     }
 }
 

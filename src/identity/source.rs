@@ -12,11 +12,12 @@ use futures_util::future::{BoxFuture, Shared};
 use serde_json::Value;
 use tokio::time::{timeout, timeout_at};
 
-use super::fetch::{self, secure_url};
+use super::fetch;
 use super::keys::{self, IsOurs, Published};
 use crate::access::{KeyOrigin, TrustRule};
 use crate::clock::{Clock, Timestamp};
 use crate::error::{Error, Result};
+use crate::outbound::secure_url;
 
 /// The seconds between fetches that a caller can cause by sending an unknown `kid`.
 const COOLDOWN: i64 = 5;
@@ -83,6 +84,10 @@ impl Location {
             Self::JwksUri { uri, authority } => ("'jwksUri'", uri, authority),
         };
         let url = secure_url(url).map_err(|cause| Error::invalid(format!("{setting} {cause}")))?;
+        if matches!(self, Self::JwksUri { .. }) && !url.username().is_empty() {
+            let cause = format!("{setting} must not hold a user name, since it is logged");
+            return Err(Error::invalid(cause));
+        }
         let Some(authority) = authority else {
             return Ok(());
         };
@@ -167,8 +172,25 @@ impl KeySource {
         clock: &Clock,
         is_ours: &Arc<IsOurs<'static>>,
     ) {
+        if let Some(fetch) = self.fetch_on_demand(clock, is_ours) {
+            fetch.end.await;
+        }
+    }
+
+    /// Like `refresh_on_demand`, but it gives a slow fetch no more than a moment.
+    pub async fn refresh_briefly(self: &Arc<Self>, clock: &Clock, is_ours: &Arc<IsOurs<'static>>) {
+        if let Some(Fetch { started, end }) = self.fetch_on_demand(clock, is_ours) {
+            timeout_at((started + BRIEF_WAIT).into(), end).await.ok();
+        }
+    }
+
+    fn fetch_on_demand(
+        self: &Arc<Self>,
+        clock: &Clock,
+        is_ours: &Arc<IsOurs<'static>>,
+    ) -> Option<Fetch> {
         self.refresh_if_due(clock, is_ours);
-        let fetch = self.awaited_fetch().or_else(|| {
+        self.awaited_fetch().or_else(|| {
             let mut fetches = self.fetches();
             let has_cooled_down = |fetch: &Fetch| {
                 let ended_at = fetch.ended_at();
@@ -178,18 +200,7 @@ impl KeySource {
                 fetches.on_demand = Some(self.start_fetch(clock, is_ours));
             }
             fetches.on_demand.clone()
-        });
-        if let Some(fetch) = fetch {
-            fetch.end.await;
-        }
-    }
-
-    /// Gives a fetch that is under way a moment to finish, and a slow one no more than that.
-    pub async fn wait_briefly(self: &Arc<Self>, clock: &Clock, is_ours: &Arc<IsOurs<'static>>) {
-        self.refresh_if_due(clock, is_ours);
-        if let Some(Fetch { started, end }) = self.awaited_fetch() {
-            timeout_at((started + BRIEF_WAIT).into(), end).await.ok();
-        }
+        })
     }
 
     /// `None` until a fetch has worked, and once the last that did is too old.

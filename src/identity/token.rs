@@ -3,6 +3,8 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError, RwLock, Weak};
 
+use serde_json::Number;
+
 use super::keys::{IssuerKey, Published};
 use super::source::KeySource;
 use crate::clock::Timestamp;
@@ -27,6 +29,7 @@ pub struct BearerToken {
     pub audiences: Vec<String>,
     /// Its `sub`, or for a token without one, the client that it was issued to.
     pub subject: String,
+    exp: Option<f64>,
     /// What came of each set of keys that was tried, so that a signature is checked only once.
     tried: Mutex<Vec<(Weak<Published>, Outcome)>>,
 }
@@ -61,9 +64,15 @@ impl BearerToken {
         let token = Unverified::parse(text)?;
         let payload = str::from_utf8(token.claimed_payload()).ok()?;
         let claims = RawObject::parse(payload).ok()?;
-        let subject = ["sub", "client_id", "azp"]
-            .into_iter()
-            .find_map(|name| claims::strings(&claims, name).pop());
+        let subject = ["sub", "client_id", "azp"].into_iter().find_map(|name| {
+            let number = || {
+                claims
+                    .get_as::<Number>(name)
+                    .as_ref()
+                    .map(Number::to_string)
+            };
+            claims::strings(&claims, name).pop().or_else(number)
+        });
         Some(Self {
             text: text.to_owned(),
             kid: token.kid.clone(),
@@ -71,6 +80,7 @@ impl BearerToken {
             issuer: claims.get_as("iss").unwrap_or_default(),
             audiences: claims::strings(&claims, "aud"),
             subject: subject.unwrap_or_default(),
+            exp: claims.get_as("exp"),
             tried: Mutex::default(),
         })
     }
@@ -119,8 +129,12 @@ impl BearerToken {
             issuer: Some(signer.published.issuer.as_deref().unwrap_or(issuer)),
         };
         claims::check(&claims, expected, now).map_err(Invalid::Because)?;
-        // A credential must expire, and gets no leeway.
-        match claims.get_as::<f64>("exp") {
+        self.check_not_expired(now)
+    }
+
+    /// A credential must expire, and gets no leeway.
+    pub fn check_not_expired(&self, now: Timestamp) -> Result<(), Invalid> {
+        match self.exp {
             Some(exp) if exp > now as f64 => Ok(()),
             Some(_) => Err(Invalid::Because(Reason::Expired)),
             None => Err(Invalid::NoExpiry),

@@ -107,7 +107,7 @@ impl Bundle {
         let all = if self.is_a_set {
             self.keys.clone()
         } else {
-            self.candidates()?
+            [self.candidates()?, self.idle_authorities()].concat()
         };
         let entry = |(index, candidate): (usize, Candidate)| SetEntry {
             label: format!(
@@ -233,6 +233,24 @@ impl Bundle {
                 key: leaf.key.clone(),
             })
             .collect())
+    }
+
+    /// Authorities beside leaves that they did not issue. They may be roots, so they are no keys to
+    /// trust, but whoever takes every key should hear of them.
+    fn idle_authorities(&self) -> Vec<Candidate> {
+        let all = &self.certificates;
+        let has_a_leaf = all.iter().any(|each| !each.is_authority);
+        let is_idle = |one: &&ParsedCertificate| {
+            let issued = |other: &ParsedCertificate| {
+                other.public_key() != one.public_key() && one.is_named_by(other)
+            };
+            has_a_leaf && one.is_authority && !all.iter().any(issued)
+        };
+        let refuse = |authority: &ParsedCertificate| Candidate {
+            name: Some(authority.certificate.thumbprint()),
+            key: Err(ImportError::AnAuthority.into()),
+        };
+        all.iter().filter(is_idle).map(refuse).collect()
     }
 
     fn certificates_of<'a>(

@@ -34,6 +34,8 @@ pub enum ImportError {
          certificate again"
     )]
     NotACertificate,
+    #[error("it is the certificate of an authority; to trust its key, add it alone")]
+    AnAuthority,
     #[error("the file holds no certificate")]
     NoCertificate,
     #[error("the file holds no private key")]
@@ -106,7 +108,7 @@ impl From<ImportError> for Error {
                 Code::InvalidKey
             }
             NotACertificate | CertificateMismatch | PublicKeyMismatch => Code::InvalidKey,
-            NoCertificate | LeftOver => Code::InvalidKey,
+            NoCertificate | LeftOver | AnAuthority => Code::InvalidKey,
             NoPrivateKey => Code::NoPrivateKey,
             NeedsNoPassword | PasswordMissing | WrongPassword | SeparateKeyPassword => {
                 Code::WrongPassword

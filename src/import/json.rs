@@ -4,6 +4,7 @@ use serde_json::{Map, Value};
 
 use super::bundle::Bundle;
 use super::error::ImportError;
+use super::password::Password;
 use super::{NewKey, Purpose, Reader, Wishes, dotnet, jwk, pem};
 use crate::encoding::forgiving::{Members, member};
 use crate::error::Result;
@@ -17,7 +18,7 @@ impl Reader<'_> {
     /// Adds whatever keys the document holds.
     pub(super) fn json(&mut self, document: Value) -> Result<()> {
         // Some sets repeat each key as PEM, but only the JWK has its `kid`.
-        if !holds_jwks(&document) && holds_pem(&document) {
+        if !holds_jwks(&document) && !holds_numbers(&document) && holds_pem(&document) {
             return self.pem_in(&document);
         }
         let object = match document {
@@ -60,10 +61,15 @@ impl Reader<'_> {
             Value::String(text) if pem::is_present(text) => {
                 pem::read(text, &mut self.password, &mut self.bundle)
             }
-            Value::Array(items) => items.iter().try_for_each(|item| self.pem_in(item)),
+            Value::Array(items) => items
+                .iter()
+                .try_for_each(|item| match kid_beside_pem(item) {
+                    Some(kid) => self.named_pem(kid, item),
+                    None => self.pem_in(item),
+                }),
             Value::Object(object) if is_a_map_of_certificates(object) => {
                 for (kid, value) in object {
-                    self.named_certificate(kid, value)?;
+                    self.named_pem(kid, value)?;
                 }
                 Ok(())
             }
@@ -72,10 +78,7 @@ impl Reader<'_> {
                 for member in object.values() {
                     self.pem_in(member)?;
                 }
-                let kid = NAMES_OF_A_KID
-                    .iter()
-                    .find_map(|name| member(object, name)?.as_str());
-                if let Some(kid) = kid.filter(|_| object.values().any(is_pem)) {
+                if let Some(kid) = kid_beside_pem(value) {
                     self.bundle.suggest_kid(first_of_this_object, kid);
                 }
                 Ok(())
@@ -84,7 +87,7 @@ impl Reader<'_> {
         }
     }
 
-    fn named_certificate(&mut self, kid: &str, pem: &Value) -> Result<()> {
+    fn named_pem(&mut self, kid: &str, pem: &Value) -> Result<()> {
         // With nothing to choose by, the members may still be one certificate and its issuers.
         if let Purpose::OneKey(Wishes { alias: None, .. }) = self.purpose {
             let start = self.bundle.position();
@@ -92,15 +95,23 @@ impl Reader<'_> {
             self.bundle.suggest_kid(start, kid);
             return Ok(());
         }
-        let password = &mut self.password;
-        self.bundle
-            .add_entry(Some(kid.to_owned()), |mut room: Bundle| {
-                pem::read(pem.as_str().unwrap_or_default(), password, &mut room)?;
-                Ok(NewKey {
-                    suggested_kid: Some(kid.to_owned()),
-                    ..room.only_key()?
-                })
+        self.bundle.add_entry(Some(kid.to_owned()), |room: Bundle| {
+            // The password's budget of iterations is for the whole file.
+            let password = std::mem::replace(&mut self.password, Password::new(""));
+            let mut entry = Reader {
+                bundle: room,
+                password,
+                purpose: Purpose::OneKey(Wishes::default()),
+                base64_layers: 0,
+            };
+            let read = entry.pem_in(pem);
+            self.password = entry.password;
+            read?;
+            Ok(NewKey {
+                suggested_kid: Some(kid.to_owned()),
+                ..entry.bundle.only_key()?
             })
+        })
     }
 }
 
@@ -117,6 +128,23 @@ fn holds_jwks(document: &Value) -> bool {
         .map_or(Some(document), |object| member(object, "keys"));
     let entries = list.and_then(Value::as_array);
     is_a_jwk(document) || entries.is_some_and(|entries| entries.iter().any(is_a_jwk))
+}
+
+/// As .NET and Key Vault write a key, whatever their tags may hold.
+fn holds_numbers(document: &Value) -> bool {
+    let as_jwk = |object| dotnet::from_parameters(object).or_else(|| key_vault_key(object));
+    document
+        .as_object()
+        .and_then(as_jwk)
+        .is_some_and(|jwk| is_a_jwk(&jwk))
+}
+
+fn kid_beside_pem(value: &Value) -> Option<&str> {
+    let object = value.as_object()?;
+    let kid = NAMES_OF_A_KID
+        .iter()
+        .find_map(|name| member(object, name)?.as_str());
+    kid.filter(|_| object.values().any(is_pem))
 }
 
 fn is_pem(value: &Value) -> bool {
@@ -151,6 +179,9 @@ fn key_vault_key(object: &Object) -> Option<Value> {
             if let Some(date) = member(attributes, name).or(member(attributes, other_name)) {
                 jwk.entry(name).or_insert(date.clone());
             }
+        }
+        if member(attributes, "enabled") == Some(&Value::Bool(false)) {
+            jwk.insert("status".to_owned(), "disabled".into());
         }
     }
     Some(jwk.into())

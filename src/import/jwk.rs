@@ -46,10 +46,12 @@ pub(super) fn read_entry(
     purpose: Purpose<'_>,
     mut bundle: Bundle,
 ) -> Result<NewKey> {
+    let status = trimmed(members.peek_text("status"));
+    let is_disabled = status.is_some_and(|status| status.eq_ignore_ascii_case("disabled"));
     let wishes = match purpose {
         Purpose::OneKey(wishes) => wishes,
         // A copy of another keyset lists its revoked keys too.
-        Purpose::EveryKey if members.peek_text("status") == Some("disabled") => {
+        Purpose::EveryKey if is_disabled => {
             return Err(Error::invalid("it is disabled"));
         }
         Purpose::EveryKey => Wishes::default(),

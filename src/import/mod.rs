@@ -32,7 +32,7 @@ use self::error::ImportError;
 pub use self::go::is_readable_by_go;
 use self::password::Password;
 use crate::clock::Timestamp;
-use crate::crypto::{Algorithm, Certificate, Material, Use};
+use crate::crypto::{Algorithm, Certificate, Material, PublicKey, Use};
 use crate::encoding::json::parse_forgiving;
 use crate::encoding::{base64, date, text};
 use crate::error::{Code, Result};
@@ -102,6 +102,8 @@ pub struct Wishes<'a> {
     pub alias: Option<&'a str>,
     pub usage: Option<Use>,
     pub alg: Option<Algorithm>,
+    /// The use of the keys that the keyset has.
+    pub keyset_usage: Option<Use>,
 }
 
 /// What a file is read for.
@@ -147,8 +149,20 @@ pub fn read_private_key(file: &[u8]) -> Result<Zeroizing<Vec<u8>>> {
     let key = read_file(file)?.without_certificates().only_key()?;
     match key.material.as_ref() {
         Material::Pair(pair) => Ok(Zeroizing::new(pair.expose_pkcs8().to_vec())),
-        Material::Secret(_) | Material::Public(_) => Err(ImportError::NoPrivateKey.into()),
+        Material::Secret(_) | Material::Remote(_) | Material::Public(_) => {
+            Err(ImportError::NoPrivateKey.into())
+        }
     }
+}
+
+/// The public half of the one key or certificate in a file.
+pub fn read_public_key(file: &[u8]) -> Result<PublicKey> {
+    let key = read_file(file)?.only_key()?;
+    Ok(key
+        .material
+        .public()
+        .ok_or(ImportError::Unrecognised)?
+        .clone())
 }
 
 /// The dates of a certificate. `None` if `der` is none.
@@ -213,10 +227,11 @@ impl<'a> Reader<'a> {
                 Err(_) => {}
             }
         }
-        if has_pem {
-            pem::read(text, &mut self.password, &mut self.bundle)
-        } else if begins(&["<"]) {
+        // PEM in a comment or an extension is not what such a document is about.
+        if begins(&["<"]) && (!has_pem || xml::has_key_elements(text)) {
             self.xml(text)
+        } else if has_pem {
+            pem::read(text, &mut self.password, &mut self.bundle)
         } else if begins(&SSH_STARTS) {
             Err(ImportError::OpenSsh.into())
         } else if begins(&["ey"]) && text.split('.').count() == PARTS_OF_A_JWE {
@@ -232,13 +247,14 @@ impl<'a> Reader<'a> {
     fn xml(&mut self, text: &str) -> Result<()> {
         let mut jwks = xml::read(text)?;
         // Metadata lists an encryption certificate beside the signing one.
-        if let Purpose::OneKey(Wishes {
-            alias: None, usage, ..
-        }) = self.purpose
-        {
-            let is_wanted = |jwk: &Value| jwk["use"] == usage.unwrap_or(Use::Sig).name();
-            if jwks.iter().any(is_wanted) {
-                jwks.retain(is_wanted);
+        if let Purpose::OneKey(wishes @ Wishes { alias: None, .. }) = self.purpose {
+            let asked_for = wishes.usage.or(wishes.alg.map(Algorithm::usage));
+            let usage = asked_for.or(wishes.keyset_usage).unwrap_or(Use::Sig);
+            // A descriptor that names no use is for both.
+            for wanted in [usage.name().into(), Value::Null] {
+                if jwks.iter().any(|jwk| jwk["use"] == wanted) {
+                    jwks.retain(|jwk| jwk["use"] == wanted);
+                }
             }
         }
         self.jwk_set(jwks)

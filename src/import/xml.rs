@@ -26,6 +26,13 @@ struct Walk {
     numbers: Map<String, Value>,
 }
 
+/// Whether the text has an element that `read` takes a key from.
+pub fn has_key_elements(text: &str) -> bool {
+    ["X509Certificate>", "Modulus>"]
+        .iter()
+        .any(|end| text.contains(end))
+}
+
 /// A JWK for each key in the document.
 pub fn read(text: &str) -> Result<Vec<Value>, ImportError> {
     let mut reader = quick_xml::Reader::from_str(text);
@@ -71,8 +78,17 @@ impl Walk {
     fn close(&mut self, name: &str) {
         self.depth = self.depth.saturating_sub(1);
         match name {
-            "X509Certificate" => self.certificates.push(self.text.to_string()),
+            "X509Certificate" => {
+                // People paste a whole PEM file here.
+                let text = self.text.replace("-----BEGIN CERTIFICATE-----", "");
+                let each = text.split("-----END CERTIFICATE-----");
+                let filled = each.filter(|base64| !base64.trim().is_empty());
+                self.certificates.extend(filled.map(str::to_owned));
+            }
             "Modulus" | "Exponent" | "D" | "P" | "Q" => {
+                if self.numbers.contains_key(name) {
+                    self.end_key();
+                }
                 self.numbers
                     .insert(name.to_owned(), self.text.as_str().into());
             }

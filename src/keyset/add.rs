@@ -3,7 +3,7 @@
 use super::key::check_dates;
 use super::{Edit, EditError, EditResult, Key, Lifetimes, Origin, Status};
 use crate::clock::Timestamp;
-use crate::crypto::{Algorithm, KeySpec, Kind, Use, random};
+use crate::crypto::{Algorithm, KeySpec, Kind, Lack, Need, Use, random};
 use crate::encoding::base64;
 use crate::error::{Code, Error, Result, grouped};
 use crate::import::{NewKey, SetEntry};
@@ -113,10 +113,18 @@ impl Edit<'_> {
         of_policy.or(of_newest_key).unwrap_or(KeySpec::DEFAULT)
     }
 
-    /// A new key that fits the keyset, to be passed to `add`.
-    pub fn generate(&mut self, spec: KeySpec) -> EditResult<NewKey> {
-        self.check_fits(spec.alg.usage(), spec.kind())?;
-        let material = self.supply.take(spec)?.ok_or(EditError::NeedsKey(spec))?;
+    /// A new key that fits the keyset, to be passed to `add`. With a provider, it is never made
+    /// anywhere else.
+    pub fn generate(&mut self, spec: KeySpec, need: Need) -> EditResult<NewKey> {
+        self.check_fits(spec.alg.usage(), spec.alg.kind())?;
+        let material = match self.keyset.settings.provider.clone() {
+            Some(provider) => self.supply.remote.take(Lack {
+                provider,
+                spec,
+                need,
+            })?,
+            None => self.supply.take(spec)?.ok_or(EditError::NeedsKey(spec))?,
+        };
         Ok(NewKey {
             alg: Some(spec.alg),
             ..NewKey::bare(material)
@@ -124,10 +132,15 @@ impl Edit<'_> {
     }
 
     /// Adds a key of the service's own making, which no limit stops. Gives its `kid`.
-    pub(super) fn add_by_rotation(&mut self, spec: KeySpec, nbf: Timestamp) -> EditResult<String> {
+    pub(super) fn add_by_rotation(
+        &mut self,
+        spec: KeySpec,
+        nbf: Timestamp,
+        need: Need,
+    ) -> EditResult<String> {
         let new = NewKey {
             nbf: Some(nbf),
-            ..self.generate(spec)?
+            ..self.generate(spec, need)?
         };
         let key = Key {
             by_rotation: true,
@@ -152,7 +165,7 @@ impl Edit<'_> {
                 kind.in_words()
             )));
         }
-        Ok(())
+        self.keyset.check_provider_takes(usage, kind)
     }
 
     /// Fills in what was not said about a key.

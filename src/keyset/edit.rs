@@ -126,10 +126,11 @@ impl Edit<'_> {
         if nbf != stored.nbf || exp != stored.exp {
             self.set_dates(kid, nbf, exp)?;
         }
-        if let Some(status) = change.status {
-            self.keyset.set_status(kid, status)?;
+        match change.status {
+            Some(Status::Disabled) => self.disable_all(&[kid.to_owned()]),
+            Some(Status::Enabled) => self.keyset.set_status(kid, Status::Enabled),
+            None => Ok(()),
         }
-        Ok(())
     }
 
     /// Keeps a note of when the key was last active, which its new dates will not tell.

@@ -100,14 +100,29 @@ impl Keyset {
         warnings
     }
 
-    /// Warns if the active key is meant for signing, and is unfit for it.
+    /// Warns of the first key that is to sign, now or by its dates, and is unfit for it.
     pub fn cannot_sign(&self, now: Timestamp) -> Option<Warning> {
-        let active = self
-            .active_now(now)
-            .ok()
-            .filter(|key| key.usage() == Use::Sig)?;
-        let cause = active.check_can_sign().err()?.message;
-        Some(WarningCode::CannotSign.because(format!("'{}' cannot sign: {cause}", active.kid)))
+        let now = self.present(now);
+        self.timeline(now).into_iter().find_map(|span| {
+            let key = span.key.filter(|key| key.usage() == Use::Sig)?;
+            let cause = key.check_can_sign().err()?.message;
+            let kid = &key.kid;
+            Some(WarningCode::CannotSign.because(if span.from <= now {
+                format!("'{kid}' cannot sign: {cause}")
+            } else {
+                format!(
+                    "'{kid}' takes over at {} and cannot sign: {cause}",
+                    display(span.from)
+                )
+            }))
+        })
+    }
+
+    /// Whether verifiers must have fetched the key before its turn. Nobody signs by the turns of
+    /// public keys.
+    pub(super) fn needs_notice_of(&self, key: &Key) -> bool {
+        let only_verifies = key.usage() == Use::Sig && key.material.kind() == Kind::PublicKeys;
+        self.publishes(key) && !only_verifies
     }
 
     /// The algorithms besides `current` that sign now or will, the soonest first.
@@ -137,7 +152,7 @@ impl Keyset {
     fn sudden_takeover(&self, outgoing: Option<&Key>, span: Span<'_>) -> Option<Warning> {
         let incoming = span.key?;
         let is_takeover = outgoing?.kid != incoming.kid;
-        let is_sudden = self.publishes(incoming) && span.from - incoming.created_at < NOTICE;
+        let is_sudden = self.needs_notice_of(incoming) && span.from - incoming.created_at < NOTICE;
         (is_takeover && is_sudden).then(|| short_notice(incoming, span.from))
     }
 }

@@ -3,6 +3,7 @@
 use super::forecast::short_notice;
 use super::{Edit, EditResult, Key, Origin, Status};
 use crate::clock::Timestamp;
+use crate::crypto::Need;
 use crate::encoding::date::display;
 use crate::error::{Code, Error, Result};
 use crate::import;
@@ -50,9 +51,9 @@ impl Edit<'_> {
     fn promote_next_in_line(&mut self, outgoing: &Key, revoked: Option<&Key>) -> EditResult<()> {
         let policy = self.keyset.settings.rotation;
         let kid = match policy {
-            Some(policy) => self.promote_upcoming_key(policy)?,
+            Some(policy) => self.promote_upcoming_key(policy, Need::AtOnce)?,
             None if outgoing.origin == Origin::Generated => {
-                self.add_by_rotation(outgoing.spec(), self.now)?
+                self.add_by_rotation(outgoing.spec(), self.now, Need::AtOnce)?
             }
             None => {
                 let next = self.next_scheduled_key(outgoing, revoked)?.clone();

@@ -27,7 +27,7 @@ impl Impact<'_> {
     /// The gravest first.
     pub fn warnings(&self) -> Vec<Warning> {
         let mut warnings = Vec::new();
-        warnings.extend(self.signing_stops());
+        warnings.extend(self.signing_stops().or_else(|| self.signing_will_stop()));
         warnings.extend(self.breaks_live_tokens());
         if let Some(after) = self.after {
             warnings.extend(self.verifiers_must_change(after));
@@ -53,9 +53,24 @@ impl Impact<'_> {
         Some(WarningCode::SigningStops.because(message))
     }
 
+    /// A key that cannot sign is scheduled to take over from one that can.
+    fn signing_will_stop(&self) -> Option<Warning> {
+        self.before.active_now(self.now).ok()?;
+        if self.before.cannot_sign(self.now).is_some() {
+            return None;
+        }
+        let unfit = self.after?.cannot_sign(self.now)?;
+        Some(WarningCode::SigningStops.because(unfit.message))
+    }
+
     fn breaks_live_tokens(&self) -> Option<Warning> {
+        let last_uses = match self.before.kind() {
+            // Whoever holds the private halves does not go by our dates.
+            Some(Kind::PublicKeys) => self.before.keys.iter().map(|key| (key, self.now)).collect(),
+            _ => self.before.last_uses(self.now),
+        };
         let mut kids = Vec::new();
-        for (key, last_used) in self.before.last_uses(self.now) {
+        for (key, last_used) in last_uses {
             if self.cuts_short(key, last_used) {
                 kids.push(key.kid.as_str());
             }
@@ -134,7 +149,7 @@ impl Impact<'_> {
         for (index, span) in timeline.iter().enumerate() {
             if let (Some(outgoing), Some(incoming)) = (outgoing, span.key)
                 && outgoing.kid != incoming.kid
-                && after.publishes(incoming)
+                && after.needs_notice_of(incoming)
                 && let Ok(earlier) = self.before.key(&incoming.kid)
             {
                 let was_moved_by_hand =

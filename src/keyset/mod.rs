@@ -9,6 +9,8 @@ mod impact;
 mod key;
 mod last_use;
 mod name;
+mod order;
+mod provider;
 mod rotation;
 mod settings;
 mod skew;
@@ -25,6 +27,7 @@ pub use self::handover::Handover;
 pub use self::impact::Impact;
 pub use self::key::{Key, Lifetimes, Origin, Status};
 pub use self::name::{KeysetId, KeysetName};
+pub use self::order::{KeyOrder, OrderState};
 pub use self::settings::{
     JwksAccess, LONGEST_ISSUER, ROTATION_PERIODS, RotationChange, RotationPolicy, Settings,
     SettingsChange, TOKEN_LIFETIMES,

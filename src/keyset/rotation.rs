@@ -4,6 +4,8 @@
 //! 2. An upcoming key is published, and starts no later than the active key expires.
 //! 3. A key that was replaced has an `exp`, which is no earlier than its last signature.
 //!
+//! While a keyset's provider can make no key, the first two wait until it can.
+//!
 //! A key gets that `exp` only after its successor has taken over. So if nothing runs for a while,
 //! the dates alone hand over to the upcoming key, and that one signs for as long as it has to.
 //!
@@ -20,12 +22,14 @@
 use std::mem;
 
 use super::forecast::NOTICE;
-use super::{Edit, EditResult, Key, Keyset, RotationPolicy};
+use super::{Edit, EditError, EditResult, Key, Keyset, RotationPolicy};
 use crate::clock::Timestamp;
-use crate::crypto::Use;
+use crate::crypto::{Need, Use};
 use crate::encoding::date;
+use crate::warning::WarningCode;
 
 const RETIRED_KEYS_KEPT: usize = 100;
+const LONG_AGO: Timestamp = 0;
 
 impl Keyset {
     /// The key that rotation has published ahead of its turn.
@@ -41,6 +45,10 @@ impl Keyset {
     pub fn rotation_due(&self) -> Option<Timestamp> {
         self.settings.rotation?;
         let as_of = self.history.as_of;
+        if self.awaits_a_key_at(as_of) {
+            // Not `as_of`, or each edit that still gets no key would count as a change.
+            return Some(LONG_AGO);
+        }
         let active_key_ends = self.timeline(as_of)[0].until;
         let upcoming_key_starts = self.upcoming_at(as_of).and_then(|key| key.nbf);
         [active_key_ends, upcoming_key_starts]
@@ -82,7 +90,15 @@ impl Edit<'_> {
             return Ok(());
         };
         if self.keyset.active_at(self.now).is_none() {
-            self.promote_upcoming_key(policy)?;
+            // Whoever sets up a keyset expects it to sign. Whoever disables its last key must not
+            // be kept from that.
+            let need = if self.before.keys.is_empty() {
+                Need::AtOnce
+            } else {
+                Need::Later
+            };
+            let promoted = self.promote_upcoming_key(policy, need);
+            self.unless_it_can_wait(promoted, need)?;
         }
         self.note_keys_replaced_by_this_edit();
         self.retire_replaced_keys();
@@ -90,14 +106,34 @@ impl Edit<'_> {
         self.drop_oldest_retired_keys();
         Ok(())
     }
+
+    /// Turns the failure of a provider to make a key that can wait into a warning.
+    fn unless_it_can_wait(&mut self, added: EditResult<String>, need: Need) -> EditResult<()> {
+        let can_wait = need == Need::Later && self.keyset.settings.provider.is_some();
+        match added {
+            Err(EditError::Refused(error)) if can_wait => {
+                let code = WarningCode::ProviderUnavailable;
+                if !self.warnings.iter().any(|warning| warning.is(code)) {
+                    let message = format!("the policy lacks a key until it can be made: {error}");
+                    self.warnings.push(code.because(message));
+                }
+                Ok(())
+            }
+            added => added.map(|_kid| ()),
+        }
+    }
 }
 
 /// Rule 1: a key is active.
 impl Edit<'_> {
     /// Makes the upcoming key active, or a new key if there is none. Gives its `kid`.
-    pub(super) fn promote_upcoming_key(&mut self, policy: RotationPolicy) -> EditResult<String> {
+    pub(super) fn promote_upcoming_key(
+        &mut self,
+        policy: RotationPolicy,
+        need: Need,
+    ) -> EditResult<String> {
         let Some(upcoming) = self.keyset.upcoming_at(self.now) else {
-            return self.add_by_rotation(policy.spec, self.now);
+            return self.add_by_rotation(policy.spec, self.now, need);
         };
         let kid = upcoming.kid.clone();
         if let Some(key) = self.keyset.key_mut(&kid) {
@@ -118,7 +154,8 @@ impl Edit<'_> {
             .min(self.first_expiry_of_a_signing_key())
             .min(date::LATEST);
         if self.keyset.upcoming_at(self.now).is_none() {
-            self.add_by_rotation(policy.spec, nbf)?;
+            let added = self.add_by_rotation(policy.spec, nbf, Need::Later);
+            self.unless_it_can_wait(added, Need::Later)?;
         }
         // There are two if one was disabled and enabled again. One of them takes over, and the
         // other is retired unused.

@@ -33,6 +33,8 @@ pub struct Settings {
     pub rotation: Option<RotationPolicy>,
     /// Whether claims without a `jti` get a random one.
     pub add_jti: bool,
+    /// Where new key pairs are made. `None` for here.
+    pub provider: Option<String>,
 }
 
 /// How often rotation makes a key, in seconds, and of what type.
@@ -52,6 +54,7 @@ pub struct SettingsChange {
     pub exportable: Option<bool>,
     pub rotation: Option<Option<RotationChange>>,
     pub add_jti: Option<bool>,
+    pub provider: Option<Option<String>>,
 }
 
 /// A rotation policy as it was asked for. The keyset fills in the rest of its type of key.
@@ -71,6 +74,7 @@ impl Default for Settings {
             exportable: false,
             rotation: None,
             add_jti: false,
+            provider: None,
         }
     }
 }
@@ -88,6 +92,10 @@ impl Settings {
             exportable: change.exportable.unwrap_or(self.exportable),
             rotation: self.rotation,
             add_jti: change.add_jti.unwrap_or(self.add_jti),
+            provider: change
+                .provider
+                .clone()
+                .unwrap_or_else(|| self.provider.clone()),
         };
         if changed.exportable != self.exportable {
             return Err(Error::invalid(

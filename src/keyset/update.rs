@@ -44,6 +44,7 @@ impl Edit<'_> {
             let policy = rotation.map(|rotation| self.resolve_policy(rotation));
             self.keyset.settings.rotation = policy.transpose()?;
         }
+        self.check_provider_settings()?;
         self.keyset.settings.check_trusted_key_count()
     }
 
@@ -128,7 +129,7 @@ impl Edit<'_> {
     }
 
     /// Warns of each key that is disabled along with them because it has the same material.
-    fn disable_all(&mut self, kids: &[String]) -> Result<()> {
+    pub(super) fn disable_all(&mut self, kids: &[String]) -> Result<()> {
         let meant_to_stay: Vec<_> = self
             .keyset
             .keys
@@ -163,7 +164,7 @@ impl Edit<'_> {
             .spec
             .resolve(self.default_spec())
             .map_err(|error| error.within("'rotation'"))?;
-        self.check_fits(spec.alg.usage(), spec.kind())?;
+        self.check_fits(spec.alg.usage(), spec.alg.kind())?;
         self.warn_if_upcoming_key_is_kept(spec);
         Ok(RotationPolicy {
             every: change.every,

@@ -29,6 +29,7 @@ fn event_of(row: AuditRow) -> AuditEvent {
     } = row;
     let Details {
         trust_rule,
+        reference,
         request_id,
         changes,
     } = details;
@@ -40,6 +41,7 @@ fn event_of(row: AuditRow) -> AuditEvent {
         kid,
         access_key,
         trust_rule,
+        reference,
         request_id,
         changes,
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::caller::{Caller, Denial, DenialCause, Intent, Proof};
 use super::{Service, Snapshot};
-use crate::access::{Grant, KeyValue, Operation, Role};
+use crate::access::{Grant, KeyValue, Operation};
 use crate::clock::Timestamp;
 use crate::crypto::jws::looks_like_a_jwt;
 use crate::crypto::sha256;
@@ -46,9 +46,8 @@ impl Service {
 
     /// Whether this is a query key, which alone may stand in a URL.
     pub fn is_query_key(&self, key: &[u8]) -> bool {
-        let is_for_queries =
-            |grant: Arc<Grant>| grant.roles.iter().all(|it| it.role == Role::Query);
-        self.key_grant(key).is_some_and(is_for_queries)
+        self.key_grant(key)
+            .is_some_and(|grant| grant.is_for_queries())
     }
 
     /// What the caller may do now. A call can wait for its body, a queue or the write lock while
@@ -62,6 +61,10 @@ impl Service {
                 check_not_expired(grant, || self.now())?;
                 check_limits_allow(grant, *operation)?;
                 Ok(grant.clone())
+            }
+            Proof::Token { token, .. } if token.check_not_expired(self.now()).is_err() => {
+                Err(Code::Unauthenticated
+                    .because("the bearer token expired while this call waited"))
             }
             Proof::Token {
                 token,

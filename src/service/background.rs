@@ -1,5 +1,5 @@
 //! What every replica does by itself: follow the database, rotate keys that are due, fetch
-//! issuers' keys, and share when credentials were last used.
+//! issuers' keys, look after providers, and share when credentials were last used.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -10,8 +10,10 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::Caller;
-use super::{SYSTEM, Service};
+use super::transaction::Transaction;
+use super::{SYSTEM, Service, Snapshot};
 use crate::clock::{MAX_CLOCK_SKEW, Timestamp};
+use crate::crypto::KeySupply;
 use crate::error::Result;
 use crate::keyset::Keyset;
 use crate::store::{DATABASE_TIMEOUT, StoreError};
@@ -44,6 +46,8 @@ impl Service {
             self.keep_rotating(),
             self.keep_erasing(),
             self.keep_issuers_fresh(),
+            self.config.providers.keep_pinging(),
+            self.keep_making(),
             self.keep_sharing_last_use()
         );
         never
@@ -107,8 +111,15 @@ impl Service {
 
     /// There is no leader. Under the write lock the first replica finds work, and the others find
     /// it done.
-    async fn rotate_if_due(&self, name: String) -> Result<()> {
-        self.write(&Caller::internal("rotation"), |snapshot, transaction| {
+    pub(super) async fn rotate_if_due(&self, name: String) -> Result<()> {
+        let is_ready = |snapshot: &Snapshot| {
+            let cached = snapshot.find(&name);
+            cached.is_some_and(|it| self.is_ready_to_rotate(&name, &it.record.keyset))
+        };
+        if !is_ready(&self.snapshot()) {
+            return Ok(());
+        }
+        let rotate = |snapshot: &Snapshot, transaction: &mut Transaction<'_>| {
             // The clock may have jumped since the last poll.
             if let Some(cached) = snapshot.find(&name)
                 && transaction.trusts_clock
@@ -116,8 +127,13 @@ impl Service {
                 transaction.edit(&cached.record, |_| Ok(()))?;
             }
             Ok(())
-        })
-        .await
+        };
+        // A key that must be ordered is taken in a later round, so no other keyset waits for it.
+        let caller = Caller::internal("rotation");
+        let mut supply = KeySupply::default();
+        self.write_or_order(&self.pools.rotation, &caller, &mut supply, rotate)
+            .await?;
+        Ok(())
     }
 
     async fn keep_following(&self, changed: &Notify) -> Infallible {

@@ -35,6 +35,8 @@ pub struct ActiveKey {
     pub key: Key,
     /// The answer to `getActiveKey`.
     pub json: Bytes,
+    /// The same for a query key, where that differs.
+    pub json_for_queries: Option<Bytes>,
     /// The usual header of its JWTs, in base64url.
     pub jwt_header: String,
 }
@@ -105,6 +107,9 @@ impl Prebuilt {
             active: active.ok().map(|key| ActiveKey {
                 key: key.clone(),
                 json: to_bytes(&KeyView::from(key)),
+                json_for_queries: key
+                    .provider()
+                    .map(|_| to_bytes(&KeyView::from(key).without_whereabouts())),
                 jwt_header: header::usual_for_jwt(key),
             }),
         }

@@ -20,7 +20,7 @@ impl Service {
         name: &str,
         request: EncryptRequest,
     ) -> Result<Encrypted> {
-        let work = move |service: &Self, cached: &CachedKeyset, _: &Grant| {
+        let work = move |service: &Self, cached: &CachedKeyset, _: &Arc<Grant>| {
             let plaintext = request.plaintext()?;
             let extra_header = request.header()?;
             cached.record.keyset.require_use(Use::Enc)?;
@@ -44,7 +44,7 @@ impl Service {
         name: &str,
         request: DecryptRequest,
     ) -> Result<Decrypted> {
-        let work = move |_: &Self, cached: &CachedKeyset, _: &Grant| {
+        let work = move |_: &Self, cached: &CachedKeyset, _: &Arc<Grant>| {
             let keyset = &cached.record.keyset;
             keyset.require_use(Use::Enc)?;
             if let Some(key) = keyset.keys.first() {

@@ -91,6 +91,7 @@ fn keys_of(record: &KeysetRecord) -> impl Iterator<Item = (Digest, u32)> {
     let keys = record.keyset.keys.iter();
     keys.filter_map(|key| match key.material.as_ref() {
         Material::Pair(pair) => Some((pair.public().thumbprint(), 1)),
+        Material::Remote(remote) => Some((remote.public.thumbprint(), 1)),
         Material::Public(public) => Some((public.thumbprint(), 0)),
         Material::Secret(_) => None,
     })

@@ -57,7 +57,10 @@ impl Snapshot {
                     lost.add_rule(rule);
                     &[]
                 }
-                Change::Keyset(..) | Change::AccessKey(..) | Change::TrustRule(..) => &[],
+                Change::Keyset(..)
+                | Change::AccessKey(..)
+                | Change::TrustRule(..)
+                | Change::KeyOrder(..) => &[],
             };
             for key in access_keys {
                 let last_seen = self.last_seen(key);
@@ -76,7 +79,7 @@ impl Snapshot {
 
     /// A key that was disabled once may since have been enabled on purpose, or only elsewhere.
     fn last_saw_disabled(&self, record: &KeysetRecord, key: &Key) -> bool {
-        if !self.seen.was_disabled(key) {
+        if !self.seen.was_disabled(|| key.material.digest()) {
             return false;
         }
         let is_enabled_in = |seen: &KeysetRecord| {
@@ -118,7 +121,10 @@ impl Transaction<'_> {
                 Change::TrustRule(_, Slot::Present(rule)) => {
                     self.set_trust_rule(&rule.name, Some(rule), None);
                 }
-                Change::Keyset(..) | Change::AccessKey(..) | Change::TrustRule(..) => {}
+                Change::Keyset(..)
+                | Change::AccessKey(..)
+                | Change::TrustRule(..)
+                | Change::KeyOrder(..) => {}
             }
         }
         Ok(())

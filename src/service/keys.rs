@@ -11,10 +11,10 @@ use crate::api::key::{
     GenerateRequest, ImportJwksRequest, KeyRequest, KeyView, PrivateJwk, RotateRequest,
     SecretRequest, UploadRequest,
 };
-use crate::crypto::{Kind, Material, Secret};
+use crate::crypto::{Kind, Material, Need, Secret};
 use crate::encoding::forgiving::trimmed;
 use crate::encoding::text;
-use crate::error::{Code, Result};
+use crate::error::{Code, Error, Result};
 use crate::import::{self, NewKey, Wishes};
 use crate::keyset::{Edit, EditResult, Handover, KeyChange, Origin};
 use crate::warning::WarningCode;
@@ -35,7 +35,7 @@ impl Service {
     ) -> Result<Warned<KeyView>> {
         let (spec, options) = request.into_parts();
         let add = |edit: &mut Edit<'_>| {
-            let generated = edit.generate(spec.resolve(edit.default_spec())?)?;
+            let generated = edit.generate(spec.resolve(edit.default_spec())?, Need::AtOnce)?;
             Ok(edit.add(options.apply(generated), Origin::Generated)?)
         };
         self.add_key_with(&self.pools.new_keys, context, add).await
@@ -68,12 +68,15 @@ impl Service {
         needs: Needs,
     ) -> Result<Warned<KeyView>> {
         let options = request.options();
+        let keyset = self.snapshot().find(context.keyset).cloned();
+        let keyset_usage = keyset.and_then(|cached| cached.record.keyset.usage());
         let read = move || {
             let password = request.password.unwrap_or_default();
             let wishes = Wishes {
                 alias: trimmed(request.alias.as_deref()),
                 usage: request.r#use,
                 alg: request.alg,
+                keyset_usage,
             };
             import::read(request.key, &password.0, wishes)
         };
@@ -171,7 +174,10 @@ impl Service {
         let Warned { value, warnings } = rotated.await?;
         match value {
             Ok(value) => Ok(Warned { value, warnings }),
-            Err(error) if handover.revoke => Err(error.within("the key is disabled, and now")),
+            Err(error) if handover.revoke => Err(Error {
+                warnings,
+                ..error.within("the key is disabled, and now")
+            }),
             Err(error) => Err(error),
         }
     }

@@ -7,13 +7,14 @@ use crate::api::audit::AuditAction;
 use crate::api::envelope::Warned;
 use crate::api::keyset::{KeysetRequest, KeysetView};
 use crate::api::publishing;
+use crate::clock::Timestamp;
 use crate::error::{Code, Error, Result, grouped};
 use crate::keyset::{
     EditResult, KeyEntry, Keyset, KeysetId, KeysetName, LeftOutKeys, SettingsChange,
 };
 use crate::named::Named;
 use crate::store::{KeysetRecord, Slot};
-use crate::warning::{Severity, Warning};
+use crate::warning::{Severity, Warning, WarningCode};
 
 const MAX_KEYSETS: usize = 100_000;
 
@@ -40,11 +41,8 @@ impl Service {
             snapshot.check_name_is_no_key(id.as_str())?;
             let settings = self.settings_for(id, &update);
             let mut created = transaction.create_keyset(id, &settings, &update.key_lists)?;
-            // An answer has no private members, so it is no way to copy a keyset.
-            if is_a_copy && let Some(warning) = created.record.keyset.cannot_sign(transaction.now) {
-                created
-                    .warnings
-                    .push(warning.with_severity(Severity::Critical));
+            if is_a_copy {
+                warn_of_a_copy(&mut created, transaction.now);
             }
             Ok(self.answer(created, &update.warnings))
         })
@@ -58,13 +56,17 @@ impl Service {
         request: KeysetRequest,
         left_out: LeftOutKeys,
     ) -> Result<Warned<KeysetView>> {
+        let is_a_copy = request.is_a_copy_of_an_answer();
         let update = self.read_update(request).await?;
         self.change(context, |snapshot, transaction| {
             let record = &snapshot.live(context.keyset)?.record;
             let settings = self.settings_for(&record.name.id, &update);
-            let updated = transaction.edit(record, |edit| {
+            let mut updated = transaction.edit(record, |edit| {
                 Ok(edit.update(&settings, &update.key_lists, left_out)?)
             })?;
+            if is_a_copy && record.keyset.keys.is_empty() {
+                warn_of_a_copy(&mut updated, transaction.now);
+            }
             Ok(self.answer(updated, &update.warnings))
         })
         .await
@@ -109,7 +111,18 @@ impl Service {
                 snapshot.check_name_is_no_key(id.as_str())?;
             }
             check_free(snapshot, id)?;
-            Ok(self.answer(transaction.restore_keyset(bak, id)?, &[]))
+            let mut restored = transaction.restore_keyset(bak, id)?;
+            let is_respelt = *id == bak.name.id && id.as_str() != bak.name.id.as_str();
+            if is_respelt && bak.keyset.settings.issuer.is_none() && !bak.keyset.keys.is_empty() {
+                restored
+                    .warnings
+                    .push(WarningCode::VerifiersMustChange.because(format!(
+                    "the issuer is spelt as the id is, so verifiers that expect '{}' in it refuse \
+                     every new token; leave 'id' out to keep it",
+                    bak.name.id
+                )));
+            }
+            Ok(self.answer(restored, &[]))
         })
         .await
     }
@@ -209,6 +222,15 @@ impl Transaction<'_> {
         } else if let Some(row) = snapshot.unreadable(&from.folded()) {
             self.set_keyset(&from.as_bak(number), Slot::Unreadable(row.clone()));
         }
+    }
+}
+
+/// An answer has no private members, so it is no way to copy a keyset.
+fn warn_of_a_copy(changed: &mut Changed<()>, now: Timestamp) {
+    if let Some(warning) = changed.record.keyset.cannot_sign(now) {
+        changed
+            .warnings
+            .push(warning.with_severity(Severity::Critical));
     }
 }
 

@@ -18,7 +18,10 @@ mod history;
 mod keys;
 mod keysets;
 mod last_use;
+mod making;
+mod order_index;
 mod pool;
+mod providers;
 mod reading;
 mod request_id;
 mod revocations;
@@ -47,6 +50,7 @@ pub use self::caller::{Caller, Denial, DenialCause, Intent};
 pub use self::change::ChangeContext;
 pub use self::keys::Needs;
 use self::last_use::LastUse;
+use self::making::Workshop;
 use self::pool::Pools;
 pub use self::reading::{Page, Publication};
 pub use self::request_id::RequestId;
@@ -55,6 +59,7 @@ pub use self::snapshot::Snapshot;
 use crate::clock::{Clock, MAX_CLOCK_SKEW, Timestamp};
 use crate::error::{Code, Result};
 use crate::identity::{KeySource, Location, TokenCache};
+use crate::provider::Providers;
 use crate::store::{DATABASE_TIMEOUT, ServerTime, Store, StoreError};
 
 /// The keyset that the first start makes, and the name of the access keys that come by themselves.
@@ -79,6 +84,7 @@ pub struct Service {
     tokens: TokenCache,
     budgets: Budgets,
     last_use: LastUse,
+    workshop: Workshop,
 }
 
 /// What the operator has set.
@@ -94,6 +100,7 @@ pub struct Config {
     pub oidc: Option<Oidc>,
     pub api_keys_disabled: bool,
     pub signing_log: Option<SigningLog>,
+    pub providers: Arc<Providers>,
 }
 
 /// `--oidc-issuer` and `--oidc-audience`: whose bearer tokens act by their `roles` claim.
@@ -128,6 +135,7 @@ impl Default for Config {
             oidc: None,
             api_keys_disabled: false,
             signing_log: None,
+            providers: Arc::default(),
         }
     }
 }
@@ -137,6 +145,7 @@ impl Service {
     pub async fn load(store: Store, clock: Clock, config: Config) -> Result<Self, StoreError> {
         let (everything, server_time) = store.changes_since(None, DATABASE_TIMEOUT).await?;
         let service = Self {
+            workshop: Workshop::new(config.providers.iter().map(|each| each.name.as_str())),
             store,
             clock,
             config,
@@ -160,8 +169,9 @@ impl Service {
         self.close_gaps().await;
     }
 
-    /// Saves the times of last use, and ends the connections to the database cleanly.
+    /// Finishes what is under way, and ends the connections to the database cleanly.
     pub async fn close(&self) {
+        self.workshop.finish().await;
         let saved = timeout(LAST_SAVE_TIMEOUT, self.save_last_use()).await;
         if let Err(error) = saved.unwrap_or(Err(StoreError::Timeout)) {
             tracing::warn!(%error, "cannot save when credentials were last used");
@@ -184,6 +194,10 @@ impl Service {
     /// Everything that is stored, as last seen. Do not hold it across an `await`.
     pub fn snapshot(&self) -> Guard<Arc<Snapshot>> {
         self.snapshot.load()
+    }
+
+    pub fn providers(&self) -> &Providers {
+        &self.config.providers
     }
 
     /// The base of issuers and links, without a slash at its end.

@@ -4,6 +4,7 @@ use bytes::Bytes;
 
 use super::cached::Document;
 use super::{Service, Snapshot};
+use crate::access::Grant;
 use crate::api::envelope::Warned;
 use crate::api::key::KeyView;
 use crate::api::keyset::KeysetView;
@@ -68,18 +69,25 @@ impl Service {
         snapshot: &Snapshot,
         name: &str,
         at: Option<Timestamp>,
+        grant: Option<&Grant>,
     ) -> Result<Bytes> {
+        let is_discreet = grant.is_none_or(Grant::is_for_queries);
         let cached = snapshot.live(name)?;
         let Some(at) = at else {
             return cached.with_active(self.now(), self.public_url(), |active, _| {
-                Ok(active.json.clone())
+                let discreet = active.json_for_queries.as_ref().filter(|_| is_discreet);
+                Ok(discreet.unwrap_or(&active.json).clone())
             });
         };
         let keyset = &cached.record.keyset;
         let key = keyset
             .active_at(at)
             .ok_or_else(|| keyset.no_active_key(at))?;
-        Ok(json::to_vec(&KeyView::from(key)).into())
+        let mut view = KeyView::from(key);
+        if is_discreet {
+            view = view.without_whereabouts();
+        }
+        Ok(json::to_vec(&view).into())
     }
 
     /// By id, those that start with `prefix`. The warnings name those that cannot be read.
@@ -118,6 +126,7 @@ impl Service {
         let timeline = keyset.timeline(from.unwrap_or(keyset.present(now)));
         let mut warnings = keyset.forecast(now);
         warnings.extend(jwks_too_large(keyset, now));
+        warnings.extend(self.provider_warning(keyset, now));
         Ok(StatusView {
             active: keyset.active_now(now).ok().map(|key| key.kid.clone()),
             timeline: timeline.into_iter().map(SpanView::from).collect(),

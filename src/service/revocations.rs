@@ -52,7 +52,8 @@ impl Seen {
                 }
                 Change::Keyset(_, Slot::Deleted | Slot::Unreadable(_))
                 | Change::AccessKey(_, Slot::Unreadable(_))
-                | Change::TrustRule(..) => {}
+                | Change::TrustRule(..)
+                | Change::KeyOrder(..) => {}
             }
         }
         for key in replaced {
@@ -77,9 +78,9 @@ impl Seen {
         self.deleted_rules.contains(&rule.id)
     }
 
-    /// Whether this key was ever seen disabled, in any keyset.
-    pub fn was_disabled(&self, key: &Key) -> bool {
-        !self.disabled_keys.is_empty() && self.disabled_keys.contains(&key.material.digest())
+    /// Whether the material with this digest was ever seen disabled, in any keyset.
+    pub fn was_disabled(&self, digest: impl FnOnce() -> Digest) -> bool {
+        !self.disabled_keys.is_empty() && self.disabled_keys.contains(&digest())
     }
 
     /// Whether this value was seen regenerated, or this access key deleted.
@@ -196,7 +197,10 @@ impl Lost {
             Change::TrustRule(name, Slot::Present(rule)) if self.rules.contains(&rule.id) => {
                 Some(Change::TrustRule(name.clone(), Slot::Deleted))
             }
-            Change::Keyset(..) | Change::AccessKey(..) | Change::TrustRule(..) => None,
+            Change::Keyset(..)
+            | Change::AccessKey(..)
+            | Change::TrustRule(..)
+            | Change::KeyOrder(..) => None,
         }
     }
 

@@ -23,7 +23,7 @@ impl Service {
         pool: Option<&Pool>,
         caller: &Arc<Caller>,
         name: &str,
-        work: impl FnOnce(&Self, &CachedKeyset, &Grant) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&Self, &CachedKeyset, &Arc<Grant>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let start = |service: &Self, caller: &Caller, name: &str| {
             let snapshot = service.snapshot();
@@ -46,9 +46,14 @@ impl Service {
             snapshot
                 .find(name)?
                 .with_active(self.now(), self.public_url(), |active, _| {
-                    Ok(active.key.alg.family())
+                    // A provider's signature is awaited, and holds no thread.
+                    Ok(active
+                        .key
+                        .provider()
+                        .is_none()
+                        .then(|| active.key.alg.family()))
                 });
-        match family.ok()? {
+        match family.ok()?? {
             Family::Rsa => Some(&self.pools.signing),
             Family::OnCurve(_) | Family::Secret { .. } => None,
         }

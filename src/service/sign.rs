@@ -2,23 +2,33 @@
 
 use std::sync::Arc;
 
+use futures_util::{StreamExt, TryStreamExt, stream};
 use serde_json::value::RawValue;
 
 use super::budgets::Charge;
-use super::cached::{ActiveKey, CachedKeyset};
+use super::cached::CachedKeyset;
 use super::draft::{Draft, Drafter};
 use super::pool::Pool;
 use super::{Caller, Service, signing_log};
-use crate::access::Grant;
+use crate::access::{Grant, Limits};
 use crate::api::token::{BatchRequest, MAX_BATCH, SignRequest, Signed};
-use crate::crypto::{Use, jws};
+use crate::crypto::{RemoteKey, Use, jws};
 use crate::error::{Code, Result, grouped};
+use crate::keyset::Key;
 
-/// Tokens that must not be handed out before their lines are in the signing log.
-struct Unlogged {
+/// For one batch. It leaves a provider room for other callers.
+const PARALLEL_REMOTE_SIGNATURES: usize = 16;
+
+/// Tokens that must not be handed out yet.
+struct Unfinished {
     tokens: Vec<Signed>,
+    /// For the signing log.
     lines: Vec<u8>,
     charge: Option<Charge>,
+    /// Set while the tokens lack their signatures.
+    remote: Option<RemoteKey>,
+    /// Those of the caller when the tokens were drafted.
+    limits: Option<Arc<Limits>>,
 }
 
 impl Service {
@@ -58,70 +68,142 @@ impl Service {
         pool: Option<&Pool>,
         caller: &Arc<Caller>,
         name: &str,
-        draft: impl FnOnce(&Drafter<'_>) -> Result<Vec<Draft>> + Send + 'static,
+        draft: impl Fn(&Drafter<'_>) -> Result<Vec<Draft>> + Send + Sync + 'static,
     ) -> Result<Vec<Signed>> {
-        let signer = caller.clone();
-        let work = move |service: &Self, keyset: &CachedKeyset, grant: &Grant| {
-            service.draft_and_sign(keyset, &signer, grant, draft)
-        };
-        let unlogged = self.use_keys(pool, caller, name, work).await?;
-        if let Some(log) = &self.config.signing_log
-            && !unlogged.lines.is_empty()
-            && let Err(error) = log.write(unlogged.lines).await
-        {
-            self.budgets.refund(unlogged.charge);
-            return Err(error);
+        let job = Arc::new((caller.clone(), draft));
+        loop {
+            let job = job.clone();
+            let work = move |service: &Self, keyset: &CachedKeyset, grant: &Arc<Grant>| {
+                let (caller, draft) = job.as_ref();
+                service.draft_and_sign(keyset, caller, grant, draft)
+            };
+            let mut unfinished = self.use_keys(pool, caller, name, work).await?;
+            let charge = unfinished.charge.take();
+            match self.finish(unfinished, caller, name).await {
+                Ok(Some(tokens)) => return Ok(tokens),
+                Ok(None) => self.budgets.refund(charge),
+                Err(error) => {
+                    self.budgets.refund(charge);
+                    return Err(error);
+                }
+            }
         }
-        Ok(unlogged.tokens)
     }
 
+    /// The steps that wait. `None` if the tokens must be drafted again.
+    async fn finish(
+        &self,
+        unfinished: Unfinished,
+        caller: &Caller,
+        name: &str,
+    ) -> Result<Option<Vec<Signed>>> {
+        let Unfinished {
+            mut tokens,
+            lines,
+            remote,
+            limits,
+            ..
+        } = unfinished;
+        if remote.is_none() && lines.is_empty() {
+            return Ok(Some(tokens));
+        }
+        if let Some(key) = &remote {
+            // Boxed, so that this path does not make every request's future large.
+            tokens = Box::pin(self.sign_in_provider(key, tokens)).await?;
+        }
+        if let Some(log) = &self.config.signing_log
+            && !lines.is_empty()
+        {
+            log.write(lines).await?;
+        }
+        // Meanwhile the key may have been revoked, or the caller's limits changed.
+        let snapshot = self.snapshot();
+        let keyset = &snapshot.live(name)?.record.keyset;
+        let is_enabled = |token: &Signed| keyset.key(&token.kid).is_ok_and(Key::is_enabled);
+        let still_hold = self.current_grant(&snapshot, caller)?.limits == limits
+            && tokens.first().is_none_or(is_enabled);
+        Ok(still_hold.then_some(tokens))
+    }
+
+    /// A key that is here signs at once.
     fn draft_and_sign(
         &self,
         cached: &CachedKeyset,
         caller: &Caller,
-        grant: &Grant,
-        draft: impl FnOnce(&Drafter<'_>) -> Result<Vec<Draft>>,
-    ) -> Result<Unlogged> {
+        grant: &Arc<Grant>,
+        draft: impl Fn(&Drafter<'_>) -> Result<Vec<Draft>>,
+    ) -> Result<Unfinished> {
         let keyset = &cached.record.keyset;
         keyset.require_use(Use::Sig)?;
         let now = self.now();
         cached.with_active(now, self.public_url(), |active, prebuilt| {
-            active.key.check_can_sign()?;
+            let key = &active.key;
+            key.check_can_sign()?;
             let drafts = draft(&Drafter {
-                key: &active.key,
+                key,
                 issuer: &prebuilt.issuer,
                 settings: &keyset.settings,
                 caller,
                 limits: grant.limits.as_deref(),
                 now,
             })?;
-            let charge = self
-                .budgets
-                .spend(grant, drafts.len(), self.clock.steady())?;
-            let tokens: Vec<_> = drafts
-                .iter()
-                .map(|draft| sign(active, draft))
-                .collect::<Result<_>>()?;
-
-            let mut lines = Vec::new();
-            if self.config.signing_log.is_some() {
-                let context = signing_log::Context {
+            let mut unfinished = Unfinished {
+                tokens: Vec::with_capacity(drafts.len()),
+                lines: Vec::new(),
+                charge: self
+                    .budgets
+                    .spend(grant, drafts.len(), self.clock.steady())?,
+                remote: key.material.remote().cloned(),
+                limits: grant.limits.clone(),
+            };
+            let log = self
+                .config
+                .signing_log
+                .as_ref()
+                .map(|_| signing_log::Context {
                     at: now,
                     actor: &grant.actor,
                     keyset: cached.record.name.id.as_str(),
-                    kid: &active.key.kid,
+                    kid: &key.kid,
                     request_id: caller.request_id.map(|id| id.to_string()),
-                };
-                for (signed, draft) in tokens.iter().zip(&drafts) {
-                    context.add_line(&signed.token, &draft.payload, &mut lines);
+                });
+            for draft in drafts {
+                let header = draft.header.as_ref().unwrap_or(&active.jwt_header);
+                let mut token = jws::signing_input(header, &draft.payload);
+                if let Some(log) = &log {
+                    log.add_line(&token, &draft.payload, &mut unfinished.lines);
                 }
+                if unfinished.remote.is_none() {
+                    let signature = key.material.sign(key.alg, token.as_bytes())?;
+                    token = jws::with_signature(token, &signature);
+                }
+                unfinished.tokens.push(Signed {
+                    token,
+                    kid: key.kid.clone(),
+                    alg: key.alg,
+                    exp: draft.exp,
+                });
             }
-            Ok(Unlogged {
-                tokens,
-                lines,
-                charge,
-            })
+            Ok(unfinished)
         })
+    }
+
+    async fn sign_in_provider(&self, key: &RemoteKey, tokens: Vec<Signed>) -> Result<Vec<Signed>> {
+        let provider = self.config.providers.get(&key.provider)?;
+        let sign = |unsigned: Signed| async move {
+            let signature = provider
+                .sign(key, unsigned.alg, unsigned.token.as_bytes())
+                .await?;
+            Ok(Signed {
+                token: jws::with_signature(unsigned.token, &signature),
+                ..unsigned
+            })
+        };
+        let signing = stream::iter(tokens).map(sign);
+        signing
+            .buffered(PARALLEL_REMOTE_SIGNATURES)
+            .try_collect()
+            .await
     }
 }
 
@@ -132,15 +214,4 @@ fn draft_all(drafter: &Drafter<'_>, items: &[Box<RawValue>]) -> Result<Vec<Draft
         drafts.push(draft.map_err(|error| error.within(format_args!("items[{index}]")))?);
     }
     Ok(drafts)
-}
-
-fn sign(active: &ActiveKey, draft: &Draft) -> Result<Signed> {
-    let key = &active.key;
-    let header = draft.header.as_ref().unwrap_or(&active.jwt_header);
-    Ok(Signed {
-        token: jws::sign(&key.material, key.alg, header, &draft.payload)?,
-        kid: key.kid.clone(),
-        alg: key.alg,
-        exp: draft.exp.clone(),
-    })
 }

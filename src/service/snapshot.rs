@@ -7,6 +7,7 @@ use imbl::{HashMap, OrdMap, OrdSet};
 
 use super::cached::CachedKeyset;
 use super::held_keys::HeldKeys;
+use super::order_index::OrderIndex;
 use super::revocations::{Lost, Seen};
 use super::rule_index::RuleIndex;
 use crate::access::{AccessKey, Grant, Target, TrustRule};
@@ -35,6 +36,7 @@ pub struct Snapshot {
     grants: HashMap<Digest, Arc<Grant>>,
     pub trust_rules: Arc<RuleIndex>,
     pub(super) held_keys: HeldKeys,
+    pub(super) orders: OrderIndex,
     /// How often the database's history has been replaced since this replica started.
     pub replacements: u64,
     pub(super) seen: Seen,
@@ -85,6 +87,7 @@ impl Snapshot {
             grants: HashMap::new(),
             trust_rules: Arc::default(),
             held_keys: HeldKeys::default(),
+            orders: OrderIndex::default(),
             replacements: 0,
             seen: Seen::default(),
             lost: Lost::default(),
@@ -184,6 +187,8 @@ impl Snapshot {
             Change::AccessKey(id, _) => return self.check_access_key_is_not_newer(id),
             Change::Keyset(name, _) => ("keyset", name, self.unreadable(name).map(|row| row.cause)),
             Change::TrustRule(name, _) => ("trust rule", name, self.trust_rules.fault_of(name)),
+            // One that cannot be read is not in the snapshot, so no change is made to it.
+            Change::KeyOrder(..) => return Ok(()),
         };
         match cause {
             Some(Cause::NewerRelease) => Err(written_by_a_newer_release(kind, name)),
@@ -269,6 +274,7 @@ impl Snapshot {
                 }
                 Change::AccessKey(id, _) => self.remove_access_key(id, &mut replaced),
                 Change::TrustRule(name, slot) => self.observe_rule(earlier_rules.get(name), slot),
+                Change::KeyOrder(..) => {}
             }
         }
         self.seen.observe(&changes, &replaced);
@@ -288,6 +294,7 @@ impl Snapshot {
                     self.unreadable_access_keys.insert(id, row.cause);
                 }
                 Change::TrustRule(name, slot) => rule_changes.push((name, slot)),
+                Change::KeyOrder(id, slot) => self.orders.apply(id, slot),
                 Change::Keyset(_, Slot::Deleted) | Change::AccessKey(_, Slot::Deleted) => {}
             }
         }

@@ -6,13 +6,16 @@ use std::sync::Arc;
 use serde_json::json;
 
 use super::Snapshot;
+use super::making::Awaited;
 use super::request_id::RequestId;
 use crate::access::AccessKey;
 use crate::api::audit::{AuditAction, changes};
 use crate::api::keyset::KeysetView;
 use crate::clock::{MAX_CLOCK_SKEW, Timestamp};
-use crate::crypto::KeySupply;
-use crate::keyset::{Edit, EditResult, Edited, Key, Keyset, KeysetName, Origin};
+use crate::crypto::{KeySupply, RemoteKey};
+use crate::keyset::{
+    Edit, EditResult, Edited, Key, KeyOrder, Keyset, KeysetName, OrderState, Origin,
+};
 use crate::named::Named;
 use crate::store::{AuditRow, Change, KeysetRecord, ServerTime, Slot};
 use crate::warning::Warning;
@@ -29,6 +32,10 @@ pub(super) struct Transaction<'a> {
     actor: &'a str,
     pub request_id: Option<RequestId>,
     supply: &'a mut KeySupply,
+    /// For the keys that providers have ready. `None` on the first start.
+    snapshot: Option<&'a Snapshot>,
+    /// Set if an edit got a stand-in for a key, so that nothing of it may be committed.
+    pub awaited: Option<Awaited>,
     pub changes: Vec<Change>,
     pub events: Vec<AuditRow>,
 }
@@ -52,6 +59,8 @@ impl<'a> Transaction<'a> {
             actor,
             request_id: None,
             supply,
+            snapshot: None,
+            awaited: None,
             changes: Vec::new(),
             events: Vec::new(),
         }
@@ -76,9 +85,10 @@ impl<'a> Transaction<'a> {
     pub fn run<T>(
         &mut self,
 
-        snapshot: &Snapshot,
+        snapshot: &'a Snapshot,
         change: impl FnOnce(&Snapshot, &mut Self) -> EditResult<T>,
     ) -> EditResult<T> {
+        self.snapshot = Some(snapshot);
         let value = change(snapshot, self)?;
         for change in &self.changes {
             snapshot.check_may_replace(change)?;
@@ -106,6 +116,13 @@ impl<'a> Transaction<'a> {
                 "the keyset was last changed in the future, so a clock is or was wrong; mending it"
             );
         }
+        let name = record.name.folded();
+        let ready = self.ready_orders(&name);
+        let offered = ready
+            .iter()
+            .map(|(order, key)| (order.spec, RemoteKey::clone(key)));
+        self.supply.remote.ready = offered.collect();
+        self.supply.remote.lacks.clear();
         let Edited {
             keyset,
             value,
@@ -114,6 +131,18 @@ impl<'a> Transaction<'a> {
             edit.allow_for_a_clock_at(self.latest_now);
             change(edit)
         })?;
+        for (order, key) in ready {
+            if !self.supply.remote.ready.iter().any(|(_, left)| left == key) {
+                self.put_order(order.with_state(OrderState::Stored(key.clone())));
+            }
+        }
+        let lacks = std::mem::take(&mut self.supply.remote.lacks);
+        if !lacks.is_empty() {
+            self.awaited = Some(Awaited {
+                keyset: name,
+                lacks,
+            });
+        }
         Ok(Changed {
             record: self.replace_keyset(record, keyset),
             value,
@@ -181,6 +210,18 @@ impl<'a> Transaction<'a> {
         self.changes.push(Change::Keyset(name, slot));
     }
 
+    /// Stores an order, and audits nothing: its key is audited when a keyset takes it.
+    pub fn put_order(&mut self, order: KeyOrder) {
+        let change = Change::KeyOrder(order.id.clone(), Slot::Present(Arc::new(order)));
+        self.changes.push(change);
+    }
+
+    /// From then on, this database knows nothing of having made that key.
+    pub fn delete_order(&mut self, order: &KeyOrder) {
+        let change = Change::KeyOrder(order.id.clone(), Slot::Deleted);
+        self.changes.push(change);
+    }
+
     /// Records an action, and gives its event for more to be said.
     pub fn audit(&mut self, action: AuditAction) -> &mut AuditRow {
         let mut event = AuditRow::new(self.now, self.actor, action.name());
@@ -214,6 +255,22 @@ impl<'a> Transaction<'a> {
         self.events
             .iter()
             .any(|event| event.action == action.name())
+    }
+
+    /// The keys that providers have made for this keyset, and that it may take.
+    fn ready_orders(&self, keyset: &str) -> Vec<(&'a KeyOrder, &'a RemoteKey)> {
+        let Some(snapshot) = self.snapshot else {
+            return Vec::new();
+        };
+        let fresh = snapshot
+            .orders
+            .open_for(keyset)
+            .filter(|order| order.is_fresh_at(self.now));
+        // If the database has gone back, a key that was taken and revoked is ready again.
+        fresh
+            .filter_map(|order| Some((order, order.key()?)))
+            .filter(|(_, key)| !snapshot.seen.was_disabled(|| key.public.thumbprint()))
+            .collect()
     }
 }
 

@@ -30,7 +30,7 @@ impl Service {
         let lacks_a_kid =
             || Unverified::parse(request.token.trim()).is_some_and(|token| token.kid.is_none());
         let pool = self.pool_for_many_keys(name).filter(|_| lacks_a_kid());
-        let work = move |service: &Self, cached: &CachedKeyset, _: &Grant| {
+        let work = move |service: &Self, cached: &CachedKeyset, _: &Arc<Grant>| {
             let keyset = &cached.record.keyset;
             keyset.require_use(Use::Sig)?;
             let verdict = verify_token(keyset, &request, service.now());

@@ -7,6 +7,7 @@
 use std::sync::Arc;
 
 use futures_util::StreamExt;
+use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use percent_encoding::percent_decode_str;
 use url::Url;
@@ -15,6 +16,7 @@ use super::caller::{Caller, Denial, DenialCause, Intent, Proof};
 use super::{Service, Snapshot};
 use crate::access::{Grant, KeyValue, NamedRole, Operation, TrustRule};
 use crate::crypto::claims::{self, Reason};
+use crate::crypto::sha256;
 use crate::error::{Code, Error};
 use crate::identity::{BearerToken, Invalid, IsOurs, KeySource, Signer};
 use crate::named::Named;
@@ -109,8 +111,16 @@ impl Service {
         let of_flag = self.config.oidc.iter().map(|oidc| &oidc.source);
         let is_ours = self.is_ours();
         for source in of_flag.chain(snapshot.trust_rules.sources()) {
-            source.refresh_if_due(&self.clock, &is_ours);
+            self.shared(source).refresh_if_due(&self.clock, &is_ours);
         }
+    }
+
+    /// A rule shares the source of `--oidc-issuer`, so that neither learns of a key before the other.
+    fn shared<'a>(&'a self, source: &'a Arc<KeySource>) -> &'a Arc<KeySource> {
+        let of_flag = self.config.oidc.as_ref().map(|oidc| &oidc.source);
+        of_flag
+            .filter(|it| it.location() == source.location())
+            .unwrap_or(source)
     }
 
     /// Those that may make the call come first. Within both parts, the rules are in the order of
@@ -148,7 +158,7 @@ impl Service {
                 let role = rule.matches(&claims).then(|| rule.role.clone());
                 add(
                     Some(rule),
-                    &entry.source,
+                    self.shared(&entry.source),
                     &rule.issuer,
                     Vec::from_iter(role),
                 );
@@ -192,9 +202,9 @@ impl Service {
             .collect();
         while first_to_verify().is_none() && fetches.next().await.is_some() {}
         // An earlier rule should not lose its turn merely because its keys came a little later.
-        for earlier in &sources[..first_to_verify().unwrap_or(0)] {
-            earlier.wait_briefly(&self.clock, &is_ours).await;
-        }
+        let earlier = sources[..first_to_verify().unwrap_or(0)].iter();
+        let behind = earlier.filter(|source| token.is_unknown_to(source));
+        join_all(behind.map(|source| source.refresh_briefly(&self.clock, &is_ours))).await;
         Ok(())
     }
 
@@ -256,7 +266,11 @@ impl Service {
 
 impl Candidate<'_> {
     fn into_grant(self, token: &BearerToken) -> Grant {
-        let subject = for_the_log(&token.subject);
+        let mut subject = for_the_log(&token.subject);
+        // Two subjects must not become one actor.
+        if self.rule.is_some() && subject != token.subject {
+            subject += &format!("…{}", hex::encode(&sha256(token.subject.as_bytes())[..8]));
+        }
         Grant {
             actor: match self.rule {
                 Some(rule) => format!("rule:{}/{subject}", rule.name),

@@ -5,13 +5,21 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::Caller;
+use super::making::Awaited;
 use super::pool::Pool;
 use super::transaction::Transaction;
 use super::{SYSTEM, Service, Snapshot};
 use crate::crypto::KeySupply;
 use crate::error::{Code, Error, Result};
 use crate::keyset::{EditError, EditResult};
-use crate::store::{AuditRow, Delta, Extent, Writer};
+use crate::store::{AuditRow, Change, Delta, Extent, Slot, Writer};
+
+/// How an attempt ends, if the change is not refused.
+pub(super) enum Attempted<T> {
+    Done(T),
+    /// Nothing of the change was committed. The keys that it lacks are on order.
+    Awaits(Awaited),
+}
 
 impl Service {
     /// Runs `change` under the write lock, and commits what it put into the transaction.
@@ -24,17 +32,40 @@ impl Service {
             .await
     }
 
-    /// `change` runs again whenever it lacks an RSA key, which `pool` makes without the lock held.
+    /// `change` runs again whenever it lacks a key. Those of a provider are waited for, and RSA keys
+    /// are made by `pool`, both without the lock held.
     pub(super) async fn write_generating_on<T>(
         &self,
         pool: &Pool,
         caller: &Caller,
         mut change: impl FnMut(&Snapshot, &mut Transaction<'_>) -> EditResult<T>,
     ) -> Result<T> {
+        let started = Instant::now();
         let mut supply = KeySupply::default();
         loop {
-            match self.attempt(caller, &mut supply, &mut change).await {
-                Ok(value) => return Ok(value),
+            match self
+                .write_or_order(pool, caller, &mut supply, &mut change)
+                .await?
+            {
+                Attempted::Done(value) => return Ok(value),
+                Attempted::Awaits(awaited) => {
+                    supply.remote.out_of_time = self.wait_for_keys(&awaited, started).await.err();
+                }
+            }
+        }
+    }
+
+    /// Like `write_generating_on`, but it waits for no provider.
+    pub(super) async fn write_or_order<T>(
+        &self,
+        pool: &Pool,
+        caller: &Caller,
+        supply: &mut KeySupply,
+        mut change: impl FnMut(&Snapshot, &mut Transaction<'_>) -> EditResult<T>,
+    ) -> Result<Attempted<T>> {
+        loop {
+            match self.attempt(caller, supply, &mut change).await {
+                Ok(attempted) => return Ok(attempted),
                 Err(EditError::Refused(error)) => return Err(error),
                 Err(EditError::NeedsKey(spec)) => {
                     let material = pool.run(move || spec.generate()).await?;
@@ -49,13 +80,16 @@ impl Service {
         caller: &Caller,
         supply: &mut KeySupply,
         change: impl FnOnce(&Snapshot, &mut Transaction<'_>) -> EditResult<T>,
-    ) -> EditResult<T> {
+    ) -> EditResult<Attempted<T>> {
         loop {
             let (writer, snapshot) = self.lock().await?;
             if snapshot.lost.unwritten().next().is_none() {
+                supply.remote.providers = Some(self.config.providers.clone());
                 return self.commit(writer, &snapshot, caller, supply, change).await;
             }
-            // Lost revocations come first, so that every change starts from what is stored.
+            // Lost revocations come first, so that every change starts from what is stored. They
+            // wait for no provider.
+            supply.remote.providers = None;
             let revoke_again = |snapshot: &Snapshot, transaction: &mut Transaction<'_>| {
                 transaction.revoke_again(&snapshot.lost)
             };
@@ -93,7 +127,7 @@ impl Service {
         caller: &Caller,
         supply: &mut KeySupply,
         change: impl FnOnce(&Snapshot, &mut Transaction<'_>) -> EditResult<T>,
-    ) -> EditResult<T> {
+    ) -> EditResult<Attempted<T>> {
         let grant = match self.current_grant(snapshot, caller) {
             Ok(grant) => grant,
             Err(error) => {
@@ -105,15 +139,47 @@ impl Service {
         transaction.request_id = caller.request_id;
         transaction.check_clock(writer.server_time.filter(|_| self.config.checks_clock));
         let result = transaction.run(snapshot, change);
-        let Transaction {
-            changes,
-            events,
-            is_dry_run,
-            ..
-        } = transaction;
-        if result.is_err() || is_dry_run || (changes.is_empty() && events.is_empty()) {
+        match (result, transaction.awaited) {
+            (Err(error), _) => {
+                writer.release().await;
+                Err(error)
+            }
+            (Ok(value), _) if transaction.is_dry_run => {
+                writer.release().await;
+                Ok(Attempted::Done(value))
+            }
+            (Ok(value), None) => {
+                self.store_changes(writer, snapshot, transaction.changes, transaction.events)
+                    .await?;
+                Ok(Attempted::Done(value))
+            }
+            (Ok(_), Some(awaited)) => {
+                let orders = awaited.orders_to_place(snapshot, transaction.now);
+                let changes = orders.iter().map(|order| {
+                    Change::KeyOrder(order.id.clone(), Slot::Present(Arc::new(order.clone())))
+                });
+                let changes = changes.collect();
+                self.store_changes(writer, snapshot, changes, Vec::new())
+                    .await?;
+                for order in orders {
+                    self.workshop.begin(order);
+                }
+                Ok(Attempted::Awaits(awaited))
+            }
+        }
+    }
+
+    /// Commits, and moves the snapshot on. With nothing to store, it only lets go of the lock.
+    async fn store_changes(
+        &self,
+        writer: Writer<'_>,
+        snapshot: &Arc<Snapshot>,
+        changes: Vec<Change>,
+        events: Vec<AuditRow>,
+    ) -> Result<()> {
+        if changes.is_empty() && events.is_empty() {
             writer.release().await;
-            return result;
+            return Ok(());
         }
         let committed = writer.commit(&snapshot.cursor, &changes, &events).await;
         let cursor = committed.map_err(Error::from)?;
@@ -129,12 +195,12 @@ impl Service {
         {
             let cause = "the database was replaced during the change; read the current state \
                          before you repeat the call";
-            return Err(Code::OutcomeUnknown.because(cause).into());
+            return Err(Code::OutcomeUnknown.because(cause));
         }
         for event in events {
             log(event);
         }
-        result
+        Ok(())
     }
 }
 

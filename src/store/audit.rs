@@ -35,6 +35,8 @@ pub struct Details {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trust_rule: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub reference: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub request_id: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub changes: Option<Value>,

@@ -116,6 +116,10 @@ impl Store {
         let mut last_revision = 0;
         loop {
             let entry = backup.next()?;
+            // The first release copies rows of any kind into its backups.
+            if !entry.travels() {
+                continue;
+            }
             summary.count(&entry);
             match entry {
                 Entry::Record {
@@ -159,7 +163,10 @@ async fn format_needed(connection: &mut Connection, data_key: &DataKey) -> Resul
     let mut highest = FIRST_FORMAT;
     let mut rows = connection.stream(ALL_RECORDS);
     while let Some(row) = rows.next().await? {
-        if let Some(content) = Row::from(row).unseal(data_key) {
+        let row = Row::from(row);
+        if let Some(content) = row.unseal(data_key)
+            && record::travels_in_backups(&row.kind)
+        {
             highest = highest.max(envelope::format_of(&content));
         }
     }
@@ -168,6 +175,17 @@ async fn format_needed(connection: &mut Connection, data_key: &DataKey) -> Resul
 
 const ALL_RECORDS: &str = "SELECT kind, name, sealed FROM records";
 const DAMAGED: StoreError = StoreError::BadBackup("is damaged or cut short; nothing was restored");
+
+impl Entry {
+    fn travels(&self) -> bool {
+        match self {
+            Self::Record { kind, .. } | Self::Damaged { kind, .. } => {
+                record::travels_in_backups(kind)
+            }
+            Self::Audit { .. } | Self::End => true,
+        }
+    }
+}
 
 impl Summary {
     fn count(&mut self, entry: &Entry) {
@@ -219,6 +237,7 @@ impl<'a> BackupWriter<'a> {
             let content = row.unseal(data_key);
             let Row { kind, name, sealed } = row;
             match content {
+                _ if !record::travels_in_backups(&kind) => {}
                 Some(deleted) if deleted.is_empty() => {}
                 Some(content) => {
                     let content = Zeroizing::new(base64::standard(content));

@@ -54,21 +54,27 @@ impl DataDir {
             .filter(|directory| directory.lock().is_ok())
     }
 
-    /// The key that a first start generated, if there is one.
-    pub fn sealing_key(&self) -> Result<Option<SealKey>> {
+    /// What the sealing key's file holds, which may be a wrapped key.
+    pub fn sealing_key_text(&self) -> Result<Option<Zeroizing<String>>> {
         let path = self.0.join(SEALING_KEY);
         let bytes = match fs::read(&path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             read => Zeroizing::new(read.map_err(StoreError::at(&path))?),
         };
+        Ok(Some(text::decode_ascii_parts(&bytes).into_owned().into()))
+    }
+
+    /// The key that a first start generated, if there is one.
+    pub fn sealing_key(&self) -> Result<Option<SealKey>> {
+        let Some(text) = self.sealing_key_text()? else {
+            return Ok(None);
+        };
         let malformed = || {
-            StoreError::at(&path)(io::Error::other(
+            StoreError::at(&self.0.join(SEALING_KEY))(io::Error::other(
                 "the sealing key must be 32 bytes in base64 or hex",
             ))
         };
-        SealKey::parse(&text::decode_ascii_parts(&bytes))
-            .map(Some)
-            .ok_or_else(malformed)
+        SealKey::parse(&text).map(Some).ok_or_else(malformed)
     }
 
     /// The key reaches the disk before anything is sealed with it.

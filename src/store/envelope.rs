@@ -18,7 +18,7 @@ use crate::encoding::json;
 
 /// What the first release reads and writes.
 pub const FIRST_FORMAT: u32 = 1;
-/// Adds trust rules, the limits and expiry of access keys, and `addJti`.
+/// Adds trust rules, the limits and expiry of access keys, `addJti`, and keys in providers.
 pub const SECOND_FORMAT: u32 = 2;
 /// The newest format that this release reads.
 pub const NEWEST_FORMAT: u32 = SECOND_FORMAT;

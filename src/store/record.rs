@@ -10,7 +10,7 @@ use super::envelope::{self, Cause, FIRST_FORMAT};
 use super::error::Result;
 use super::format::{self, KeysetRecord};
 use crate::access::{AccessKey, TrustRule};
-use crate::keyset::KeysetName;
+use crate::keyset::{KeyOrder, KeysetName};
 
 // The first release takes a row of any other kind for a keyset of that name. So the rows of a new
 // kind need names that no keyset can have, such as one with a colon.
@@ -18,13 +18,16 @@ const KEYSET: &str = "keyset";
 const ACCESS_KEY: &str = "access_key";
 const TRUST_RULE: &str = "trust_rule";
 const TRUST_RULE_PREFIX: &str = "rule:";
+const KEY_ORDER: &str = "key_order";
+const KEY_ORDER_PREFIX: &str = "order:";
 
-/// The new state of one record. An access key is named by its id, the others by their folded names.
+/// The new state of one record. Keysets and trust rules go by their folded names, others by ids.
 #[derive(Clone)]
 pub enum Change {
     Keyset(String, Slot<Arc<KeysetRecord>>),
     AccessKey(String, Slot<Arc<AccessKey>>),
     TrustRule(String, Slot<Arc<TrustRule>>),
+    KeyOrder(String, Slot<Arc<KeyOrder>>),
 }
 
 impl Change {
@@ -34,6 +37,7 @@ impl Change {
             Self::Keyset(name, _) => identity(KEYSET, name),
             Self::AccessKey(id, _) => identity(ACCESS_KEY, id),
             Self::TrustRule(name, _) => identity(TRUST_RULE, name),
+            Self::KeyOrder(id, _) => identity(KEY_ORDER, id),
         }
     }
 }
@@ -109,6 +113,10 @@ impl Row {
                 let name = format!("{TRUST_RULE_PREFIX}{name}");
                 Self::seal_slot(TRUST_RULE, &name, slot, data_key, format::write_trust_rule)
             }
+            Change::KeyOrder(id, slot) => {
+                let name = format!("{KEY_ORDER_PREFIX}{id}");
+                Self::seal_slot(KEY_ORDER, &name, slot, data_key, format::write_order)
+            }
         }
     }
 
@@ -118,20 +126,23 @@ impl Row {
             return None;
         }
         let name = self.name.clone();
-        if self.kind == ACCESS_KEY {
-            return Some(Change::AccessKey(
-                name,
-                self.open_slot(data_key, format::read_access_key),
-            ));
-        }
-        if self.kind == TRUST_RULE {
-            return Some(Change::TrustRule(
+        Some(match self.kind.as_str() {
+            ACCESS_KEY => {
+                Change::AccessKey(name, self.open_slot(data_key, format::read_access_key))
+            }
+            TRUST_RULE => Change::TrustRule(
                 name.strip_prefix(TRUST_RULE_PREFIX)?.to_owned(),
                 self.open_slot(data_key, format::read_trust_rule),
-            ));
-        }
-        let slot = self.open_slot(data_key, |content| format::read_keyset(content, &name));
-        Some(Change::Keyset(name, slot))
+            ),
+            KEY_ORDER => Change::KeyOrder(
+                name.strip_prefix(KEY_ORDER_PREFIX)?.to_owned(),
+                self.open_slot(data_key, format::read_order),
+            ),
+            _ => {
+                let slot = self.open_slot(data_key, |content| format::read_keyset(content, &name));
+                Change::Keyset(name, slot)
+            }
+        })
     }
 
     /// What the row holds, if its seal is whole.
@@ -212,7 +223,13 @@ impl Row {
 /// A row whose kind cannot be read at all counts as a damaged keyset, so that it is noticed.
 pub(super) fn is_known_kind(kind: &str) -> bool {
     let is_a_word = kind.starts_with(|c: char| c.is_ascii_alphabetic()) && kind.is_ascii();
-    [KEYSET, ACCESS_KEY, TRUST_RULE].contains(&kind) || !is_a_word
+    [KEYSET, ACCESS_KEY, TRUST_RULE, KEY_ORDER].contains(&kind) || !is_a_word
+}
+
+/// Orders stay behind. A restored database may share a provider with the original, and must not
+/// take that one's keys for its own to destroy.
+pub(super) fn travels_in_backups(kind: &str) -> bool {
+    kind != KEY_ORDER
 }
 
 fn identity(kind: &str, name: &str) -> String {

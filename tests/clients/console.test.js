@@ -278,7 +278,7 @@ test("a bearer token signs in, however its header is spaced", async () => {
   const message = ['{ "alg": "EdDSA" }', JSON.stringify(claims)]
     .map((part) => Buffer.from(part).toString("base64url"))
     .join(".");
-  const relying = await startService("--oidc-issuer", issuer, "--oidc-audience", "keys");
+  const relying = await startService(["--oidc-issuer", issuer, "--oidc-audience", "keys"]);
 
   const page = await browser.newPage();
   await page.goto(`${relying.url}/console/`);

@@ -26,7 +26,7 @@ test("the Graph SDK manages keysets over HTTPS with a bearer key", async () => {
     extension,
   ]);
   run("openssl", [...request.split(" "), ...extensions, "-out", certificate, "-keyout", key]);
-  const { url } = await startService("--tls-cert", certificate, "--tls-key", key);
+  const { url } = await startService(["--tls-cert", certificate, "--tls-key", key]);
   assert.match(url, /^https:/);
 
   const show = ["access-key", "show", "primary", "--url", url];

@@ -21,8 +21,8 @@ export function scratchDir() {
   return dir;
 }
 
-export async function startService(...flags) {
-  const env = { POLICY_KEYS_MASTER_KEY: MASTER_KEY };
+export async function startService(flags = [], variables = {}) {
+  const env = { POLICY_KEYS_MASTER_KEY: MASTER_KEY, ...variables };
   const child = spawn(BINARY, ["--listen", "127.0.0.1:0", "--data-dir", scratchDir(), ...flags], { env });
   const exited = once(child, "exit");
   after(() => child.kill("SIGKILL") && exited);

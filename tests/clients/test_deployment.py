@@ -12,6 +12,7 @@ import pytest
 import requests
 import yaml
 from conftest import BINARY, MASTER_KEY, ROOT, Service
+from provider_rigs import only
 
 TOOLS = Path(sys.executable).parent
 
@@ -27,7 +28,10 @@ def test_schemathesis_finds_no_5xx_and_no_answer_that_breaks_the_spec(service, t
         subprocess.run([*command, "-H", f"api-key: {MASTER_KEY}", *chosen], cwd=tmp_path, check=True)
 
 
-def test_the_alert_rules_are_valid_and_name_metrics_that_exist(service):
+@only("pkcs11")
+def test_the_alert_rules_are_valid_and_name_metrics_that_exist(site):
+    service = site.start()
+    service.call("GET", "providers")
     subprocess.run(["promtool", "check", "rules", ROOT / "docs/alerts.yml"], check=True)
     requests.get(f"{service.url}/metrics", timeout=60)
     metrics = requests.get(f"{service.url}/metrics", headers={"api-key": MASTER_KEY}, timeout=60).text

@@ -3,19 +3,16 @@
 import json
 import re
 import ssl
-import subprocess
 import threading
 import time
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from pathlib import Path
 from urllib.parse import urlsplit
 
 import jwt
-import openbao_cli
 import pytest
 import requests
-from conftest import BINARY, MASTER_KEY, ROOT, Service, blocks, free_port, is_listening, run, wait_for
+from conftest import BINARY, MASTER_KEY, ROOT, Service, blocks, run, running_openbao
 from cryptography.hazmat.primitives.asymmetric import rsa
 from test_tls import DIRECT, Issued
 from test_tls import ROOT as AUTHORITY
@@ -153,14 +150,6 @@ def test_a_rules_certificate_authority_is_the_only_one_that_it_trusts(tmp_path):
 
 
 def test_a_real_openbao_issues_the_workload_token(service, tmp_path):
-    port = free_port()
-
-    def bao(path, token="root", **body):
-        url, headers = f"http://127.0.0.1:{port}/v1/{path}", {"X-Vault-Token": token}
-        answer = requests.request("POST" if body else "GET", url, json=body or None, headers=headers, timeout=60)
-        assert answer.ok, answer.text
-        return answer.json() if answer.text else None
-
     def workload_of(team):
         bao(f"auth/approle/role/{team}", token_policies="identity")
         role_id = bao(f"auth/approle/role/{team}/role-id")["data"]["role_id"]
@@ -169,26 +158,18 @@ def test_a_real_openbao_issues_the_workload_token(service, tmp_path):
         bao(f"identity/entity/id/{login['entity_id']}", metadata={"team": team})
         return login["entity_id"], bao("identity/oidc/token/keys", login["client_token"])["data"]["token"]
 
-    program = Path(openbao_cli.__file__).parent / "bin/bao"
-    flags = f"server -dev -dev-root-token-id=root -dev-no-store-token -dev-listen-address=127.0.0.1:{port}"
-    with subprocess.Popen([program, *flags.split()], env={"HOME": str(tmp_path)}) as server:
-        try:
-            wait_for(lambda: server.poll() is not None or is_listening(port))
-            root = {"X-Vault-Token": "root"}
-            wait_for(lambda: requests.get(f"http://127.0.0.1:{port}/v1/secret/config", headers=root, timeout=60).ok)
-            bao("sys/auth/approle", type="approle")
-            bao("sys/policies/acl/identity", policy='path "identity/oidc/token/*" { capabilities = ["read"] }')
-            bao("identity/oidc/key/signing", allowed_client_ids="*")
-            template = '{"workload": {"team": {{identity.entity.metadata.team}} } }'
-            bao("identity/oidc/role/keys", key="signing", client_id="policy-keys", ttl=600, template=template)
+    with running_openbao(tmp_path) as bao:
+        bao("sys/auth/approle", type="approle")
+        bao("sys/policies/acl/identity", policy='path "identity/oidc/token/*" { capabilities = ["read"] }')
+        bao("identity/oidc/key/signing", allowed_client_ids="*")
+        template = '{"workload": {"team": {{identity.entity.metadata.team}} } }'
+        bao("identity/oidc/role/keys", key="signing", client_id="policy-keys", ttl=600, template=template)
 
-            rule = RULES["OpenBao"]
-            trust(service, rule | {"issuer": rule["issuer"].replace("https://bao.example", f"http://127.0.0.1:{port}")})
-            entity, token = workload_of("shop")
-            assert sign(service, token) == entity
-            assert sign(service, workload_of("other")[1]) == 403
-        finally:
-            server.terminate()
+        rule = RULES["OpenBao"]
+        trust(service, rule | {"issuer": rule["issuer"].replace("https://bao.example", f"http://127.0.0.1:{bao.port}")})
+        entity, token = workload_of("shop")
+        assert sign(service, token) == entity
+        assert sign(service, workload_of("other")[1]) == 403
 
 
 def test_the_page_leads_to_limited_tokens_and_the_signing_log_finds_them(tmp_path):

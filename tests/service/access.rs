@@ -87,6 +87,8 @@ const ROWS: &[(&str, &str, &[&str])] = &[
     ("PATCH", "/v1/keysets/{id}/keys/{kid}", MANAGE),
     ("POST", "/v1/keysets/{id}/rotate", MANAGE),
     ("GET", "/v1/audit", MANAGE),
+    ("GET", "/v1/providers", MANAGE),
+    ("POST", "/v1/keysets/{id}/adoptKey", &[MASTERS]),
     ("GET", "/v1/access-keys", &[MASTERS]),
     ("POST", "/v1/access-keys", &[MASTERS]),
     (

@@ -312,3 +312,29 @@ async fn status_fails_on_the_severity_that_it_is_given() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_dry_run_and_the_real_command_agree() {
+    let shell = Shell::new().await;
+    let first = shell.json("key active default")["kid"].text().to_owned();
+    let second = shell.json("key rotate default")["kid"].text().to_owned();
+    for flag in [" --dry-run", ""] {
+        let revoke = format!("key revoke default {first} --to {second}{flag}");
+        run(&mut shell.command(&revoke)).fails("nothing was revoked");
+    }
+    for flag in [" --dry-run", ""] {
+        let deleted = run(&mut shell.command(&format!("keyset delete default{flag}")));
+        assert_eq!(deleted.stderr.matches("breaksLiveTokens").count(), 1);
+    }
+}
+
+#[tokio::test]
+async fn an_empty_credential_does_not_become_the_admin_key_unnoticed() {
+    let shell = Shell::new().await;
+    std::fs::write(shell.database.path("empty"), "\n").unwrap();
+    let ran = run(shell
+        .command("whoami")
+        .env("POLICY_KEYS_API_KEY_FILE", "empty"));
+    assert!(ran.stderr.contains("is empty"), "{}", ran.stderr);
+    assert_eq!(run(&mut shell.command("whoami")).stderr, "");
+}

@@ -16,6 +16,7 @@ use crate::support::*;
 
 const REPLICAS: usize = 3;
 const REVOCATION_LIMIT: Duration = Duration::from_secs(1);
+const SERVERS_WAIT_FOR_A_HEAD: Duration = Duration::from_secs(5);
 /// Between the requests of one client, so that two cores keep up.
 const PACE: Duration = Duration::from_millis(40);
 
@@ -77,7 +78,11 @@ impl Run {
         } else {
             request.json(&body)
         };
-        Answer::try_of(request).await.ok()
+        // A replica that was paused for long finds, on waking, that the request's time is up.
+        let asked_at = Instant::now();
+        let answer = Answer::try_of(request).await.ok()?;
+        let was_paused = answer.status == 408 && asked_at.elapsed() >= SERVERS_WAIT_FOR_A_HEAD;
+        (!was_paused).then_some(answer)
     }
 
     async fn keep_writing(&self, replica: usize) {

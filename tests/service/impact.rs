@@ -245,3 +245,110 @@ async fn a_secret_with_blanks_or_quotes_is_kept_and_named() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_partner_may_sign_with_any_public_key_that_is_trusted_whatever_its_dates() {
+    let server = Server::with_keyset(json!({})).await;
+    let jwks = server.jwks("default").await;
+    for (index, dates) in [
+        json!({ "kid": "ended", "nbf": START - DAY, "exp": START - 600 }),
+        json!({ "kid": "early", "nbf": START + HOUR }),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let body = dates
+            .with(json!({ "key": { "kty": "RSA", "e": "AQAB", "n": jwks["keys"][index]["n"] } }));
+        server.post("k/importKey", body).await.ok();
+        let disable = json!({ "status": "disabled" });
+        assert_eq!(
+            patched(&server, dates["kid"].text(), disable).await,
+            ["breaksLiveTokens"]
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_key_that_is_to_take_over_and_cannot_sign_is_announced() {
+    let server = Server::with_keyset(json!({})).await;
+    server
+        .post("k/uploadSecret", json!({ "use": "sig", "k": SECRET }))
+        .await
+        .ok();
+    let short = json!({ "use": "sig", "k": "short", "nbf": START + DAY });
+    assert_eq!(
+        warned(&server, "POST", "k/uploadSecret", short).await,
+        ["weakKey", "signingStops"]
+    );
+    assert!(
+        server
+            .get("k/status")
+            .await
+            .ok()
+            .warning_codes()
+            .contains(&"cannotSign")
+    );
+    assert_eq!(
+        warned(&server, "PATCH", "k", json!({ "addJti": true })).await,
+        NONE
+    );
+
+    server.create("pairs", json!({})).await;
+    server
+        .generate("pairs", json!({ "nbf": START + DAY }))
+        .await;
+    let copy = server.get("pairs").await.ok();
+    let copy = copy.with(json!({ "id": "copy" }));
+    assert_eq!(warned_of_copy(&server, "POST", "", &copy).await, "critical");
+    server.create("copy", json!({})).await;
+    assert_eq!(
+        warned_of_copy(&server, "PUT", "copy", &copy).await,
+        "critical"
+    );
+}
+
+/// The severity of `cannotSign`.
+async fn warned_of_copy(server: &Server, method: &str, path: &str, copy: &Value) -> String {
+    let answer = server
+        .call(method, &format!("{path}?dryRun=true"), copy.clone())
+        .await
+        .json;
+    let mut warnings = answer["warnings"].items().iter();
+    let warning = warnings.find(|warning| warning["code"] == "cannotSign");
+    warning.unwrap()["severity"].text().to_owned()
+}
+
+#[tokio::test]
+async fn a_revocation_that_ends_in_an_error_still_says_what_it_broke() {
+    let server = Server::with_keyset(json!({})).await;
+    for (kid, nbf) in [("a", START - 999), ("b", START - 5)] {
+        let body = upload_of("ed25519.pem").with(json!({ "kid": kid, "nbf": nbf }));
+        server.post("k/importKey", body).await.ok();
+    }
+    let disable = server
+        .patch("k/keys/a?dryRun=true", json!({ "status": "disabled" }))
+        .await;
+    assert!(disable.ok().warning_codes().contains(&"alsoDisabled"));
+    for path in ["k/rotate?dryRun=true", "k/rotate"] {
+        let answer = server
+            .post(path, json!({ "revoke": true, "kid": "a" }))
+            .await;
+        assert_eq!(
+            answer.json.warning_codes(),
+            ["signingStops", "breaksLiveTokens"]
+        );
+        answer.error(409, "noActiveKey");
+    }
+}
+
+#[tokio::test]
+async fn restoring_under_another_spelling_changes_the_issuer_and_says_so() {
+    let server = three_keys().await;
+    server.delete("k").await.expect(204);
+    let same = server
+        .post("k.bak/restore?dryRun=true", json!({ "id": "k" }))
+        .await;
+    assert_eq!(same.ok().warning_codes(), NONE);
+    let respelt = warned(&server, "POST", "k.bak/restore", json!({ "id": "K" })).await;
+    assert_eq!(respelt, ["verifiersMustChange"]);
+}

@@ -335,3 +335,144 @@ async fn plain_text_in_a_jwks_k_gets_the_remedy() {
         .expect(400);
     assert!(refusal["error"]["message"].text().contains("uploadSecret"));
 }
+
+/// Two certificates that have nothing to do with each other, in PEM.
+fn two_certificates() -> [String; 2] {
+    let by_kid = input_json("kid-to-pem-two.json");
+    ["k1", "k2"].map(|kid| by_kid[kid].text().to_owned())
+}
+
+fn body_of(pem: &str) -> String {
+    pem.lines().filter(|line| !line.starts_with('-')).collect()
+}
+
+fn descriptor(attribute: &str, certificate: &str) -> String {
+    format!(
+        "<KeyDescriptor {attribute}><KeyInfo><X509Certificate>{certificate}</X509Certificate>\
+         </KeyInfo></KeyDescriptor>"
+    )
+}
+
+#[tokio::test]
+async fn pem_that_only_stands_beside_a_documents_key_is_not_taken_for_it() {
+    let [ours, other] = two_certificates();
+    let server = Server::with_keyset(json!({})).await;
+    let import = async |key: Value| {
+        server
+            .post("k/importKey?dryRun=true", json!({ "key": key }))
+            .await
+            .ok()
+    };
+    for document in [
+        format!(
+            "<a><!-- old: {other} -->{}</a>",
+            descriptor("", &body_of(&ours))
+        ),
+        format!(
+            "<a><Extensions>{other}</Extensions>{}</a>",
+            descriptor("", &ours)
+        ),
+        format!("<html><pre>{ours}</pre><br></html>"),
+    ] {
+        assert_eq!(
+            import(json!(document)).await["x5c"],
+            json!([body_of(&ours)])
+        );
+    }
+    for file in ["vault-answer.json", "dotnet-parameters.json"] {
+        let tagged = input_json(file).with(json!({ "tags": { "old": other } }));
+        assert_eq!(
+            import(tagged).await["n"],
+            import(input_json(file)).await["n"]
+        );
+    }
+}
+
+#[tokio::test]
+async fn metadata_gives_the_certificate_for_the_use_of_the_keyset_or_the_algorithm() {
+    let (signing, encrypting) = (
+        body_of(&two_certificates()[0]),
+        base64(fixture("certificate.cer")),
+    );
+    let metadata = descriptor("", &signing) + &descriptor("use='encryption'", &encrypting);
+    let server = Server::with_keyset(json!({})).await;
+    let import = async |query: &str, members: Value| {
+        let body = members.with(json!({ "key": metadata }));
+        server.post(&format!("k/importKey{query}"), body).await.ok()["x5c"][0].clone()
+    };
+    assert_eq!(import("?dryRun=true", json!({})).await, signing);
+    assert_eq!(
+        import("", json!({ "alg": "RSA-OAEP-256" })).await,
+        encrypting
+    );
+    assert_eq!(import("", json!({})).await, encrypting);
+}
+
+#[tokio::test]
+async fn each_rsa_key_value_is_a_key_of_its_own() {
+    let element = |jwk: &Value| {
+        let modulus = base64(decode(jwk["n"].text()));
+        format!("<RSAKeyValue><Modulus>{modulus}</Modulus><Exponent>AQAB</Exponent></RSAKeyValue>")
+    };
+    let server = Server::with_keyset(json!({})).await;
+    let both =
+        element(&fixture_json("rsa.jwk")) + &element(&server.jwks("default").await["keys"][0]);
+    let body = json!({ "key": format!("<Keys>{both}</Keys>") });
+    server
+        .post("k/importKey", body.clone())
+        .await
+        .error(400, "severalKeys");
+    assert_eq!(
+        server.post("k/importJwks", body).await.ok()["value"]
+            .items()
+            .len(),
+        2
+    );
+}
+
+#[tokio::test]
+async fn named_pem_entries_of_a_list_stand_alone() {
+    let text_of = |name| String::from_utf8(fixture(name)).unwrap();
+    let [certificate, _] = two_certificates();
+    let list = json!([
+        { "keyId": "public", "pem": text_of("public.pem") },
+        { "keyId": "certificate", "pem": certificate },
+        { "keyId": "private", "pem": text_of("ed25519.pem") },
+        { "keyId": "damaged", "pem": certificate.replacen("MI", "M!", 1) },
+    ]);
+    let server = Server::with_keyset(json!({})).await;
+    for alias in ["public", "certificate", "private"] {
+        let body = json!({ "key": list, "alias": alias });
+        assert_eq!(
+            server.post("k/importKey?dryRun=true", body).await.ok()["kid"],
+            alias
+        );
+    }
+    let all = server
+        .post("k/importJwks", json!({ "key": list }))
+        .await
+        .ok();
+    assert_eq!(all["value"].each("kid"), ["public", "certificate"]);
+    let codes = all.warning_codes();
+    assert_eq!(
+        codes.iter().filter(|code| **code == "skippedKey").count(),
+        2
+    );
+    assert!(
+        !codes.contains(&"shortNotice"),
+        "nobody signs by this keyset"
+    );
+}
+
+#[tokio::test]
+async fn import_jwks_skips_a_disabled_key_however_that_is_written() {
+    let server = Server::with_keyset(json!({})).await;
+    let jwk = new_jwk(&server, "a").await;
+    for key in [
+        jwk.with(json!({ "status": "Disabled" })),
+        json!({ "key": jwk, "attributes": { "enabled": false } }),
+    ] {
+        let refused = server.post("k/importJwks", json!({ "key": key })).await;
+        assert!(refused.error(400, "invalidKey").contains("disabled"));
+    }
+}

@@ -223,6 +223,7 @@ async fn a_slip_in_limits_is_refused_and_changes_nothing() {
         json!([]),
         json!({ "claim": {} }),
         json!({ "maxLifetime": null }),
+        json!({ "claims@odata.type": { "aud": { "value": "a" } }, "otherClaims": true }),
         json!({ "claims": [] }),
         json!({ "claims": { "/a/b": {} } }),
         json!({ "claims": { "ISS": {} } }),

@@ -47,6 +47,8 @@ async fn every_documented_request_member_is_read_by_its_handler() {
                     "issuer": "https://login.example",
                     "audience": "keys",
                     "role": "Signer",
+                    "provider": "hsm",
+                    "reference": "key",
                     "match": { "sub": "a" },
                 });
                 let required: Value = schema["required"]

@@ -246,3 +246,31 @@ async fn add_jti_gives_claims_without_one_a_random_one() {
     assert_eq!(off.get("addJti"), None);
     assert_eq!(token_part(&server.sign("k").await, 1).get("jti"), None);
 }
+
+#[tokio::test]
+async fn new_limits_hold_for_a_call_that_waits_for_the_log() {
+    let database = Database::new().await;
+    let pipe = database.path("pipe");
+    mknodat(CWD, &pipe, FileType::Fifo, Mode::RUSR | Mode::WUSR, 0).unwrap();
+    let reader = rustix::fs::open(&pipe, OFlags::RDONLY | OFlags::NONBLOCK, Mode::empty());
+    let mut reader = fs::File::from(reader.unwrap());
+    let server = logging_to(&database, &pipe).await;
+    let key = server.get("/v1/access-keys?kind=host").await.ok()["value"][0].clone();
+
+    let items = vec![json!({ "claims": { "admin": true } }); 1000];
+    let caller = server.with_key(key["key"].text());
+    let batch =
+        tokio::spawn(async move { caller.post("k/signBatch", json!({ "items": items })).await });
+    eventually("the log is being written", async || {
+        reader.read(&mut [0]).is_ok_and(|n| n == 1)
+    })
+    .await;
+    let path = format!("/v1/access-keys/{}", key["id"].text());
+    server.patch(&path, json!({ "limits": {} })).await.ok();
+    eventually("the batch is answered", async || {
+        reader.read_to_end(&mut Vec::new()).ok();
+        batch.is_finished()
+    })
+    .await;
+    batch.await.unwrap().error(403, "claimNotAllowed");
+}

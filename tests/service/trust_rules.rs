@@ -101,7 +101,20 @@ async fn a_slip_in_a_rule_is_refused() {
         (json!({ "match": { "sub": "a", "b": null } }), "'b'"),
         (json!({ "match": { "a": { "b": "c" } } }), "pointer"),
         (json!({ "match": { "/a~b": "c" } }), "~0"),
+        (json!({ "match": { "scope": "a b" } }), "one word"),
         (json!({ "jwksUri": "" }), "'jwksUri'"),
+        (
+            json!({ "jwksUri": "https://secret@keys.example" }),
+            "user name",
+        ),
+        (
+            json!({ "jwks": { "keys": [issuer.jwk(), { "keys": [fixture_json("rsa.jwk")] }] } }),
+            "public",
+        ),
+        (
+            json!({ "jwks": { "keys": [issuer.jwk().with(json!({ "pem": text_of("pkcs8.pem") }))] } }),
+            "public",
+        ),
         (json!({ "jwksUri": "http://keys.example" }), "https"),
         (
             json!({ "jwks": public, "jwksUri": issuer.url }),
@@ -560,4 +573,61 @@ async fn there_are_at_most_a_thousand_rules() {
         .await
         .error(400, "limitExceeded");
     server.put_rule("jobs", reader).await.ok();
+}
+
+#[tokio::test]
+async fn a_rule_keeps_its_turn_when_a_looser_source_learns_of_a_new_key_first() {
+    for looser_is_the_flag in [true, false] {
+        let issuer = Issuer::start().await;
+        let oidc = looser_is_the_flag.then_some((issuer.url.as_str(), "keys"));
+        let server = Server::on(Database::new().await, START, oidc).await;
+        let limited = issuer.rule(json!({ "limits": {} }));
+        server.put_rule("a", limited).await.expect(201);
+        if !looser_is_the_flag {
+            let jwks_uri = format!("{}/jwks", issuer.url);
+            let looser = issuer.rule(json!({ "jwksUri": jwks_uri, "match": { "sub": "j*" } }));
+            server.put_rule("b", looser).await.expect(201);
+        }
+        let bearer = |kid, sub| {
+            let claims = token_part(&issuer.token(json!({ "sub": sub, "roles": ["Signer"] })), 1);
+            server.with_bearer(&issuer.sign_as(kid, &claims.to_string()))
+        };
+        let as_an_admin = json!({ "claims": { "admin": true } });
+        for kid in ["a", "new"] {
+            let unlimited = bearer(kid, "jane");
+            unlimited
+                .post("default/sign", as_an_admin.clone())
+                .await
+                .ok();
+            let refused = bearer(kid, "job:1")
+                .post("default/sign", as_an_admin.clone())
+                .await;
+            refused.error(403, "claimNotAllowed");
+            let new_key = issuer.jwk().with(json!({ "kid": "new" }));
+            issuer.other_keys.lock().unwrap().push(new_key);
+            server.set_time(server.now() + 10).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_token_that_expires_while_its_call_waits_signs_nothing() {
+    let (server, issuer) = with_rule(json!({})).await;
+    let bearer = server.with_bearer(&issuer.token(json!({ "exp": START + 5 })));
+    let held = bearer
+        .hold("/v1/keysets/default/sign", r#"{"claims":{}}"#)
+        .await;
+    server.set_time(START + 5).await;
+    assert_eq!(held.finish().await, 401);
+}
+
+#[tokio::test]
+async fn different_subjects_are_different_actors() {
+    let (server, issuer) = with_rule(json!({ "match": { "iat": 1 } })).await;
+    let actor_of = async |sub| actor(&server, &issuer.token(json!({ "sub": sub, "iat": 1 }))).await;
+    assert_eq!(actor_of(json!(42)).await, "rule:jobs/42");
+    let long = "x".repeat(300);
+    let first = actor_of(json!(format!("{long}1"))).await;
+    assert!(first.len() < 250);
+    assert_ne!(first, actor_of(json!(format!("{long}2"))).await);
 }

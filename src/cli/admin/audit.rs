@@ -65,7 +65,7 @@ fn events_table(events: &[AuditEvent]) -> String {
             event.actor.clone(),
             event.action.name().to_owned(),
             optional(event.keyset.as_ref()),
-            optional(event.kid.as_ref()),
+            optional(event.kid.as_ref().or(event.reference.as_ref())),
             optional(event.access_key.as_ref().or(event.trust_rule.as_ref())),
             optional(changed_members(event)),
         ]

@@ -57,9 +57,9 @@ impl Caution {
                         .into(),
                 );
             }
-            let answer = client.send_change(change, true).await?;
+            let answer = client.send_change(change, true).await;
             writeln!(stderr(), "This is a dry run: nothing was changed.")?;
-            return Ok(answer);
+            return answer;
         }
         client.send_change(change, false).await
     }
@@ -90,7 +90,7 @@ impl Caution {
 }
 
 /// The warnings that a person should see before a change is made.
-pub fn grave_among(mut warnings: Vec<Warning>) -> Vec<Warning> {
+fn grave_among(mut warnings: Vec<Warning>) -> Vec<Warning> {
     warnings.retain(|warning| {
         warning.severity == Severity::Critical || warning.is(WarningCode::ShortNotice)
     });

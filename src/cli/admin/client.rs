@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use url::Url;
 
-use super::output::{Output, Received, printable};
+use super::output::{Output, Received, printable, warn};
 use crate::api::envelope::{Empty, ErrorEnvelope, List, Warned};
 use crate::api::key::KeyView;
 use crate::api::parameter::{DRY_RUN, PREFER, Parameter, RETURN_REPRESENTATION, SKIP, TOP};
@@ -209,11 +209,14 @@ impl Client {
         if status.is_success() {
             return Ok(body);
         }
-        let Ok(ErrorEnvelope { error }) = serde_json::from_str(&body) else {
+        let Ok(ErrorEnvelope { error, warnings }) = serde_json::from_str(&body) else {
             return Err(
                 format!("the answer was {status}, and not from policy-keys; check --url").into(),
             );
         };
+        for warning in &warnings {
+            warn(warning)?;
+        }
         Err(Refusal {
             code: printable(&error.code),
             message: printable(&error.message),

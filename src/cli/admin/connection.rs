@@ -46,6 +46,15 @@ pub struct Remote {
     #[arg(long, global = true, env = "POLICY_KEYS_CA_CERT", value_name = "FILE")]
     #[arg(value_parser = environment::path())]
     ca_cert: Option<PathBuf>,
+    /// The server's providers file, if the data dir's sealing key is wrapped
+    #[arg(
+        long,
+        global = true,
+        env = "POLICY_KEYS_PROVIDERS",
+        value_name = "FILE"
+    )]
+    #[arg(value_parser = environment::path())]
+    providers: Option<PathBuf>,
     /// Print the service's JSON
     #[arg(long, global = true, help_heading = "Options")]
     json: bool,
@@ -117,7 +126,7 @@ impl Remote {
 
     /// It is not audited: the key is shown to nobody, and what is done with it is.
     async fn local_key(&self, id: &str) -> Result<Zeroizing<String>, Failure> {
-        let service = Storage::sqlite(self.data_dir.clone())
+        let service = Storage::sqlite(self.data_dir.clone(), self.providers.clone())
             .offline_service()
             .await?;
         let key = service.snapshot().access_key(id).cloned();

@@ -158,10 +158,5 @@ pub fn secret(path: Option<&Path>, prompt: &str) -> Result<Zeroizing<String>, Fa
     }
     let bytes = file(path.unwrap_or(Path::new("-")))?;
     let text = text::decode(&bytes, None).map_err(|error| error.within(prompt))?;
-    Ok(Zeroizing::new(
-        text.strip_suffix("\r\n")
-            .or(text.strip_suffix('\n'))
-            .unwrap_or(&text)
-            .to_owned(),
-    ))
+    Ok(Zeroizing::new(text::without_line_ending(&text).to_owned()))
 }

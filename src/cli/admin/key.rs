@@ -9,7 +9,7 @@ use clap::{Args, Subcommand};
 use super::change::Caution;
 use super::client::{Change, Client};
 use super::input::{self, Clearable};
-use super::new_key::{AddSecret, Generate, Upload, date};
+use super::new_key::{AddSecret, Adopt, Generate, Upload, date};
 use super::output::{Received, keys_table, warn};
 use crate::api::envelope::{Empty, List};
 use crate::api::key::{ImportJwksRequest, KeyRequest, KeyView, RotateRequest};
@@ -39,6 +39,8 @@ pub enum Command {
     AddSecret(AddSecret),
     /// Upload a PKCS#12, PEM, DER, JWK or XML file; asks for its password if it has one
     Upload(Upload),
+    /// Add a signing key that is in an HSM or KMS already; needs the master key
+    Adopt(Adopt),
     /// Add the public keys of a JWK set, from a file or - for standard input
     ImportJwks {
         keyset: String,
@@ -119,6 +121,7 @@ impl Command {
             } => return import_jwks(client, caution, &keyset, &file, r#use).await,
             Self::Generate(command) => (command.run(client, caution).await?, command.keyset),
             Self::AddSecret(command) => (command.run(client, caution).await?, command.keyset),
+            Self::Adopt(command) => (command.run(client, caution).await?, command.keyset),
             Self::Upload(command) => (command.run(client, caution).await?, command.keyset),
             Self::Rotate { keyset, successor } => {
                 let request = RotateRequest {
@@ -235,18 +238,18 @@ impl OneKey {
             ..Change::post(&path, &request)
         };
         let active = caution.make(client, &change).await?;
-        if caution.dry_run {
-            return Ok(active);
-        }
         // The service changes nothing if the successor was active already.
         if request.to.is_some()
+            && client.active_kid(&self.keyset).await == request.to
             && client.get::<KeyView>(&self.path()).await?.value.status == Status::Enabled
         {
             return Err(
                 "the key in --to is active already, so nothing was revoked; leave --to out".into(),
             );
         }
-        writeln!(stderr(), "Revoked {}.", self.kid)?;
+        if !caution.dry_run {
+            writeln!(stderr(), "Revoked {}.", self.kid)?;
+        }
         Ok(active)
     }
 

@@ -67,6 +67,9 @@ pub struct Settings {
     /// Give each token that has no `jti` a random one
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
     add_jti: Option<bool>,
+    /// The HSM or KMS to make its key pairs in from now on, or `none`
+    #[arg(long, value_name = "NAME")]
+    provider: Option<String>,
     /// The rotation period, such as 90d, or `none`
     #[arg(long, value_name = "SPAN", value_parser = input::or_none(input::span))]
     rotate_every: Option<Clearable>,
@@ -127,6 +130,7 @@ impl Settings {
             jwks_access: self.jwks_access,
             publish_encryption_keys: self.publish_encryption_keys,
             add_jti: self.add_jti.map(Some),
+            provider: self.provider.map(|name| (name != "none").then_some(name)),
             exportable: None,
             keys: None,
             keys_v2: None,
@@ -153,13 +157,14 @@ async fn delete(client: &Client, caution: &Caution, id: &str) -> Result<(), Fail
     let path = ["keysets", id];
     let change = Change::delete(&path);
     let needs_consent = !caution.yes && !caution.dry_run;
+    // The real answer has no body, so the warnings come from a dry run.
+    if !caution.dry_run && client.has_dry_runs().await? {
+        for warning in client.send_change::<Empty>(&change, true).await?.warnings {
+            warn(&warning)?;
+        }
+    }
     // A script is asked for --yes only where the step cannot be undone.
     if needs_consent && stdin().is_terminal() {
-        if let Some(preview) = caution.preview::<Empty>(client, &change).await? {
-            for warning in change::grave_among(preview.warnings) {
-                warn(&warning)?;
-            }
-        }
         let consequence = if for_good {
             "Its keys will be gone for good."
         } else {
@@ -208,6 +213,7 @@ fn details(keyset: &KeysetView, active_kid: Option<&str>) -> String {
         exportable,
         rotation,
         add_jti,
+        provider,
         keys,
         keys_v2: _,
     } = keyset;
@@ -217,6 +223,7 @@ fn details(keyset: &KeysetView, active_kid: Option<&str>) -> String {
         ("Issuer", issuer.clone()),
         ("Longest token lifetime", span(*max_token_lifetime_seconds)),
         ("Rotation", describe_rotation(rotation.as_ref())),
+        ("Provider", optional(provider.as_ref())),
         ("JWKS access", jwks_access.to_string()),
         (
             "Publishes encryption keys",

@@ -86,6 +86,15 @@ impl Command {
                 remote,
             } => command.run(&remote.connect().await?, &caution).await?,
             Self::Key {
+                command: command @ key::Command::Adopt(_),
+                caution,
+                remote,
+            } => {
+                command
+                    .run(&remote.connect_as_master().await?, &caution)
+                    .await?
+            }
+            Self::Key {
                 command,
                 caution,
                 remote,

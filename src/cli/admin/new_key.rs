@@ -12,6 +12,7 @@ use super::output::{Received, moment, warn};
 use crate::api::key::{GenerateRequest, KeyView, Password, SecretRequest, UploadRequest};
 use crate::api::keyset::{KeysetView, RotationRequest};
 use crate::api::parameter::AT;
+use crate::api::provider::AdoptRequest;
 use crate::cli::Failure;
 use crate::clock::{DAY, MINUTE, Timestamp};
 use crate::crypto::{Algorithm, Curve, KeyType, Use};
@@ -56,6 +57,20 @@ pub struct Upload {
     alias: Option<String>,
     #[command(flatten)]
     purpose: Purpose,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(Args)]
+pub struct Adopt {
+    pub keyset: String,
+    /// Its name in the service's providers file
+    provider: String,
+    /// A PKCS#11 label, a transit or Key Vault key's name, or a KMS key id, ARN or alias
+    reference: String,
+    /// The key's one algorithm [default: the usual one for its type]
+    #[arg(long, ignore_case = true, value_parser = input::choice::<Algorithm>())]
+    alg: Option<Algorithm>,
     #[command(flatten)]
     common: Common,
 }
@@ -157,6 +172,26 @@ impl AddSecret {
         common
             .add(client, caution, [keyset, "uploadSecret"], request)
             .await
+    }
+}
+
+impl Adopt {
+    pub async fn run(
+        &self,
+        client: &Client,
+        caution: &Caution,
+    ) -> Result<Received<KeyView>, Failure> {
+        let request = |nbf| AdoptRequest {
+            provider: self.provider.clone(),
+            reference: self.reference.clone(),
+            r#use: None,
+            alg: self.alg,
+            kid: self.common.kid.clone(),
+            nbf,
+            exp: date(self.common.exp),
+        };
+        let path = [&self.keyset, "adoptKey"];
+        self.common.add(client, caution, path, request).await
     }
 }
 

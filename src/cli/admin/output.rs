@@ -106,12 +106,12 @@ impl Output {
 pub fn warn(warning: &Warning) -> io::Result<()> {
     let message = printable(&warning.message);
     let code = printable(warning.code.name());
-    let grave = if warning.severity == Severity::Critical {
-        "critical: "
-    } else {
-        ""
+    let severity = match warning.severity {
+        Severity::Critical => "critical: ",
+        Severity::Warning => "",
+        Severity::Info => "info: ",
     };
-    writeln!(stderr(), "warning: {grave}{message} ({code})")
+    writeln!(stderr(), "warning: {severity}{message} ({code})")
 }
 
 /// Columns without rules. A header of empty titles is left out.
@@ -146,7 +146,10 @@ pub fn keys_table(keys: &[KeyView], active_kid: Option<&str>) -> String {
             jwk.kid.clone(),
             jwk.r#use.to_string(),
             jwk.alg.to_string(),
-            key.origin.to_string(),
+            match &key.provider {
+                Some(provider) => format!("{} in {provider}", key.origin),
+                None => key.origin.to_string(),
+            },
             status,
             moment(jwk.nbf),
             moment(jwk.exp),

@@ -42,6 +42,7 @@ const FILES: &[(&str, &str)] = embed![
     "keysets.js",
     "limits.js",
     "main.js",
+    "providers.js",
     "sign-in.js",
     "time.js",
     "timeline.js",

@@ -105,10 +105,11 @@ pub fn routes() -> Vec<Route> {
 
 fn active(lookup: &Lookup<'_>) -> Result<Prebuilt<KeyView>> {
     let at = Query::parse(lookup.request.query_string()).date(&AT)?;
-    let json = lookup
-        .app
-        .service
-        .active_key(lookup.snapshot, &lookup.address.keyset, at)?;
+    let json =
+        lookup
+            .app
+            .service
+            .active_key(lookup.snapshot, &lookup.address.keyset, at, lookup.grant)?;
     Ok(Prebuilt::new(json))
 }
 

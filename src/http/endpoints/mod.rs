@@ -6,6 +6,7 @@ mod console;
 mod keys;
 mod keysets;
 mod monitoring;
+mod providers;
 mod publishing;
 mod tokens;
 mod trust_rules;
@@ -19,6 +20,7 @@ pub fn by_tag() -> Vec<(&'static str, Vec<Route>)> {
         ("relying parties", publishing::routes()),
         ("tokens", tokens::routes()),
         ("keys", keys::routes()),
+        ("keys", providers::routes()),
         ("keysets", keysets::routes()),
         ("access", access_keys::routes()),
         ("access", trust_rules::routes()),

@@ -25,10 +25,9 @@ pub struct Context<'a> {
 }
 
 impl Context<'_> {
-    /// Appends the line for a token to `lines`.
-    pub fn add_line(&self, token: &str, payload: &[u8], lines: &mut Vec<u8>) {
-        // Not of the whole token: an ECDSA signature can be altered and stay valid.
-        let (signed_part, _) = token.rsplit_once('.').unwrap_or_default();
+    /// Appends the line for a token to `lines`. Its digest leaves out the signature, since one of
+    /// ECDSA can be altered and stay valid.
+    pub fn add_line(&self, signed_part: &str, payload: &[u8], lines: &mut Vec<u8>) {
         let mut line = ObjectWriter::with_capacity(USUAL_LEN);
         line.member("at", &self.at);
         line.member("actor", self.actor);

@@ -9,7 +9,9 @@ use zeroize::Zeroizing;
 use super::access_key::StoredAccessKey;
 use crate::access::AccessKey;
 use crate::clock::Timestamp;
-use crate::crypto::{Algorithm, Certificate, Curve, KeyPair, KeySpec, Material, PublicKey, Secret};
+use crate::crypto::{
+    Algorithm, Certificate, Curve, Handle, KeyPair, KeySpec, Material, PublicKey, RemoteKey, Secret,
+};
 use crate::encoding::base64;
 use crate::keyset::{
     History, JwksAccess, Key, Keyset, KeysetName, Lifetimes, Origin, RotationPolicy, Settings,
@@ -37,6 +39,8 @@ struct StoredKeyset {
     rotation: Option<StoredPolicy>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     add_jti: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    provider: Option<String>,
     as_of: Timestamp,
     replaced_at: BTreeMap<String, Timestamp>,
     keys: Vec<StoredKey>,
@@ -73,13 +77,24 @@ struct StoredKey {
     public: Option<StoredPublicKey>,
     /// PKCS#8 if there is a public key, else the secret.
     private: Option<Zeroizing<String>>,
+    /// In place of `private`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    remote: Option<StoredAddress>,
     chain: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
+pub(super) struct StoredAddress {
+    provider: String,
+    reference: String,
+    version: String,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 #[serde(rename_all = "snake_case")]
-enum StoredPublicKey {
+pub(super) enum StoredPublicKey {
     Rsa { n: String, e: String },
     Point { curve: Curve, point: String },
 }
@@ -110,6 +125,7 @@ impl StoredKeyset {
             exportable,
             rotation,
             add_jti,
+            provider,
         } = settings.clone();
         Self {
             name: record.name.to_string(),
@@ -120,6 +136,7 @@ impl StoredKeyset {
             exportable,
             rotation: rotation.map(StoredPolicy::new),
             add_jti,
+            provider,
             as_of: history.as_of,
             replaced_at: history.replaced_at.clone(),
             keys: keys.iter().map(StoredKey::new).collect(),
@@ -141,18 +158,21 @@ impl StoredKeyset {
             exportable: _,
             rotation,
             add_jti,
+            provider,
             as_of: _,
             replaced_at: _,
             keys,
             access_keys,
         } = self;
         let of_policy = rotation.iter().map(|policy| format_with(policy.alg));
-        let of_keys = keys.iter().map(|key| format_with(key.alg));
+        let of_keys = keys
+            .iter()
+            .map(|key| format_with(key.alg).max(second_format_if(key.remote.is_some())));
         let of_access_keys = access_keys.iter().map(StoredAccessKey::format);
         of_policy
             .chain(of_keys)
             .chain(of_access_keys)
-            .fold(second_format_if(*add_jti), u32::max)
+            .fold(second_format_if(*add_jti || provider.is_some()), u32::max)
     }
 
     fn read(self, row_name: &str) -> Result<KeysetRecord, Cause> {
@@ -171,6 +191,7 @@ impl StoredKeyset {
                 exportable: self.exportable,
                 rotation: self.rotation.map(StoredPolicy::read),
                 add_jti: self.add_jti,
+                provider: self.provider,
             },
             keys: self
                 .keys
@@ -225,7 +246,7 @@ impl StoredKey {
         let private = match key.material.as_ref() {
             Material::Secret(secret) => Some(secret.expose()),
             Material::Pair(pair) => Some(pair.expose_pkcs8()),
-            Material::Public(_) => None,
+            Material::Remote(_) | Material::Public(_) => None,
         };
         Self {
             kid: key.kid.clone(),
@@ -242,6 +263,7 @@ impl StoredKey {
             raised_lifetimes: key.lifetimes.raises.clone(),
             public: key.material.public().map(StoredPublicKey::new),
             private: private.map(|bytes| Zeroizing::new(base64::standard(bytes))),
+            remote: key.material.remote().map(StoredAddress::new),
             chain: key
                 .chain
                 .iter()
@@ -256,7 +278,10 @@ impl StoredKey {
                 let pkcs8 = Zeroizing::new(decode(&pkcs8, "a private key")?);
                 Material::Pair(KeyPair::from_storage(public.read()?, pkcs8))
             }
-            (Some(public), None) => Material::Public(public.read()?),
+            (Some(public), None) => match self.remote {
+                Some(address) => Material::Remote(address.read(public.read()?)),
+                None => Material::Public(public.read()?),
+            },
             (None, Some(secret)) => {
                 let secret = Secret::new(decode(&secret, "a secret")?);
                 Material::Secret(secret.map_err(|_| Cause::Damaged("the length of a secret"))?)
@@ -288,8 +313,30 @@ impl StoredKey {
     }
 }
 
+impl StoredAddress {
+    pub fn new(key: &RemoteKey) -> Self {
+        let Handle { reference, version } = key.handle.clone();
+        Self {
+            provider: key.provider.clone(),
+            reference,
+            version,
+        }
+    }
+
+    pub fn read(self, public: PublicKey) -> RemoteKey {
+        RemoteKey {
+            provider: self.provider,
+            handle: Handle {
+                reference: self.reference,
+                version: self.version,
+            },
+            public,
+        }
+    }
+}
+
 impl StoredPublicKey {
-    fn new(key: &PublicKey) -> Self {
+    pub fn new(key: &PublicKey) -> Self {
         match key {
             PublicKey::Rsa { n, e } => Self::Rsa {
                 n: base64::standard(n),
@@ -302,7 +349,7 @@ impl StoredPublicKey {
         }
     }
 
-    fn read(self) -> Result<PublicKey, Cause> {
+    pub fn read(self) -> Result<PublicKey, Cause> {
         let decode = |text: &str| decode(text, "a public key");
         Ok(match self {
             Self::Rsa { n, e } => PublicKey::Rsa {

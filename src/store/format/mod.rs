@@ -9,8 +9,10 @@
 mod access_key;
 mod keyset;
 mod limits;
+mod order;
 mod trust_rule;
 
 pub use self::access_key::{read_access_key, write_access_key};
 pub use self::keyset::{KeysetRecord, read_keyset, write_keyset};
+pub use self::order::{read_order, write_order};
 pub use self::trust_rule::{read_trust_rule, write_trust_rule};

@@ -66,7 +66,11 @@ impl Issuer {
     }
 
     pub fn sign(&self, payload: &str) -> String {
-        let header = base64url(r#"{"alg":"ES256","kid":"a"}"#);
+        self.sign_as("a", payload)
+    }
+
+    pub fn sign_as(&self, kid: &str, payload: &str) -> String {
+        let header = base64url(json!({ "alg": "ES256", "kid": kid }).to_string());
         let message = format!("{header}.{}", base64url(payload));
         let signature = self.key.sign(&SystemRandom::new(), message.as_bytes());
         format!("{message}.{}", base64url(signature.unwrap()))

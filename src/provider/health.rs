@@ -1,0 +1,79 @@
+//! What has lately gone wrong with one provider. It keeps calls from waiting in vain, and the log
+//! from repeating itself.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use super::backend::Fault;
+use crate::crypto::KeySpec;
+
+/// How long no key of a type is asked for after one could not be made.
+const PAUSE_AFTER_FAILED_GENERATION: Duration = Duration::from_secs(3);
+const LOG_SAME_CAUSE_EVERY: Duration = Duration::from_secs(30);
+const LOG_AT_MOST_EVERY: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub struct Health(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    /// `None` before the first has ended.
+    last_ping: Option<Result<(), Fault>>,
+    failed_generations: Vec<(KeySpec, Instant, Fault)>,
+    last_logged: Option<(Instant, String)>,
+}
+
+impl Health {
+    /// Whether the last ping worked.
+    pub fn is_reachable(&self) -> bool {
+        matches!(self.state().last_ping, Some(Ok(())))
+    }
+
+    /// Why the last ping failed, if it did.
+    pub fn fault(&self) -> Option<Fault> {
+        self.state().last_ping.clone()?.err()
+    }
+
+    /// Why there is no point in asking for such a key now, if there is none.
+    pub fn obstacle_to(&self, spec: KeySpec) -> Option<Fault> {
+        let mut state = self.state();
+        let failures = &mut state.failed_generations;
+        failures.retain(|(_, at, _)| at.elapsed() < PAUSE_AFTER_FAILED_GENERATION);
+        let same = failures.iter().find(|(failed, ..)| *failed == spec);
+        let fault = same.map(|(.., fault)| fault.clone());
+        fault.or_else(|| state.last_ping.clone()?.err())
+    }
+
+    /// Says whether the provider has just come back.
+    pub fn note_ping(&self, outcome: Result<(), Fault>) -> bool {
+        let works = outcome.is_ok();
+        let before = self.state().last_ping.replace(outcome);
+        works && matches!(before, Some(Err(_)))
+    }
+
+    pub fn note_failed_generation(&self, spec: KeySpec, fault: Fault) {
+        let failure = (spec, Instant::now(), fault);
+        self.state().failed_generations.push(failure);
+    }
+
+    /// Whether this failure is to be logged.
+    pub fn is_news(&self, fault: &Fault) -> bool {
+        let mut state = self.state();
+        let is_news = state.last_logged.as_ref().is_none_or(|(at, cause)| {
+            let quiet_for = if *cause == fault.cause {
+                LOG_SAME_CAUSE_EVERY
+            } else {
+                LOG_AT_MOST_EVERY
+            };
+            at.elapsed() >= quiet_for
+        });
+        if is_news {
+            state.last_logged = Some((Instant::now(), fault.cause.clone()));
+        }
+        is_news
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

@@ -1,0 +1,255 @@
+//! The transit engine of OpenBao or Vault.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use arc_swap::ArcSwapOption;
+use async_trait::async_trait;
+use reqwest::{Method, RequestBuilder, StatusCode};
+use serde_json::{Value, json};
+use zeroize::Zeroizing;
+
+use super::backend::{Backend, Fault, FaultKind, Outcome, check_reference};
+use super::http::{self, Endpoint};
+use super::secret_file;
+use crate::crypto::{Algorithm, Curve, Family, Handle, Hash, KeySpec, Kind, PublicKey, Use};
+use crate::encoding::base64;
+use crate::import;
+
+const USUAL_MOUNT: &str = "transit";
+/// No key has this name, and a token that may make our keys may ask for it.
+const ABSENT_KEY: &str = "policy-keys-probe";
+
+type Token = Arc<Zeroizing<String>>;
+
+/// One mount, with the token for it.
+pub struct Transit {
+    endpoint: Endpoint,
+    mount: String,
+    token_file: PathBuf,
+    token: ArcSwapOption<Zeroizing<String>>,
+}
+
+impl Transit {
+    pub fn new(endpoint: Endpoint, mount: Option<&str>, token_file: PathBuf) -> Self {
+        Self {
+            endpoint,
+            mount: mount.unwrap_or(USUAL_MOUNT).trim_matches('/').to_owned(),
+            token_file,
+            token: ArcSwapOption::empty(),
+        }
+    }
+
+    /// A request to the engine.
+    fn request(&self, method: Method, path: &[&str]) -> Outcome<RequestBuilder> {
+        let mount = ["v1"].into_iter().chain(self.mount.split('/'));
+        self.endpoint
+            .request(method, mount.chain(path.iter().copied()))
+    }
+
+    async fn post(&self, path: &[&str], body: Value) -> Outcome<Value> {
+        self.call(self.request(Method::POST, path)?.json(&body))
+            .await
+    }
+
+    /// Gives the answer's `data`. After a refusal it looks whether the token has been replaced.
+    async fn call(&self, request: RequestBuilder) -> Outcome<Value> {
+        let token = self
+            .token
+            .load_full()
+            .map_or_else(|| self.read_token(), Ok)?;
+        let again = request.try_clone();
+        let fault = match send(request, &token).await {
+            Err(fault) if fault.kind == FaultKind::Denied => fault,
+            outcome => return outcome,
+        };
+        match again.zip(self.read_token().ok()) {
+            Some((again, latest)) if latest != token => send(again, &latest).await,
+            Some(_) | None => Err(fault),
+        }
+    }
+
+    fn read_token(&self) -> Outcome<Token> {
+        let token = Arc::new(secret_file::read(&self.token_file, "'token_file'")?);
+        self.token.store(Some(token.clone()));
+        Ok(token)
+    }
+
+    async fn read_key(&self, name: &str) -> Outcome<Value> {
+        check_reference(name, "_.-", "the name of a transit key")?;
+        self.call(self.request(Method::GET, &["keys", name])?).await
+    }
+
+    /// Once half of its time is used. Where an agent renews the token, that does no harm.
+    async fn renew_if_due(&self, about_token: &Value) {
+        let left = about_token["ttl"].as_i64().unwrap_or_default();
+        let whole = about_token["creation_ttl"].as_i64().unwrap_or_default();
+        if about_token["renewable"] != true || left > whole / 2 {
+            return;
+        }
+        let renew = async {
+            let path = ["v1", "auth", "token", "renew-self"];
+            let request = self.endpoint.request(Method::POST, path)?;
+            self.call(request.json(&json!({ "increment": whole })))
+                .await
+        };
+        if let Err(Fault { cause, .. }) = renew.await {
+            tracing::warn!(cause, seconds_left = left, "cannot renew the transit token");
+        }
+    }
+}
+
+#[async_trait]
+impl Backend for Transit {
+    fn has(&self, alg: Algorithm) -> bool {
+        alg.usage() == Use::Sig && alg.kind() == Kind::Pairs
+    }
+
+    async fn ping(&self) -> Outcome<()> {
+        // While the file is being replaced, the token that was last read may still be good.
+        if let Err(fault) = self.read_token()
+            && self.token.load().is_none()
+        {
+            return Err(fault);
+        }
+        let path = ["v1", "auth", "token", "lookup-self"];
+        match self.call(self.endpoint.request(Method::GET, path)?).await {
+            Ok(about_token) => {
+                self.renew_if_due(&about_token).await;
+                Ok(())
+            }
+            // A good token without the policy `default` is refused just as a wrong one is.
+            Err(fault) if fault.kind == FaultKind::Denied => {
+                match self.read_key(ABSENT_KEY).await {
+                    Err(other) if other.kind != FaultKind::NoSuchKey => {
+                        Err(FaultKind::WrongCredential
+                            .because(format!("it refuses the token: {}", other.cause)))
+                    }
+                    Ok(_) | Err(_) => Ok(()),
+                }
+            }
+            Err(fault) => Err(fault),
+        }
+    }
+
+    async fn generate(&self, name: &str, spec: KeySpec) -> Outcome<(Handle, PublicKey)> {
+        let r#type = match spec.alg.family() {
+            Family::Rsa => format!("rsa-{}", spec.rsa_bits()),
+            Family::OnCurve(Curve::P256) => "ecdsa-p256".to_owned(),
+            Family::OnCurve(Curve::P384) => "ecdsa-p384".to_owned(),
+            Family::OnCurve(Curve::P521) => "ecdsa-p521".to_owned(),
+            Family::OnCurve(Curve::Ed25519) => "ed25519".to_owned(),
+            Family::Secret { .. } => return Err(Fault::lacks(spec.alg)),
+        };
+        let body = json!({ "type": r#type, "exportable": false, "allow_plaintext_backup": false });
+        let request = self.request(Method::POST, &["keys", name])?.json(&body);
+        self.call(request.timeout(http::generate_timeout(spec)))
+            .await?;
+        let read = tokio::time::timeout(http::generate_timeout(spec), self.find(name)).await;
+        read.unwrap_or_else(|_| Err(Fault::no_answer()))
+            .map_err(Fault::after_generating)
+    }
+
+    async fn find(&self, reference: &str) -> Outcome<(Handle, PublicKey)> {
+        let key = self.read_key(reference).await?;
+        if key["supports_signing"] != true || key["derived"] == true {
+            return Err(FaultKind::UnfitKey.because("the key is not of a type that signs"));
+        }
+        let handle = latest_version(reference, &key)?;
+        let version = &key["keys"][&handle.version];
+        let public = if key["type"] == "ed25519" {
+            PublicKey::point(Curve::Ed25519, &http::bytes(version, "public_key")?)
+        } else {
+            import::read_public_key(http::text(version, "public_key")?.as_bytes())
+        };
+        Ok((handle, public.map_err(Fault::unfit)?))
+    }
+
+    async fn sign(&self, key: &Handle, alg: Algorithm, message: &[u8]) -> Outcome<Vec<u8>> {
+        let mut body = json!({ "key_version": key.version, "marshaling_algorithm": "jws" });
+        match alg.hash() {
+            None => body["input"] = base64::standard(message).into(),
+            Some(hash) => {
+                body["input"] = base64::standard(hash.of(message)).into();
+                body["prehashed"] = true.into();
+                body["hash_algorithm"] = name_of(hash).into();
+            }
+        }
+        if alg.is_pss() {
+            body["signature_algorithm"] = "pss".into();
+            body["salt_length"] = "hash".into();
+        } else if alg.family() == Family::Rsa {
+            body["signature_algorithm"] = "pkcs1v15".into();
+        }
+        let signed = self.post(&["sign", &key.reference], body).await?;
+        // It is written as vault:v1:….
+        let encoded = http::text(&signed, "signature")?.rsplit(':').next();
+        let signature = encoded.and_then(base64::decode_any);
+        signature.ok_or_else(|| Fault::unexpected("'signature'"))
+    }
+
+    async fn destroy(&self, key: &Handle) -> Outcome<()> {
+        let name = &key.reference;
+        self.read_key(name).await?;
+        let allow = json!({ "deletion_allowed": true });
+        self.post(&["keys", name, "config"], allow).await?;
+        self.call(self.request(Method::DELETE, &["keys", name])?)
+            .await?;
+        Ok(())
+    }
+
+    async fn wrap(&self, reference: &str, plain: &[u8]) -> Outcome<(Handle, Vec<u8>)> {
+        // Asked to encrypt under a name that it does not have, transit would make that key.
+        let key = self.read_key(reference).await?;
+        if key["supports_encryption"] != true {
+            return Err(FaultKind::UnfitKey.because("the key is not of a type that encrypts"));
+        }
+        let handle = latest_version(reference, &key)?;
+        let body = json!({ "plaintext": base64::standard(plain), "key_version": handle.version });
+        let encrypted = self.post(&["encrypt", reference], body).await?;
+        Ok((handle, http::text(&encrypted, "ciphertext")?.into()))
+    }
+
+    async fn unwrap(&self, key: &Handle, wrapped: &[u8]) -> Outcome<Zeroizing<Vec<u8>>> {
+        let body = json!({ "ciphertext": String::from_utf8_lossy(wrapped) });
+        let decrypted = self.post(&["decrypt", &key.reference], body).await?;
+        http::bytes(&decrypted, "plaintext").map(Zeroizing::new)
+    }
+}
+
+async fn send(request: RequestBuilder, token: &str) -> Outcome<Value> {
+    let request = request.header("x-vault-token", http::secret_header(token)?);
+    let mut answer = http::send(request).await?;
+    if answer.status.is_success() {
+        return Ok(answer
+            .json
+            .get_mut("data")
+            .map(Value::take)
+            .unwrap_or_default());
+    }
+    let errors = answer.json["errors"].as_array().into_iter().flatten();
+    let errors: Vec<_> = errors.filter_map(Value::as_str).collect();
+    let kind = match answer.status {
+        // A missing key has no message, and a missing mount has one.
+        StatusCode::NOT_FOUND if !errors.is_empty() => FaultKind::Unreachable,
+        _ => answer.usual_fault_kind(),
+    };
+    Err(answer.fault(kind, &errors.join("; "), &[token]))
+}
+
+fn latest_version(name: &str, key: &Value) -> Outcome<Handle> {
+    let version = key["latest_version"].as_u64();
+    let version = version.ok_or_else(|| Fault::unexpected("'latest_version'"))?;
+    Ok(Handle {
+        reference: name.to_owned(),
+        version: version.to_string(),
+    })
+}
+
+fn name_of(hash: Hash) -> &'static str {
+    match hash {
+        Hash::Sha256 => "sha2-256",
+        Hash::Sha384 => "sha2-384",
+        Hash::Sha512 => "sha2-512",
+    }
+}
