@@ -25,6 +25,14 @@ impl Error {
         Code::InvalidRequest.because(message)
     }
 
+    /// For a message that was written for a member of another name.
+    pub fn in_member(self, written_for: &str, name: &str) -> Self {
+        let message = self
+            .message
+            .replace(&format!("'{written_for}'"), &format!("'{name}'"));
+        Self { message, ..self }
+    }
+
     /// Says which part of a larger request was at fault.
     pub fn within(self, place: impl std::fmt::Display) -> Self {
         self.code.because(format!("{place}: {}", self.message))

@@ -28,12 +28,15 @@ named_enum!(WarningCode {
     StillTrusted = "stillTrusted",
     AlgorithmChange = "algorithmChange",
     ShortNotice = "shortNotice",
+    SharedSigners = "sharedSigners",
     // The state of a keyset.
     NoActiveKey = "noActiveKey",
     CannotSign = "cannotSign",
     GapAhead = "gapAhead",
     OnFallback = "onFallback",
     JwksTooLarge = "jwksTooLarge",
+    CertificateExpires = "certificateExpires",
+    NotPublished = "notPublished",
     ProviderUnavailable = "providerUnavailable",
     DamagedKeyset = "damagedKeyset",
     NewerKeyset = "newerKeyset",
@@ -80,10 +83,11 @@ impl WarningCode {
                 => Severity::Critical,
             GapAhead | ShortNotice | AlgorithmChange | JwksTooLarge | WeakKey | UnknownMember
             | AlsoDisabled | SecretHasBlanks | UnreadableTrustRule | ProviderUnavailable
+            | CertificateExpires | NotPublished
                 => Severity::Warning,
             Milliseconds | SkippedKey | AlgorithmAssumed | Unchanged | UpcomingKeyKept | Expired
             | NeverActive | CertificateNotPublished | ActiveKeyChanges | StillTrusted | CannotSign
-            | OnFallback | HostKey
+            | OnFallback | HostKey | SharedSigners
                 => Severity::Info,
         }
     }

@@ -12,6 +12,8 @@ named_enum!(Operation {
     Jwks = "jwks",
     DefaultJwks = "defaultJwks",
     Discovery = "discovery",
+    ServerMetadata = "serverMetadata",
+    Preflight = "preflight",
     Metrics = "metrics",
     ListKeysets = "listKeysets",
     CountKeysets = "countKeysets",
@@ -34,6 +36,10 @@ named_enum!(Operation {
     CountKeys = "countKeys",
     GetKey = "getKey",
     UpdateKey = "updateKey",
+    RequestCertificate = "requestCertificate",
+    SetCertificate = "setCertificate",
+    GetPublicKeyPem = "getPublicKeyPem",
+    GetCertificatePem = "getCertificatePem",
     Rotate = "rotate",
     Status = "status",
     Sign = "sign",
@@ -85,9 +91,9 @@ impl Operation {
     fn open_to(self) -> &'static [Who] {
         use {Operation::*, Who::*};
         match self {
-            Health | Ready | OpenApi | Console
+            Health | Ready | OpenApi | Console | Preflight
                 => &[Anyone],
-            Jwks | DefaultJwks | Discovery
+            Jwks | DefaultJwks | Discovery | ServerMetadata
                 => &[Admins, Readers, Signers, QueryKeysIfPublished, AnyoneIfJwksIsOpen],
             GetActiveKey
                 => &[Admins, Readers, Signers, QueryKeysIfPublished],
@@ -98,10 +104,12 @@ impl Operation {
             Metrics
                 => &[Admins, Readers, MetricsKeys],
             ListKeysets | CountKeysets | GetKeyset | ListKeys | CountKeys | GetKey | Status
+            | GetPublicKeyPem | GetCertificatePem
                 => &[Admins, Readers],
             CreateKeyset | ReplaceKeyset | UpdateKeyset | DeleteKeyset | RestoreKeyset
             | GenerateKey | UploadSecret | UploadPkcs12 | UploadCertificate | ImportKey
-            | ImportJwks | UpdateKey | Rotate | Audit | ListProviders
+            | ImportJwks | UpdateKey | Rotate | Audit | ListProviders | RequestCertificate
+            | SetCertificate
                 => &[Admins],
             WhoAmI
                 => &[AnyRole],
@@ -128,7 +136,14 @@ impl Operation {
         use Operation::*;
         matches!(
             self,
-            Sign | SignBatch | Verify | GetActiveKey | Jwks | DefaultJwks | Discovery | WhoAmI
+            Sign | SignBatch
+                | Verify
+                | GetActiveKey
+                | Jwks
+                | DefaultJwks
+                | Discovery
+                | ServerMetadata
+                | WhoAmI
         )
     }
 

@@ -19,6 +19,7 @@ named_enum!(AuditAction {
     KeyGenerate = "key.generate",
     KeyUpload = "key.upload",
     KeySetDates = "key.setDates",
+    KeySetCertificate = "key.setCertificate",
     KeyDisable = "key.disable",
     KeyEnable = "key.enable",
     KeyDrop = "key.drop",

@@ -1,18 +1,18 @@
 //! The keys of a keyset.
 
-use std::fmt;
-
-use serde::de::{self, Deserializer, Visitor};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::ToSchema;
-use utoipa::openapi::schema::SchemaType;
-use utoipa::openapi::{ObjectBuilder, Type};
+use utoipa::openapi::ObjectBuilder;
 use zeroize::Zeroizing;
 
+use super::certificate::CertificateView;
+use super::password::Password;
 use super::publishing::Jwk;
 use super::schema;
-use crate::crypto::{Algorithm, Curve, KeyType, Material, PrivateParameters, SpecRequest, Use};
+use crate::crypto::{
+    Algorithm, Certificate, Curve, KeyType, Material, PrivateParameters, SpecRequest, Use,
+};
 use crate::encoding::base64;
 use crate::encoding::forgiving::{DateMember, date_change, nullable};
 use crate::error::{Error, Result};
@@ -38,11 +38,14 @@ pub struct KeyView {
     /// Its label, name or ARN in that provider.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reference: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub certificate: Option<CertificateView>,
 }
 
 impl KeyView {
     /// The members that a JWK lacks, and that have no effect when a key is sent back.
-    pub const READ_ONLY_MEMBERS: [&str; 6] = [
+    pub const READ_ONLY_MEMBERS: [&str; 7] = [
+        "certificate",
         "origin",
         "trustedUntil",
         "createdAt",
@@ -64,10 +67,12 @@ impl KeyView {
 impl From<&Key> for KeyView {
     fn from(key: &Key) -> Self {
         let remote = key.material.remote();
+        let leaf = key.chain.first().and_then(Certificate::summary);
         Self {
             jwk: key.into(),
             provider: remote.map(|remote| remote.provider.clone()),
             reference: remote.map(|remote| remote.handle.reference.clone()),
+            certificate: leaf.map(CertificateView::from),
             status: key.status,
             origin: key.origin,
             trusted_until: key.trusted_until(),
@@ -147,7 +152,7 @@ pub struct SecretRequest {
 /// A key file. What the other members say wins over what the file says.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct UploadRequest {
-    #[schema(schema_with = key_file_schema)]
+    #[schema(schema_with = schema::key_file)]
     pub key: Value,
     #[schema(value_type = Option<String>)]
     pub password: Option<Password>,
@@ -164,7 +169,7 @@ pub struct UploadRequest {
 /// A set of public keys.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct ImportJwksRequest {
-    #[schema(schema_with = key_file_schema)]
+    #[schema(schema_with = schema::key_file)]
     pub key: Value,
     /// Keys of another use are skipped. By default the keyset's, else `sig`.
     pub r#use: Option<Use>,
@@ -311,47 +316,6 @@ impl TryFrom<KeyRequest> for KeyChange {
         }
         Ok(change)
     }
-}
-
-/// The password of a key file.
-#[derive(Default, Serialize)]
-pub struct Password(pub Zeroizing<String>);
-
-impl<'de> Deserialize<'de> for Password {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(PasswordVisitor)
-    }
-}
-
-struct PasswordVisitor;
-
-impl Visitor<'_> for PasswordVisitor {
-    type Value = Password;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a string")
-    }
-
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<Password, E> {
-        self.visit_string(text.to_owned())
-    }
-
-    fn visit_string<E: de::Error>(self, text: String) -> Result<Password, E> {
-        Ok(Password(Zeroizing::new(text)))
-    }
-
-    /// YAML and shells turn a password of digits into a number.
-    fn visit_u64<E: de::Error>(self, digits: u64) -> Result<Password, E> {
-        self.visit_string(digits.to_string())
-    }
-}
-
-fn key_file_schema() -> ObjectBuilder {
-    ObjectBuilder::new()
-        .schema_type(SchemaType::from_iter([Type::String, Type::Object]))
-        .description(Some(
-            "Base64 of a file, PEM text, or a JWK or a set of them.",
-        ))
 }
 
 fn incoming_kid_schema() -> ObjectBuilder {

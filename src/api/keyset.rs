@@ -5,20 +5,22 @@
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use utoipa::openapi::schema::Schema;
-use utoipa::openapi::{ObjectBuilder, RefOr};
+use utoipa::openapi::schema::{Schema, SchemaType};
+use utoipa::openapi::{ArrayBuilder, ObjectBuilder, RefOr, Type};
 use utoipa::{PartialSchema, ToSchema};
 
+use super::certificate::CertificateSetting;
 use super::key::KeyView;
 use super::{publishing, schema};
 use crate::crypto::{Algorithm, Curve, KeyType, Kind, SpecRequest, Use};
 use crate::encoding::forgiving::{Members, nullable};
 use crate::encoding::json;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::import::jwk;
 use crate::keyset::{
-    JwksAccess, KeyEntry, Keyset, KeysetName, LONGEST_ISSUER, ROTATION_PERIODS, RotationChange,
-    RotationPolicy, Settings, SettingsChange, Status, TOKEN_LIFETIMES,
+    CertificatePolicy, JwksAccess, KeyEntry, Keyset, KeysetId, KeysetName, LONGEST_ISSUER,
+    MAX_PARTS, ROTATION_PERIODS, RotationChange, RotationPolicy, Settings, SettingsChange, Status,
+    TOKEN_LIFETIMES,
 };
 use crate::warning::Warning;
 
@@ -43,6 +45,11 @@ pub struct KeysetView {
     pub add_jti: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub provider: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub certificate: Option<CertificateSetting>,
+    /// The keysets whose public keys follow its own in its JWKS.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub also_publish: Vec<String>,
     /// By `nbf`, keys without one last.
     pub keys: Vec<KeyView>,
     // Graph's other name for `keys`.
@@ -96,6 +103,15 @@ pub struct KeysetRequest {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<String>)]
     pub provider: Option<Option<String>>,
+    /// Null gives later keys none.
+    #[serde(default, deserialize_with = "nullable")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<CertificateSetting>)]
+    pub certificate: Option<Option<CertificateSetting>>,
+    #[serde(default, deserialize_with = "nullable")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(schema_with = also_publish_schema)]
+    pub also_publish: Option<Option<Vec<String>>>,
     /// Each is a JWK, or a copy of a stored key.
     #[schema(value_type = Option<Vec<Object>>)]
     pub keys: Option<Vec<Value>>,
@@ -151,6 +167,8 @@ impl KeysetView {
             rotation,
             add_jti,
             provider,
+            certificate,
+            also_publish,
         } = &keyset.settings;
         Self {
             id: name.to_string(),
@@ -163,6 +181,8 @@ impl KeysetView {
             rotation: rotation.map(RotationView::from),
             add_jti: *add_jti,
             provider: provider.clone(),
+            certificate: certificate.as_ref().map(CertificateSetting::from),
+            also_publish: also_publish.iter().map(KeysetId::to_string).collect(),
             keys: keyset
                 .keys_by_date()
                 .into_iter()
@@ -184,11 +204,12 @@ impl KeysetView {
 
     /// With its quotes. Take it before `keys_v2` is set, so that both dialects give the same.
     pub fn etag(&self) -> String {
-        // `kind` follows from the keys. Without it, replicas of the first release give the same
-        // tag.
+        // `kind` follows from the keys, and a key's `certificate` from its `x5c`. Without them,
+        // replicas of the first release give the same tag.
         let mut view = serde_json::json!(self);
-        if let Value::Object(members) = &mut view {
-            members.shift_remove("kind");
+        remove(&mut view, "kind");
+        for key in view["keys"].as_array_mut().into_iter().flatten() {
+            remove(key, "certificate");
         }
         publishing::etag(&json::to_vec(&view))
     }
@@ -202,7 +223,7 @@ impl From<RotationPolicy> for RotationView {
             kty: spec.alg.key_type(),
             alg: spec.alg,
             size: spec.bits,
-            crv: spec.alg.curve(),
+            crv: spec.curve(),
         }
     }
 }
@@ -215,7 +236,7 @@ impl KeysetRequest {
     }
 
     /// The settings, and the lists of keys, which are not read yet.
-    pub fn into_parts(self) -> (SettingsChange, KeyLists) {
+    pub fn into_parts(self) -> Result<(SettingsChange, KeyLists)> {
         let Self {
             id: _,
             issuer,
@@ -226,12 +247,18 @@ impl KeysetRequest {
             rotation,
             add_jti,
             provider,
+            certificate,
+            also_publish,
             keys,
             keys_v2,
             warnings: _,
             kind: _,
         } = self;
+        let certificate = certificate.map(|it| it.map(CertificatePolicy::try_from).transpose());
+        let also_publish = also_publish.map(|names| read_parts(&names.unwrap_or_default()));
         let settings = SettingsChange {
+            certificate: certificate.transpose()?,
+            also_publish: also_publish.transpose()?,
             issuer: issuer.map(|issuer| Some(issuer.trim().to_owned())),
             max_token_lifetime: max_token_lifetime_seconds,
             jwks_access,
@@ -241,7 +268,7 @@ impl KeysetRequest {
             add_jti: add_jti.map(Option::unwrap_or_default),
             provider: provider.map(|name| name.map(|name| name.trim().to_owned())),
         };
-        (settings, KeyLists::new(keys, keys_v2))
+        Ok((settings, KeyLists::new(keys, keys_v2)))
     }
 }
 
@@ -286,7 +313,8 @@ impl KeyLists {
     pub fn has_private_keys(&self) -> bool {
         let entries = self.0.iter().flatten().filter_map(Value::as_object);
         let mut names = entries.flat_map(|entry| entry.keys());
-        names.any(|name| name.trim().eq_ignore_ascii_case("d"))
+        let is_private = |name: &str| ["d", "priv"].iter().any(|it| it.eq_ignore_ascii_case(name));
+        names.any(|name| is_private(name.trim()))
     }
 
     /// Reads every entry of every list.
@@ -303,6 +331,31 @@ impl KeyLists {
         }
         Ok((lists, warnings))
     }
+}
+
+fn remove(object: &mut Value, name: &str) {
+    if let Value::Object(members) = object {
+        members.shift_remove(name);
+    }
+}
+
+/// A name that is given twice counts once.
+fn read_parts(names: &[String]) -> Result<Vec<KeysetId>> {
+    let mut ids = Vec::new();
+    for name in names {
+        let id = match KeysetName::parse(name.trim()) {
+            Some(name) if name.is_bak() => Err(Error::invalid(
+                "a backup publishes nothing; restore it first",
+            )),
+            Some(_) | None => KeysetId::parse(name.trim()),
+        };
+        let id = id.map_err(|error| error.within("'alsoPublish'"))?;
+        // One too many is enough for the list to be refused.
+        if ids.len() <= MAX_PARTS && !ids.contains(&id) {
+            ids.push(id);
+        }
+    }
+    Ok(ids)
 }
 
 fn read_entry(entry: Value, warnings: &mut Vec<Warning>) -> Result<KeyEntry> {
@@ -331,6 +384,16 @@ impl ToSchema for NewKeyset {
     fn schemas(schemas: &mut Vec<(String, RefOr<Schema>)>) {
         KeysetRequest::schemas(schemas);
     }
+}
+
+fn also_publish_schema() -> ArrayBuilder {
+    ArrayBuilder::new()
+        .schema_type(SchemaType::from_iter([Type::Array, Type::Null]))
+        .items(schema::keyset_id())
+        .max_items(Some(MAX_PARTS))
+        .description(Some(
+            "Other keysets, whose public keys follow its own in its JWKS. Null names none.",
+        ))
 }
 
 fn issuer_schema() -> ObjectBuilder {

@@ -7,11 +7,13 @@
 
 pub mod access_key;
 pub mod audit;
+pub mod certificate;
 pub mod envelope;
 pub mod key;
 pub mod keyset;
 pub mod limits;
 pub mod parameter;
+pub mod password;
 pub mod provider;
 pub mod publishing;
 pub mod schema;

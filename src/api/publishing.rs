@@ -47,6 +47,7 @@ pub struct Discovery {
     id_token_signing_alg_values_supported: BTreeSet<Algorithm>,
     response_types_supported: Vec<&'static str>,
     subject_types_supported: Vec<&'static str>,
+    claims_supported: Vec<&'static str>,
 }
 
 impl From<&Key> for Jwk {
@@ -93,11 +94,18 @@ impl Jwks {
 }
 
 impl Discovery {
-    /// `base_url` is the keyset's own, whatever its `issuer`.
-    pub fn new(issuer: String, base_url: &str, published: &[&Key]) -> Self {
+    /// `published` are the keys of the keyset's JWKS.
+    pub fn new(public_url: &str, id: &KeysetId, settings: &Settings, published: &[&Key]) -> Self {
         let signing_keys = published.iter().filter(|key| key.usage() == Use::Sig);
+        // Whatever its `issuer` is, the JWKS is here.
+        let base_url = base_url(public_url, id);
+        let mut claims_supported = vec!["iss", "iat", "exp"];
+        if settings.add_jti {
+            claims_supported.push("jti");
+        }
         Self {
-            issuer,
+            issuer: issuer(public_url, id, settings),
+            claims_supported,
             jwks_uri: format!("{base_url}/.well-known/jwks.json"),
             id_token_signing_alg_values_supported: signing_keys.map(|key| key.alg).collect(),
             response_types_supported: vec!["id_token"],

@@ -8,7 +8,7 @@ use std::ops::RangeInclusive;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use utoipa::openapi::schema::{AnyOfBuilder, Schema};
+use utoipa::openapi::schema::{AnyOfBuilder, Schema, SchemaType};
 use utoipa::openapi::{KnownFormat, ObjectBuilder, RefOr, SchemaFormat, Type};
 use utoipa::{PartialSchema, ToSchema};
 
@@ -106,6 +106,15 @@ pub fn rsa_size() -> ObjectBuilder {
     ObjectBuilder::new()
         .schema_type(Type::Integer)
         .enum_values(Some(RSA_SIZES))
+}
+
+/// A file with keys or certificates.
+pub fn key_file() -> ObjectBuilder {
+    ObjectBuilder::new()
+        .schema_type(SchemaType::from_iter([Type::String, Type::Object]))
+        .description(Some(
+            "Base64 of a file, PEM text, or a JWK or a set of them.",
+        ))
 }
 
 fn id_pattern() -> String {

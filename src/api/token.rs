@@ -14,10 +14,20 @@ use crate::crypto::Algorithm;
 use crate::crypto::claims::Reason;
 use crate::encoding::json::RawObject;
 use crate::encoding::{base64, strict};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, quoted};
+use crate::named::{Named, named_enum};
 
 /// The most tokens that one call signs.
 pub const MAX_BATCH: usize = 1000;
+
+named_enum!(
+    /// A member of a token's header that the service fills in from the key.
+    KeyHeader {
+        Chain = "x5c",
+        Thumbprint = "x5t#S256",
+        Jwk = "jwk",
+    }
+);
 
 /// One token to sign. It has either `claims` or a `payload`.
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -32,6 +42,10 @@ pub struct SignRequest {
     /// More members for the token's header.
     #[schema(value_type = Option<Object>)]
     pub header: Option<Box<RawValue>>,
+    /// Members for the token's header that describe the key which signs it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Vec<KeyHeader>>)]
+    pub key_headers: Option<Vec<String>>,
     #[schema(schema_with = schema::base64url)]
     pub payload: Option<String>,
 }
@@ -165,6 +179,21 @@ impl SignRequest {
     pub fn header(&self) -> Result<Option<RawObject<'_>>> {
         object("header", self.header.as_deref())
     }
+
+    /// Each of `keyHeaders`, once.
+    pub fn key_headers(&self) -> Result<Vec<KeyHeader>> {
+        let mut headers = Vec::new();
+        for name in self.key_headers.iter().flatten() {
+            let header = KeyHeader::parse_exactly(name).ok_or_else(|| {
+                let (name, choices) = (quoted(name), KeyHeader::choices());
+                Error::invalid(format!("{name} in 'keyHeaders' is not one of {choices}"))
+            })?;
+            if !headers.contains(&header) {
+                headers.push(header);
+            }
+        }
+        Ok(headers)
+    }
 }
 
 impl EncryptRequest {
@@ -213,6 +242,10 @@ impl PartialSchema for OneToken {
 impl ToSchema for OneToken {
     fn name() -> Cow<'static, str> {
         SignRequest::name()
+    }
+
+    fn schemas(schemas: &mut Vec<(String, RefOr<Schema>)>) {
+        SignRequest::schemas(schemas);
     }
 }
 

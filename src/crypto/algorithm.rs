@@ -13,6 +13,7 @@ named_enum!(KeyType {
     Ec = "EC",
     Okp = "OKP",
     Oct = "oct" | "secret",
+    Akp = "AKP" | "ML-DSA",
 });
 
 named_enum!(Curve {
@@ -22,6 +23,7 @@ named_enum!(Curve {
     Ed25519 = "Ed25519",
 });
 
+// Of those that fit a key, the first is its default.
 named_enum!(Algorithm {
     Rs256 = "RS256",
     Rs384 = "RS384",
@@ -39,6 +41,12 @@ named_enum!(Algorithm {
     RsaOaep256 = "RSA-OAEP-256",
     RsaOaep = "RSA-OAEP",
     Dir = "dir" | "A128GCM" | "A256GCM" | "A128CBC-HS256" | "A256CBC-HS512",
+    EcdhEsA256Kw = "ECDH-ES+A256KW",
+    EcdhEsA128Kw = "ECDH-ES+A128KW",
+    EcdhEs = "ECDH-ES",
+    MlDsa65 = "ML-DSA-65",
+    MlDsa44 = "ML-DSA-44",
+    MlDsa87 = "ML-DSA-87",
 });
 
 named_enum!(Kind {
@@ -78,11 +86,22 @@ impl Hash {
     }
 }
 
+/// A parameter set of ML-DSA. Unlike an RSA key, a key of one set has one algorithm.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MlDsa {
+    Set44,
+    Set65,
+    Set87,
+}
+
 /// The sort of key that an algorithm works with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Family {
     Rsa,
     OnCurve(Curve),
+    /// On any of NIST's curves.
+    Ecdh,
+    MlDsa(MlDsa),
     /// `len` is that of a generated secret, and the shortest that may sign (RFC 7518, 3.2).
     Secret {
         len: usize,
@@ -96,7 +115,8 @@ impl Algorithm {
         match self {
             Rs256 | Rs384 | Rs512 | Ps256 | Ps384 | Ps512 => Use::Sig,
             Es256 | Es384 | Es512 | EdDsa | Hs256 | Hs384 | Hs512 => Use::Sig,
-            RsaOaep256 | RsaOaep | Dir => Use::Enc,
+            MlDsa44 | MlDsa65 | MlDsa87 => Use::Sig,
+            RsaOaep256 | RsaOaep | Dir | EcdhEsA256Kw | EcdhEsA128Kw | EcdhEs => Use::Enc,
         }
     }
 
@@ -109,6 +129,10 @@ impl Algorithm {
             Es384 => Family::OnCurve(Curve::P384),
             Es512 => Family::OnCurve(Curve::P521),
             EdDsa => Family::OnCurve(Curve::Ed25519),
+            EcdhEsA256Kw | EcdhEsA128Kw | EcdhEs => Family::Ecdh,
+            MlDsa44 => Family::MlDsa(MlDsa::Set44),
+            MlDsa65 => Family::MlDsa(MlDsa::Set65),
+            MlDsa87 => Family::MlDsa(MlDsa::Set87),
             Hs256 | Dir => Family::Secret { len: 32 },
             Hs384 => Family::Secret { len: 48 },
             Hs512 => Family::Secret { len: 64 },
@@ -118,19 +142,20 @@ impl Algorithm {
     /// Whether its keys are secrets or key pairs.
     pub fn kind(self) -> Kind {
         match self.family() {
-            Family::Rsa | Family::OnCurve(_) => Kind::Pairs,
+            Family::Rsa | Family::OnCurve(_) | Family::Ecdh | Family::MlDsa(_) => Kind::Pairs,
             Family::Secret { .. } => Kind::Secrets,
         }
     }
 
-    /// `None` unless it signs a digest with a key pair. EdDSA signs the message itself.
+    /// `None` unless it signs a digest with a key pair. EdDSA and ML-DSA sign the message itself.
     pub fn hash(self) -> Option<Hash> {
         use Algorithm::*;
         match self {
             Rs256 | Ps256 | Es256 => Some(Hash::Sha256),
             Rs384 | Ps384 | Es384 => Some(Hash::Sha384),
             Rs512 | Ps512 | Es512 => Some(Hash::Sha512),
-            EdDsa | Hs256 | Hs384 | Hs512 | RsaOaep256 | RsaOaep | Dir => None,
+            EdDsa | MlDsa44 | MlDsa65 | MlDsa87 | Hs256 | Hs384 | Hs512 => None,
+            RsaOaep256 | RsaOaep | Dir | EcdhEsA256Kw | EcdhEsA128Kw | EcdhEs => None,
         }
     }
 
@@ -139,20 +164,27 @@ impl Algorithm {
         matches!(self, Self::Ps256 | Self::Ps384 | Self::Ps512)
     }
 
+    /// Whether it is one of the post-quantum signatures.
+    pub fn is_ml_dsa(self) -> bool {
+        matches!(self.family(), Family::MlDsa(_))
+    }
+
     /// The `kty` of its keys.
     pub fn key_type(self) -> KeyType {
         match self.family() {
             Family::Rsa => KeyType::Rsa,
             Family::OnCurve(curve) => curve.key_type(),
+            Family::Ecdh => KeyType::Ec,
+            Family::MlDsa(_) => KeyType::Akp,
             Family::Secret { .. } => KeyType::Oct,
         }
     }
 
-    /// The `crv` of its keys, if they have one.
+    /// The `crv` of its keys, if they all have the same.
     pub fn curve(self) -> Option<Curve> {
         match self.family() {
             Family::OnCurve(curve) => Some(curve),
-            Family::Rsa | Family::Secret { .. } => None,
+            Family::Rsa | Family::Ecdh | Family::MlDsa(_) | Family::Secret { .. } => None,
         }
     }
 
@@ -168,15 +200,23 @@ impl Algorithm {
         key_type: KeyType,
         curve: Option<Curve>,
     ) -> Result<Self> {
-        let fits = |alg: &Self| {
-            alg.usage() == usage
-                && alg.key_type() == key_type
-                && curve.is_none_or(|_| alg.curve() == curve)
-        };
+        let is_on_the_curve = |alg: Self| curve.zip(alg.curve()).is_none_or(|(a, b)| a == b);
+        Self::choose_among(wanted, usage, key_type, is_on_the_curve)
+    }
+
+    /// Like `choose`, among the algorithms that `suits_the_key` allows.
+    pub(super) fn choose_among(
+        wanted: Option<Self>,
+        usage: Use,
+        key_type: KeyType,
+        suits_the_key: impl Fn(Self) -> bool,
+    ) -> Result<Self> {
+        let fits =
+            |alg: &Self| alg.usage() == usage && alg.key_type() == key_type && suits_the_key(*alg);
         let fitting: Vec<Self> = Self::ALL.iter().copied().filter(fits).collect();
         match (wanted, fitting.first()) {
             (_, None) => Err(Code::UnsupportedKey.because(format!(
-                "{key_type} keys cannot have use 'enc'; use RSA or a secret"
+                "{key_type} keys cannot have use 'enc'; use RSA, EC or a secret"
             ))),
             (None, Some(default)) => Ok(*default),
             (Some(alg), _) if fitting.contains(&alg) => Ok(alg),

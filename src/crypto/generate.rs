@@ -10,6 +10,7 @@ use crate::error::{Code, Error, Result};
 pub const RSA_SIZES: [usize; 3] = [SMALLEST_RSA, 3072, LARGEST_RSA];
 const SMALLEST_RSA: usize = *RSA_BITS.start();
 const LARGEST_RSA: usize = 4096;
+const USUAL_ECDH_CURVE: Curve = Curve::P256;
 
 /// A kind of key that can be generated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,6 +18,8 @@ pub struct KeySpec {
     pub alg: Algorithm,
     /// Set for RSA alone.
     pub bits: Option<usize>,
+    /// Set for ECDH alone, whose algorithms name no curve.
+    pub ecdh_curve: Option<Curve>,
 }
 
 /// What a caller said about the key to generate.
@@ -34,6 +37,7 @@ impl KeySpec {
     pub const DEFAULT: Self = Self {
         alg: Algorithm::Rs256,
         bits: Some(SMALLEST_RSA),
+        ecdh_curve: None,
     };
 
     /// The nearest thing to an existing key that can be generated.
@@ -50,7 +54,13 @@ impl KeySpec {
                 .public()
                 .and_then(|public| public.rsa_bits())
                 .map(nearest),
+            ecdh_curve: material.curve().filter(|_| alg.family() == Family::Ecdh),
         }
+    }
+
+    /// The `crv` of such a key, if it has one.
+    pub fn curve(self) -> Option<Curve> {
+        self.ecdh_curve.or(self.alg.curve())
     }
 
     /// The size of the modulus, if it is for RSA.
@@ -68,6 +78,11 @@ impl KeySpec {
         let material = match self.alg.family() {
             Family::Rsa => Material::Pair(KeyPair::generate_rsa(self.rsa_bits())?),
             Family::OnCurve(curve) => Material::Pair(KeyPair::generate_on(curve)?),
+            Family::Ecdh => {
+                let curve = self.ecdh_curve.unwrap_or(USUAL_ECDH_CURVE);
+                Material::Pair(KeyPair::generate_on(curve)?)
+            }
+            Family::MlDsa(set) => Material::Pair(KeyPair::generate_ml_dsa(set)?),
             Family::Secret { len } => {
                 let mut bytes = vec![0; len];
                 random::fill(&mut bytes);
@@ -103,14 +118,19 @@ impl SpecRequest {
         let bits = match (key_type, self.size) {
             (KeyType::Rsa, None) => Some(SMALLEST_RSA),
             (KeyType::Rsa, Some(size)) => Some(rsa_size(size)?),
-            (KeyType::Ec | KeyType::Okp | KeyType::Oct, None) => None,
-            (KeyType::Ec | KeyType::Okp | KeyType::Oct, Some(_)) => {
+            (KeyType::Ec | KeyType::Okp | KeyType::Akp | KeyType::Oct, None) => None,
+            (KeyType::Ec | KeyType::Okp | KeyType::Akp | KeyType::Oct, Some(_)) => {
                 return Err(Error::invalid(
                     "'size' is for RSA keys alone; the size of others follows from 'alg' or 'crv'",
                 ));
             }
         };
-        Ok(KeySpec { alg, bits })
+        let is_ecdh = alg.family() == Family::Ecdh;
+        Ok(KeySpec {
+            alg,
+            bits,
+            ecdh_curve: is_ecdh.then(|| self.curve.unwrap_or(USUAL_ECDH_CURVE)),
+        })
     }
 }
 

@@ -1,4 +1,5 @@
-//! The compact serialisation of encrypted tokens (RFC 7516), with RSA-OAEP or a shared key.
+//! The compact serialisation of encrypted tokens (RFC 7516), with RSA-OAEP, ECDH-ES or a shared
+//! key.
 
 use aws_lc_rs::aead::{self, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::cipher::{
@@ -11,7 +12,8 @@ use aws_lc_rs::{hmac, iv::FixedLength};
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
-use super::{Algorithm, Material, PublicKey, RemoteKey, library_failure, random};
+use super::ecdh::Agreement;
+use super::{Algorithm, Family, KeyPair, Material, PublicKey, RemoteKey, library_failure, random};
 use crate::encoding::base64;
 use crate::encoding::json::RawObject;
 use crate::error::Result;
@@ -24,35 +26,68 @@ named_enum!(Cipher {
     A256CbcHs512 = "A256CBC-HS512",
 });
 
-/// `header` is in base64url and names `Cipher::for_key(material)`.
-pub fn encrypt(
-    material: &Material,
-    alg: Algorithm,
-    header: &str,
-    plaintext: &[u8],
-) -> Result<String> {
-    material.check_strength(alg)?;
-    let cipher = Cipher::for_key(material);
-    let (content_key, encrypted_key) = match material {
-        Material::Secret(secret) => (Zeroizing::new(secret.expose().to_vec()), Vec::new()),
-        Material::Pair(pair) => new_content_key(pair.public(), alg, cipher)?,
-        Material::Remote(RemoteKey { public, .. }) | Material::Public(public) => {
-            new_content_key(public, alg, cipher)?
+/// The keys for one token. The header must be written from them, before the content is encrypted.
+pub struct Encrypter {
+    /// For the header's `enc`.
+    pub cipher: Cipher,
+    /// For the header's `epk`.
+    pub ephemeral_key: Option<PublicKey>,
+    content_key: Zeroizing<Vec<u8>>,
+    encrypted_key: Vec<u8>,
+}
+
+impl Encrypter {
+    /// `extra_header` has the members that the caller adds. Key agreement goes by some of them.
+    pub fn new(material: &Material, alg: Algorithm, extra_header: &RawObject<'_>) -> Result<Self> {
+        material.check_strength(alg)?;
+        let cipher = Cipher::for_key(material);
+        let public = match material {
+            Material::Secret(secret) => {
+                return Ok(Self {
+                    cipher,
+                    ephemeral_key: None,
+                    content_key: Zeroizing::new(secret.expose().to_vec()),
+                    encrypted_key: Vec::new(),
+                });
+            }
+            Material::Pair(pair) => pair.public(),
+            Material::Remote(RemoteKey { public, .. }) | Material::Public(public) => public,
+        };
+        let content_key = cipher.random_key();
+        if alg.family() != Family::Ecdh {
+            return Ok(Self {
+                cipher,
+                ephemeral_key: None,
+                encrypted_key: encrypt_with_rsa(public, alg, &content_key)?,
+                content_key,
+            });
         }
-    };
-    let Content {
-        iv,
-        ciphertext,
-        tag,
-    } = cipher
-        .encrypt(&content_key, header.as_bytes(), plaintext)
-        .map_err(library_failure)?;
-    Ok(format!(
-        "{header}.{}",
-        [encrypted_key, iv, ciphertext, tag]
-            .map(base64::url)
-            .join(".")
-    ))
+        let agreement = cipher.agreement(alg, extra_header)?;
+        let offer = agreement
+            .offer(public, content_key)
+            .map_err(library_failure)?;
+        Ok(Self {
+            cipher,
+            ephemeral_key: Some(offer.ephemeral_key),
+            content_key: offer.content_key,
+            encrypted_key: offer.encrypted_key,
+        })
+    }
+
+    /// The whole token. `header` is in base64url.
+    pub fn encrypt(self, header: &str, plaintext: &[u8]) -> Result<String> {
+        let content = self
+            .cipher
+            .encrypt(&self.content_key, header.as_bytes(), plaintext)
+            .map_err(library_failure)?;
+        let parts = [
+            self.encrypted_key,
+            content.iv,
+            content.ciphertext,
+            content.tag,
+        ];
+        Ok(format!("{header}.{}", parts.map(base64::url).join(".")))
+    }
 }
 
 /// A well-formed token. Every way to fail from here on is the same `None`.
@@ -60,7 +95,9 @@ pub struct Encrypted<'a> {
     pub kid: Option<String>,
     alg: String,
     cipher: Cipher,
+    /// In base64url, as the tag covers it.
     header: &'a str,
+    header_json: String,
     encrypted_key: Vec<u8>,
     content: Content,
 }
@@ -70,8 +107,8 @@ impl<'a> Encrypted<'a> {
     pub fn parse(token: &'a str) -> Option<Self> {
         let [header, encrypted_key, iv, ciphertext, tag] =
             token.splitn(5, '.').collect::<Vec<_>>().try_into().ok()?;
-        let members = String::from_utf8(base64::decode_url(header)?).ok()?;
-        let members = RawObject::parse(&members).ok()?;
+        let header_json = String::from_utf8(base64::decode_url(header)?).ok()?;
+        let members = RawObject::parse(&header_json).ok()?;
         if members.get("zip").or(members.get("crit")).is_some() {
             return None;
         }
@@ -80,6 +117,7 @@ impl<'a> Encrypted<'a> {
             alg: members.get_as("alg")?,
             cipher: Cipher::parse_exactly(&members.get_as::<String>("enc")?)?,
             header,
+            header_json: header_json.clone(),
             encrypted_key: base64::decode_url(encrypted_key)?,
             content: Content {
                 iv: base64::decode_url(iv)?,
@@ -98,6 +136,7 @@ impl<'a> Encrypted<'a> {
             Material::Secret(secret) if self.encrypted_key.is_empty() => {
                 Zeroizing::new(secret.expose().to_vec())
             }
+            Material::Pair(pair) if alg.family() == Family::Ecdh => self.agreed_key(pair, alg)?,
             Material::Pair(pair) => {
                 // RFC 7516, 11.5: go on with a random key, so that bad padding looks like a bad
                 // tag.
@@ -110,6 +149,12 @@ impl<'a> Encrypted<'a> {
         };
         self.cipher
             .decrypt(&content_key, self.header.as_bytes(), &self.content)
+    }
+
+    fn agreed_key(&self, pair: &KeyPair, alg: Algorithm) -> Option<Zeroizing<Vec<u8>>> {
+        let header = RawObject::parse(&self.header_json).ok()?;
+        let agreement = self.cipher.agreement(alg, &header).ok()?;
+        agreement.accept(pair, &header, &self.encrypted_key).ok()
     }
 }
 
@@ -126,7 +171,7 @@ enum Mode {
 
 impl Cipher {
     /// The content cipher that tokens for this key are written with.
-    pub fn for_key(material: &Material) -> Self {
+    fn for_key(material: &Material) -> Self {
         match material {
             Material::Secret(secret) if secret.expose().len() == 16 => Self::A128Gcm,
             Material::Secret(secret) if secret.expose().len() == 64 => Self::A256CbcHs512,
@@ -134,6 +179,10 @@ impl Cipher {
                 Self::A256Gcm
             }
         }
+    }
+
+    fn agreement(self, alg: Algorithm, header: &RawObject<'_>) -> Result<Agreement> {
+        Agreement::new(alg, (self.name(), self.key_len()), header)
     }
 
     fn key_len(self) -> usize {
@@ -254,16 +303,12 @@ fn padding(alg: Algorithm) -> Option<&'static OaepAlgorithm> {
         RsaOaep => Some(&rsa::OAEP_SHA1_MGF1SHA1),
         RsaOaep256 => Some(&rsa::OAEP_SHA256_MGF1SHA256),
         Rs256 | Rs384 | Rs512 | Ps256 | Ps384 | Ps512 | Es256 | Es384 | Es512 | EdDsa => None,
-        Hs256 | Hs384 | Hs512 | Dir => None,
+        Hs256 | Hs384 | Hs512 | MlDsa44 | MlDsa65 | MlDsa87 => None,
+        Dir | EcdhEsA256Kw | EcdhEsA128Kw | EcdhEs => None,
     }
 }
 
-/// A random content key, in the clear and encrypted for `public`.
-fn new_content_key(
-    public: &PublicKey,
-    alg: Algorithm,
-    cipher: Cipher,
-) -> Result<(Zeroizing<Vec<u8>>, Vec<u8>)> {
+fn encrypt_with_rsa(public: &PublicKey, alg: Algorithm, content_key: &[u8]) -> Result<Vec<u8>> {
     let (PublicKey::Rsa { n, e }, Some(padding)) = (public, padding(alg)) else {
         return Err(alg.does_not_fit("this public key"));
     };
@@ -271,10 +316,9 @@ fn new_content_key(
         .try_into()
         .map_err(library_failure)?;
     let key = OaepPublicEncryptingKey::new(key).map_err(library_failure)?;
-    let content_key = cipher.random_key();
     let mut buffer = vec![0; key.ciphertext_size()];
     let encrypted = key
-        .encrypt(padding, &content_key, &mut buffer, None)
+        .encrypt(padding, content_key, &mut buffer, None)
         .map_err(library_failure)?;
-    Ok((content_key, encrypted.to_vec()))
+    Ok(encrypted.to_vec())
 }

@@ -62,6 +62,14 @@ impl Material {
         self.public()?.curve()
     }
 
+    /// The algorithm that was asked for, if it fits the key, or else the key's default.
+    pub fn choose_algorithm(&self, wanted: Option<Algorithm>, usage: Use) -> Result<Algorithm> {
+        match self.public() {
+            Some(public) => public.choose_algorithm(wanted, usage),
+            None => Algorithm::choose(wanted, usage, KeyType::Oct, None),
+        }
+    }
+
     /// Equal for equal material. For a secret it must never be shown, as it lets guesses be tested.
     pub fn digest(&self) -> Digest {
         match self {
@@ -145,7 +153,8 @@ fn hmac_of(alg: Algorithm) -> Option<hmac::Algorithm> {
         Hs384 => Some(hmac::HMAC_SHA384),
         Hs512 => Some(hmac::HMAC_SHA512),
         Rs256 | Rs384 | Rs512 | Ps256 | Ps384 | Ps512 | Es256 | Es384 | Es512 | EdDsa => None,
-        RsaOaep256 | RsaOaep | Dir => None,
+        MlDsa44 | MlDsa65 | MlDsa87 => None,
+        RsaOaep256 | RsaOaep | Dir | EcdhEsA256Kw | EcdhEsA128Kw | EcdhEs => None,
     }
 }
 

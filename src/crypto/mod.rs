@@ -3,25 +3,31 @@
 mod algorithm;
 mod certificate;
 pub mod claims;
+mod ecdh;
 mod generate;
 pub mod jwe;
 pub mod jws;
 mod material;
+mod ml_dsa;
 mod pair;
 mod public;
 pub mod random;
 mod remote;
 pub mod seal;
+mod subject;
 mod supply;
+mod x509;
 
-pub use algorithm::{Algorithm, Curve, Family, Hash, KeyType, Kind, Use};
-pub use certificate::Certificate;
+pub use algorithm::{Algorithm, Curve, Family, Hash, KeyType, Kind, MlDsa, Use};
+pub use certificate::{Certificate, CertificateSummary};
 pub use generate::{KeySpec, RSA_SIZES, SpecRequest};
 pub use material::{Material, Secret};
 pub use pair::{KeyPair, PrivateParameters};
-pub use public::{PublicKey, PublicParameters, without_leading_zeros};
+pub use public::{PublicKey, PublicParameters, UNCOMPRESSED_POINT, without_leading_zeros};
 pub use remote::{Handle, RSA_EXPONENT, RemoteKey};
-pub use supply::{KeySupply, KnownProviders, Lack, Need};
+pub use subject::{LONGEST_SUBJECT, Subject};
+pub use supply::{CertificateOrder, KeySupply, KnownProviders, Lack, Need};
+pub use x509::{MAX_DNS_NAMES, Unsigned};
 
 use crate::error::{Code, Error};
 

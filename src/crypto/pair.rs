@@ -8,7 +8,8 @@ use aws_lc_rs::error::KeyRejected;
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::rsa::{OaepAlgorithm, OaepPrivateDecryptingKey, PrivateDecryptingKey};
 use aws_lc_rs::signature::{
-    self, EcdsaKeyPair, EcdsaSigningAlgorithm, Ed25519KeyPair, KeyPair as _, RsaKeyPair,
+    self, EcdsaKeyPair, EcdsaSigningAlgorithm, Ed25519KeyPair, KeyPair as _, PqdsaKeyPair,
+    RsaKeyPair,
 };
 use rsa::BoxedUint;
 use rsa::pkcs1::RsaPrivateKeyRef;
@@ -19,7 +20,7 @@ use utoipa::ToSchema;
 use zeroize::Zeroizing;
 
 use super::public::{RSA_BITS, without_leading_zeros};
-use super::{Algorithm, Curve, PublicKey, library_failure};
+use super::{Algorithm, Curve, MlDsa, PublicKey, library_failure};
 use crate::encoding::base64;
 use crate::error::{Code, Error, Result};
 
@@ -47,12 +48,16 @@ pub struct PrivateParameters {
     dq: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     qi: Option<String>,
+    /// The seed of an ML-DSA key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    r#priv: Option<String>,
 }
 
 enum Signer {
     Rsa(RsaKeyPair),
     Ec(Curve, EcdsaKeyPair),
     Ed25519(Ed25519KeyPair),
+    MlDsa(PqdsaKeyPair),
 }
 
 impl KeyPair {
@@ -70,6 +75,36 @@ impl KeyPair {
             Scheme::Ed25519 => Ed25519KeyPair::generate().map(Signer::Ed25519),
         };
         Self::new(&signer.map_err(library_failure)?)
+    }
+
+    /// A new key of the parameter set.
+    pub fn generate_ml_dsa(set: MlDsa) -> Result<Self> {
+        let key = PqdsaKeyPair::generate(set.scheme()).map_err(library_failure)?;
+        Self::new(&Signer::MlDsa(key))
+    }
+
+    /// From a JWK's `priv` and its public key, which must belong together.
+    pub fn from_ml_dsa_seed(seed: &[u8], public: &PublicKey) -> Result<Self> {
+        let PublicKey::MlDsa { set, .. } = public else {
+            return Err(inconsistent(()));
+        };
+        let key = PqdsaKeyPair::from_seed(set.scheme(), seed).map_err(inconsistent)?;
+        let pair = Self::new(&Signer::MlDsa(key))?;
+        if pair.public != *public {
+            return Err(inconsistent(()));
+        }
+        Ok(pair)
+    }
+
+    /// Refuses the form without the seed, which no JWK could hold.
+    pub fn from_ml_dsa_pkcs8(set: MlDsa, der: &[u8]) -> Result<Self> {
+        let key = PqdsaKeyPair::from_pkcs8(set.scheme(), der).map_err(inconsistent)?;
+        if key.seed().is_err() {
+            return Err(Code::UnsupportedKey.because(
+                "the ML-DSA key is in its expanded form alone; export it again with its seed",
+            ));
+        }
+        Self::new(&Signer::MlDsa(key))
     }
 
     /// Reads an RSAPrivateKey, and checks that its numbers belong together.
@@ -156,6 +191,10 @@ impl KeyPair {
             Signer::Ed25519(key) => key
                 .try_sign(message)
                 .map(|signature| signature.as_ref().to_vec()),
+            Signer::MlDsa(key) => {
+                let mut signature = vec![0; key.algorithm().signature_len()];
+                key.sign(message, &mut signature).map(|_len| signature)
+            }
         };
         signature.map_err(library_failure)
     }
@@ -203,6 +242,7 @@ impl KeyPair {
                     dp: encode(key.exponent1.as_bytes()),
                     dq: encode(key.exponent2.as_bytes()),
                     qi: encode(key.coefficient.as_bytes()),
+                    r#priv: None,
                 })
             }
             Signer::Ec(_, key) => {
@@ -217,6 +257,10 @@ impl KeyPair {
                     .map_err(library_failure)?;
                 Ok(only_d(seed.as_ref()))
             }
+            Signer::MlDsa(key) => Ok(PrivateParameters {
+                r#priv: encode(key.seed().map_err(library_failure)?.as_ref()),
+                ..PrivateParameters::default()
+            }),
         }
     }
 
@@ -246,6 +290,10 @@ impl KeyPair {
                 PublicKey::point(Curve::Ed25519, key.public_key().as_ref()),
                 key.to_pkcs8v1().map(|der| der.as_ref().to_vec()),
             ),
+            Signer::MlDsa(key) => (
+                PublicKey::ml_dsa(key.public_key().as_ref()),
+                key.to_pkcs8v1().map(|der| der.as_ref().to_vec()),
+            ),
         };
         Ok(Self::from_storage(
             public?,
@@ -257,6 +305,9 @@ impl KeyPair {
         let parsed = self.signer.get_or_init(|| match &self.public {
             PublicKey::Rsa { .. } => Signer::rsa(&self.pkcs8),
             PublicKey::Point { curve, .. } => Signer::on_curve(*curve, &self.pkcs8),
+            PublicKey::MlDsa { set, .. } => {
+                PqdsaKeyPair::from_pkcs8(set.scheme(), &self.pkcs8).map(Signer::MlDsa)
+            }
         });
         parsed.as_ref().map_err(library_failure)
     }
@@ -309,7 +360,8 @@ fn rsa_padding(alg: Algorithm) -> Option<&'static dyn signature::RsaEncoding> {
         Ps256 => Some(&signature::RSA_PSS_SHA256),
         Ps384 => Some(&signature::RSA_PSS_SHA384),
         Ps512 => Some(&signature::RSA_PSS_SHA512),
-        Es256 | Es384 | Es512 | EdDsa | Hs256 | Hs384 | Hs512 | RsaOaep256 | RsaOaep | Dir => None,
+        Es256 | Es384 | Es512 | EdDsa | Hs256 | Hs384 | Hs512 | MlDsa44 | MlDsa65 | MlDsa87 => None,
+        RsaOaep256 | RsaOaep | Dir | EcdhEsA256Kw | EcdhEsA128Kw | EcdhEs => None,
     }
 }
 

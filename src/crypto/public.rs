@@ -8,7 +8,7 @@ use jsonwebtoken::DecodingKey;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Algorithm, Curve, Digest, KeyType, sha256};
+use super::{Algorithm, Curve, Digest, Family, KeyType, MlDsa, Use, sha256};
 use crate::encoding::base64;
 use crate::error::{Code, Result};
 
@@ -17,6 +17,9 @@ pub(super) const RSA_BITS: RangeInclusive<usize> = 2048..=8192;
 /// The sizes of RSA exponent that aws-lc works with.
 const RSA_EXPONENT_BITS: RangeInclusive<usize> = 2..=33;
 
+/// The first byte of a point that is written as x and y (SEC 1, 2.3.3).
+pub const UNCOMPRESSED_POINT: u8 = 4;
+
 /// A public key that has passed the checks of its constructor.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum PublicKey {
@@ -24,6 +27,8 @@ pub enum PublicKey {
     Rsa { n: Vec<u8>, e: Vec<u8> },
     /// An uncompressed SEC1 point, or the 32 bytes of an Ed25519 key.
     Point { curve: Curve, point: Vec<u8> },
+    /// As FIPS 204 encodes it.
+    MlDsa { set: MlDsa, key: Vec<u8> },
 }
 
 /// The public members of a JWK, in base64url.
@@ -39,6 +44,18 @@ pub struct PublicParameters {
     pub x: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub y: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub r#pub: Option<String>,
+}
+
+/// The least that makes a JWK of a public key.
+#[derive(Serialize)]
+pub struct TypedPublicKey {
+    kty: KeyType,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    alg: Option<Algorithm>,
+    #[serde(flatten)]
+    parameters: PublicParameters,
 }
 
 impl PublicKey {
@@ -93,18 +110,32 @@ impl PublicKey {
         }
     }
 
+    /// Its length tells its parameter set.
+    pub fn ml_dsa(key: &[u8]) -> Result<Self> {
+        let set = MlDsa::of_public_key_len(key.len()).ok_or_else(|| {
+            Code::InvalidKey.because(
+                "the public key does not have the length of an ML-DSA key; export it again",
+            )
+        })?;
+        Ok(Self::MlDsa {
+            set,
+            key: key.to_vec(),
+        })
+    }
+
     /// Its `kty`.
     pub fn key_type(&self) -> KeyType {
         match self {
             Self::Rsa { .. } => KeyType::Rsa,
             Self::Point { curve, .. } => curve.key_type(),
+            Self::MlDsa { .. } => KeyType::Akp,
         }
     }
 
     /// Its `crv`, if it has one.
     pub fn curve(&self) -> Option<Curve> {
         match self {
-            Self::Rsa { .. } => None,
+            Self::Rsa { .. } | Self::MlDsa { .. } => None,
             Self::Point { curve, .. } => Some(*curve),
         }
     }
@@ -113,7 +144,39 @@ impl PublicKey {
     pub fn rsa_bits(&self) -> Option<usize> {
         match self {
             Self::Rsa { n, .. } => Some(bit_len(n)),
-            Self::Point { .. } => None,
+            Self::Point { .. } | Self::MlDsa { .. } => None,
+        }
+    }
+
+    /// Whether `alg` works with such a key.
+    pub fn suits(&self, alg: Algorithm) -> bool {
+        match alg.family() {
+            Family::Rsa | Family::Ecdh => alg.key_type() == self.key_type(),
+            Family::OnCurve(curve) => self.curve() == Some(curve),
+            Family::MlDsa(_) => self.own_algorithm() == Some(alg),
+            Family::Secret { .. } => false,
+        }
+    }
+
+    /// The algorithm that was asked for, if it fits the key, or else the key's default.
+    pub fn choose_algorithm(&self, wanted: Option<Algorithm>, usage: Use) -> Result<Algorithm> {
+        Algorithm::choose_among(wanted, usage, self.key_type(), |alg| self.suits(alg))
+    }
+
+    /// For a token's header.
+    pub fn to_jwk(&self) -> TypedPublicKey {
+        TypedPublicKey {
+            kty: self.key_type(),
+            alg: self.own_algorithm(),
+            parameters: self.parameters(),
+        }
+    }
+
+    /// The `alg` that is part of an ML-DSA key, and of its thumbprint.
+    fn own_algorithm(&self) -> Option<Algorithm> {
+        match self {
+            Self::MlDsa { set, .. } => Some(set.algorithm()),
+            Self::Rsa { .. } | Self::Point { .. } => None,
         }
     }
 
@@ -147,19 +210,33 @@ impl PublicKey {
                     ..unset
                 }
             }
+            Self::MlDsa { key, .. } => PublicParameters {
+                r#pub: Some(base64::url(key)),
+                ..unset
+            },
         }
     }
 
     /// RFC 7638: the digest of the required members in the order of their names.
     pub fn thumbprint(&self) -> Digest {
-        let PublicParameters { crv, n, e, x, y } = self.parameters();
+        let PublicParameters {
+            crv,
+            n,
+            e,
+            x,
+            y,
+            r#pub,
+        } = self.parameters();
+        let alg = self.own_algorithm().map(|alg| alg.to_string());
         let crv = crv.map(|curve| curve.to_string());
         let kty = Some(self.key_type().to_string());
         let members = [
+            ("alg", alg),
             ("crv", crv),
             ("e", e),
             ("kty", kty),
             ("n", n),
+            ("pub", r#pub),
             ("x", x),
             ("y", y),
         ];
@@ -172,7 +249,7 @@ impl PublicKey {
 
     /// False too if `alg` does not fit the key.
     pub fn verify(&self, alg: Algorithm, message: &[u8], signature: &[u8]) -> bool {
-        if alg.key_type() != self.key_type() || alg.curve() != self.curve() {
+        if alg.usage() != Use::Sig || !self.suits(alg) {
             return false;
         }
         let key = match self {
@@ -194,6 +271,11 @@ impl PublicKey {
                 curve: Curve::P256 | Curve::P384,
                 point,
             } => DecodingKey::from_ec_der(point),
+            // Nor has it ML-DSA.
+            Self::MlDsa { set, key } => {
+                let scheme = set.scheme().verification_algorithm();
+                return scheme.verify_sig(key, message, signature).is_ok();
+            }
         };
         verify_with(&key, alg, message, signature)
     }

@@ -3,10 +3,13 @@
 use std::sync::Arc;
 
 use super::{
-    Algorithm, Family, Handle, KeyPair, KeySpec, Material, PublicKey, RSA_EXPONENT, RemoteKey,
-    random,
+    Algorithm, Certificate, Family, Handle, KeyPair, KeySpec, Material, PublicKey, RSA_EXPONENT,
+    RemoteKey, Unsigned, random,
 };
 use crate::error::{Code, Error, Result};
+
+/// The `reference` of a stand-in. No provider takes such a name.
+const NOT_MADE: &str = "(not made)";
 
 /// Hands new keys to a change that holds the database's write lock.
 ///
@@ -23,7 +26,9 @@ impl KeySupply {
     /// A key that was never used. `None` if it is slow to make and not in stock.
     pub fn take(&mut self, spec: KeySpec) -> Result<Option<Arc<Material>>> {
         match spec.alg.family() {
-            Family::OnCurve(_) | Family::Secret { .. } => spec.generate().map(Some),
+            Family::OnCurve(_) | Family::Ecdh | Family::MlDsa(_) | Family::Secret { .. } => {
+                spec.generate().map(Some)
+            }
             Family::Rsa => Ok(self.take_from_stock(spec)),
         }
     }
@@ -78,6 +83,14 @@ pub struct Lack {
     pub need: Need,
 }
 
+/// A certificate that only a provider can sign.
+#[derive(Debug)]
+pub struct CertificateOrder {
+    pub key: RemoteKey,
+    pub spec: KeySpec,
+    pub unsigned: Unsigned,
+}
+
 /// Hands keys of providers to a change that holds the database's write lock, where no provider may
 /// be called.
 ///
@@ -93,6 +106,8 @@ pub struct RemoteSupply {
     /// The keys that were made for the keyset which is being changed.
     pub ready: Vec<(KeySpec, RemoteKey)>,
     pub lacks: Vec<Lack>,
+    /// What came of each `CertificateOrder`.
+    pub certificates: Vec<(RemoteKey, Result<Certificate>)>,
 }
 
 impl RemoteSupply {
@@ -125,6 +140,33 @@ impl RemoteSupply {
         Ok(Arc::new(Material::Remote(key)))
     }
 
+    /// The certificate of a key that `take` gave. `None` if its provider must be asked first.
+    pub fn take_certificate(&mut self, order: &CertificateOrder) -> Result<Option<Certificate>> {
+        let CertificateOrder {
+            key,
+            spec,
+            unsigned,
+        } = order;
+        if key.handle.reference == NOT_MADE {
+            let no_signature = [1, 1];
+            return Ok(Some(Certificate::new(
+                &unsigned.with_signature(&no_signature)?,
+            )));
+        }
+        let outcome = match self.certificates.iter().find(|(asked, _)| asked == key) {
+            Some((_, outcome)) => outcome.clone().map(Some),
+            None => self
+                .providers()
+                .and_then(|providers| providers.check_can_make(&key.provider, *spec))
+                .map(|()| None),
+        };
+        if outcome.is_err() {
+            // The change goes without the key, so a later one can take it.
+            self.ready.push((*spec, key.clone()));
+        }
+        outcome
+    }
+
     fn providers(&self) -> Result<&dyn KnownProviders> {
         let not_asked = || Code::ProviderUnavailable.because("no provider was asked");
         self.providers.as_deref().ok_or_else(not_asked)
@@ -142,12 +184,14 @@ fn stand_in(lack: &Lack) -> Result<RemoteKey> {
             random::fill(&mut modulus[1..last]);
             PublicKey::rsa(&modulus, &RSA_EXPONENT)?
         }
-        Family::Secret { .. } => return Err(lack.spec.alg.does_not_fit("a provider")),
+        Family::Ecdh | Family::MlDsa(_) | Family::Secret { .. } => {
+            return Err(lack.spec.alg.does_not_fit("a provider"));
+        }
     };
     Ok(RemoteKey {
         provider: lack.provider.clone(),
         handle: Handle {
-            reference: "(not made)".to_owned(),
+            reference: NOT_MADE.to_owned(),
             version: String::new(),
         },
         public,

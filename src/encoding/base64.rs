@@ -43,3 +43,11 @@ pub fn decode_any(text: &str) -> Option<Vec<u8>> {
     );
     STANDARD_NO_PAD.decode(clean.trim_end_matches('=')).ok()
 }
+
+/// One block of PEM (RFC 7468), with its last line ending.
+pub fn pem(label: &str, der: &[u8]) -> String {
+    const BYTES_IN_A_LINE: usize = 48;
+    let lines: Vec<_> = der.chunks(BYTES_IN_A_LINE).map(standard).collect();
+    let body = lines.join("\n");
+    format!("-----BEGIN {label}-----\n{body}\n-----END {label}-----\n")
+}

@@ -224,6 +224,23 @@ impl Answer for Count {
     }
 }
 
+/// Keys or certificates as PEM text.
+pub struct Pem(pub String);
+
+impl Pem {
+    const MEDIA_TYPE: &str = "application/x-pem-file";
+}
+
+impl Answer for Pem {
+    fn into_reply(self, _: Vec<Warning>) -> Reply {
+        Reply::new(Self::MEDIA_TYPE, self.0)
+    }
+
+    fn describe(_: &mut Components) -> Response {
+        Response::text(Self::MEDIA_TYPE)
+    }
+}
+
 /// A `T` that the service had already written as JSON.
 pub struct Prebuilt<T>(Reply, PhantomData<T>);
 

@@ -126,7 +126,8 @@ fn read_key(entry: &Value) -> Result<Option<IssuerKey>> {
             "a secret or private key in a JWKS is known to everyone, and proves nothing",
         ));
     }
-    Ok((key.usage != Some(Use::Enc)).then(|| IssuerKey {
+    let usage = key.usage.or(key.alg.map(Algorithm::usage));
+    Ok((usage != Some(Use::Enc)).then(|| IssuerKey {
         kid: key.kid,
         alg: key.alg,
         thumbprint: key.material.digest(),

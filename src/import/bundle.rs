@@ -102,6 +102,30 @@ impl Bundle {
         }
     }
 
+    /// The certificates alone, with those that the entries of a set hold. There is at least one.
+    pub fn without_keys(self) -> Result<Self> {
+        let mut bundle = Self {
+            certificates: self.certificates,
+            ..Self::default()
+        };
+        for key in self.keys.iter().flat_map(|candidate| &candidate.key) {
+            for certificate in &key.chain {
+                bundle.add_certificate(None, certificate.der())?;
+            }
+        }
+        if bundle.certificates.is_empty() {
+            return Err(ImportError::NoCertificate.into());
+        }
+        Ok(bundle)
+    }
+
+    /// The certificate of `key` that ends last, and then its issuers.
+    pub fn chain_of(&self, key: &PublicKey) -> Option<Vec<Certificate>> {
+        let leaves = self.certificates_of(Some(key));
+        let leaf = leaves.max_by_key(|leaf| leaf.not_after)?;
+        Some(leaf.chain(&self.certificates))
+    }
+
     /// Every key that the file is about, each with its chain.
     pub fn into_entries(self) -> Result<Vec<SetEntry>> {
         let all = if self.is_a_set {

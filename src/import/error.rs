@@ -71,7 +71,9 @@ pub enum ImportError {
     UnknownAlias(String),
     #[error("the curve {0} is not supported; make a key on P-256, P-384, P-521 or Ed25519")]
     UnsupportedCurve(String),
-    #[error("{0} keys are not supported; make an RSA, EC (P-256, P-384, P-521) or Ed25519 key")]
+    #[error(
+        "{0} keys are not supported; make an RSA, EC (P-256, P-384, P-521), Ed25519 or ML-DSA key"
+    )]
     UnsupportedKeyType(String),
     #[error(
         "the file is protected by {0}, which is not supported; export it again with AES-256-CBC \

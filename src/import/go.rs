@@ -3,9 +3,8 @@
 use x509_parser::asn1_rs::Tag;
 
 use super::asn1::{Node, Result};
-use super::jwk::UNCOMPRESSED_POINT;
 use super::oid;
-use crate::crypto::Certificate;
+use crate::crypto::{Certificate, UNCOMPRESSED_POINT};
 
 const NIST_CURVES: [&str; 4] = [oid::P224, oid::P256, oid::P384, oid::P521];
 /// X.680's, and the `*` and `&` that Go allows because public authorities have issued them.

@@ -118,7 +118,7 @@ impl Reader<'_> {
 fn is_a_jwk(value: &Value) -> bool {
     value.as_object().is_some_and(|object| {
         let has = |name: &&str| member(object, name).is_some();
-        has(&"kty") && ["n", "x", "k", "x5c"].iter().any(has)
+        has(&"kty") && ["n", "x", "k", "pub", "x5c"].iter().any(has)
     })
 }
 

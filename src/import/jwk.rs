@@ -1,4 +1,4 @@
-//! JSON Web Keys, private and public (RFC 7517, 7518, 8037).
+//! JSON Web Keys, private and public (RFC 7517, 7518, 8037, 9964).
 
 use std::sync::Arc;
 
@@ -9,7 +9,8 @@ use super::bundle::Bundle;
 use super::error::ImportError;
 use super::{NewKey, Purpose, Wishes};
 use crate::crypto::{
-    Curve, KeyPair, KeyType, Material, PublicKey, Secret, Use, without_leading_zeros,
+    Curve, KeyPair, KeyType, Material, PublicKey, Secret, UNCOMPRESSED_POINT, Use,
+    without_leading_zeros,
 };
 use crate::encoding::base64;
 use crate::encoding::forgiving::{Members, trimmed};
@@ -18,15 +19,12 @@ use crate::named::Named;
 
 type Bytes = Zeroizing<Vec<u8>>;
 
-/// The first byte of a point that is written as x and y (SEC 1, 2.3.3).
-pub(super) const UNCOMPRESSED_POINT: u8 = 4;
-
 /// Every member that a JWK may have. Those not read follow from others, or say nothing that is
 /// kept.
 #[rustfmt::skip]
-pub const MEMBERS: [&str; 24] = [
+pub const MEMBERS: [&str; 26] = [
     "kty", "kid", "use", "alg", "nbf", "exp", "key_ops", "ext",
-    "k", "n", "e", "crv", "x", "y", "d", "p", "q", "dp", "dq", "qi",
+    "k", "n", "e", "crv", "x", "y", "d", "p", "q", "dp", "dq", "qi", "pub", "priv",
     "x5c", "x5t", "x5t#S256", "x5u",
 ];
 
@@ -64,7 +62,7 @@ pub(super) fn read_entry(
             .ok_or_else(|| invalid("'x5c' must hold base64 strings"))?;
         bundle.add_certificate(None, &der)?;
     }
-    let has_numbers = ["n", "x", "k", "d"]
+    let has_numbers = ["n", "x", "k", "d", "pub", "priv"]
         .iter()
         .any(|name| members.peek_text(name).is_some());
     if has_numbers || certificates.is_empty() {
@@ -96,7 +94,9 @@ fn use_of_operations(members: &mut Members) -> Result<Option<Use>> {
     let operations: Option<Vec<Value>> = members.take("key_ops")?.or(members.take("keyOps")?);
     let use_of = |operation: &Value| match operation.as_str()? {
         "sign" | "verify" => Some(Use::Sig),
-        "encrypt" | "decrypt" | "wrapKey" | "unwrapKey" => Some(Use::Enc),
+        "encrypt" | "decrypt" | "wrapKey" | "unwrapKey" | "deriveKey" | "deriveBits" => {
+            Some(Use::Enc)
+        }
         _ => None,
     };
     let mut uses = operations.iter().flatten().filter_map(use_of);
@@ -112,6 +112,7 @@ fn material(members: &mut Members) -> Result<Material> {
     {
         KeyType::Oct => secret(members),
         KeyType::Rsa => rsa(members),
+        KeyType::Akp => ml_dsa(members),
         key_type @ (KeyType::Ec | KeyType::Okp) => {
             let name = required_word(members, "crv")?;
             let curve = Curve::parse(&name).filter(|curve| curve.key_type() == key_type);
@@ -148,6 +149,15 @@ fn rsa(members: &mut Members) -> Result<Material> {
             KeyPair::from_rsa_numbers(&n, &e, &d, &[&p, &q]).map(Material::Pair)
         }
         (Some(d), ..) => KeyPair::from_rsa_numbers(&n, &e, &d, &[]).map(Material::Pair),
+    }
+}
+
+/// Other algorithms share the type `AKP`. Their `alg` is refused when that is read.
+fn ml_dsa(members: &mut Members) -> Result<Material> {
+    let public = PublicKey::ml_dsa(&required(members, "pub")?)?;
+    match optional(members, "priv")? {
+        Some(seed) => KeyPair::from_ml_dsa_seed(&seed, &public).map(Material::Pair),
+        None => Ok(Material::Public(public)),
     }
 }
 

@@ -6,7 +6,7 @@ use super::NewKey;
 use super::asn1::Node;
 use super::error::ImportError;
 use super::oid;
-use crate::crypto::{Algorithm, Curve, KeyPair, Material, PublicKey};
+use crate::crypto::{Algorithm, Curve, KeyPair, Material, MlDsa, PublicKey};
 use crate::error::{Error, Result};
 
 /// A PrivateKeyInfo (RFC 5208).
@@ -20,6 +20,9 @@ pub fn pkcs8(info: &Node<'_>) -> Result<NewKey> {
             KeyPair::from_curve_der(curve, info.encoded)
         }),
         oid::ED25519 => KeyPair::from_curve_der(Curve::Ed25519, info.encoded),
+        oid::ML_DSA_44 => KeyPair::from_ml_dsa_pkcs8(MlDsa::Set44, info.encoded),
+        oid::ML_DSA_65 => KeyPair::from_ml_dsa_pkcs8(MlDsa::Set65, info.encoded),
+        oid::ML_DSA_87 => KeyPair::from_ml_dsa_pkcs8(MlDsa::Set87, info.encoded),
         _ => Err(unsupported_key_type(oid.clone())),
     };
     Ok(NewKey {
@@ -38,6 +41,7 @@ pub fn public_key_info(info: &Node<'_>) -> Result<NewKey> {
         oid::RSA | oid::RSA_PSS => rsa_public(&Node::first(bytes)?),
         oid::EC => on_curve(parameters, |curve| PublicKey::point(curve, bytes)),
         oid::ED25519 => PublicKey::point(Curve::Ed25519, bytes),
+        oid::ML_DSA_44 | oid::ML_DSA_65 | oid::ML_DSA_87 => PublicKey::ml_dsa(bytes),
         _ => Err(unsupported_key_type(oid.clone())),
     };
     Ok(NewKey {

@@ -120,6 +120,23 @@ pub struct SetEntry {
     pub key: Result<NewKey>,
 }
 
+/// The certificates of a file. Its keys are dropped.
+pub struct CertificateFile(Bundle);
+
+impl CertificateFile {
+    /// Takes all that `read` takes, and is as slow.
+    pub fn read(file: Value, password: &str) -> Result<Self> {
+        let mut reader = Reader::new(password, Purpose::OneKey(Wishes::default()));
+        reader.request_member(file)?;
+        Ok(Self(reader.bundle.without_keys()?))
+    }
+
+    /// The certificate of `key` that ends last, and then its issuers.
+    pub fn chain_of(&self, key: &PublicKey) -> Option<Vec<Certificate>> {
+        self.0.chain_of(key)
+    }
+}
+
 /// Reads base64 of a file, PEM text or a JWK. Slow: a file can ask for millions of hash rounds.
 pub fn read(key: Value, password: &str, wishes: Wishes<'_>) -> Result<NewKey> {
     let mut reader = Reader::new(password, Purpose::OneKey(wishes));

@@ -10,6 +10,11 @@ pub const X448: &str = "1.3.101.111";
 pub const ED25519: &str = "1.3.101.112";
 pub const ED448: &str = "1.3.101.113";
 
+// The parameter sets of ML-DSA, which are key types too (RFC 9881).
+pub const ML_DSA_44: &str = "2.16.840.1.101.3.4.3.17";
+pub const ML_DSA_65: &str = "2.16.840.1.101.3.4.3.18";
+pub const ML_DSA_87: &str = "2.16.840.1.101.3.4.3.19";
+
 // Named curves (RFC 5480, SEC 2 and RFC 5639).
 pub const P224: &str = "1.3.132.0.33";
 pub const P256: &str = "1.2.840.10045.3.1.7";

@@ -3,7 +3,7 @@
 use super::key::check_dates;
 use super::{Edit, EditError, EditResult, Key, Lifetimes, Origin, Status};
 use crate::clock::Timestamp;
-use crate::crypto::{Algorithm, KeySpec, Kind, Lack, Need, Use, random};
+use crate::crypto::{Algorithm, KeySpec, KeyType, Kind, Lack, Need, Use, random};
 use crate::encoding::base64;
 use crate::error::{Code, Error, Result, grouped};
 use crate::import::{NewKey, SetEntry};
@@ -61,6 +61,12 @@ impl Edit<'_> {
         self.check_fits(usage, Kind::PublicKeys)?;
         let mut kids = Vec::new();
         let mut skipped = Vec::new();
+        // A set that holds both is wanted for the keys that every verifier knows.
+        let mut entries: Vec<_> = entries.iter().collect();
+        entries.sort_by_key(|entry| {
+            let key = entry.key.as_ref();
+            key.is_ok_and(|key| key.material.key_type() == KeyType::Akp)
+        });
         for entry in entries {
             match self.add_public_key(entry, usage) {
                 Ok(kid) if kids.contains(&kid) => {
@@ -113,10 +119,20 @@ impl Edit<'_> {
         of_policy.or(of_newest_key).unwrap_or(KeySpec::DEFAULT)
     }
 
-    /// A new key that fits the keyset, to be passed to `add`. With a provider, it is never made
-    /// anywhere else.
-    pub fn generate(&mut self, spec: KeySpec, need: Need) -> EditResult<NewKey> {
-        self.check_fits(spec.alg.usage(), spec.alg.kind())?;
+    /// Adds a new key, once `describe` has given it its name and dates. Gives its `kid`.
+    pub fn add_generated(
+        &mut self,
+        spec: KeySpec,
+        describe: impl FnOnce(NewKey) -> NewKey,
+    ) -> EditResult<String> {
+        let new = describe(self.generate(spec, Need::AtOnce)?);
+        let new = self.certify(new, spec)?;
+        Ok(self.add(new, Origin::Generated)?)
+    }
+
+    /// A new key that fits the keyset. With a provider, it is never made anywhere else.
+    pub(super) fn generate(&mut self, spec: KeySpec, need: Need) -> EditResult<NewKey> {
+        self.check_can_hold(spec)?;
         let material = match self.keyset.settings.provider.clone() {
             Some(provider) => self.supply.remote.take(Lack {
                 provider,
@@ -142,6 +158,7 @@ impl Edit<'_> {
             nbf: Some(nbf),
             ..self.generate(spec, need)?
         };
+        let new = self.certify(new, spec)?;
         let key = Key {
             by_rotation: true,
             ..self.complete(&new, Origin::Generated)?
@@ -151,8 +168,28 @@ impl Edit<'_> {
         Ok(kid)
     }
 
+    /// Refuses a type of key that does not go with the keyset's keys.
+    pub(super) fn check_can_hold(&self, spec: KeySpec) -> Result<()> {
+        self.check_fits(spec.alg.usage(), spec.alg.kind())?;
+        self.check_ml_dsa_stays_apart(spec.alg)
+    }
+
+    /// go-jose refuses a whole JWKS for one ML-DSA key in it.
+    fn check_ml_dsa_stays_apart(&self, alg: Algorithm) -> Result<()> {
+        match self.keyset.keys.first() {
+            Some(held) if held.alg.is_ml_dsa() != alg.is_ml_dsa() => {
+                Err(Code::MixedKind.because(format!(
+                    "the keyset holds {} keys, and ML-DSA shares none with other types, since \
+                     some verifiers would refuse its whole JWKS; put {alg} keys in another keyset",
+                    held.alg
+                )))
+            }
+            Some(_) | None => Ok(()),
+        }
+    }
+
     /// A keyset's keys share one use and one kind.
-    pub(super) fn check_fits(&self, usage: Use, kind: Kind) -> Result<()> {
+    fn check_fits(&self, usage: Use, kind: Kind) -> Result<()> {
         if let Some(held) = self.keyset.usage().filter(|held| *held != usage) {
             return Err(Code::MixedUse.because(format!(
                 "the keyset holds keys of use '{held}'; put '{usage}' keys in another keyset"
@@ -179,7 +216,7 @@ impl Edit<'_> {
         let wanted = new.alg.or(new.pss_alg.filter(|_| usage == Use::Sig));
         Ok(Key {
             kid: self.kid_of(new)?,
-            alg: Algorithm::choose(wanted, usage, new.material.key_type(), new.material.curve())?,
+            alg: new.material.choose_algorithm(wanted, usage)?,
             status: Status::Enabled,
             origin,
             by_rotation: false,
@@ -194,6 +231,7 @@ impl Edit<'_> {
             },
             material: new.material.clone(),
             chain: new.chain.clone(),
+            leaf_was_attached: false,
         })
     }
 
@@ -225,6 +263,7 @@ impl Edit<'_> {
             )));
         }
         self.check_fits(key.usage(), key.material.kind())?;
+        self.check_ml_dsa_stays_apart(key.alg)?;
         match self.keyset.key(&key.kid) {
             Ok(stored) if stored.material == key.material => Ok(Some(stored)),
             Ok(_) => Err(Code::KeyExists.because(

@@ -4,7 +4,7 @@
 use super::key::check_dates;
 use super::{Keyset, Status};
 use crate::clock::Timestamp;
-use crate::crypto::{KeySpec, KeySupply};
+use crate::crypto::{CertificateOrder, KeySpec, KeySupply};
 use crate::error::{Error, Result};
 use crate::warning::Warning;
 
@@ -35,6 +35,8 @@ pub enum EditError {
     Refused(Error),
     /// The supply lacks a key that is slow to make. With one in stock, the edit can run again.
     NeedsKey(KeySpec),
+    /// The same for the certificate of a key in a provider.
+    NeedsCertificate(Box<CertificateOrder>),
 }
 
 pub type EditResult<T> = Result<T, EditError>;

@@ -97,6 +97,7 @@ impl Keyset {
             warnings.push(coming.warning(signer.alg));
         }
         warnings.extend(self.cannot_sign(now));
+        warnings.extend(self.expiring_certificates(now));
         warnings
     }
 
@@ -168,15 +169,7 @@ impl Edit<'_> {
                 let message = format!("'{}': {}", key.kid, weak.message);
                 self.warnings.push(WarningCode::WeakKey.because(message));
             }
-            if !key.publishes_chain() {
-                self.warnings
-                    .push(WarningCode::CertificateNotPublished.because(format!(
-                        "the JWKS lists '{}' without its certificates, since Go cannot parse one \
-                         of them and would refuse every key; to publish them, have them issued \
-                         again",
-                        key.kid
-                    )));
-            }
+            self.warnings.extend(key.chain_not_published());
             self.warnings
                 .extend(self.warning_about_turn(key, &timeline));
         }

@@ -141,6 +141,6 @@ fn end_of_uploaded_certificate(key: &Key) -> Option<Timestamp> {
     let leaf = key
         .chain
         .first()
-        .filter(|_| key.origin == Origin::Uploaded)?;
+        .filter(|_| key.origin == Origin::Uploaded && !key.leaf_was_attached)?;
     Some(*import::validity(leaf.der())?.end())
 }

@@ -23,7 +23,17 @@ pub struct Impact<'a> {
     pub now: Timestamp,
 }
 
-impl Impact<'_> {
+impl<'a> Impact<'a> {
+    pub(super) fn of_deleting(before: &'a Keyset, now: Timestamp) -> Self {
+        Self {
+            before,
+            after: None,
+            default_issuer: "",
+            is_rotation: false,
+            now,
+        }
+    }
+
     /// The gravest first.
     pub fn warnings(&self) -> Vec<Warning> {
         let mut warnings = Vec::new();
@@ -63,7 +73,8 @@ impl Impact<'_> {
         Some(WarningCode::SigningStops.because(unfit.message))
     }
 
-    fn breaks_live_tokens(&self) -> Option<Warning> {
+    /// The keys whose live tokens the change cuts short.
+    pub(super) fn broken_kids(&self) -> Vec<&'a str> {
         let last_uses = match self.before.kind() {
             // Whoever holds the private halves does not go by our dates.
             Some(Kind::PublicKeys) => self.before.keys.iter().map(|key| (key, self.now)).collect(),
@@ -75,6 +86,11 @@ impl Impact<'_> {
                 kids.push(key.kid.as_str());
             }
         }
+        kids
+    }
+
+    fn breaks_live_tokens(&self) -> Option<Warning> {
+        let kids = self.broken_kids();
         if kids.is_empty() {
             return None;
         }
@@ -124,7 +140,9 @@ impl Impact<'_> {
                  give them one first",
             );
         }
-        if messages.is_empty() || self.before.last_signer(self.now).is_none() {
+        let has_verifiers = self.before.last_signer(self.now).is_some()
+            || !self.before.settings.also_publish.is_empty();
+        if messages.is_empty() || !has_verifiers {
             return Vec::new();
         }
         let warn = |message| WarningCode::VerifiersMustChange.because(message);

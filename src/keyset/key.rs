@@ -23,7 +23,7 @@ named_enum!(Origin {
     Uploaded = "uploaded",
 });
 
-/// A key as a keyset holds it. Only its status, dates and lifetimes ever change.
+/// A key as a keyset holds it. Its `kid`, algorithm and material never change.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Key {
     pub kid: String,
@@ -43,6 +43,8 @@ pub struct Key {
     pub lifetimes: Lifetimes,
     pub material: Arc<Material>,
     pub chain: Vec<Certificate>,
+    /// Its certificate came after it, and so has no say in its dates.
+    pub leaf_was_attached: bool,
 }
 
 impl Key {

@@ -2,10 +2,12 @@
 
 mod active;
 mod add;
+mod certificate;
 mod edit;
 mod forecast;
 mod handover;
 mod impact;
+mod joint;
 mod key;
 mod last_use;
 mod name;
@@ -25,12 +27,13 @@ pub use self::add::LONGEST_KID;
 pub use self::edit::{Edit, EditError, EditResult, Edited, KeyChange};
 pub use self::handover::Handover;
 pub use self::impact::Impact;
+pub use self::joint::{Joint, Part};
 pub use self::key::{Key, Lifetimes, Origin, Status};
 pub use self::name::{KeysetId, KeysetName};
 pub use self::order::{KeyOrder, OrderState};
 pub use self::settings::{
-    JwksAccess, LONGEST_ISSUER, ROTATION_PERIODS, RotationChange, RotationPolicy, Settings,
-    SettingsChange, TOKEN_LIFETIMES,
+    CERTIFICATE_LIFETIMES, CertificatePolicy, JwksAccess, LONGEST_ISSUER, MAX_PARTS,
+    ROTATION_PERIODS, RotationChange, RotationPolicy, Settings, SettingsChange, TOKEN_LIFETIMES,
 };
 pub use self::skew::latest_believable_change;
 pub use self::update::{KeyEntry, LeftOutKeys};
@@ -109,16 +112,11 @@ impl Keyset {
         keys
     }
 
-    /// The keys in the JWKS at `at`, the one that is active then first.
-    pub fn published_at(&self, at: Timestamp) -> Vec<&Key> {
-        self.published_with_first(at, self.active_at(at))
-    }
-
-    /// The keys in the JWKS at `at`, with `first` before the others.
-    pub fn published_with_first(&self, at: Timestamp, first: Option<&Key>) -> Vec<&Key> {
-        let active = first.map(|key| &key.kid);
+    /// The keys in its own JWKS when this replica's clock shows `now`, the active one first.
+    pub fn published_now(&self, now: Timestamp) -> Vec<&Key> {
+        let active = self.active_at(self.present(now)).map(|key| &key.kid);
         let mut keys = self.keys_by_date();
-        keys.retain(|key| self.publishes(key) && key.is_current_at(at));
+        keys.retain(|key| self.publishes(key) && key.is_current_at(now));
         keys.sort_by_key(|key| Some(&key.kid) != active);
         keys
     }

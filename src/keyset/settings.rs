@@ -2,9 +2,10 @@
 
 use std::ops::RangeInclusive;
 
+use super::KeysetId;
 use super::key::trust_after_expiry;
 use crate::clock::{DAY, YEAR};
-use crate::crypto::{KeySpec, SpecRequest, Use};
+use crate::crypto::{KeySpec, SpecRequest, Subject, Use};
 use crate::error::{Code, Error, Result, grouped};
 use crate::named::named_enum;
 
@@ -14,6 +15,11 @@ pub const TOKEN_LIFETIMES: RangeInclusive<i64> = 1..=YEAR;
 pub const ROTATION_PERIODS: RangeInclusive<i64> = 1..=100 * YEAR;
 /// In bytes.
 pub const LONGEST_ISSUER: usize = 2048;
+/// The values of `certificate.validForSeconds`.
+pub const CERTIFICATE_LIFETIMES: RangeInclusive<i64> = 1..=100 * YEAR;
+const USUAL_CERTIFICATE_LIFETIME: i64 = 10 * YEAR;
+/// The most names in `alsoPublish`.
+pub const MAX_PARTS: usize = 8;
 const MAX_TRUSTED_KEYS: u64 = 30;
 
 named_enum!(JwksAccess {
@@ -35,6 +41,9 @@ pub struct Settings {
     pub add_jti: bool,
     /// Where new key pairs are made. `None` for here.
     pub provider: Option<String>,
+    pub certificate: Option<CertificatePolicy>,
+    /// The keysets whose keys follow its own in its JWKS.
+    pub also_publish: Vec<KeysetId>,
 }
 
 /// How often rotation makes a key, in seconds, and of what type.
@@ -42,6 +51,14 @@ pub struct Settings {
 pub struct RotationPolicy {
     pub every: i64,
     pub spec: KeySpec,
+}
+
+/// The self-signed certificate that each generated key pair gets.
+#[derive(Clone, Debug, PartialEq)]
+pub struct CertificatePolicy {
+    pub subject: Subject,
+    /// In seconds from the key's `nbf`.
+    pub valid_for: i64,
 }
 
 /// The outer `None` leaves a setting as it is, and an inner one turns it off.
@@ -55,6 +72,8 @@ pub struct SettingsChange {
     pub rotation: Option<Option<RotationChange>>,
     pub add_jti: Option<bool>,
     pub provider: Option<Option<String>>,
+    pub certificate: Option<Option<CertificatePolicy>>,
+    pub also_publish: Option<Vec<KeysetId>>,
 }
 
 /// A rotation policy as it was asked for. The keyset fills in the rest of its type of key.
@@ -75,6 +94,8 @@ impl Default for Settings {
             rotation: None,
             add_jti: false,
             provider: None,
+            certificate: None,
+            also_publish: Vec::new(),
         }
     }
 }
@@ -82,21 +103,26 @@ impl Default for Settings {
 impl Settings {
     /// Applies all of `change` but the rotation policy, which depends on the keys.
     pub(super) fn changed(&self, change: &SettingsChange) -> Result<Self> {
+        let old = self.clone();
+        let new = change.clone();
         let changed = Self {
-            issuer: change.issuer.clone().unwrap_or_else(|| self.issuer.clone()),
-            max_token_lifetime: change.max_token_lifetime.unwrap_or(self.max_token_lifetime),
-            jwks_access: change.jwks_access.unwrap_or(self.jwks_access),
-            publish_encryption_keys: change
+            issuer: new.issuer.unwrap_or(old.issuer),
+            max_token_lifetime: new.max_token_lifetime.unwrap_or(old.max_token_lifetime),
+            jwks_access: new.jwks_access.unwrap_or(old.jwks_access),
+            publish_encryption_keys: new
                 .publish_encryption_keys
-                .unwrap_or(self.publish_encryption_keys),
-            exportable: change.exportable.unwrap_or(self.exportable),
-            rotation: self.rotation,
-            add_jti: change.add_jti.unwrap_or(self.add_jti),
-            provider: change
-                .provider
-                .clone()
-                .unwrap_or_else(|| self.provider.clone()),
+                .unwrap_or(old.publish_encryption_keys),
+            exportable: new.exportable.unwrap_or(old.exportable),
+            rotation: old.rotation,
+            add_jti: new.add_jti.unwrap_or(old.add_jti),
+            provider: new.provider.unwrap_or(old.provider),
+            certificate: new.certificate.unwrap_or(old.certificate),
+            also_publish: new.also_publish.unwrap_or(old.also_publish),
         };
+        if changed.also_publish.len() > MAX_PARTS {
+            return Err(Code::LimitExceeded
+                .because(format!("'alsoPublish' names more than {MAX_PARTS} keysets")));
+        }
         if changed.exportable != self.exportable {
             return Err(Error::invalid(
                 "'exportable' cannot change after creation; create another keyset",
@@ -128,6 +154,23 @@ impl Settings {
             )));
         }
         Ok(())
+    }
+}
+
+impl CertificatePolicy {
+    /// Checks what a request says.
+    pub fn new(subject: &str, valid_for: Option<i64>) -> Result<Self> {
+        let valid_for = valid_for.unwrap_or(USUAL_CERTIFICATE_LIFETIME);
+        if !CERTIFICATE_LIFETIMES.contains(&valid_for) {
+            let years = CERTIFICATE_LIFETIMES.end() / YEAR;
+            return Err(Error::invalid(format!(
+                "'validForSeconds' must be from 1 second to {years} years"
+            )));
+        }
+        Ok(Self {
+            subject: Subject::parse(subject)?,
+            valid_for,
+        })
     }
 }
 

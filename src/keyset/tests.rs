@@ -11,6 +11,7 @@ use crate::import::NewKey;
 const ES256: KeySpec = KeySpec {
     alg: Algorithm::Es256,
     bits: None,
+    ecdh_curve: None,
 };
 
 #[derive(Clone, Copy, Debug)]
@@ -151,7 +152,7 @@ proptest! {
         let mut enabled = all.clone();
         enabled.keys.retain(Key::is_enabled);
         prop_assert_eq!(active(&all, at), active(&enabled, at));
-        prop_assert_eq!(all.published_at(at), enabled.published_at(at));
+        prop_assert_eq!(all.published_now(at), enabled.published_now(at));
     }
 
     #[test]
@@ -176,12 +177,12 @@ proptest! {
         at in 0..14_i64
     ) {
         let keyset = keyset_of(&keys);
-        let published = keyset.published_at(at);
-        if let Some(active) = keyset.active_at(at) {
+        let published = keyset.published_now(at);
+        if let Ok(active) = keyset.active_now(at) {
             prop_assert_eq!(published[0], active);
         }
         let last_second = keyset.next_change_after(at).map_or(1 << 40, |change| change - 1);
-        prop_assert_eq!(keyset.published_at(last_second), published);
+        prop_assert_eq!(keyset.published_now(last_second), published);
     }
 
     #[test]
@@ -202,7 +203,7 @@ proptest! {
         let end = exp as i64 + longest + longest.min(&300);
         prop_assert_eq!(keyset.keys[0].trusted_until(), Some(end));
         prop_assert_eq!(
-            (keyset.published_at(end - 1).len(), keyset.published_at(end).len()),
+            (keyset.published_now(end - 1).len(), keyset.published_now(end).len()),
             (1, 0)
         );
     }
@@ -214,8 +215,8 @@ fn a_key_without_exp_is_trusted_before_its_nbf_and_for_good() {
     assert_eq!(keyset.keys[0].trusted_until(), None);
     assert_eq!(
         (
-            keyset.published_at(0).len(),
-            keyset.published_at(1 << 40).len()
+            keyset.published_now(0).len(),
+            keyset.published_now(1 << 40).len()
         ),
         (1, 1)
     );

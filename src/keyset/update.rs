@@ -45,6 +45,7 @@ impl Edit<'_> {
             self.keyset.settings.rotation = policy.transpose()?;
         }
         self.check_provider_settings()?;
+        self.warn_if_upcoming_key_keeps_its_certificate();
         self.keyset.settings.check_trusted_key_count()
     }
 
@@ -164,7 +165,7 @@ impl Edit<'_> {
             .spec
             .resolve(self.default_spec())
             .map_err(|error| error.within("'rotation'"))?;
-        self.check_fits(spec.alg.usage(), spec.alg.kind())?;
+        self.check_can_hold(spec)?;
         self.warn_if_upcoming_key_is_kept(spec);
         Ok(RotationPolicy {
             every: change.every,

@@ -12,7 +12,9 @@ use zeroize::Zeroizing;
 use super::backend::{Backend, Fault, FaultKind, Outcome};
 use super::config::{Configured, ProviderType};
 use super::health::Health;
-use crate::crypto::{Algorithm, Handle, KeySpec, PublicKey, RemoteKey, random};
+use crate::crypto::{
+    Algorithm, Certificate, CertificateOrder, Handle, KeySpec, PublicKey, RemoteKey, random,
+};
 use crate::error::{Code, Error, Result};
 
 /// It leaves time to answer 503 within five seconds.
@@ -172,6 +174,25 @@ impl Provider {
             FaultKind::TooLong => self.error(Code::LimitExceeded, fault),
             _ => self.unavailable(fault),
         })
+    }
+
+    /// A key is not finished without its certificate, so a failure counts as one to make the key.
+    pub async fn certify(&self, order: &CertificateOrder) -> Result<Certificate> {
+        let CertificateOrder {
+            key,
+            spec,
+            unsigned,
+        } = order;
+        match self
+            .sign_within(CALL_TIMEOUT, key, unsigned.alg, &unsigned.message)
+            .await
+        {
+            Ok(signature) => Ok(Certificate::new(&unsigned.with_signature(&signature)?)),
+            Err(fault) => {
+                self.health.note_failed_generation(*spec, fault.clone());
+                Err(self.unavailable(fault))
+            }
+        }
     }
 
     /// The key that `generate` made under this name, if it made one.

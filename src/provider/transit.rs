@@ -102,7 +102,7 @@ impl Transit {
 #[async_trait]
 impl Backend for Transit {
     fn has(&self, alg: Algorithm) -> bool {
-        alg.usage() == Use::Sig && alg.kind() == Kind::Pairs
+        alg.usage() == Use::Sig && alg.kind() == Kind::Pairs && !alg.is_ml_dsa()
     }
 
     async fn ping(&self) -> Outcome<()> {
@@ -139,7 +139,9 @@ impl Backend for Transit {
             Family::OnCurve(Curve::P384) => "ecdsa-p384".to_owned(),
             Family::OnCurve(Curve::P521) => "ecdsa-p521".to_owned(),
             Family::OnCurve(Curve::Ed25519) => "ed25519".to_owned(),
-            Family::Secret { .. } => return Err(Fault::lacks(spec.alg)),
+            Family::Ecdh | Family::MlDsa(_) | Family::Secret { .. } => {
+                return Err(Fault::lacks(spec.alg));
+            }
         };
         let body = json!({ "type": r#type, "exportable": false, "allow_plaintext_backup": false });
         let request = self.request(Method::POST, &["keys", name])?.json(&body);

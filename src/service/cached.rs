@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
 
-use super::header;
+use super::header::Header;
 use crate::api::key::KeyView;
 use crate::api::publishing::{self, Discovery, Jwks};
 use crate::clock::Timestamp;
@@ -19,6 +19,7 @@ use crate::store::KeysetRecord;
 pub struct CachedKeyset {
     pub record: Arc<KeysetRecord>,
     prebuilt: ArcSwapOption<Prebuilt>,
+    pub(super) joint: ArcSwapOption<PrebuiltJoint>,
 }
 
 /// Built on first use, and again once the time has left `valid`. No timer has to fire.
@@ -28,6 +29,17 @@ pub struct Prebuilt {
     pub jwks: Document,
     pub discovery: Document,
     active: Option<ActiveKey>,
+}
+
+/// Like `Prebuilt`, for a keyset with `alsoPublish`. It also goes stale with any change, since that
+/// may be to one of its parts.
+pub struct PrebuiltJoint {
+    pub(super) version: (u64, i64),
+    pub(super) valid: Range<Timestamp>,
+    pub jwks: Result<Document>,
+    pub discovery: Document,
+    /// The parts' signing keys, without their private halves: a deleted part must not live on here.
+    pub joined_keys: Vec<Key>,
 }
 
 /// The active key, with what is derived from it.
@@ -55,6 +67,7 @@ impl CachedKeyset {
         Self {
             record,
             prebuilt: ArcSwapOption::empty(),
+            joint: ArcSwapOption::empty(),
         }
     }
 
@@ -96,28 +109,28 @@ impl Prebuilt {
     fn new(record: &KeysetRecord, now: Timestamp, public_url: &str) -> Self {
         let keyset = &record.keyset;
         let active = keyset.active_now(now);
-        let published = keyset.published_with_first(now, active.as_ref().ok().copied());
-        let base_url = publishing::base_url(public_url, &record.name.id);
-        let issuer = publishing::issuer(public_url, &record.name.id, &keyset.settings);
+        let published = keyset.published_now(now);
+        let (id, settings) = (&record.name.id, &keyset.settings);
         Self {
             valid: now..keyset.next_change_after(now).unwrap_or(Timestamp::MAX),
             jwks: Document::new(&Jwks::new(&published)),
-            discovery: Document::new(&Discovery::new(issuer.clone(), &base_url, &published)),
-            issuer,
+            discovery: Document::new(&Discovery::new(public_url, id, settings, &published)),
+            issuer: publishing::issuer(public_url, id, settings),
             active: active.ok().map(|key| ActiveKey {
                 key: key.clone(),
                 json: to_bytes(&KeyView::from(key)),
                 json_for_queries: key
                     .provider()
                     .map(|_| to_bytes(&KeyView::from(key).without_whereabouts())),
-                jwt_header: header::usual_for_jwt(key),
+                jwt_header: Header::usual(key).encode(),
             }),
         }
     }
 }
 
 impl Document {
-    fn new(content: &impl serde::Serialize) -> Self {
+    /// Writes `content` as JSON.
+    pub fn new(content: &impl serde::Serialize) -> Self {
         let body = to_bytes(content);
         Self {
             etag: publishing::etag(&body).into(),

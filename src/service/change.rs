@@ -70,21 +70,23 @@ impl Service {
             let Change::Keyset(name, slot) = change else {
                 continue;
             };
-            // Nobody relies on a `.bak`, or on a keyset that is only now being made.
-            let Ok(before) = snapshot.live(name) else {
-                continue;
+            // Nobody relies on a `.bak`.
+            let before = snapshot.live(name).ok().map(|it| it.record.as_ref());
+            let after = match slot {
+                Slot::Present(record) if !record.name.is_bak() => Some(record.as_ref()),
+                Slot::Present(_) | Slot::Deleted | Slot::Unreadable(_) => None,
             };
-            let impact = Impact {
-                before: &before.record.keyset,
-                after: match slot {
-                    Slot::Present(record) => Some(&record.keyset),
-                    Slot::Deleted | Slot::Unreadable(_) => None,
-                },
-                default_issuer: &publishing::base_url(self.public_url(), &before.record.name.id),
-                is_rotation: transaction.has_audited(AuditAction::KeysetRotate),
-                now: transaction.now,
-            };
-            warnings.extend(impact.warnings());
+            if let Some(before) = before {
+                let impact = Impact {
+                    before: &before.keyset,
+                    after: after.map(|record| &record.keyset),
+                    default_issuer: &publishing::base_url(self.public_url(), &before.name.id),
+                    is_rotation: transaction.has_audited(AuditAction::KeysetRotate),
+                    now: transaction.now,
+                };
+                warnings.extend(impact.warnings());
+            }
+            warnings.extend(snapshot.joint_impact([before, after], transaction.now));
         }
         warnings
     }

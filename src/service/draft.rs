@@ -4,7 +4,8 @@
 use serde_json::Number;
 use serde_json::value::RawValue;
 
-use super::{Caller, header};
+use super::Caller;
+use super::header::Header;
 use crate::access::{Limits, USUAL_TYPE};
 use crate::api::token::{Content, SignRequest};
 use crate::clock::{HOUR, Timestamp};
@@ -42,14 +43,26 @@ impl Drafter<'_> {
     pub fn draft(&self, request: &SignRequest) -> Result<Draft> {
         let content = request.content()?;
         let extra_header = request.header()?;
+        let key_headers = request.key_headers()?;
+        let header_of_type = |typ| Header::for_jwt(self.key, typ).describing_the_key(&key_headers);
         match (content, self.limits) {
             (Content::Claims { claims, expires_in }, None) => {
-                let header = extra_header.map(|extra| header::for_jwt(self.key, &extra));
-                self.complete(header.transpose()?, &claims, expires_in)
+                let header = if extra_header.is_none() && key_headers.is_empty() {
+                    None
+                } else {
+                    let extra = extra_header.unwrap_or_default();
+                    let typ = extra.get("typ").is_none().then_some(USUAL_TYPE);
+                    Some(header_of_type(typ)?.encode_with(&extra)?)
+                };
+                self.complete(header, &claims, expires_in)
             }
             (Content::Claims { claims, expires_in }, Some(limits)) => {
                 let typ = limits.check_header(extra_header.as_ref())?;
-                let header = (typ != USUAL_TYPE).then(|| header::for_jwt_of_type(self.key, typ));
+                let header = if typ == USUAL_TYPE && key_headers.is_empty() {
+                    None
+                } else {
+                    Some(header_of_type(Some(typ))?.encode())
+                };
                 let fixed = limits.check_claims(&claims, self.issuer, &self.caller.own_claims())?;
                 let mut claims = claims;
                 for (name, value) in &fixed {
@@ -59,7 +72,9 @@ impl Drafter<'_> {
             }
             (Content::Payload(payload), None) => {
                 let exp = self.check_payload(&payload)?;
-                let header = header::for_payload(self.key, &extra_header.unwrap_or_default())?;
+                let header = Header::for_payload(self.key)
+                    .describing_the_key(&key_headers)?
+                    .encode_with(&extra_header.unwrap_or_default())?;
                 Ok(Draft {
                     header: Some(header),
                     payload,

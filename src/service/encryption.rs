@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use super::Caller;
+use super::Service;
 use super::cached::CachedKeyset;
-use super::{Service, header};
+use super::header::Header;
 use crate::access::Grant;
 use crate::api::token::{DecryptRequest, Decrypted, EncryptRequest, Encrypted};
 use crate::crypto::{Use, jwe};
@@ -26,8 +27,9 @@ impl Service {
             cached.record.keyset.require_use(Use::Enc)?;
             cached.with_active(service.now(), service.public_url(), |active, _| {
                 let key = &active.key;
-                let header = header::for_jwe(key, &extra_header)?;
-                let token = jwe::encrypt(&key.material, key.alg, &header, &plaintext)?;
+                let encrypter = jwe::Encrypter::new(&key.material, key.alg, &extra_header)?;
+                let header = Header::for_jwe(key, &encrypter).encode_with(&extra_header)?;
+                let token = encrypter.encrypt(&header, &plaintext)?;
                 Ok(Encrypted {
                     token,
                     kid: key.kid.clone(),

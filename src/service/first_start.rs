@@ -6,7 +6,7 @@ use crate::access::{AccessKey, AccessKeyKind, KeyValue, MASTER};
 use crate::api::audit::AuditAction;
 use crate::clock::{Clock, DAY};
 use crate::crypto::{KeySupply, SpecRequest};
-use crate::error::Result;
+use crate::error::{Code, Result};
 use crate::keyset::{EditError, EditResult, KeysetId, RotationChange, SettingsChange};
 use crate::store::Store;
 
@@ -34,6 +34,9 @@ impl Service {
                         .await?);
                 }
                 Err(EditError::Refused(error)) => return Err(error),
+                Err(EditError::NeedsCertificate(_)) => {
+                    return Err(Code::Internal.because("the first start asks no provider"));
+                }
                 Err(EditError::NeedsKey(spec)) => supply.stock(spec, spec.generate()?),
             }
         }

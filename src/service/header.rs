@@ -1,11 +1,15 @@
 //! The protected header of a token, in base64url.
 
+use serde_json::{Value, json};
+
 use crate::access::USUAL_TYPE;
-use crate::crypto::jwe::Cipher;
+use crate::api::token::KeyHeader;
+use crate::crypto::jwe::Encrypter;
 use crate::encoding::base64;
 use crate::encoding::json::{ObjectWriter, RawObject};
 use crate::error::{Error, Result};
 use crate::keyset::Key;
+use crate::named::Named;
 
 /// Members that say which key and algorithm to use, or how to read the token, are ours to set.
 const RESERVED: [&str; 10] = [
@@ -13,66 +17,105 @@ const RESERVED: [&str; 10] = [
 ];
 const USUAL_LEN: usize = 128;
 
-/// For claims, when the caller adds nothing.
-pub fn usual_for_jwt(key: &Key) -> String {
-    for_jwt_of_type(key, USUAL_TYPE)
+/// The members that the service sets, besides `alg` and `kid`.
+pub struct Header<'a> {
+    key: &'a Key,
+    members: Vec<(&'static str, Value)>,
 }
 
-/// For claims, when only `typ` differs.
-pub fn for_jwt_of_type(key: &Key, typ: &str) -> String {
-    base64::url(start(key, &jwt_members(key, Some(typ))).finish())
-}
-
-/// For claims.
-pub fn for_jwt(key: &Key, extra: &RawObject<'_>) -> Result<String> {
-    let typ = extra.get("typ").is_none().then_some(USUAL_TYPE);
-    build(key, &jwt_members(key, typ), extra)
-}
-
-/// For bytes that are signed as they are.
-pub fn for_payload(key: &Key, extra: &RawObject<'_>) -> Result<String> {
-    build(key, &[], extra)
-}
-
-/// For an encrypted token.
-pub fn for_jwe(key: &Key, extra: &RawObject<'_>) -> Result<String> {
-    let cipher = Cipher::for_key(&key.material);
-    build(key, &[("enc", cipher.to_string())], extra)
-}
-
-fn jwt_members(key: &Key, typ: Option<&str>) -> Vec<(&'static str, String)> {
-    let mut members = Vec::new();
-    if let Some(typ) = typ {
-        members.push(("typ", typ.to_owned()));
-    }
-    if let Some(leaf) = key.chain.first() {
-        members.push(("x5t", base64::url(leaf.sha1())));
-    }
-    members
-}
-
-fn start(key: &Key, ours: &[(&str, String)]) -> ObjectWriter {
-    let mut header = ObjectWriter::with_capacity(USUAL_LEN);
-    header.member("alg", &key.alg);
-    header.member("kid", &key.kid);
-    for (name, value) in ours {
-        header.member(name, value);
-    }
-    header
-}
-
-fn build(key: &Key, ours: &[(&str, String)], extra: &RawObject<'_>) -> Result<String> {
-    let mut header = start(key, ours);
-    for (name, value) in extra.iter() {
-        if RESERVED.contains(&name) || ours.iter().any(|(set, _)| *set == name) {
-            return Err(Error::invalid(format!(
-                "'header' may not set '{name}'; leave it out"
-            )));
+impl<'a> Header<'a> {
+    /// For bytes that are signed as they are.
+    pub fn for_payload(key: &'a Key) -> Self {
+        Self {
+            key,
+            members: Vec::new(),
         }
-        if name == "typ" && !value.get().starts_with('"') {
-            return Err(Error::invalid("'typ' in 'header' must be a string"));
-        }
-        header.member(name, value);
     }
-    Ok(base64::url(header.finish()))
+
+    /// For claims. Without a `typ`, the caller's own members must have one.
+    pub fn for_jwt(key: &'a Key, typ: Option<&str>) -> Self {
+        let mut members = Vec::new();
+        if let Some(typ) = typ {
+            members.push(("typ", typ.into()));
+        }
+        if let Some(leaf) = key.chain.first() {
+            members.push(("x5t", base64::url(leaf.sha1()).into()));
+        }
+        Self { key, members }
+    }
+
+    /// For claims, when the caller adds nothing.
+    pub fn usual(key: &'a Key) -> Self {
+        Self::for_jwt(key, Some(USUAL_TYPE))
+    }
+
+    /// For an encrypted token.
+    pub fn for_jwe(key: &'a Key, encrypter: &Encrypter) -> Self {
+        let mut members = vec![("enc", encrypter.cipher.name().into())];
+        if let Some(ephemeral_key) = &encrypter.ephemeral_key {
+            members.push(("epk", json!(ephemeral_key.to_jwk())));
+        }
+        Self { key, members }
+    }
+
+    /// Adds the members of `keyHeaders`.
+    pub fn describing_the_key(mut self, wanted: &[KeyHeader]) -> Result<Self> {
+        for header in wanted {
+            let value = value_of(*header, self.key).ok_or_else(|| {
+                let lack = match header {
+                    KeyHeader::Chain | KeyHeader::Thumbprint => "has no certificate",
+                    KeyHeader::Jwk => "is a secret",
+                };
+                Error::invalid(format!(
+                    "'keyHeaders' asks for '{header}', but the active key {lack}"
+                ))
+            })?;
+            self.members.push((header.name(), value));
+        }
+        Ok(self)
+    }
+
+    /// With no member of the caller's.
+    pub fn encode(&self) -> String {
+        base64::url(self.start().finish())
+    }
+
+    /// With the caller's members after ours.
+    pub fn encode_with(&self, extra: &RawObject<'_>) -> Result<String> {
+        let mut header = self.start();
+        for (name, value) in extra.iter() {
+            if RESERVED.contains(&name) || self.members.iter().any(|(set, _)| *set == name) {
+                return Err(Error::invalid(format!(
+                    "'header' may not set '{name}'; leave it out"
+                )));
+            }
+            if name == "typ" && !value.get().starts_with('"') {
+                return Err(Error::invalid("'typ' in 'header' must be a string"));
+            }
+            header.member(name, value);
+        }
+        Ok(base64::url(header.finish()))
+    }
+
+    fn start(&self) -> ObjectWriter {
+        let mut header = ObjectWriter::with_capacity(USUAL_LEN);
+        header.member("alg", &self.key.alg);
+        header.member("kid", &self.key.kid);
+        for (name, value) in &self.members {
+            header.member(name, value);
+        }
+        header
+    }
+}
+
+/// `None` if the key lacks it.
+fn value_of(header: KeyHeader, key: &Key) -> Option<Value> {
+    match header {
+        KeyHeader::Chain => {
+            let chain = key.chain.iter().map(|each| base64::standard(each.der()));
+            (!key.chain.is_empty()).then(|| chain.collect())
+        }
+        KeyHeader::Thumbprint => Some(base64::url(key.chain.first()?.sha256()).into()),
+        KeyHeader::Jwk => Some(json!(key.material.public()?.to_jwk())),
+    }
 }

@@ -11,7 +11,7 @@ use crate::api::key::{
     GenerateRequest, ImportJwksRequest, KeyRequest, KeyView, PrivateJwk, RotateRequest,
     SecretRequest, UploadRequest,
 };
-use crate::crypto::{Kind, Material, Need, Secret};
+use crate::crypto::{Kind, Material, Secret};
 use crate::encoding::forgiving::trimmed;
 use crate::encoding::text;
 use crate::error::{Code, Error, Result};
@@ -35,8 +35,8 @@ impl Service {
     ) -> Result<Warned<KeyView>> {
         let (spec, options) = request.into_parts();
         let add = |edit: &mut Edit<'_>| {
-            let generated = edit.generate(spec.resolve(edit.default_spec())?, Need::AtOnce)?;
-            Ok(edit.add(options.apply(generated), Origin::Generated)?)
+            let spec = spec.resolve(edit.default_spec())?;
+            edit.add_generated(spec, |key| options.apply(key))
         };
         self.add_key_with(&self.pools.new_keys, context, add).await
     }

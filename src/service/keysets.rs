@@ -41,6 +41,7 @@ impl Service {
             snapshot.check_name_is_no_key(id.as_str())?;
             let settings = self.settings_for(id, &update);
             let mut created = transaction.create_keyset(id, &settings, &update.key_lists)?;
+            snapshot.check_new_parts(None, &created.record)?;
             if is_a_copy {
                 warn_of_a_copy(&mut created, transaction.now);
             }
@@ -64,6 +65,7 @@ impl Service {
             let mut updated = transaction.edit(record, |edit| {
                 Ok(edit.update(&settings, &update.key_lists, left_out)?)
             })?;
+            snapshot.check_new_parts(Some(&record.keyset), &updated.record)?;
             if is_a_copy && record.keyset.keys.is_empty() {
                 warn_of_a_copy(&mut updated, transaction.now);
             }
@@ -128,7 +130,7 @@ impl Service {
     }
 
     async fn read_update(&self, request: KeysetRequest) -> Result<Update> {
-        let (settings, lists) = request.into_parts();
+        let (settings, lists) = request.into_parts()?;
         // Checking a private key is slow. Revoking one by its kid must not wait behind such work.
         let (key_lists, warnings) = if lists.has_private_keys() {
             self.pools.new_keys.run(move || lists.read()).await?

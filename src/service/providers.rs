@@ -11,7 +11,7 @@ use crate::api::envelope::Warned;
 use crate::api::key::KeyView;
 use crate::api::provider::{AdoptRequest, ProviderView};
 use crate::clock::Timestamp;
-use crate::crypto::{Algorithm, Handle, KnownProviders, Material, PublicKey, Use};
+use crate::crypto::{Handle, KnownProviders, Material, PublicKey, Use};
 use crate::error::{Code, Error, Result};
 use crate::import::NewKey;
 use crate::keyset::{KeyOrder, Keyset, OrderState};
@@ -51,9 +51,7 @@ impl Service {
         if let Some(cached) = self.snapshot().find(context.keyset) {
             cached.record.keyset.check_may_hold_remote_keys()?;
         }
-        let choose = |public: &PublicKey| {
-            Algorithm::choose(request.alg, Use::Sig, public.key_type(), public.curve())
-        };
+        let choose = |public: &PublicKey| public.choose_algorithm(request.alg, Use::Sig);
         let (remote, alg) = provider.try_out(request.reference.trim(), choose).await?;
         let key = request.options().apply(NewKey {
             alg: Some(alg),

@@ -13,7 +13,7 @@ use crate::api::status::{SpanView, StatusView};
 use crate::clock::Timestamp;
 use crate::encoding::json;
 use crate::error::{Code, Result};
-use crate::keyset::{JwksAccess, Keyset, KeysetName};
+use crate::keyset::{JwksAccess, Key, KeysetName};
 use crate::store::{Cause, KeysetRecord};
 use crate::warning::{Warning, WarningCode};
 
@@ -51,15 +51,18 @@ impl Service {
             );
         }
         let cached = snapshot.live(name)?;
-        let document =
-            cached.with_prebuilt(
-                self.now(),
-                self.public_url(),
-                |prebuilt| match publication {
-                    Publication::Jwks => prebuilt.jwks.clone(),
-                    Publication::Discovery => prebuilt.discovery.clone(),
-                },
-            );
+        let (now, url) = (self.now(), self.public_url());
+        let document = if cached.is_joint() {
+            cached.with_joint(snapshot, now, url, |joint| match publication {
+                Publication::Jwks => joint.jwks.clone(),
+                Publication::Discovery => Ok(joint.discovery.clone()),
+            })?
+        } else {
+            cached.with_prebuilt(now, url, |prebuilt| match publication {
+                Publication::Jwks => prebuilt.jwks.clone(),
+                Publication::Discovery => prebuilt.discovery.clone(),
+            })
+        };
         Ok((document, cached.record.keyset.settings.jwks_access))
     }
 
@@ -121,11 +124,14 @@ impl Service {
     /// `from` moves the start of the timeline, and nothing else.
     pub fn status(&self, name: &str, from: Option<Timestamp>) -> Result<StatusView> {
         let snapshot = self.snapshot();
-        let keyset = &snapshot.live(name)?.record.keyset;
+        let record = &snapshot.live(name)?.record;
+        let keyset = &record.keyset;
         let now = self.now();
         let timeline = keyset.timeline(from.unwrap_or(keyset.present(now)));
+        let joint = snapshot.joint(record, now);
         let mut warnings = keyset.forecast(now);
-        warnings.extend(jwks_too_large(keyset, now));
+        warnings.extend(joint.forecast());
+        warnings.extend(jwks_too_large(&joint.keys()));
         warnings.extend(self.provider_warning(keyset, now));
         Ok(StatusView {
             active: keyset.active_now(now).ok().map(|key| key.kid.clone()),
@@ -150,8 +156,8 @@ fn left_out((name, cause): (&str, Cause)) -> Warning {
     }
 }
 
-fn jwks_too_large(keyset: &Keyset, now: Timestamp) -> Option<Warning> {
-    let size = json::to_vec(&Jwks::new(&keyset.published_at(now))).len();
+fn jwks_too_large(published: &[&Key]) -> Option<Warning> {
+    let size = json::to_vec(&Jwks::new(published)).len();
     if size <= LARGEST_SAFE_JWKS_KIB * 1024 {
         return None;
     }

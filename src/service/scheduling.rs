@@ -54,14 +54,19 @@ impl Service {
                         .then(|| active.key.alg.family()))
                 });
         match family.ok()?? {
-            Family::Rsa => Some(&self.pools.signing),
-            Family::OnCurve(_) | Family::Secret { .. } => None,
+            Family::Rsa | Family::MlDsa(_) => Some(&self.pools.signing),
+            Family::OnCurve(_) | Family::Ecdh | Family::Secret { .. } => None,
         }
     }
 
     /// `None` if trying every key of the keyset is quick.
     pub(super) fn pool_for_many_keys(&self, name: &str) -> Option<&Pool> {
-        let count = self.snapshot().find(name)?.record.keyset.keys.len();
+        let snapshot = self.snapshot();
+        let keyset = &snapshot.find(name)?.record.keyset;
+        let parts = keyset.settings.also_publish.iter();
+        let parts = parts.filter_map(|id| snapshot.find(id.as_str()));
+        let joined: usize = parts.map(|part| part.record.keyset.keys.len()).sum();
+        let count = keyset.keys.len() + joined;
         (count > FEW_KEYS).then_some(&self.pools.bulk)
     }
 }

@@ -3,13 +3,14 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::Snapshot;
 use super::making::Awaited;
 use super::request_id::RequestId;
 use crate::access::AccessKey;
 use crate::api::audit::{AuditAction, changes};
+use crate::api::key::KeyView;
 use crate::api::keyset::KeysetView;
 use crate::clock::{MAX_CLOCK_SKEW, Timestamp};
 use crate::crypto::{KeySupply, RemoteKey};
@@ -179,10 +180,7 @@ impl<'a> Transaction<'a> {
             let was = earlier.remove(key.kid.as_str());
             for action in key_actions(was, key) {
                 let event = self.audit_keyset(action, &record.name, Some(&key.kid));
-                if let Some(was) = was.filter(|_| action == AuditAction::KeySetDates) {
-                    let [from, to] = [was, key].map(|it| json!({ "nbf": it.nbf, "exp": it.exp }));
-                    event.details.changes = changes(&from, &to);
-                }
+                event.details.changes = was.and_then(|was| key_changes(action, was, key));
             }
         }
         for dropped in earlier.keys() {
@@ -274,6 +272,16 @@ impl<'a> Transaction<'a> {
     }
 }
 
+/// The members that an action on a key has changed, if it is about any.
+fn key_changes(action: AuditAction, before: &Key, after: &Key) -> Option<Value> {
+    let members = |key: &Key| match action {
+        AuditAction::KeySetDates => json!({ "nbf": key.nbf, "exp": key.exp }),
+        AuditAction::KeySetCertificate => json!({ "certificate": KeyView::from(key).certificate }),
+        _ => Value::Null,
+    };
+    changes(&members(before), &members(after))
+}
+
 fn key_actions(before: Option<&Key>, after: &Key) -> Vec<AuditAction> {
     let mut actions = Vec::new();
     match before {
@@ -283,6 +291,9 @@ fn key_actions(before: Option<&Key>, after: &Key) -> Vec<AuditAction> {
             actions.push(AuditAction::KeySetDates)
         }
         Some(_) => {}
+    }
+    if before.is_some_and(|before| before.chain != after.chain) {
+        actions.push(AuditAction::KeySetCertificate);
     }
     let was_enabled = before.is_none_or(Key::is_enabled);
     match (was_enabled, after.is_enabled()) {

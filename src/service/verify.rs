@@ -31,25 +31,47 @@ impl Service {
             || Unverified::parse(request.token.trim()).is_some_and(|token| token.kid.is_none());
         let pool = self.pool_for_many_keys(name).filter(|_| lacks_a_kid());
         let work = move |service: &Self, cached: &CachedKeyset, _: &Arc<Grant>| {
+            let now = service.now();
             let keyset = &cached.record.keyset;
-            keyset.require_use(Use::Sig)?;
-            let verdict = verify_token(keyset, &request, service.now());
-            Ok(verdict.unwrap_or_else(|reason| Verdict {
-                reason: Some(reason),
-                ..Verdict::default()
-            }))
+            if !cached.is_joint() {
+                return verdict(keyset, &[], &request, now);
+            }
+            cached.with_joint(&service.snapshot(), now, service.public_url(), |joint| {
+                verdict(keyset, &joint.joined_keys, &request, now)
+            })
         };
         self.use_keys(pool, caller, name, work).await
     }
 }
 
-fn verify_token(
+/// `joined_keys` are the signing keys of the keysets that it also publishes.
+fn verdict(
     keyset: &Keyset,
+    joined_keys: &[Key],
+    request: &VerifyRequest,
+    now: Timestamp,
+) -> Result<Verdict> {
+    if joined_keys.is_empty() {
+        keyset.require_use(Use::Sig)?;
+    }
+    let own_keys = keyset.keys.iter().rev();
+    let keys = own_keys.chain(joined_keys);
+    let trusted = keys.filter(|key| key.usage() == Use::Sig && key.is_current_at(now));
+    Ok(
+        verify_token(trusted, request, now).unwrap_or_else(|reason| Verdict {
+            reason: Some(reason),
+            ..Verdict::default()
+        }),
+    )
+}
+
+fn verify_token<'a>(
+    trusted: impl Iterator<Item = &'a Key>,
     request: &VerifyRequest,
     now: Timestamp,
 ) -> Result<Verdict, Reason> {
     let token = Unverified::parse(request.token.trim()).ok_or(Reason::Malformed)?;
-    let (key, payload) = verify_signature(keyset, &token, now)?;
+    let (key, payload) = verify_signature(trusted, &token)?;
 
     let expected = Expected {
         audience: request.audience.as_deref(),
@@ -82,14 +104,13 @@ fn verify_token(
 }
 
 /// The trusted key that signed the token, and its payload.
-fn verify_signature<'a>(
-    keyset: &'a Keyset,
-    token: &'a Unverified<'_>,
-    now: Timestamp,
-) -> Result<(&'a Key, &'a [u8]), Reason> {
+fn verify_signature<'a, 'b>(
+    trusted: impl Iterator<Item = &'a Key>,
+    token: &'b Unverified<'_>,
+) -> Result<(&'a Key, &'b [u8]), Reason> {
     let mut reason = Reason::UnknownKey;
-    for key in keyset.keys.iter().rev() {
-        if !key.is_current_at(now) || token.kid.as_ref().is_some_and(|kid| *kid != key.kid) {
+    for key in trusted {
+        if token.kid.as_ref().is_some_and(|kid| *kid != key.kid) {
             continue;
         }
         match token.verified_payload(&key.material, key.alg) {

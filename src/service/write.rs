@@ -55,7 +55,7 @@ impl Service {
         }
     }
 
-    /// Like `write_generating_on`, but it waits for no provider.
+    /// Like `write_generating_on`, but it does not wait for a provider to make a key.
     pub(super) async fn write_or_order<T>(
         &self,
         pool: &Pool,
@@ -70,6 +70,11 @@ impl Service {
                 Err(EditError::NeedsKey(spec)) => {
                     let material = pool.run(move || spec.generate()).await?;
                     supply.stock(spec, material);
+                }
+                Err(EditError::NeedsCertificate(order)) => {
+                    let provider = self.config.providers.get(&order.key.provider)?;
+                    let outcome = provider.certify(&order).await;
+                    supply.remote.certificates.push((order.key, outcome));
                 }
             }
         }

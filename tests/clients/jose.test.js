@@ -43,6 +43,20 @@ for (const alg of ["RSA-OAEP-256", "RSA-OAEP"]) {
   });
 }
 
+for (const alg of ["ECDH-ES+A256KW", "ECDH-ES+A128KW", "ECDH-ES"]) {
+  for (const crv of ["P-256", "P-384", "P-521"]) {
+    test(`JWEs go both ways with ${alg} on ${crv}`, async () => {
+      const id = `${alg}-${crv}`.replace("+", "-");
+      await post("keysets", { id, exportable: true, publishEncryptionKeys: true });
+      await post(`keysets/${id}/generateKey`, { use: "enc", alg, crv });
+      const { keys } = await (await fetch(`${url}/oidc/${id}/.well-known/jwks.json`)).json();
+      const exported = await post(`keysets/${id}/exportActiveKey`);
+      const ciphers = ["A256GCM", "A128GCM", "A128CBC-HS256", "A256CBC-HS512"];
+      await goesBothWays(id, alg, ciphers, await jose.importJWK(keys[0]), await jose.importJWK(exported));
+    });
+  }
+}
+
 for (const [length, ciphers] of [
   [16, ["A128GCM"]],
   [32, ["A256GCM", "A128CBC-HS256"]],

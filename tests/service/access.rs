@@ -55,6 +55,31 @@ const ROWS: &[(&str, &str, &[&str])] = &[
         "/oidc/{id}/.well-known/openid-configuration",
         READ_ACTIVE,
     ),
+    (
+        "GET",
+        "/.well-known/oauth-authorization-server/oidc/{id}",
+        READ_ACTIVE,
+    ),
+    ("OPTIONS", "/.well-known/jwks.json", &[EVERYONE]),
+    ("OPTIONS", "/oidc/{id}/.well-known/jwks.json", &[EVERYONE]),
+    (
+        "OPTIONS",
+        "/oidc/{id}/.well-known/openid-configuration",
+        &[EVERYONE],
+    ),
+    (
+        "OPTIONS",
+        "/.well-known/oauth-authorization-server/oidc/{id}",
+        &[EVERYONE],
+    ),
+    ("GET", "/v1/keysets/{id}/keys/{kid}/publicKey.pem", READ),
+    ("GET", "/v1/keysets/{id}/keys/{kid}/certificate.pem", READ),
+    (
+        "POST",
+        "/v1/keysets/{id}/keys/{kid}/certificateRequest",
+        MANAGE,
+    ),
+    ("PUT", "/v1/keysets/{id}/keys/{kid}/certificate", MANAGE),
     ("GET", "/v1/keysets/{id}/getActiveKey", READ_ACTIVE),
     (
         "POST",
@@ -363,9 +388,12 @@ async fn every_route_admits_exactly_the_callers_in_its_row() {
         };
         let paths = spellings(template, dialects);
         let when_admitted = status(&server, &paths[0]).await;
-        let names_nothing = template.contains("{accessKeyId}") || template.contains("rules/{name}");
+        let names_nothing = ["{accessKeyId}", "rules/{name}", "certificate.pem"]
+            .iter()
+            .any(|part| template.contains(part));
         assert!(
-            matches!(when_admitted, 200 | 400 | 412) || (names_nothing && when_admitted == 404),
+            matches!(when_admitted, 200 | 204 | 400 | 412)
+                || (names_nothing && when_admitted == 404),
             "{method} {template}: {when_admitted}"
         );
         for (caller, path) in callers

@@ -92,7 +92,7 @@ async fn a_request_that_contradicts_itself_adds_nothing() {
         ),
         (json!({ "alg": "RSA-OAEP" }), "invalidRequest", "'alg'"),
         (
-            json!({ "use": "enc", "kty": "EC" }),
+            json!({ "use": "enc", "kty": "OKP" }),
             "unsupportedKey",
             "enc",
         ),

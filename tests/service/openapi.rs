@@ -49,6 +49,8 @@ async fn every_documented_request_member_is_read_by_its_handler() {
                     "role": "Signer",
                     "provider": "hsm",
                     "reference": "key",
+                    "subject": "CN=a",
+                    "certificate": "",
                     "match": { "sub": "a" },
                 });
                 let required: Value = schema["required"]

@@ -123,6 +123,7 @@ async fn discovery_never_takes_its_urls_from_the_request() {
         "issuer": format!("{}/oidc/k", server.url), "jwks_uri": format!("{}{JWKS}", server.url),
         "id_token_signing_alg_values_supported": ["ES256", "EdDSA"],
         "response_types_supported": ["id_token"], "subject_types_supported": ["public"],
+        "claims_supported": ["iss", "iat", "exp"],
     });
     assert_eq!(Answer::of(forged).await.ok(), expected);
     server

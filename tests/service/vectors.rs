@@ -104,6 +104,14 @@ async fn the_examples_of_rfc_7520_and_8037_hold() {
         ("ecdsa", "jws/4_3.ecdsa_signature"),
         ("ed25519", "curve25519/jws"),
         ("oaep", "jwe/5_2.key_encryption_using_rsa-oaep_with_aes-gcm"),
+        (
+            "wrapped",
+            "jwe/5_4.key_agreement_with_key_wrapping_using_ecdh-es_and_aes-keywrap_with_aes-gcm",
+        ),
+        (
+            "agreed",
+            "jwe/5_5.key_agreement_using_ecdh-es_with_aes-cbc-hmac-sha2",
+        ),
         ("direct", "jwe/5_6.direct_encryption_using_aes-gcm"),
     ] {
         let example = vector_json(&format!("jose/{file}.json"));
@@ -172,4 +180,20 @@ async fn an_expired_key_vault_export_is_taken_with_a_warning_and_does_not_take_o
         ["expired"]
     );
     assert_eq!(server.active_kid("k").await, current["kid"]);
+}
+
+#[tokio::test]
+#[ignore = "needs the outside test vectors"]
+async fn the_ml_dsa_examples_give_their_thumbprints_and_verify() {
+    let server = Server::start().await;
+    for id in ["ML_DSA_44", "ML_DSA_65", "ML_DSA_87"] {
+        let example = vector_json(&format!("ml-dsa/{id}.jose.json"));
+        let private = example["jwk"].with(json!({ "kid": null }));
+        let public = private.with(json!({ "priv": null }));
+        for (id, jwk) in [(id, private), (&format!("{id}-public"), public)] {
+            let keyset = server.create(id, json!({ "keys": [jwk] })).await;
+            assert_eq!(keyset["keys"][0]["kid"], example["jwk"]["kid"]);
+            assert_eq!(server.verdict(id, example["jws"].text()).await, "valid");
+        }
+    }
 }

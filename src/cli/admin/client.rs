@@ -48,6 +48,13 @@ impl<'a> Change<'a> {
         }
     }
 
+    pub fn put(path: &'a [&'a str], body: &impl Serialize) -> Self {
+        Self {
+            method: Method::PUT,
+            ..Self::post(path, body)
+        }
+    }
+
     pub fn delete(path: &'a [&'a str]) -> Self {
         Self {
             method: Method::DELETE,
@@ -83,6 +90,11 @@ impl Client {
 
     pub async fn get<T: DeserializeOwned>(&self, path: &[&str]) -> Result<Received<T>, Failure> {
         self.get_with(path, &[]).await
+    }
+
+    /// For an answer that is not JSON.
+    pub async fn get_text(&self, path: &[&str]) -> Result<String, Failure> {
+        self.send(self.request(Method::GET, path)).await
     }
 
     /// A parameter without a value is left out.
@@ -159,6 +171,24 @@ impl Client {
             .get::<KeyView>(&["keysets", keyset, "getActiveKey"])
             .await;
         Some(active.ok()?.value.jwk.kid)
+    }
+
+    /// The `kid` that is `start`, or else the only one that begins with it.
+    pub async fn whole_kid(&self, keyset: &str, start: &str) -> Result<String, Failure> {
+        let keys = self
+            .get::<List<KeyView>>(&["keysets", keyset, "keys"])
+            .await?;
+        let kids = keys.value.value.into_iter().map(|key| key.jwk.kid);
+        let mut fitting: Vec<_> = kids.filter(|kid| kid.starts_with(start)).collect();
+        // An empty one is what a failed script sends. With no key that fits, the service says so.
+        if start.is_empty() || fitting.is_empty() || fitting.iter().any(|kid| kid == start) {
+            return Ok(start.to_owned());
+        }
+        if fitting.len() > 1 {
+            let kids = printable(&fitting.join(", "));
+            return Err(format!("several kids begin that way; give more of one: {kids}").into());
+        }
+        Ok(fitting.remove(0))
     }
 
     /// Reads pages until it has `limit` entries. It counts for itself, as links name the public

@@ -6,6 +6,7 @@ use std::slice::from_ref;
 
 use clap::{Args, Subcommand};
 
+use super::certificate::{Pem, RequestCertificate, SetCertificate};
 use super::change::Caution;
 use super::client::{Change, Client};
 use super::input::{self, Clearable};
@@ -71,6 +72,12 @@ pub enum Command {
     Disable(OneKey),
     /// Put a disabled key back into use
     Enable(OneKey),
+    /// Print a key's public half or its certificate, as PEM
+    Pem(Pem),
+    /// Print a certificate signing request for a key
+    RequestCertificate(RequestCertificate),
+    /// Attach a certificate to a key; its kid and dates stay
+    SetCertificate(SetCertificate),
     /// Change a key's dates
     #[command(group = clap::ArgGroup::new("dates").required(true).multiple(true))]
     SetDates {
@@ -119,6 +126,11 @@ impl Command {
                 file,
                 r#use,
             } => return import_jwks(client, caution, &keyset, &file, r#use).await,
+            Self::Pem(command) => return command.run(client).await,
+            Self::RequestCertificate(command) => return command.run(client).await,
+            Self::SetCertificate(command) => {
+                (command.run(client, caution).await?, command.key.keyset)
+            }
             Self::Generate(command) => (command.run(client, caution).await?, command.keyset),
             Self::AddSecret(command) => (command.run(client, caution).await?, command.keyset),
             Self::Adopt(command) => (command.run(client, caution).await?, command.keyset),

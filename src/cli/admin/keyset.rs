@@ -9,6 +9,7 @@ use super::client::{Change, Client};
 use super::input::{self, Clearable};
 use super::new_key::Spec;
 use super::output::{Received, keys_table, optional, span, table, warn};
+use crate::api::certificate::CertificateSetting;
 use crate::api::envelope::{Empty, List};
 use crate::api::keyset::{
     KeysetRequest, KeysetView, RestoreRequest, RotationRequest, RotationView,
@@ -70,6 +71,15 @@ pub struct Settings {
     /// The HSM or KMS to make its key pairs in from now on, or `none`
     #[arg(long, value_name = "NAME")]
     provider: Option<String>,
+    /// Give each key pair that it makes a self-signed certificate, such as 'CN=tokens', or `none`
+    #[arg(long, value_name = "SUBJECT")]
+    certificate: Option<String>,
+    /// How long after its key's start such a certificate ends [default: 10y]
+    #[arg(long, value_name = "SPAN", value_parser = input::span, requires = "certificate")]
+    certificate_valid_for: Option<i64>,
+    /// Other keysets whose public keys its JWKS lists too, with commas between them, or `none`
+    #[arg(long, value_name = "KEYSETS", value_delimiter = ',')]
+    also_publish: Option<Vec<String>>,
     /// The rotation period, such as 90d, or `none`
     #[arg(long, value_name = "SPAN", value_parser = input::or_none(input::span))]
     rotate_every: Option<Clearable>,
@@ -131,6 +141,15 @@ impl Settings {
             publish_encryption_keys: self.publish_encryption_keys,
             add_jti: self.add_jti.map(Some),
             provider: self.provider.map(|name| (name != "none").then_some(name)),
+            certificate: self.certificate.map(|subject| {
+                (subject != "none").then_some(CertificateSetting {
+                    subject,
+                    valid_for_seconds: self.certificate_valid_for,
+                })
+            }),
+            also_publish: self
+                .also_publish
+                .map(|ids| (ids != ["none"]).then_some(ids)),
             exportable: None,
             keys: None,
             keys_v2: None,
@@ -214,6 +233,8 @@ fn details(keyset: &KeysetView, active_kid: Option<&str>) -> String {
         rotation,
         add_jti,
         provider,
+        certificate,
+        also_publish,
         keys,
         keys_v2: _,
     } = keyset;
@@ -224,6 +245,14 @@ fn details(keyset: &KeysetView, active_kid: Option<&str>) -> String {
         ("Longest token lifetime", span(*max_token_lifetime_seconds)),
         ("Rotation", describe_rotation(rotation.as_ref())),
         ("Provider", optional(provider.as_ref())),
+        (
+            "Certificates",
+            optional(certificate.as_ref().map(describe_certificates)),
+        ),
+        (
+            "Also publishes",
+            optional(Some(also_publish.join(", ")).filter(|ids| !ids.is_empty())),
+        ),
         ("JWKS access", jwks_access.to_string()),
         (
             "Publishes encryption keys",
@@ -243,6 +272,11 @@ fn details(keyset: &KeysetView, active_kid: Option<&str>) -> String {
         keys_table(keys, active_kid)
     };
     format!("{settings}\n\n{keys}")
+}
+
+fn describe_certificates(setting: &CertificateSetting) -> String {
+    let lifetime = optional(setting.valid_for_seconds.map(span));
+    format!("{}, for {lifetime}", setting.subject)
 }
 
 fn describe_rotation(policy: Option<&RotationView>) -> String {

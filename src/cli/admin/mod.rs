@@ -2,6 +2,7 @@
 
 mod access_key;
 mod audit;
+mod certificate;
 mod change;
 mod client;
 mod connection;

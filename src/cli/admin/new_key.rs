@@ -9,9 +9,10 @@ use super::change::{self, Caution};
 use super::client::{Change, Client, Refusal};
 use super::input;
 use super::output::{Received, moment, warn};
-use crate::api::key::{GenerateRequest, KeyView, Password, SecretRequest, UploadRequest};
+use crate::api::key::{GenerateRequest, KeyView, SecretRequest, UploadRequest};
 use crate::api::keyset::{KeysetView, RotationRequest};
 use crate::api::parameter::AT;
+use crate::api::password::Password;
 use crate::api::provider::AdoptRequest;
 use crate::cli::Failure;
 use crate::clock::{DAY, MINUTE, Timestamp};
@@ -196,22 +197,14 @@ impl Adopt {
 }
 
 impl Upload {
-    /// Asks for a password only once the service has said that the file needs one.
     pub async fn run(
         &self,
         client: &Client,
         caution: &Caution,
     ) -> Result<Received<KeyView>, Failure> {
         let file = input::file(&self.file)?;
-        let password_file: Option<&Path> = self.password_file.as_deref();
-        if password_file.is_none() {
-            match self.send(client, caution, &file, None).await {
-                Err(failure) if Refusal::has_code(&failure, Code::WrongPassword) => {}
-                outcome => return outcome,
-            }
-        }
-        let password = input::secret(password_file, "Password")?;
-        self.send(client, caution, &file, Some(&password)).await
+        let send = async |password| self.send(client, caution, &file, password).await;
+        with_password(self.password_file.as_deref(), send).await
     }
 
     async fn send(
@@ -219,7 +212,7 @@ impl Upload {
         client: &Client,
         caution: &Caution,
         file: &[u8],
-        password: Option<&str>,
+        password: Option<Password>,
     ) -> Result<Received<KeyView>, Failure> {
         let Self {
             keyset,
@@ -230,7 +223,7 @@ impl Upload {
         } = self;
         let request = |nbf| UploadRequest {
             key: base64::standard(file).into(),
-            password: password.map(|password| Password(password.to_owned().into())),
+            password: password.clone(),
             alias: alias.clone(),
             r#use: purpose.r#use,
             alg: purpose.alg,
@@ -264,6 +257,20 @@ impl Common {
         }
         caution.make_after(client, &change, preview).await
     }
+}
+
+/// Asks for a password only once the service has said that the file needs one.
+pub async fn with_password<T>(
+    password_file: Option<&Path>,
+    send: impl AsyncFn(Option<Password>) -> Result<T, Failure>,
+) -> Result<T, Failure> {
+    if password_file.is_none() {
+        match send(None).await {
+            Err(failure) if Refusal::has_code(&failure, Code::WrongPassword) => {}
+            outcome => return outcome,
+        }
+    }
+    send(Some(Password(input::secret(password_file, "Password")?))).await
 }
 
 /// Offers to put off a key that would take over at once, if that leaves no gap.

@@ -174,6 +174,12 @@ pub fn printable(text: &str) -> String {
     text.chars().filter(|c| !c.is_control()).collect()
 }
 
+/// Like `printable`, for text of several lines. The last has no line ending.
+pub fn printable_lines(text: &str) -> String {
+    let lines: Vec<_> = text.lines().map(printable).collect();
+    lines.join("\n")
+}
+
 /// A cell for a value that may not be set.
 pub fn optional(value: Option<impl ToString>) -> String {
     value.map_or_else(|| UNSET.to_owned(), |value| value.to_string())

@@ -16,7 +16,9 @@ use crate::cli::{Failure, print_failure};
 use crate::warning::{Severity, Warning, WarningCode};
 
 /// The warnings of `status` that leave a keyset working.
-const IGNORABLE: [WarningCode; 6] = [
+const IGNORABLE: [WarningCode; 8] = [
+    WarningCode::CertificateExpires,
+    WarningCode::NotPublished,
     WarningCode::AlgorithmChange,
     WarningCode::CannotSign,
     WarningCode::GapAhead,
@@ -110,6 +112,8 @@ impl Status {
             Some(
                 WarningCode::NoActiveKey | WarningCode::DamagedKeyset | WarningCode::NewerKeyset,
             ) => CRITICAL,
+            // The JWKS is not served.
+            Some(WarningCode::NotPublished) if warning.severity == Severity::Critical => CRITICAL,
             Some(WarningCode::GapAhead) if self.is_gap_beyond_horizon(timeline) => OK,
             Some(code) if self.ignore.contains(&code) => OK,
             _ if self.counts(warning) => WARNING,

@@ -12,7 +12,7 @@ use serde_json::value::RawValue;
 use super::connection::Remote;
 use super::input;
 use super::output::{optional, printable};
-use crate::api::token::{SignRequest, Signed, Verdict, VerifyRequest};
+use crate::api::token::{KeyHeader, SignRequest, Signed, Verdict, VerifyRequest};
 use crate::cli::Failure;
 use crate::crypto::jws::looks_like_a_jwt;
 use crate::encoding::json::{ObjectWriter, RawObject, unescape_loosely};
@@ -36,6 +36,9 @@ pub struct Sign {
     /// The token's lifetime, such as 5m [default: 1h, or the keyset's limit if lower]
     #[arg(long, value_name = "SPAN", value_parser = input::lifetime)]
     expires_in: Option<i64>,
+    /// Put this of the signing key into the token's header; repeat it for more
+    #[arg(long = "key-header", value_name = "NAME", value_parser = input::choice::<KeyHeader>())]
+    key_headers: Option<Vec<KeyHeader>>,
     #[command(flatten)]
     remote: Remote,
 }
@@ -63,6 +66,9 @@ impl Sign {
             claims: Some(self.all_claims()?),
             expires_in: self.expires_in.map(|seconds| seconds as f64),
             header: None,
+            key_headers: self
+                .key_headers
+                .map(|all| all.iter().map(KeyHeader::to_string).collect()),
             payload: None,
         };
         let client = self.remote.connect().await?;

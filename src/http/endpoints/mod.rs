@@ -2,6 +2,7 @@
 
 mod access_keys;
 mod audit;
+mod certificates;
 mod console;
 mod keys;
 mod keysets;
@@ -20,6 +21,7 @@ pub fn by_tag() -> Vec<(&'static str, Vec<Route>)> {
         ("relying parties", publishing::routes()),
         ("tokens", tokens::routes()),
         ("keys", keys::routes()),
+        ("keys", certificates::routes()),
         ("keys", providers::routes()),
         ("keysets", keysets::routes()),
         ("access", access_keys::routes()),

@@ -3,14 +3,18 @@
 use std::marker::PhantomData;
 
 use actix_web::http::StatusCode;
-use actix_web::http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, CACHE_CONTROL, ETAG, IF_NONE_MATCH};
+use actix_web::http::header::{
+    ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_METHODS, ACCESS_CONTROL_ALLOW_ORIGIN,
+    ACCESS_CONTROL_EXPOSE_HEADERS, ACCESS_CONTROL_MAX_AGE, CACHE_CONTROL, ETAG, IF_NONE_MATCH,
+    ORIGIN,
+};
 use utoipa::ToSchema;
 
 use crate::access::Operation;
 use crate::api::publishing::{Discovery, Jwks};
 use crate::api::schema::Components;
 use crate::error::Result;
-use crate::http::answer::{Answer, Response};
+use crate::http::answer::{Answer, NoContent, Response, WithHeaders};
 use crate::http::app::Lookup;
 use crate::http::reply::{JSON, Reply, entity_tags};
 use crate::http::route::{Endpoint, Route};
@@ -19,7 +23,7 @@ use crate::service::{DEFAULT, Document, Publication};
 use crate::warning::Warning;
 
 pub fn routes() -> Vec<Route> {
-    vec![
+    let mut routes = vec![
         Endpoint::new("GET", "/oidc/{id}/.well-known/jwks.json", Operation::Jwks)
             .summary("A keyset's public keys, the active one first")
             .answered_from_memory(jwks),
@@ -34,7 +38,37 @@ pub fn routes() -> Vec<Route> {
             .summary("The public keys of the keyset `default`")
             .for_keyset(DEFAULT)
             .answered_from_memory(jwks),
-    ]
+        Endpoint::new(
+            "GET",
+            "/.well-known/oauth-authorization-server/oidc/{id}",
+            Operation::ServerMetadata,
+        )
+        .summary("The discovery document, where RFC 8414 looks for it")
+        .answered_from_memory(discovery),
+    ];
+    let paths: Vec<_> = routes.iter().map(|route| route.endpoint.path).collect();
+    for path in paths {
+        let endpoint = Endpoint::new("OPTIONS", path, Operation::Preflight);
+        routes.push(endpoint.answered_from_memory(preflight));
+    }
+    routes
+}
+
+/// A browser asks this before a script on another site may send a credential or an ETag.
+fn preflight(_: &Lookup<'_>) -> Result<WithHeaders<NoContent>> {
+    let headers = [
+        (ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
+        (ACCESS_CONTROL_ALLOW_METHODS, "GET, HEAD"),
+        (
+            ACCESS_CONTROL_ALLOW_HEADERS,
+            "api-key, Authorization, If-None-Match",
+        ),
+        (ACCESS_CONTROL_MAX_AGE, "86400"),
+    ];
+    Ok(WithHeaders {
+        answer: NoContent,
+        headers: headers.map(|(name, value)| (name, value.to_owned())).into(),
+    })
 }
 
 fn jwks(lookup: &Lookup<'_>) -> Result<Cacheable<Jwks>> {
@@ -59,10 +93,13 @@ fn publish<T>(lookup: &Lookup<'_>, publication: Publication) -> Result<Cacheable
     } else {
         Reply::new(JSON, body)
     };
-    let reply = reply
+    let mut reply = reply
         .with(ETAG, etag)
         .with_static(CACHE_CONTROL, cache_control)
         .with_static(ACCESS_CONTROL_ALLOW_ORIGIN, "*");
+    if lookup.request.headers().contains_key(ORIGIN) {
+        reply = reply.with_static(ACCESS_CONTROL_EXPOSE_HEADERS, "ETag");
+    }
     Ok(Cacheable(reply, PhantomData))
 }
 

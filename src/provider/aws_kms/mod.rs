@@ -76,7 +76,9 @@ impl AwsKms {
             Family::OnCurve(Curve::P384) => "ECC_NIST_P384".to_owned(),
             Family::OnCurve(Curve::P521) => "ECC_NIST_P521".to_owned(),
             Family::OnCurve(Curve::Ed25519) => "ECC_NIST_EDWARDS25519".to_owned(),
-            Family::Secret { .. } => return Err(Fault::lacks(spec.alg)),
+            Family::Ecdh | Family::MlDsa(_) | Family::Secret { .. } => {
+                return Err(Fault::lacks(spec.alg));
+            }
         };
         // KMS chooses a key's id, so the description is how `find_generated` knows it.
         let body = json!({
@@ -262,7 +264,8 @@ fn name_of(alg: Algorithm) -> Option<&'static str> {
         Es384 => Some("ECDSA_SHA_384"),
         Es512 => Some("ECDSA_SHA_512"),
         EdDsa => Some("ED25519_SHA_512"),
-        Hs256 | Hs384 | Hs512 | RsaOaep256 | RsaOaep | Dir => None,
+        Hs256 | Hs384 | Hs512 | MlDsa44 | MlDsa65 | MlDsa87 => None,
+        RsaOaep256 | RsaOaep | Dir | EcdhEsA256Kw | EcdhEsA128Kw | EcdhEs => None,
     }
 }
 

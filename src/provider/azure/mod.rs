@@ -12,7 +12,7 @@ use zeroize::Zeroizing;
 use self::token::Tokens;
 use super::backend::{Backend, Fault, FaultKind, Outcome, check_reference};
 use super::http::{self, Endpoint};
-use crate::crypto::{Algorithm, Curve, Family, Handle, KeySpec, Kind, PublicKey, Use};
+use crate::crypto::{Algorithm, Curve, Family, Handle, KeySpec, PublicKey};
 use crate::encoding::base64;
 use crate::encoding::forgiving::Members;
 use crate::import::jwk;
@@ -88,7 +88,8 @@ impl KeyVault {
 #[async_trait]
 impl Backend for KeyVault {
     fn has(&self, alg: Algorithm) -> bool {
-        alg.usage() == Use::Sig && alg.kind() == Kind::Pairs && alg != Algorithm::EdDsa
+        // It signs digests alone.
+        alg.hash().is_some()
     }
 
     async fn ping(&self) -> Outcome<()> {
@@ -111,7 +112,10 @@ impl Backend for KeyVault {
             Family::OnCurve(curve @ (Curve::P256 | Curve::P384 | Curve::P521)) => {
                 body["crv"] = json!(curve);
             }
-            Family::OnCurve(Curve::Ed25519) | Family::Secret { .. } => {
+            Family::OnCurve(Curve::Ed25519)
+            | Family::Ecdh
+            | Family::MlDsa(_)
+            | Family::Secret { .. } => {
                 return Err(Fault::lacks(spec.alg));
             }
         }

@@ -46,7 +46,8 @@ pub fn signing_mechanism(alg: Algorithm) -> Option<Mechanism<'static>> {
         }
         Es256 | Es384 | Es512 => Mechanism::Ecdsa,
         EdDsa => Mechanism::Eddsa(EddsaParams::new(EddsaSignatureScheme::Pure)),
-        Hs256 | Hs384 | Hs512 | RsaOaep256 | RsaOaep | Dir => return None,
+        Hs256 | Hs384 | Hs512 | MlDsa44 | MlDsa65 | MlDsa87 => return None,
+        RsaOaep256 | RsaOaep | Dir | EcdhEsA256Kw | EcdhEsA128Kw | EcdhEs => return None,
     })
 }
 
@@ -99,7 +100,9 @@ pub fn generate(
                 Curve::Ed25519 => Mechanism::EccEdwardsKeyPairGen,
             }
         }
-        Family::Secret { .. } => return Err(Fault::lacks(spec.alg).into()),
+        Family::Ecdh | Family::MlDsa(_) | Family::Secret { .. } => {
+            return Err(Fault::lacks(spec.alg).into());
+        }
     };
     session.generate_key_pair(&mechanism, &public, &private)?;
     find_pair(session, label).map_err(|failure| failure.into_fault().after_generating().into())

@@ -10,14 +10,15 @@ use super::access_key::StoredAccessKey;
 use crate::access::AccessKey;
 use crate::clock::Timestamp;
 use crate::crypto::{
-    Algorithm, Certificate, Curve, Handle, KeyPair, KeySpec, Material, PublicKey, RemoteKey, Secret,
+    Algorithm, Certificate, Curve, Handle, KeyPair, KeySpec, Material, PublicKey, RemoteKey,
+    Secret, Subject,
 };
 use crate::encoding::base64;
 use crate::keyset::{
-    History, JwksAccess, Key, Keyset, KeysetName, Lifetimes, Origin, RotationPolicy, Settings,
-    Status,
+    CertificatePolicy, History, JwksAccess, Key, Keyset, KeysetId, KeysetName, Lifetimes, Origin,
+    RotationPolicy, Settings, Status,
 };
-use crate::store::envelope::{self, Cause, FIRST_FORMAT, second_format_if};
+use crate::store::envelope::{self, Cause, FIRST_FORMAT, SECOND_FORMAT, second_format_if};
 
 /// A keyset's access keys are part of its record, so they follow it into a `.bak` and out again.
 #[derive(Clone, Debug)]
@@ -41,6 +42,10 @@ struct StoredKeyset {
     add_jti: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     provider: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    certificate: Option<StoredCertificatePolicy>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    also_publish: Vec<String>,
     as_of: Timestamp,
     replaced_at: BTreeMap<String, Timestamp>,
     keys: Vec<StoredKey>,
@@ -49,10 +54,19 @@ struct StoredKeyset {
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
+struct StoredCertificatePolicy {
+    subject: String,
+    valid_for: i64,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 struct StoredPolicy {
     every: i64,
     alg: Algorithm,
     bits: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ecdh_curve: Option<Curve>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -66,12 +80,14 @@ struct StoredKey {
     nbf: Option<Timestamp>,
     exp: Option<Timestamp>,
     created_at: Timestamp,
-    // These two are hints, for mending a clock and for warnings. An older release may drop them, so
-    // they raise no format.
+    // These three are hints, for mending a clock, for warnings and for rolling back. An older
+    // release may drop them, so they raise no format.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     nbf_by_admin: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     may_have_signed_until: Option<Timestamp>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    leaf_was_attached: bool,
     initial_lifetime: i64,
     raised_lifetimes: Vec<(Timestamp, i64)>,
     public: Option<StoredPublicKey>,
@@ -97,6 +113,7 @@ pub(super) struct StoredAddress {
 pub(super) enum StoredPublicKey {
     Rsa { n: String, e: String },
     Point { curve: Curve, point: String },
+    MlDsa { key: String },
 }
 
 /// In the oldest format that holds all of it.
@@ -126,6 +143,8 @@ impl StoredKeyset {
             rotation,
             add_jti,
             provider,
+            certificate,
+            also_publish,
         } = settings.clone();
         Self {
             name: record.name.to_string(),
@@ -137,6 +156,11 @@ impl StoredKeyset {
             rotation: rotation.map(StoredPolicy::new),
             add_jti,
             provider,
+            certificate: certificate.map(|policy| StoredCertificatePolicy {
+                subject: policy.subject.to_string(),
+                valid_for: policy.valid_for,
+            }),
+            also_publish: also_publish.iter().map(KeysetId::to_string).collect(),
             as_of: history.as_of,
             replaced_at: history.replaced_at.clone(),
             keys: keys.iter().map(StoredKey::new).collect(),
@@ -159,11 +183,15 @@ impl StoredKeyset {
             rotation,
             add_jti,
             provider,
+            certificate,
+            also_publish,
             as_of: _,
             replaced_at: _,
             keys,
             access_keys,
         } = self;
+        let has_a_new_setting =
+            *add_jti || provider.is_some() || certificate.is_some() || !also_publish.is_empty();
         let of_policy = rotation.iter().map(|policy| format_with(policy.alg));
         let of_keys = keys
             .iter()
@@ -172,7 +200,7 @@ impl StoredKeyset {
         of_policy
             .chain(of_keys)
             .chain(of_access_keys)
-            .fold(second_format_if(*add_jti || provider.is_some()), u32::max)
+            .fold(second_format_if(has_a_new_setting), u32::max)
     }
 
     fn read(self, row_name: &str) -> Result<KeysetRecord, Cause> {
@@ -182,6 +210,7 @@ impl StoredKeyset {
             id: parse(&self.name)?.id,
             bak: parse(row_name)?.bak,
         };
+        let also_publish = self.also_publish.iter().map(|name| Ok(parse(name)?.id));
         let keyset = Keyset {
             settings: Settings {
                 issuer: self.issuer,
@@ -192,6 +221,11 @@ impl StoredKeyset {
                 rotation: self.rotation.map(StoredPolicy::read),
                 add_jti: self.add_jti,
                 provider: self.provider,
+                certificate: self.certificate.map(|stored| CertificatePolicy {
+                    subject: Subject::from_storage(stored.subject),
+                    valid_for: stored.valid_for,
+                }),
+                also_publish: also_publish.collect::<Result<_, _>>()?,
             },
             keys: self
                 .keys
@@ -223,20 +257,39 @@ fn format_with(alg: Algorithm) -> u32 {
             FIRST_FORMAT
         }
         Hs256 | Hs384 | Hs512 | RsaOaep256 | RsaOaep | Dir => FIRST_FORMAT,
+        EcdhEsA256Kw | EcdhEsA128Kw | EcdhEs | MlDsa44 | MlDsa65 | MlDsa87 => SECOND_FORMAT,
     }
 }
 
 impl StoredPolicy {
     fn new(RotationPolicy { every, spec }: RotationPolicy) -> Self {
-        let KeySpec { alg, bits } = spec;
-        Self { every, alg, bits }
+        let KeySpec {
+            alg,
+            bits,
+            ecdh_curve,
+        } = spec;
+        Self {
+            every,
+            alg,
+            bits,
+            ecdh_curve,
+        }
     }
 
     fn read(self) -> RotationPolicy {
-        let Self { every, alg, bits } = self;
+        let Self {
+            every,
+            alg,
+            bits,
+            ecdh_curve,
+        } = self;
         RotationPolicy {
             every,
-            spec: KeySpec { alg, bits },
+            spec: KeySpec {
+                alg,
+                bits,
+                ecdh_curve,
+            },
         }
     }
 }
@@ -259,6 +312,7 @@ impl StoredKey {
             created_at: key.created_at,
             nbf_by_admin: key.nbf_by_admin,
             may_have_signed_until: key.may_have_signed_until,
+            leaf_was_attached: key.leaf_was_attached,
             initial_lifetime: key.lifetimes.initial,
             raised_lifetimes: key.lifetimes.raises.clone(),
             public: key.material.public().map(StoredPublicKey::new),
@@ -307,6 +361,7 @@ impl StoredKey {
                 initial: self.initial_lifetime,
                 raises: self.raised_lifetimes,
             },
+            leaf_was_attached: self.leaf_was_attached,
             material: Arc::new(material),
             chain,
         })
@@ -346,6 +401,9 @@ impl StoredPublicKey {
                 curve: *curve,
                 point: base64::standard(point),
             },
+            PublicKey::MlDsa { key, .. } => Self::MlDsa {
+                key: base64::standard(key),
+            },
         }
     }
 
@@ -360,6 +418,8 @@ impl StoredPublicKey {
                 curve,
                 point: decode(&point)?,
             },
+            Self::MlDsa { key } => PublicKey::ml_dsa(&decode(&key)?)
+                .map_err(|_| Cause::Damaged("the length of a public key"))?,
         })
     }
 }

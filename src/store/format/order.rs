@@ -37,7 +37,12 @@ pub fn write_order(order: &KeyOrder) -> Zeroizing<Vec<u8>> {
         id,
         keyset,
         provider,
-        spec: KeySpec { alg, bits },
+        // No provider makes keys for ECDH.
+        spec: KeySpec {
+            alg,
+            bits,
+            ecdh_curve: _,
+        },
         began_at,
         state,
     } = order.clone();
@@ -70,6 +75,7 @@ pub fn read_order(content: &[u8]) -> Result<KeyOrder, Cause> {
         spec: KeySpec {
             alg: stored.alg,
             bits: stored.bits,
+            ecdh_curve: None,
         },
         began_at: stored.began_at,
         state: match stored.state {

@@ -1,0 +1,92 @@
+//! Signing requests, attaching an authority's answer, and keys as PEM.
+
+use super::{ChangeContext, Service};
+use crate::api::certificate::{AttachRequest, Csr, CsrRequest};
+use crate::api::envelope::Warned;
+use crate::api::key::KeyView;
+use crate::crypto::{Kind, Subject, Unsigned};
+use crate::encoding::base64;
+use crate::error::{Code, Error, Result};
+use crate::import::CertificateFile;
+
+impl Service {
+    /// A request that an authority certify a key, signed by that key. It changes nothing.
+    pub async fn request_certificate(
+        &self,
+        name: &str,
+        kid: &str,
+        request: CsrRequest,
+    ) -> Result<Csr> {
+        let key = self.snapshot().live(name)?.record.keyset.key(kid)?.clone();
+        let kind = key.material.kind();
+        let Some(public) = key.material.public().filter(|_| kind == Kind::Pairs) else {
+            return Err(Error::invalid(format!(
+                "the keyset holds {}, and only a key pair can sign a request",
+                kind.in_words()
+            )));
+        };
+        if !key.is_enabled() {
+            return Err(Code::KeyDisabled
+                .because("a disabled key signs nothing; enable it first, unless it has leaked"));
+        }
+        let subject = Subject::parse(&request.subject)?;
+        let unsigned = Unsigned::request(public, &subject, &request.dns_names.unwrap_or_default())?;
+        let signature = match key.material.remote() {
+            Some(remote) => {
+                let provider = self.config.providers.get(&remote.provider)?;
+                provider.sign(remote, unsigned.alg, &unsigned.message).await
+            }
+            None => key.material.sign(unsigned.alg, &unsigned.message),
+        };
+        let der = unsigned.with_signature(&signature?)?;
+        Ok(Csr {
+            csr: base64::pem("CERTIFICATE REQUEST", &der),
+        })
+    }
+
+    /// Gives a key a chain, in place of any that it has.
+    pub async fn attach_certificate(
+        &self,
+        context: &ChangeContext<'_>,
+        kid: &str,
+        request: AttachRequest,
+    ) -> Result<Warned<KeyView>> {
+        let password = request.password.unwrap_or_default();
+        let read = move || CertificateFile::read(request.certificate, &password.0);
+        let file = self.pools.new_keys.run(read).await;
+        let file = file.map_err(|error| error.in_member("key", "certificate"))?;
+        self.change(context, |snapshot, transaction| {
+            let record = &snapshot.live(context.keyset)?.record;
+            let after =
+                transaction.edit(record, |edit| Ok(edit.attach_certificate(kid, &file)?))?;
+            Ok(Warned {
+                value: after.record.keyset.key(kid)?.into(),
+                warnings: after.warnings,
+            })
+        })
+        .await
+    }
+
+    /// The public half of one key of a keyset or a `.bak`.
+    pub fn public_key_pem(&self, name: &str, kid: &str) -> Result<String> {
+        let snapshot = self.snapshot();
+        let key = snapshot.keyset(name)?.record.keyset.key(kid)?;
+        let public = key.material.public();
+        let public = public.ok_or_else(|| Code::NotFound.because("a secret has no public key"))?;
+        Ok(base64::pem("PUBLIC KEY", &public.to_der()?))
+    }
+
+    /// The chain of one key of a keyset or a `.bak`, its own certificate first.
+    pub fn certificate_pem(&self, name: &str, kid: &str) -> Result<String> {
+        let snapshot = self.snapshot();
+        let chain = &snapshot.keyset(name)?.record.keyset.key(kid)?.chain;
+        if chain.is_empty() {
+            return Err(Code::NotFound.because(
+                "the key has no certificate; attach one, or set 'certificate' on the keyset for \
+                 the keys to come",
+            ));
+        }
+        let blocks = chain.iter().map(|it| base64::pem("CERTIFICATE", it.der()));
+        Ok(blocks.collect())
+    }
+}

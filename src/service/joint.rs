@@ -1,0 +1,116 @@
+//! Keysets that publish other keysets' keys too.
+
+use std::sync::Arc;
+
+use super::Snapshot;
+use super::cached::{CachedKeyset, Document, PrebuiltJoint};
+use crate::api::publishing::{Discovery, Jwks};
+use crate::clock::Timestamp;
+use crate::crypto::{Material, Use};
+use crate::error::{Code, Error, Result};
+use crate::keyset::{Joint, Key, Keyset, KeysetId, Part};
+use crate::store::KeysetRecord;
+use crate::warning::Warning;
+
+impl CachedKeyset {
+    /// Whether its `alsoPublish` names any keyset.
+    pub fn is_joint(&self) -> bool {
+        !self.record.keyset.settings.also_publish.is_empty()
+    }
+
+    /// Calls `read` with what holds in `snapshot` at `now`.
+    pub fn with_joint<T>(
+        &self,
+        snapshot: &Snapshot,
+        now: Timestamp,
+        public_url: &str,
+        read: impl FnOnce(&PrebuiltJoint) -> T,
+    ) -> T {
+        if let Some(joint) = self.joint.load().as_ref()
+            && joint.version == snapshot.version()
+            && joint.valid.contains(&now)
+        {
+            return read(joint);
+        }
+        let joint = Arc::new(PrebuiltJoint::new(&self.record, snapshot, now, public_url));
+        self.joint.store(Some(joint.clone()));
+        read(&joint)
+    }
+}
+
+impl PrebuiltJoint {
+    fn new(record: &KeysetRecord, snapshot: &Snapshot, now: Timestamp, public_url: &str) -> Self {
+        let joint = snapshot.joint(record, now);
+        let keys = joint.keys();
+        let settings = &record.keyset.settings;
+        let discovery = Discovery::new(public_url, &record.name.id, settings, &keys);
+        let signing_keys = joint.joined_keys.iter().filter(|it| it.usage() == Use::Sig);
+        Self {
+            version: snapshot.version(),
+            valid: now..joint.next_change().unwrap_or(Timestamp::MAX),
+            jwks: match joint.unreadable {
+                None => Ok(Document::new(&Jwks::new(&keys))),
+                // Verifiers keep their last copy after an error, and would take a shorter list.
+                Some(_) => Err(Code::Unavailable.because(
+                    "a keyset that this one also publishes cannot be read; its status says which",
+                )),
+            },
+            discovery: Document::new(&discovery),
+            joined_keys: signing_keys.copied().filter_map(public_half).collect(),
+        }
+    }
+}
+
+impl Snapshot {
+    /// The JWKS of a keyset, which need not be in this snapshot yet.
+    pub(super) fn joint<'a>(&'a self, record: &'a KeysetRecord, now: Timestamp) -> Joint<'a> {
+        Joint::new(&record.keyset, now, |id| match self.find(id.as_str()) {
+            // It was restored under a name on its own list.
+            _ if *id == record.name.id => Part::Missing,
+            Some(cached) => Part::Live(&cached.record.keyset),
+            None if self.is_taken(id.as_str()) => Part::Unreadable,
+            None => Part::Missing,
+        })
+    }
+
+    /// What a change to one keyset means for its joint JWKS. A side on which it does not exist is
+    /// `None`.
+    pub(super) fn joint_impact(
+        &self,
+        sides: [Option<&KeysetRecord>; 2],
+        now: Timestamp,
+    ) -> Vec<Warning> {
+        let is_joint = |record: &&KeysetRecord| !record.keyset.settings.also_publish.is_empty();
+        let [before, after] = sides.map(|side| Some(self.joint(side.filter(is_joint)?, now)));
+        Joint::impact(before.as_ref(), after.as_ref())
+    }
+
+    /// Refuses a name that is new in `alsoPublish`, unless it is another keyset's. Those that were
+    /// there stay, so that a part which is restored returns.
+    pub(super) fn check_new_parts(
+        &self,
+        before: Option<&Keyset>,
+        after: &KeysetRecord,
+    ) -> Result<()> {
+        let is_new =
+            |id: &&KeysetId| before.is_none_or(|it| !it.settings.also_publish.contains(id));
+        for id in after.keyset.settings.also_publish.iter().filter(is_new) {
+            if *id == after.name.id {
+                return Err(Error::invalid(
+                    "'alsoPublish' names the keyset itself; leave it out",
+                ));
+            }
+            if let Err(error) = self.keyset(id.as_str()) {
+                return Err(Error::invalid(error.message).within("'alsoPublish'"));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn public_half(key: &Key) -> Option<Key> {
+    Some(Key {
+        material: Arc::new(Material::Public(key.material.public()?.clone())),
+        ..key.clone()
+    })
+}
