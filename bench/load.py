@@ -1,15 +1,21 @@
 """One request, sent once to check its answer or many times under wrk."""
 
 import json
+import ssl
 import subprocess
 import tempfile
+import time
 import urllib.error
 import urllib.request
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+# Like wrk, it takes the certificate that was made for this run on trust.
+TLS = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+TLS.check_hostname = False
+TLS.verify_mode = ssl.CERT_NONE
+OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=TLS))
 
 REPORT = """
 done = function(summary, latency)
@@ -38,10 +44,13 @@ class Request:
     is_right: Callable[[Any], bool] = lambda _: True
     # Lua that wrk runs in place of sending the one request again and again.
     script: str = ""
+    # By default POST with a body, and else GET.
+    method: str | None = None
 
     def raw(self) -> bytes:
         data = None if self.body is None else json.dumps(self.body).encode()
-        with OPENER.open(urllib.request.Request(self.url, data, self.headers), timeout=120) as response:
+        request = urllib.request.Request(self.url, data, self.headers, method=self.method)
+        with OPENER.open(request, timeout=120) as response:
             return bytes(response.read())
 
     def status(self) -> int:
@@ -58,6 +67,15 @@ class Request:
             raise RuntimeError(f"a wrong answer from {self.url}")
         return answer
 
+    def milliseconds(self, status: int = 200) -> float:
+        """How long one call takes, which must end with this status."""
+        started = time.perf_counter()
+        if status == 200:
+            self.send()
+        elif (got := self.status()) != status:
+            raise RuntimeError(f"{self.url} should give {status}, and gave {got}")
+        return (time.perf_counter() - started) * 1000
+
     def load(self, seconds: int, connections: int = 32) -> Result:
         with tempfile.NamedTemporaryFile("w", suffix=".lua") as script:
             if self.body is not None:
@@ -68,11 +86,11 @@ class Request:
             command = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}", "--timeout=60", "-s", script.name, self.url]
             return Result(**json.loads(subprocess.check_output(command).splitlines()[-1]))
 
-    def measure(self, seconds: int) -> Result:
+    def measure(self, seconds: int, connections: int = 32) -> Result:
         """Checks the answer before and after, and that every one in between was a success."""
         self.send()
-        result = self.load(seconds)
+        result = self.load(seconds, connections)
         self.send()
-        if result.refused or result.broken:
+        if result.refused or result.broken or not result.rate:
             raise RuntimeError(f"{self.url} failed under load: {result}")
         return result

@@ -8,7 +8,7 @@ import secrets
 import socket
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +20,8 @@ from load import Request
 
 ROOT = Path(__file__).resolve().parents[1]
 CLAIMS = {"sub": "248289761001", "aud": "https://api.example", "scope": "orders.read orders.write"}
-BATCH = 100
+KEYS = ROOT / "tests/fixtures/keys"
+CORES = len(os.sched_getaffinity(0))
 TOKEN = secrets.token_hex(20)
 
 
@@ -30,8 +31,11 @@ class Server:
     pid: int
     start_seconds: float
 
+    def status(self, field: str) -> float:
+        return int(re.findall(rf"{field}:\s+(\d+)", Path(f"/proc/{self.pid}/status").read_text())[0])
+
     def megabytes(self, field: str = "VmRSS") -> float:
-        return int(re.findall(rf"{field}:\s+(\d+)", Path(f"/proc/{self.pid}/status").read_text())[0]) / 1024
+        return self.status(field) / 1024
 
 
 def free_address() -> str:
@@ -40,20 +44,20 @@ def free_address() -> str:
 
 
 @contextmanager
-def running(command: list[str], address: str, probe: str, home: Path, **env: str) -> Iterator[Server]:
+def running(command: list[str], url: str, probe: str, home: Path, **env: str) -> Iterator[Server]:
     started = time.monotonic()
     with (home / "log").open("a") as log:
         process = subprocess.Popen(command, cwd=home, env={"HOME": str(home), **env}, stdout=log, stderr=log)
     try:
         while True:
             try:
-                Request(f"http://{address}{probe}").raw()
+                Request(url + probe).raw()
                 break
             except OSError:
                 if process.poll() is not None or time.monotonic() > started + 60:
                     raise RuntimeError(f"{command[0]} did not start: {(home / 'log').read_text()[-2000:]}") from None
                 time.sleep(0.005)
-        yield Server(f"http://{address}", process.pid, time.monotonic() - started)
+        yield Server(url, process.pid, time.monotonic() - started)
     finally:
         process.terminate()
         process.wait()
@@ -67,35 +71,49 @@ class PolicyKeys:
 
     @staticmethod
     @contextmanager
-    def start(home: Path, **env: str) -> Iterator["PolicyKeys"]:
+    def start(home: Path, env: dict[str, str] | None = None, **settings: str) -> Iterator["PolicyKeys"]:
         home.mkdir(exist_ok=True)
         address = free_address()
-        command = [str(ROOT / "target/release/policy-keys"), "--listen", address]
-        with running(command, address, "/readyz", home, POLICY_KEYS_MASTER_KEY=TOKEN, **env) as server:
+        settings |= {"listen": address, "master_key": TOKEN}
+        variables = {f"POLICY_KEYS_{name.upper()}": value for name, value in settings.items()} | (env or {})
+        url = f"{'https' if 'tls_cert' in settings else 'http'}://{address}"
+        with running([str(ROOT / "target/release/policy-keys")], url, "/readyz", home, **variables) as server:
             yield PolicyKeys(server)
 
     def admin(self, path: str, body: Any = None) -> Request:
         return Request(f"{self.server.url}/v1/{path}", {"api-key": TOKEN}, body)
 
-    def jwks(self, keyset: str) -> Request:
-        kids = {key["kid"] for key in self.admin(f"keysets/{keyset}").send()["keys"]}
+    def create_rotating(self, keyset: str, alg: str, **settings: Any) -> None:
+        self.admin("keysets", {"id": keyset, "rotation": {"everySeconds": 86400, "alg": alg}, **settings}).send()
+
+    def jwks(self, keyset: str, *parts: str) -> Request:
+        keys = [key for name in (keyset, *parts) for key in self.admin(f"keysets/{name}").send()["keys"]]
+        kids = {key["kid"] for key in keys if key["status"] == "enabled"}
         url = f"{self.server.url}/oidc/{keyset}/.well-known/jwks.json"
         return Request(url, is_right=lambda jwks: {key["kid"] for key in jwks["keys"]} == kids)
 
-    def use(self, keyset: str, call: str) -> Request:
+    def active_key(self, keyset: str) -> Request:
+        kid = self.jwks(keyset).send()["keys"][0]["kid"]
+        return self._as_a_service(keyset, "getActiveKey", None, lambda key: bool(key["kid"] == kid))
+
+    def sign(self, keyset: str) -> Request:
+        return self._as_a_service(keyset, "sign", {"claims": CLAIMS}, self._verifier(keyset))
+
+    def sign_batch(self, keyset: str, count: int) -> Request:
+        verifies, body = self._verifier(keyset), {"items": [{"claims": CLAIMS}] * count}
+        return self._as_a_service(keyset, "signBatch", body, lambda batch: sum(map(verifies, batch["value"])) == count)
+
+    def verify(self, keyset: str) -> Request:
+        body = {"token": self.sign(keyset).send()["token"], "audience": CLAIMS["aud"]}
+        return self._as_a_service(keyset, "verify", body, lambda verdict: verdict["valid"] is True)
+
+    def _as_a_service(self, keyset: str, call: str, body: Any, is_right: Callable[[Any], bool]) -> Request:
         headers = {"api-key": self.admin(f"keysets/{keyset}/access-keys/default").send()["key"]}
-        active = self.jwks(keyset).send()["keys"][0]
-        url = f"{self.server.url}/v1/keysets/{keyset}/{call}"
+        return Request(f"{self.server.url}/v1/keysets/{keyset}/{call}", headers, body, is_right)
 
-        def verifies(signed: Any) -> bool:
-            return CLAIMS.items() <= jwt.decode(signed["token"], jwt.PyJWK(active), audience=CLAIMS["aud"]).items()
-
-        if call == "sign":
-            return Request(url, headers, {"claims": CLAIMS}, verifies)
-        if call == "signBatch":
-            body = {"items": [{"claims": CLAIMS}] * BATCH}
-            return Request(url, headers, body, lambda batch: sum(map(verifies, batch["value"])) == BATCH)
-        return Request(url, headers, is_right=lambda key: bool(key["kid"] == active["kid"]))
+    def _verifier(self, keyset: str) -> Callable[[Any], bool]:
+        key = jwt.PyJWK(self.jwks(keyset).send()["keys"][0])
+        return lambda signed: CLAIMS.items() <= jwt.decode(signed["token"], key, audience=CLAIMS["aud"]).items()
 
 
 class OpenBao:
@@ -108,7 +126,8 @@ class OpenBao:
         self.root("transit/keys/ES256", {"type": "ecdsa-p256"})
         self.root("identity/oidc/key/k", {"allowed_client_ids": ["*"]})
         self.root("identity/oidc/role/r", {"key": "k"})
-        self.root("sys/policies/acl/signer", {"policy": 'path "transit/sign/*" { capabilities = ["update"] }'})
+        policy = 'path "transit/sign/*" { capabilities = ["update"] } path "transit/keys/*" { capabilities = ["read"] }'
+        self.root("sys/policies/acl/signer", {"policy": policy})
         self.root("sys/auth/approle", {"type": "approle"})
         self.root("auth/approle/role/signer", {"token_policies": ["signer"]})
         role = self.root("auth/approle/role/signer/role-id")["data"]["role_id"]
@@ -123,7 +142,7 @@ class OpenBao:
         home.mkdir()
         address = free_address()
         command = [binary, "server", "-dev", "-dev-no-store-token", f"-dev-listen-address={address}"]
-        with running(command, address, "/v1/sys/health", home, BAO_DEV_ROOT_TOKEN_ID=TOKEN) as server:
+        with running(command, f"http://{address}", "/v1/sys/health", home, BAO_DEV_ROOT_TOKEN_ID=TOKEN) as server:
             while "Root Token" not in (home / "log").read_text():
                 Request(f"{server.url}/v1/sys/health").raw()
             yield OpenBao(server)
@@ -154,27 +173,29 @@ class OpenBao:
 
 
 @contextmanager
-def nginx(binary: str, home: Path, jwks: bytes) -> Iterator[Request]:
+def nginx(binary: str, home: Path, jwks: bytes, tls_cert: str = "", tls_key: str = "") -> Iterator[Request]:
     """Tuned for a static file: a worker for each core, no access log, the file kept open."""
     home.mkdir()
     address = free_address()
     (home / "jwks.json").write_bytes(jwks)
     paths = "".join(f"{name}_temp_path {home};" for name in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
+    url = f"{'https' if tls_cert else 'http'}://{address}"
+    tls = f"ssl; ssl_protocols TLSv1.3; ssl_certificate {tls_cert}; ssl_certificate_key {tls_key}" if tls_cert else ""
     (home / "nginx.conf").write_text(f"""
         daemon off; worker_processes auto; pid {home}/pid; events {{}}
         http {{
             access_log off; keepalive_requests 100000000; open_file_cache max=10; default_type application/json; {paths}
             server {{
-                listen {address}; root {home};
+                listen {address} {tls}; root {home};
                 add_header Cache-Control "public, max-age=30"; add_header Access-Control-Allow-Origin *;
             }}
         }}""")
-    with running([binary, "-e", "stderr", "-c", f"{home}/nginx.conf"], address, "/jwks.json", home) as server:
+    with running([binary, "-e", "stderr", "-c", f"{home}/nginx.conf"], url, "/jwks.json", home) as server:
         yield Request(f"{server.url}/jwks.json", is_right=lambda answer: bool(answer == json.loads(jwks)))
 
 
-def openssl_rsa_rate(seconds: int) -> float:
-    command = f"openssl speed -seconds {seconds} -multi {len(os.sched_getaffinity(0))} rsa2048"
+def openssl_rate(algorithm: str, column: str, seconds: int) -> float:
+    command = f"openssl speed -seconds {seconds} -multi {CORES} {algorithm}"
     lines = subprocess.check_output(command.split(), stderr=subprocess.DEVNULL, text=True).splitlines()
-    titles = next(line for line in lines if "sign/s" in line).split()
-    return float(lines[-1].split()[titles.index("sign/s") - len(titles)])
+    titles = next(line for line in lines if column in line).split()
+    return float(lines[-1].split()[titles.index(column) - len(titles)])

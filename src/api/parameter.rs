@@ -80,6 +80,12 @@ pub const TOP: Parameter = Parameter {
     schema: || whole_number().default(Some(MAX_PAGE.into())),
 };
 
+pub const OPTIONAL_TOP: Parameter = Parameter {
+    description: "The size of a page, at most 1,000. Without it, the whole list is one answer.",
+    schema: whole_number,
+    ..TOP
+};
+
 pub const SKIP: Parameter = Parameter {
     name: "$skip",
     place: "query",

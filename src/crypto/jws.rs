@@ -16,11 +16,10 @@ pub fn signing_input(header: &str, payload: &[u8]) -> String {
     input
 }
 
-/// The whole token.
-pub fn with_signature(mut signing_input: String, signature: &[u8]) -> String {
+/// Makes it the whole token.
+pub fn add_signature(signing_input: &mut String, signature: &[u8]) {
     signing_input.push('.');
-    base64::push_url(&mut signing_input, signature);
-    signing_input
+    base64::push_url(signing_input, signature);
 }
 
 /// Whether `text` has the three base64url parts of a JWT, and so is no generated access key.

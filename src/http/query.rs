@@ -170,6 +170,26 @@ impl Query {
         })
     }
 
+    /// Like `paging`, for a list that programs expect whole unless they send `$top`.
+    pub fn paging_on_request(&self) -> Result<Paging> {
+        let mut paging = self.paging()?;
+        if !self.has(TOP.name) {
+            paging.top = usize::MAX;
+        }
+        Ok(paging)
+    }
+
+    /// `url` with those of `filters` that this query has, ready for more parameters.
+    pub fn link(&self, url: &str, filters: &[&Parameter]) -> String {
+        let mut link = format!("{url}?");
+        for filter in filters {
+            if let Some(pair) = self.0.iter().find(|pair| pair.is_named(filter.name)) {
+                link += &format!("{}={}&", filter.name, pair.undecoded);
+            }
+        }
+        link
+    }
+
     fn get(&self, parameter: &Parameter) -> Option<&str> {
         self.all(parameter.name).next().map(str::trim)
     }
@@ -211,7 +231,7 @@ impl Paging {
     pub fn with_lookahead(&self) -> Page {
         Page {
             skip: self.skip,
-            take: self.top + 1,
+            take: self.top.saturating_add(1),
         }
     }
 

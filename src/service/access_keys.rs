@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::transaction::Transaction;
-use super::{Caller, Service, Snapshot};
+use super::{Caller, Page, Service, Snapshot};
 use crate::access::{AccessKey, AccessKeyKind, KeyValue};
 use crate::api::access_key::{AccessKeyChange, AccessKeyView, NewAccessKey};
 use crate::api::audit::{AuditAction, changes};
@@ -19,13 +19,14 @@ use crate::warning::WarningCode;
 const MAX_QUERY_KEYS: usize = 50;
 
 impl Service {
-    /// With their values, by kind, keyset and name.
+    /// With their values, by kind, keyset and name. Gives the page, and how many there are in all.
     pub async fn list_access_keys(
         &self,
         caller: &Caller,
         kind: Option<AccessKeyKind>,
         keyset: Option<&str>,
-    ) -> Result<Vec<AccessKeyView>> {
+        page: Page,
+    ) -> Result<(Vec<AccessKeyView>, usize)> {
         let audited = self.write(caller, |snapshot, transaction| {
             match keyset.and_then(|name| snapshot.find(name)) {
                 Some(cached) => {
@@ -52,7 +53,9 @@ impl Service {
             let keyset = key.keyset.as_ref().map(|id| id.as_str());
             (key.kind, keyset, &key.name, key.created_at)
         });
-        Ok(keys.into_iter().map(|key| self.view_of_key(key)).collect())
+        let of_the_page = keys.iter().skip(page.skip).take(page.take);
+        let views = of_the_page.map(|key| self.view_of_key(key));
+        Ok((views.collect(), keys.len()))
     }
 
     /// One access key by its id, for a command that holds the sealing key.

@@ -131,7 +131,7 @@ impl Service {
         // A key that must be ordered is taken in a later round, so no other keyset waits for it.
         let caller = Caller::internal("rotation");
         let mut supply = KeySupply::default();
-        self.write_or_order(&self.pools.rotation, &caller, &mut supply, rotate)
+        self.write_or_order(&self.pools.schedule, &caller, &mut supply, rotate)
             .await?;
         Ok(())
     }

@@ -71,6 +71,11 @@ impl Caller {
         }
     }
 
+    /// Their name in the audit trail, by which they also take turns in a queue.
+    pub fn actor(&self) -> &str {
+        &self.grant.actor
+    }
+
     /// For the log, if a good token's role may not make the call.
     pub fn lacks_the_role(&self) -> Option<DenialCause> {
         Some(DenialCause {

@@ -53,7 +53,7 @@ impl Service {
     ) -> Result<Warned<KeyView>> {
         let password = request.password.unwrap_or_default();
         let read = move || CertificateFile::read(request.certificate, &password.0);
-        let file = self.pools.new_keys.run(read).await;
+        let file = self.pools.new_keys.run(context.caller.actor(), read).await;
         let file = file.map_err(|error| error.in_member("key", "certificate"))?;
         self.change(context, |snapshot, transaction| {
             let record = &snapshot.live(context.keyset)?.record;

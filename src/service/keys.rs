@@ -80,7 +80,11 @@ impl Service {
             };
             import::read(request.key, &password.0, wishes)
         };
-        let imported = self.pools.new_keys.run(read).await?;
+        let imported = self
+            .pools
+            .new_keys
+            .run(context.caller.actor(), read)
+            .await?;
         if needs == Needs::PrivateKey && imported.material.kind() != Kind::Pairs {
             return Err(Code::NoPrivateKey.because(
                 "the file holds no private key; export it again with the key included, or use \
@@ -98,7 +102,12 @@ impl Service {
         request: ImportJwksRequest,
     ) -> Result<Warned<Vec<KeyView>>> {
         let ImportJwksRequest { key, r#use } = request;
-        let entries = self.pools.new_keys.run(|| import::read_set(key)).await?;
+        let read = || import::read_set(key);
+        let entries = self
+            .pools
+            .new_keys
+            .run(context.caller.actor(), read)
+            .await?;
         self.change(context, |snapshot, transaction| {
             let record = &snapshot.live(context.keyset)?.record;
             let after =

@@ -1,7 +1,7 @@
 //! Creating, changing, deleting and restoring keysets.
 
 use super::transaction::{Changed, Transaction};
-use super::{ChangeContext, DEFAULT, Service, Snapshot};
+use super::{Caller, ChangeContext, DEFAULT, Service, Snapshot};
 use crate::access::AccessKey;
 use crate::api::audit::AuditAction;
 use crate::api::envelope::Warned;
@@ -34,7 +34,7 @@ impl Service {
         request: KeysetRequest,
     ) -> Result<Warned<KeysetView>> {
         let is_a_copy = request.is_a_copy_of_an_answer();
-        let update = self.read_update(request).await?;
+        let update = self.read_update(context.caller, request).await?;
         self.change(context, |snapshot, transaction| {
             check_free(snapshot, id)?;
             check_room(snapshot)?;
@@ -58,7 +58,7 @@ impl Service {
         left_out: LeftOutKeys,
     ) -> Result<Warned<KeysetView>> {
         let is_a_copy = request.is_a_copy_of_an_answer();
-        let update = self.read_update(request).await?;
+        let update = self.read_update(context.caller, request).await?;
         self.change(context, |snapshot, transaction| {
             let record = &snapshot.live(context.keyset)?.record;
             let settings = self.settings_for(&record.name.id, &update);
@@ -129,11 +129,14 @@ impl Service {
         .await
     }
 
-    async fn read_update(&self, request: KeysetRequest) -> Result<Update> {
+    async fn read_update(&self, caller: &Caller, request: KeysetRequest) -> Result<Update> {
         let (settings, lists) = request.into_parts()?;
         // Checking a private key is slow. Revoking one by its kid must not wait behind such work.
         let (key_lists, warnings) = if lists.has_private_keys() {
-            self.pools.new_keys.run(move || lists.read()).await?
+            self.pools
+                .new_keys
+                .run(caller.actor(), move || lists.read())
+                .await?
         } else {
             lists.read()?
         };

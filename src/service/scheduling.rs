@@ -7,11 +7,14 @@ use super::Service;
 use super::cached::CachedKeyset;
 use super::pool::Pool;
 use crate::access::Grant;
-use crate::crypto::Family;
+use crate::crypto::{Algorithm, Family};
 use crate::error::Result;
 
 /// A token without a `kid` is tried against every key. Up to this many, that is still quick.
 const FEW_KEYS: usize = 8;
+/// From this many signatures on, a batch takes far longer than starting a thread does.
+const LONG_BATCH: usize = 256;
+const LONG_BATCH_OF_SLOW_SIGNATURES: usize = 8;
 
 impl Service {
     /// Runs `work` on a live keyset: in `pool`, or with none, here and now.
@@ -33,30 +36,39 @@ impl Service {
         let Some(pool) = pool else {
             return start(self, caller, name);
         };
-        let service = self.clone();
-        let caller = caller.clone();
-        let name = name.to_owned();
-        pool.run(move || start(&service, &caller, &name)).await
+        let (service, waiting, name) = (self.clone(), caller.clone(), name.to_owned());
+        pool.run(caller.actor(), move || start(&service, &waiting, &name))
+            .await
+    }
+
+    /// Does `sign` on each item. A long batch gets the cores that are idle.
+    pub(super) fn sign_each<T: Send>(
+        &self,
+        alg: Algorithm,
+        items: &mut [T],
+        sign: impl Fn(&mut T) -> Result<()> + Sync,
+    ) -> Result<()> {
+        let long = if is_slow_to_sign(alg) {
+            LONG_BATCH_OF_SLOW_SIGNATURES
+        } else {
+            LONG_BATCH
+        };
+        if items.len() < long {
+            items.iter_mut().try_for_each(sign)
+        } else {
+            self.pools.bulk.spread(items, sign)
+        }
     }
 
     /// `None` if handing one signature over would cost more than making it.
     pub(super) fn pool_for_one_signature(&self, name: &str) -> Option<&Pool> {
         let snapshot = self.snapshot();
-        let family =
-            snapshot
-                .find(name)?
-                .with_active(self.now(), self.public_url(), |active, _| {
-                    // A provider's signature is awaited, and holds no thread.
-                    Ok(active
-                        .key
-                        .provider()
-                        .is_none()
-                        .then(|| active.key.alg.family()))
-                });
-        match family.ok()?? {
-            Family::Rsa | Family::MlDsa(_) => Some(&self.pools.signing),
-            Family::OnCurve(_) | Family::Ecdh | Family::Secret { .. } => None,
-        }
+        let cached = snapshot.find(name)?;
+        let is_slow = cached.with_active(self.now(), self.public_url(), |active, _| {
+            // A provider's signature is awaited, and holds no thread.
+            Ok(active.key.provider().is_none() && is_slow_to_sign(active.key.alg))
+        });
+        is_slow.ok()?.then_some(&self.pools.signing)
     }
 
     /// `None` if trying every key of the keyset is quick.
@@ -68,5 +80,13 @@ impl Service {
         let joined: usize = parts.map(|part| part.record.keyset.keys.len()).sum();
         let count = keyset.keys.len() + joined;
         (count > FEW_KEYS).then_some(&self.pools.bulk)
+    }
+}
+
+/// Whether a signature takes hundreds of microseconds.
+fn is_slow_to_sign(alg: Algorithm) -> bool {
+    match alg.family() {
+        Family::Rsa | Family::MlDsa(_) => true,
+        Family::OnCurve(_) | Family::Ecdh | Family::Secret { .. } => false,
     }
 }

@@ -169,13 +169,9 @@ impl Service {
                 });
             for draft in drafts {
                 let header = draft.header.as_ref().unwrap_or(&active.jwt_header);
-                let mut token = jws::signing_input(header, &draft.payload);
+                let token = jws::signing_input(header, &draft.payload);
                 if let Some(log) = &log {
                     log.add_line(&token, &draft.payload, &mut unfinished.lines);
-                }
-                if unfinished.remote.is_none() {
-                    let signature = key.material.sign(key.alg, token.as_bytes())?;
-                    token = jws::with_signature(token, &signature);
                 }
                 unfinished.tokens.push(Signed {
                     token,
@@ -184,20 +180,23 @@ impl Service {
                     exp: draft.exp,
                 });
             }
+            if unfinished.remote.is_none() {
+                self.sign_each(key.alg, &mut unfinished.tokens, |unsigned| {
+                    let signature = key.material.sign(key.alg, unsigned.token.as_bytes())?;
+                    jws::add_signature(&mut unsigned.token, &signature);
+                    Ok(())
+                })?;
+            }
             Ok(unfinished)
         })
     }
 
     async fn sign_in_provider(&self, key: &RemoteKey, tokens: Vec<Signed>) -> Result<Vec<Signed>> {
         let provider = self.config.providers.get(&key.provider)?;
-        let sign = |unsigned: Signed| async move {
-            let signature = provider
-                .sign(key, unsigned.alg, unsigned.token.as_bytes())
-                .await?;
-            Ok(Signed {
-                token: jws::with_signature(unsigned.token, &signature),
-                ..unsigned
-            })
+        let sign = |mut it: Signed| async move {
+            let signature = provider.sign(key, it.alg, it.token.as_bytes()).await?;
+            jws::add_signature(&mut it.token, &signature);
+            Ok(it)
         };
         let signing = stream::iter(tokens).map(sign);
         signing

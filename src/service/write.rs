@@ -68,7 +68,7 @@ impl Service {
                 Ok(attempted) => return Ok(attempted),
                 Err(EditError::Refused(error)) => return Err(error),
                 Err(EditError::NeedsKey(spec)) => {
-                    let material = pool.run(move || spec.generate()).await?;
+                    let material = pool.run(caller.actor(), move || spec.generate()).await?;
                     supply.stock(spec, material);
                 }
                 Err(EditError::NeedsCertificate(order)) => {

@@ -80,7 +80,9 @@ def test_rotation_in_a_provider_gives_each_key_a_certificate_and_leaves_no_key_o
     keys = wait_for(lambda: len(keys := service.call("GET", "keysets/tokens/keys")["value"]) == 3 and keys)
     assert [key["certificate"]["subject"] for key in keys] == ["CN=hsm"] * 3
     assert rig.keys() == {key["reference"] for key in keys}
-    assert service.refusal("POST", "keysets", id="pq", provider="hsm", rotation=rotation | {"alg": "ML-DSA-65"})[:2] == (
+    assert service.refusal("POST", "keysets", id="pq", provider="hsm", rotation=rotation | {"alg": "ML-DSA-65"})[
+        :2
+    ] == (
         400,
         "unsupportedKey",
     )

@@ -3,10 +3,10 @@
 import json
 
 import pytest
+from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import mldsa
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-from cryptography import x509
 from jwcrypto import jwe, jwk, jws
 from jwcrypto.common import base64url_decode, base64url_encode
 

@@ -309,3 +309,28 @@ async fn a_key_revoked_on_one_replica_writes_nothing_on_another_however_soon() {
         .ok();
     old.delete("default").await.error(403, "forbidden");
 }
+
+#[tokio::test]
+async fn the_list_is_whole_unless_a_page_is_asked_for_and_its_links_keep_the_filters() {
+    let server = Server::with_keyset(json!({})).await;
+    for name in ["a", "b", "c", "d"] {
+        let key = json!({ "kind": "keyset", "keyset": "k", "name": name });
+        server.post("/v1/access-keys", key).await.expect(201);
+    }
+    let whole = server.get("/v1/access-keys?keyset=K").await.ok();
+    assert_eq!(whole.as_object().unwrap().len(), 1);
+
+    let first = server
+        .get("/v1/access-keys?keyset=K&$top=3&$count=true")
+        .await
+        .ok();
+    assert_eq!(first["@odata.count"], 5);
+    let link = first["@odata.nextLink"].text();
+    let second = server
+        .get(link.strip_prefix(&server.url).unwrap())
+        .await
+        .ok();
+    assert_eq!(second.get("@odata.nextLink"), None);
+    let pages = [first["value"].items(), second["value"].items()];
+    assert_eq!(pages.concat(), whole["value"].items());
+}

@@ -555,3 +555,50 @@ async fn a_token_with_a_kid_is_verified_while_batches_hold_every_thread() {
     let _paused = server.running.pause_signing().await;
     assert_eq!(server.verdict("k", &token).await, "valid");
 }
+
+#[tokio::test]
+async fn a_long_batch_keeps_its_order() {
+    let server = Server::start().await;
+    let items: Vec<_> = (0..50).map(|n| json!({ "claims": { "n": n } })).collect();
+    let batch = server
+        .post("default/signBatch", json!({ "items": items }))
+        .await
+        .ok();
+    let jwks = server.jwks("default").await;
+    assert_eq!(batch["value"].items().len(), 50);
+    for (n, token) in batch["value"].each("token").into_iter().enumerate() {
+        assert!(token_part(token, 1)["n"] == n && verifies_from(&jwks, token));
+    }
+}
+
+#[tokio::test]
+async fn a_caller_who_fills_the_queue_keeps_no_other_out_of_it() {
+    const CAPACITY: usize = 256;
+    let server = Server::start().await;
+    let flooder = server.with_key(&server.access_key("kind=host").await);
+    let batch = async |api: &Api| api.post("default/signBatch", json!({ "items": [] })).await;
+    let wait_for = async |count| {
+        eventually("they wait", async || {
+            server.running.waiting_to_sign() == count
+        })
+        .await
+    };
+    let paused = server.running.pause_signing().await;
+    let flood = futures_util::future::join_all((0..CAPACITY).map(|_| batch(&flooder)));
+    let another = async {
+        wait_for(CAPACITY).await;
+        batch(&flooder).await.error(429, "busy");
+        let resume = async {
+            wait_for(CAPACITY + 1).await;
+            drop(paused);
+        };
+        tokio::join!(batch(&server), resume).0
+    };
+    let (flood, another) = tokio::join!(flood, another);
+    assert!(
+        flood
+            .iter()
+            .chain([&another])
+            .all(|answer| answer.status == 200)
+    );
+}

@@ -145,7 +145,8 @@ impl Filter {
             (&OF_KIND, self.kind.map(|kind| kind.to_string())),
             (&OF_KEYSET, self.keyset.clone()),
         ];
-        client.list(&["access-keys"], &filters, usize::MAX).await
+        // In one answer, since each page would be an audit event.
+        client.get_with(&["access-keys"], &filters).await
     }
 }
 

@@ -3,7 +3,7 @@
 use crate::access::Operation;
 use crate::api::access_key::{AccessKeyChange, AccessKeyView, NewAccessKey};
 use crate::api::envelope::{List, Warned};
-use crate::api::parameter::{OF_KEYSET, OF_KIND};
+use crate::api::parameter::{COUNT, OF_KEYSET, OF_KIND, OPTIONAL_TOP, SKIP};
 use crate::error::Result;
 use crate::http::answer::{Created, NoContent};
 use crate::http::app::Call;
@@ -14,7 +14,7 @@ pub fn routes() -> Vec<Route> {
     vec![
         Endpoint::new("GET", "/v1/access-keys", Operation::ListAccessKeys)
             .summary("List access keys with their values")
-            .parameters(&[&OF_KIND, &OF_KEYSET])
+            .parameters(&[&OF_KIND, &OF_KEYSET, &OPTIONAL_TOP, &SKIP, &COUNT])
             .in_background(list),
         Endpoint::new("POST", "/v1/access-keys", Operation::CreateAccessKey)
             .summary("Create an access key")
@@ -53,11 +53,21 @@ pub fn routes() -> Vec<Route> {
 async fn list(call: Call, (): ()) -> Result<List<AccessKeyView>> {
     let kind = call.query.choice(&OF_KIND)?;
     let keyset = call.query.folded_name(&OF_KEYSET)?;
-    let keys = call
+    let paging = call.query.paging_on_request()?;
+    let (keys, count) = call
         .service()
-        .list_access_keys(&call.caller, kind, keyset.as_deref())
+        .list_access_keys(
+            &call.caller,
+            kind,
+            keyset.as_deref(),
+            paging.with_lookahead(),
+        )
         .await?;
-    Ok(keys.into())
+    let url = format!("{}/v1/access-keys", call.service().public_url());
+    Ok(List {
+        count: call.query.wants_count().then_some(count),
+        ..paging.list(keys, &call.query.link(&url, &[&OF_KIND, &OF_KEYSET]))
+    })
 }
 
 async fn create(

@@ -1,7 +1,5 @@
 //! The audit trail.
 
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
-
 use crate::access::Operation;
 use crate::api::audit::AuditEvent;
 use crate::api::envelope::{List, Warned};
@@ -13,6 +11,13 @@ use crate::http::app::Call;
 use crate::http::route::{Endpoint, Route};
 use crate::store::AuditFilter;
 
+const FILTERS: &[&Parameter] = &[
+    &OF_KEYSET,
+    &OF_ACTOR,
+    &OF_ACTION,
+    &EVENTS_FROM,
+    &EVENTS_UNTIL,
+];
 const PARAMETERS: &[&Parameter] = &[
     &OF_KEYSET,
     &OF_ACTOR,
@@ -44,25 +49,9 @@ async fn list(call: Call, (): ()) -> Result<Warned<List<AuditEvent>>> {
     };
     let service = call.service();
     let events = service.audit(&filter, paging.with_lookahead()).await?;
-    let url = format!("{}/v1/audit?{}", service.public_url(), as_query(filter));
+    let url = query.link(&format!("{}/v1/audit", service.public_url()), FILTERS);
     Ok(Warned {
         value: paging.list(events, &url),
         warnings: Vec::from_iter(query.warn_of_unknown(PARAMETERS)),
     })
-}
-
-/// Each parameter ends in `&`.
-fn as_query(filter: AuditFilter) -> String {
-    let escaped = |text: String| utf8_percent_encode(&text, NON_ALPHANUMERIC).to_string();
-    let values = [
-        (OF_KEYSET, filter.keyset),
-        (OF_ACTOR, filter.actor.map(escaped)),
-        (OF_ACTION, filter.action.map(escaped)),
-        (EVENTS_FROM, filter.from.map(|at| at.to_string())),
-        (EVENTS_UNTIL, filter.until.map(|at| at.to_string())),
-    ];
-    values
-        .into_iter()
-        .filter_map(|(parameter, value)| Some(format!("{}={}&", parameter.name, value?)))
-        .collect()
 }

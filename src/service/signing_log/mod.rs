@@ -17,6 +17,7 @@ use tokio::time::timeout;
 
 use self::file::LogFile;
 pub use self::line::Context;
+use super::priority::Priority;
 use crate::error::{Code, Result};
 
 /// It leaves time to answer within five seconds.
@@ -86,6 +87,8 @@ impl SigningLog {
 }
 
 fn keep_writing(mut file: LogFile, messages: &Receiver<Message>) {
+    // Or each line would interrupt a request thread, and get a write of its own.
+    Priority::Low.apply_to_this_thread();
     let mut bytes = Vec::new();
     for first in messages {
         let mut callers = Vec::new();
