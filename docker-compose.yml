@@ -1,4 +1,4 @@
-# PostgreSQL and two replicas. The two secrets come from the environment or from .env: see docs/operations.md.
+# PostgreSQL and two replicas. The two secrets come from the environment or from .env: see docs/deploying.md.
 
 x-replica: &replica
   build: .
@@ -16,9 +16,9 @@ x-replica: &replica
     postgres:
       condition: service_healthy
   healthcheck:
-    test: [CMD, curl, --fail, --silent, "http://127.0.0.1:8080/readyz"]
+    test: [CMD, policy-keys, health]
     interval: 5s
-    timeout: 2s
+    timeout: 4s
     start_period: 10s
 
 services:

@@ -45,22 +45,27 @@ named_enum!(WarningCode {
     UnreadableTrustRule = "unreadableTrustRule",
 });
 
-named_enum!(Severity {
-    Info = "info",
-    /// Someone should act.
-    Warning = "warning",
-    /// Signing or verifying fails now, or will by this change.
-    Critical = "critical",
-});
+named_enum!(
+    /// `critical` if signing or verifying fails, and `warning` if someone should act.
+    Severity {
+        Info = "info",
+        /// Someone should act.
+        Warning = "warning",
+        /// Signing or verifying fails now, or will by this change.
+        Critical = "critical",
+    }
+);
 
 /// Something that did not stop a call, but that its caller should know.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Warning {
     #[schema(schema_with = Open::<WarningCode>::schema)]
     pub code: Open<WarningCode>,
+    /// How much it matters.
     #[serde(default = "severity_from_an_older_release")]
     #[schema(required)]
     pub severity: Severity,
+    /// What happened, and what to do about it.
     pub message: String,
 }
 

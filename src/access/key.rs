@@ -16,14 +16,17 @@ pub const MASTER: &str = "_master";
 /// In letters and digits, which makes more than 300 random bits.
 const GENERATED_LEN: usize = 52;
 
-named_enum!(AccessKeyKind {
-    Master = "master",
-    Admin = "admin",
-    Host = "host",
-    Keyset = "keyset",
-    Query = "query",
-    Metrics = "metrics",
-});
+named_enum!(
+    /// What an access key may call.
+    AccessKeyKind {
+        Master = "master",
+        Admin = "admin",
+        Host = "host",
+        Keyset = "keyset",
+        Query = "query",
+        Metrics = "metrics",
+    }
+);
 
 impl AccessKeyKind {
     /// The kinds of which more keys can be made.
@@ -120,9 +123,9 @@ impl AccessKey {
         let Some(limits) = &self.limits else {
             return Ok(());
         };
-        if !self.role().is_some_and(|role| role.takes_limits()) {
+        if !matches!(self.kind, AccessKeyKind::Host | AccessKeyKind::Keyset) {
             return Err(Error::invalid(
-                "'limits' go only with the kinds 'host' and 'keyset'",
+                "'limits' go only with the kind 'host' or the kind 'keyset'",
             ));
         }
         if limits.needs_a_token() {

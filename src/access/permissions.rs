@@ -130,6 +130,31 @@ impl Operation {
         })
     }
 
+    /// Who may call it, for the API's reference.
+    pub fn callers_in_words(self) -> String {
+        let others = match self.open_to() {
+            [Who::Anyone] => return "none".to_owned(),
+            [Who::AnyRole] => return "any".to_owned(),
+            others => others,
+        };
+        let mut callers = vec!["the master key"];
+        callers.extend(others.iter().filter_map(|who| match who {
+            Who::Admins => Some("an admin key"),
+            Who::Readers => Some("a token with the role `Reader`"),
+            Who::Signers if self.is_open_to_the_limited() => Some("a host key or the keyset's key"),
+            Who::Signers => Some("a host key or the keyset's key without limits"),
+            Who::QueryKeys | Who::QueryKeysIfPublished => Some("a query key"),
+            Who::MetricsKeys => Some("a metrics key"),
+            Who::AnyRole | Who::AnyoneIfJwksIsOpen | Who::Anyone => None,
+        }));
+        let callers = callers.join(", or ");
+        if others.contains(&Who::AnyoneIfJwksIsOpen) {
+            format!("none, unless the keyset's `jwksAccess` is `key`; then {callers}")
+        } else {
+            callers
+        }
+    }
+
     /// Whether a signer with limits may make the call too. A key or a ciphertext in their hands
     /// would go round those limits.
     pub fn is_open_to_the_limited(self) -> bool {

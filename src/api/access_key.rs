@@ -10,9 +10,13 @@ use super::limits::{self, LimitsJson};
 use super::schema;
 use crate::access::{AccessKey, AccessKeyKind};
 use crate::clock::Timestamp;
-use crate::encoding::forgiving::{DateMember, date_change, nullable};
+use crate::encoding::forgiving::{DateMember, date_change, nullable, trimmed};
 use crate::error::{Error, Result};
+
 use crate::named::Named;
+
+/// The most access keys of the kind `query`.
+pub const MAX_QUERY_KEYS: usize = 50;
 
 /// An access key to create.
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -26,6 +30,7 @@ pub struct NewAccessKey {
     /// For the kinds `host` and `keyset`.
     #[schema(value_type = Option<LimitsJson>)]
     pub limits: Option<Value>,
+    /// From when it is refused.
     pub exp: Option<DateMember>,
 }
 
@@ -67,17 +72,24 @@ pub struct AccessKeyChange {
 #[serde(rename_all = "camelCase")]
 #[schema(as = AccessKey)]
 pub struct AccessKeyView {
+    /// What names it in a URL. It is no secret.
     pub id: String,
+    /// What it may call.
     pub kind: AccessKeyKind,
+    /// Who holds it. A query key may have none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
+    /// The one keyset that a `keyset` key opens.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub keyset: Option<String>,
+    /// The secret value, for the `api-key` header.
     // The service always sends it. The command line takes it out of lists.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(required, value_type = String)]
     pub key: Option<String>,
+    /// When it got this value, in seconds since 1970.
     pub created_at: i64,
+    /// What the caller may sign. Absent if there is no limit.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<LimitsJson>)]
     pub limits: Option<Value>,
@@ -87,6 +99,23 @@ pub struct AccessKeyView {
     /// Use on another replica shows within a minute.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_used_at: Option<i64>,
+}
+
+impl NewAccessKey {
+    /// A key with a random value. Whether its keyset exists and its name is free is not checked.
+    pub fn to_key(&self, now: Timestamp) -> Result<AccessKey> {
+        let name = trimmed(self.name.as_deref());
+        let keyset = trimmed(self.keyset.as_deref());
+        check_request(self.kind, name, keyset)?;
+        let key = AccessKey {
+            limits: limits::read(self.limits.clone())?,
+            exp: self.exp.and_then(|date| date.0),
+
+            ..AccessKey::new(self.kind, name, now)
+        };
+        key.validate()?;
+        Ok(key)
+    }
 }
 
 impl AccessKeyView {
@@ -163,10 +192,47 @@ impl AccessKeyChange {
     }
 }
 
+fn check_request(kind: AccessKeyKind, name: Option<&str>, keyset: Option<&str>) -> Result<()> {
+    if !AccessKeyKind::CREATABLE.contains(&kind) {
+        return Err(Error::invalid(
+            "master and admin keys always exist, and no more can be made; regenerate one instead",
+        ));
+    }
+    match name {
+        None if kind != AccessKeyKind::Query => {
+            return Err(Error::invalid("'name' is required for this kind of key"));
+        }
+        Some(name)
+            if name.chars().count() > AccessKey::LONGEST_NAME
+                || name.contains(char::is_control) =>
+        {
+            return Err(Error::invalid(format!(
+                "'name' must be 1 to {} characters, none of them a control character",
+                AccessKey::LONGEST_NAME
+            )));
+        }
+        None | Some(_) => {}
+    }
+    match keyset {
+        None if kind == AccessKeyKind::Keyset => Err(Error::invalid(
+            "'keyset' is required for a key of the kind 'keyset'",
+        )),
+        Some(_) if kind != AccessKeyKind::Keyset => Err(Error::invalid(
+            "only a key of the kind 'keyset' is bound to one keyset; change 'kind', or leave out \
+             'keyset'",
+        )),
+        None | Some(_) => Ok(()),
+    }
+}
+
 fn kind_schema() -> ObjectBuilder {
-    schema::text().enum_values(Some(AccessKeyKind::CREATABLE.map(Named::name)))
+    schema::text()
+        .enum_values(Some(AccessKeyKind::CREATABLE.map(Named::name)))
+        .description(Some("What it may call."))
 }
 
 fn name_schema() -> ObjectBuilder {
-    schema::text().max_length(Some(AccessKey::LONGEST_NAME))
+    schema::text()
+        .max_length(Some(AccessKey::LONGEST_NAME))
+        .description(Some("Who will hold it. Only a query key may have none."))
 }

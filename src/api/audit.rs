@@ -42,12 +42,16 @@ named_enum!(AuditAction {
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct AuditEvent {
+    /// When it happened, in seconds since 1970.
     pub at: i64,
+    /// Who did it: a credential, `rotation`, `system` or `local`.
     pub actor: String,
     #[schema(schema_with = Open::<AuditAction>::schema)]
     pub action: Open<AuditAction>,
+    /// The keyset concerned.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub keyset: Option<String>,
+    /// The key concerned.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub kid: Option<String>,
     /// The kind and name of the access key concerned.
@@ -71,7 +75,9 @@ pub struct AuditEvent {
 /// One member before and after. A side on which it is unset is null.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct MemberChange {
+    /// The value before.
     pub from: Value,
+    /// The value after.
     pub to: Value,
 }
 

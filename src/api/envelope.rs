@@ -66,6 +66,7 @@ pub struct Empty {}
 /// The answer of a probe that passed.
 #[derive(Serialize, ToSchema)]
 pub struct Healthy {
+    /// Always `ok`.
     status: &'static str,
 }
 
@@ -77,6 +78,7 @@ impl Healthy {
 #[derive(Serialize, Deserialize, ToSchema)]
 #[schema(as = Error)]
 pub struct ErrorEnvelope {
+    /// What went wrong.
     pub error: ErrorDetail,
     /// What a revocation broke, if it was made and left no key active.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -86,9 +88,11 @@ pub struct ErrorEnvelope {
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ErrorDetail {
+    /// The kind of error, for programs.
     pub code: String,
     /// Names the cause, and what to do.
     pub message: String,
+    /// What finds the call in the log.
     pub inner_error: InnerError,
 }
 
@@ -97,7 +101,9 @@ pub struct InnerError {
     /// In the Graph dialect: the native code.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub code: Option<String>,
+    /// The call's id in the log and the audit trail.
     #[serde(rename = "request-id")]
     pub request_id: String,
+    /// When it failed, as ISO 8601.
     pub date: String,
 }

@@ -26,11 +26,14 @@ use crate::keyset::{Key, KeyChange, Origin, Status};
 pub struct KeyView {
     #[serde(flatten)]
     pub jwk: Jwk,
+    /// Whether it is in use.
     pub status: Status,
+    /// Where it came from.
     pub origin: Origin,
     /// When the key leaves the JWKS and stops verifying. Absent if that is never.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trusted_until: Option<i64>,
+    /// When it was added, in seconds since 1970.
     pub created_at: i64,
     /// The provider that keeps its private half. Not shown to query keys.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -38,6 +41,7 @@ pub struct KeyView {
     /// Its label, name or ARN in that provider.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reference: Option<String>,
+    /// What its certificate says, if it has one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub certificate: Option<CertificateView>,
 }
@@ -123,29 +127,39 @@ impl PrivateJwk {
 /// A key to generate. Without a type, it is like the keys that the keyset has.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct GenerateRequest {
+    /// Whether the key signs or encrypts.
     pub r#use: Use,
+    /// The type of key.
     pub kty: Option<KeyType>,
+    /// The key's one algorithm.
     pub alg: Option<Algorithm>,
+    /// The curve, for EC and OKP keys.
     pub crv: Option<Curve>,
     #[schema(schema_with = schema::rsa_size)]
     pub size: Option<i64>,
     #[schema(schema_with = schema::kid)]
     pub kid: Option<String>,
+    /// When the key may become active.
     pub nbf: Option<DateMember>,
+    /// When the key stops being active.
     pub exp: Option<DateMember>,
 }
 
 /// A secret that the caller already has.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct SecretRequest {
+    /// Whether the key signs or encrypts.
     pub r#use: Use,
     /// The secret as plain text.
     #[schema(value_type = String, min_length = 1)]
     pub k: Zeroizing<String>,
+    /// The key's one algorithm.
     pub alg: Option<Algorithm>,
     #[schema(schema_with = schema::kid)]
     pub kid: Option<String>,
+    /// When the key may become active.
     pub nbf: Option<DateMember>,
+    /// When the key stops being active.
     pub exp: Option<DateMember>,
 }
 
@@ -154,15 +168,20 @@ pub struct SecretRequest {
 pub struct UploadRequest {
     #[schema(schema_with = schema::key_file)]
     pub key: Value,
+    /// The file's password, if it has one.
     #[schema(value_type = Option<String>)]
     pub password: Option<Password>,
     /// A friendly name or thumbprint, for a file with several keys.
     pub alias: Option<String>,
+    /// Whether the key signs or encrypts.
     pub r#use: Option<Use>,
+    /// The key's one algorithm.
     pub alg: Option<Algorithm>,
     #[schema(schema_with = schema::kid)]
     pub kid: Option<String>,
+    /// When the key may become active.
     pub nbf: Option<DateMember>,
+    /// When the key stops being active.
     pub exp: Option<DateMember>,
 }
 
@@ -180,6 +199,7 @@ pub struct ImportJwksRequest {
 #[serde(deny_unknown_fields)]
 #[schema(as = KeyChange)]
 pub struct KeyRequest {
+    /// Disabling takes effect at once, for every key with the same material.
     pub status: Option<Status>,
     /// Null clears it.
     #[serde(default, deserialize_with = "nullable")]

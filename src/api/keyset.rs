@@ -11,6 +11,7 @@ use utoipa::{PartialSchema, ToSchema};
 
 use super::certificate::CertificateSetting;
 use super::key::KeyView;
+use super::status::StatusView;
 use super::{publishing, schema};
 use crate::crypto::{Algorithm, Curve, KeyType, Kind, SpecRequest, Use};
 use crate::encoding::forgiving::{Members, nullable};
@@ -29,22 +30,31 @@ use crate::warning::Warning;
 #[serde(rename_all = "camelCase")]
 #[schema(as = Keyset)]
 pub struct KeysetView {
+    /// Its name. That of a backup ends in `.bak`.
     pub id: String,
     /// What all its keys are. Absent while it has none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub kind: Option<Kind>,
+    /// The `iss` of its tokens.
     pub issuer: String,
+    /// The furthest ahead that a token's `exp` may be.
     pub max_token_lifetime_seconds: i64,
+    /// Who may fetch its JWKS.
     pub jwks_access: JwksAccess,
+    /// Whether its JWKS lists public `enc` keys.
     pub publish_encryption_keys: bool,
+    /// Whether services may read its active private key.
     pub exportable: bool,
+    /// Its rotation policy, if it has one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rotation: Option<RotationView>,
     /// Absent while it is off.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub add_jti: bool,
+    /// The HSM or KMS in which its key pairs are made.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub provider: Option<String>,
+    /// The certificate that its generated keys get.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub certificate: Option<CertificateSetting>,
     /// The keysets whose public keys follow its own in its JWKS.
@@ -58,17 +68,33 @@ pub struct KeysetView {
     pub keys_v2: Option<Vec<KeyView>>,
 }
 
+/// An entry of the list of keysets.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct ListedKeyset {
+    #[serde(flatten)]
+    pub keyset: KeysetView,
+    /// With `$expand=status`. A backup has none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub status: Option<StatusView>,
+}
+
 /// A rotation policy.
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 #[schema(as = Rotation)]
 pub struct RotationView {
+    /// How long each key is active.
     pub every_seconds: i64,
+    /// Whether the key signs or encrypts.
     r#use: Use,
+    /// The type of key.
     kty: KeyType,
+    /// The key's one algorithm.
     pub alg: Algorithm,
+    /// The size of RSA keys, in bits.
     #[serde(skip_serializing_if = "Option::is_none")]
     size: Option<usize>,
+    /// The curve, for EC and OKP keys.
     #[serde(skip_serializing_if = "Option::is_none")]
     crv: Option<Curve>,
 }
@@ -84,7 +110,9 @@ pub struct KeysetRequest {
     pub issuer: Option<String>,
     #[schema(schema_with = lifetime_schema)]
     pub max_token_lifetime_seconds: Option<i64>,
+    /// Who may fetch its JWKS. By default anyone.
     pub jwks_access: Option<JwksAccess>,
+    /// Lists public `enc` keys in its JWKS. Whoever has one can make a token that decrypts.
     pub publish_encryption_keys: Option<bool>,
     /// It cannot change after creation.
     pub exportable: Option<bool>,
@@ -140,9 +168,13 @@ pub struct NewKeyset(pub KeysetRequest);
 pub struct RotationRequest {
     #[schema(schema_with = period_schema)]
     pub every_seconds: i64,
+    /// Whether the key signs or encrypts.
     pub r#use: Option<Use>,
+    /// The type of key.
     pub kty: Option<KeyType>,
+    /// The key's one algorithm.
     pub alg: Option<Algorithm>,
+    /// The curve, for EC and OKP keys.
     pub crv: Option<Curve>,
     #[schema(schema_with = schema::rsa_size)]
     pub size: Option<i64>,
@@ -400,12 +432,17 @@ fn issuer_schema() -> ObjectBuilder {
     schema::text()
         .min_length(Some(1))
         .max_length(Some(LONGEST_ISSUER))
+        .description(Some(
+            "The `iss` of its tokens. By default its own URL, `{public-url}/oidc/{id}`.",
+        ))
 }
 
 fn lifetime_schema() -> ObjectBuilder {
-    schema::integer_in(TOKEN_LIFETIMES)
+    schema::integer_in(TOKEN_LIFETIMES).description(Some(
+        "The furthest ahead that a token's `exp` may be. By default a day.",
+    ))
 }
 
 fn period_schema() -> ObjectBuilder {
-    schema::integer_in(ROTATION_PERIODS)
+    schema::integer_in(ROTATION_PERIODS).description(Some("How long each key is active."))
 }

@@ -5,6 +5,7 @@ use utoipa::openapi::{ObjectBuilder, Type};
 use super::schema;
 use crate::access::AccessKeyKind;
 use crate::named::Named;
+use crate::warning::Severity;
 
 /// The most entries in one page of a list, and the number unless `$top` says otherwise.
 pub const MAX_PAGE: usize = 1000;
@@ -98,6 +99,27 @@ pub const COUNT: Parameter = Parameter {
     place: "query",
     description: "With `true`, the answer has `@odata.count`: the length of the whole list.",
     schema: || ObjectBuilder::new().schema_type(Type::Boolean),
+};
+
+pub const SEARCH: Parameter = Parameter {
+    name: "search",
+    place: "query",
+    description: "Only keysets whose id holds this text, in any letter case.",
+    schema: || schema::text().min_length(Some(1)),
+};
+
+pub const SEVERITY: Parameter = Parameter {
+    name: "severity",
+    place: "query",
+    description: "Only live keysets whose status has a warning at least this grave.",
+    schema: || schema::text().enum_values(Some(Severity::ALL.iter().map(|each| each.name()))),
+};
+
+pub const EXPAND: Parameter = Parameter {
+    name: "$expand",
+    place: "query",
+    description: "With `status`, each live keyset comes with its status.",
+    schema: || schema::text().examples(["status"]),
 };
 
 pub const AT: Parameter = Parameter {

@@ -12,6 +12,7 @@ use crate::encoding::forgiving::DateMember;
 #[derive(Serialize, Deserialize, ToSchema)]
 #[schema(as = Provider)]
 pub struct ProviderView {
+    /// Its name in the providers file.
     pub name: String,
     /// One of pkcs11, transit, aws-kms and azure-key-vault. Later releases may add more.
     pub r#type: String,
@@ -26,11 +27,15 @@ pub struct AdoptRequest {
     pub provider: String,
     /// A PKCS#11 label, the name of a transit or Key Vault key, or a KMS key id, ARN or alias.
     pub reference: String,
+    /// Whether the key signs or encrypts.
     pub r#use: Option<Use>,
+    /// The key's one algorithm.
     pub alg: Option<Algorithm>,
     #[schema(schema_with = schema::kid)]
     pub kid: Option<String>,
+    /// When the key may become active.
     pub nbf: Option<DateMember>,
+    /// When the key stops being active.
     pub exp: Option<DateMember>,
 }
 

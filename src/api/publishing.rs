@@ -15,20 +15,29 @@ const ETAG_BYTES: usize = 18;
 /// The public part of a key (RFC 7517), with its dates.
 #[derive(Clone, Serialize, Deserialize, ToSchema)]
 pub struct Jwk {
+    /// The key's id.
     pub kid: String,
+    /// Whether the key signs or encrypts.
     pub r#use: Use,
+    /// The type of key.
     pub kty: KeyType,
+    /// The key's one algorithm.
     pub alg: Algorithm,
+    /// When the key may become active, in seconds since 1970.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub nbf: Option<i64>,
+    /// When the key stops being active, in seconds since 1970.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub exp: Option<i64>,
     #[serde(flatten)]
     parameters: PublicParameters,
+    /// Its certificate and that one's issuers, each as base64 of DER.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     x5c: Vec<String>,
+    /// The SHA-1 digest of its certificate, in base64url.
     #[serde(skip_serializing_if = "Option::is_none")]
     x5t: Option<String>,
+    /// The SHA-256 digest of its certificate, in base64url.
     #[serde(rename = "x5t#S256", skip_serializing_if = "Option::is_none")]
     x5t_s256: Option<String>,
 }
@@ -36,17 +45,24 @@ pub struct Jwk {
 /// A keyset's public keys, the active one first.
 #[derive(Serialize, ToSchema)]
 pub struct Jwks {
+    /// The keys that verifiers may trust now.
     keys: Vec<Jwk>,
 }
 
 /// As much of OpenID Connect Discovery as a verifier needs.
 #[derive(Serialize, ToSchema)]
 pub struct Discovery {
+    /// The `iss` of its tokens.
     issuer: String,
+    /// Where its public keys are.
     jwks_uri: String,
+    /// The algorithms of the signing keys in the JWKS.
     id_token_signing_alg_values_supported: BTreeSet<Algorithm>,
+    /// Always `id_token`, since clients require this member.
     response_types_supported: Vec<&'static str>,
+    /// Always `public`, since clients require this member.
     subject_types_supported: Vec<&'static str>,
+    /// The claims that the service adds to every token.
     claims_supported: Vec<&'static str>,
 }
 

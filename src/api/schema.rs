@@ -31,6 +31,15 @@ impl Components {
         self.0.extend(schemas);
         json!({ "$ref": format!("#/components/schemas/{}", T::name()) })
     }
+
+    /// The schema of the member `warnings`.
+    pub fn warnings(&mut self) -> Value {
+        json!({
+            "type": "array",
+            "items": self.reference::<Warning>(),
+            "description": "What did not stop the call, but its caller should know.",
+        })
+    }
 }
 
 /// A type with a named schema, or an envelope around one.
@@ -50,9 +59,13 @@ impl<T: Described> Described for List<T> {
             "type": "object",
             "required": ["value"],
             "properties": {
-                "value": { "type": "array", "items": T::schema_in(components) },
-                "@odata.nextLink": { "type": "string" },
-                "@odata.count": { "type": "integer" },
+                "value": {
+                    "type": "array",
+                    "items": T::schema_in(components),
+                    "description": "The entries.",
+                },
+                "@odata.nextLink": { "type": "string", "description": "The next page, if any." },
+                "@odata.count": { "type": "integer", "description": "How many there are in all." },
             },
         })
     }
@@ -60,7 +73,7 @@ impl<T: Described> Described for List<T> {
 
 impl<T: Described> Described for Warned<T> {
     fn schema_in(components: &mut Components) -> Value {
-        let warnings = json!({ "type": "array", "items": components.reference::<Warning>() });
+        let warnings = components.warnings();
         let with_warnings = json!({ "type": "object", "properties": { "warnings": warnings } });
         json!({ "allOf": [T::schema_in(components), with_warnings] })
     }
@@ -88,7 +101,9 @@ pub fn base64url() -> ObjectBuilder {
 
 /// The id of a keyset.
 pub fn keyset_id() -> ObjectBuilder {
-    text().pattern(Some(format!("^{}$", id_pattern())))
+    text()
+        .pattern(Some(format!("^{}$", id_pattern())))
+        .description(Some("A keyset's id, in any letter case."))
 }
 
 /// The id of a keyset, or the name of a `.bak`.
@@ -98,7 +113,11 @@ pub fn keyset_name() -> ObjectBuilder {
 
 /// The id of a key.
 pub fn kid() -> ObjectBuilder {
-    text().pattern(Some(format!("^[ -~]{{1,{LONGEST_KID}}}$")))
+    text()
+        .pattern(Some(format!("^[ -~]{{1,{LONGEST_KID}}}$")))
+        .description(Some(
+            "The key's id. By default a thumbprint, or random for a secret.",
+        ))
 }
 
 /// The size of an RSA key to generate.
@@ -106,6 +125,7 @@ pub fn rsa_size() -> ObjectBuilder {
     ObjectBuilder::new()
         .schema_type(Type::Integer)
         .enum_values(Some(RSA_SIZES))
+        .description(Some("The size of an RSA key, in bits. By default 2048."))
 }
 
 /// A file with keys or certificates.

@@ -13,7 +13,9 @@ pub struct StatusView {
     /// The `kid` of the active key, or null.
     #[schema(required)]
     pub active: Option<String>,
+    /// Which key is active when, from now on.
     pub timeline: Vec<SpanView>,
+    /// What needs attention, or will.
     pub warnings: Vec<Warning>,
 }
 
@@ -21,6 +23,7 @@ pub struct StatusView {
 #[derive(Serialize, Deserialize, ToSchema)]
 #[schema(as = Span)]
 pub struct SpanView {
+    /// When it starts, in seconds since 1970.
     pub from: i64,
     /// Null for the last span.
     #[schema(required)]

@@ -56,7 +56,7 @@ pub struct SignRequest {
 pub struct OneToken(pub SignRequest);
 
 /// Tokens to sign with one key. If one is refused, none is signed.
-#[derive(Deserialize, ToSchema)]
+#[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct BatchRequest {
     // Each is a `SignRequest`. Reading a thousand is left to the thread that signs them.
@@ -68,6 +68,7 @@ pub struct BatchRequest {
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct VerifyRequest {
+    /// The token, in its compact form.
     pub token: String,
     /// Requires this `aud`.
     pub audience: Option<String>,
@@ -76,28 +77,32 @@ pub struct VerifyRequest {
 }
 
 /// Bytes to encrypt.
-#[derive(Deserialize, ToSchema)]
+#[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct EncryptRequest {
     #[schema(schema_with = schema::base64url)]
-    plaintext: String,
+    pub plaintext: String,
     /// More members for the token's header.
     #[schema(value_type = Option<Object>)]
-    header: Option<Box<RawValue>>,
+    pub header: Option<Box<RawValue>>,
 }
 
 /// A compact JWE to decrypt.
-#[derive(Deserialize, ToSchema)]
+#[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct DecryptRequest {
+    /// The token, in its compact form.
     pub token: String,
 }
 
 /// A signed token.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Signed {
+    /// The token, in its compact form.
     pub token: String,
+    /// The key that signed it.
     pub kid: String,
+    /// The algorithm of its signature.
     pub alg: Algorithm,
     /// Absent for a payload that has none.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -108,11 +113,15 @@ pub struct Signed {
 /// Whether a token is valid: if so what it says, and if not why.
 #[derive(Default, Serialize, Deserialize, ToSchema)]
 pub struct Verdict {
+    /// Whether the signature, the dates and all that the request requires hold.
     pub valid: bool,
+    /// Why it is not valid.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<Reason>,
+    /// The key that signed a valid token.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub kid: Option<String>,
+    /// What a valid token says.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Object>)]
     pub claims: Option<Box<RawValue>>,
@@ -122,17 +131,20 @@ pub struct Verdict {
 }
 
 /// A compact JWE.
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize, Deserialize, ToSchema)]
 pub struct Encrypted {
+    /// The token, in its compact form.
     pub token: String,
+    /// The key that it is for.
     pub kid: String,
 }
 
 /// What a JWE held.
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize, Deserialize, ToSchema)]
 pub struct Decrypted {
     /// In base64url.
     pub plaintext: String,
+    /// The key that decrypted it.
     pub kid: String,
 }
 
@@ -233,6 +245,7 @@ impl PartialSchema for OneToken {
             schema
         };
         let forms = OneOfBuilder::new()
+            .description(Some("One token to sign: either `claims`, or a `payload`."))
             .item(form("claims", &["payload"]))
             .item(form("payload", &["claims", "expiresIn"]));
         Schema::OneOf(forms.build()).into()
@@ -251,5 +264,8 @@ impl ToSchema for OneToken {
 
 fn items_schema() -> ArrayBuilder {
     let item = Ref::from_schema_name(SignRequest::name());
-    ArrayBuilder::new().items(item).max_items(Some(MAX_BATCH))
+    ArrayBuilder::new()
+        .items(item)
+        .max_items(Some(MAX_BATCH))
+        .description(Some("What to sign, in order."))
 }

@@ -51,20 +51,29 @@ pub struct TrustRuleRequest {
 #[serde(rename_all = "camelCase")]
 #[schema(as = TrustRule)]
 pub struct TrustRuleView {
+    /// Rules are tried in the order of their names.
     pub name: String,
+    /// The `iss` of the tokens.
     pub issuer: String,
+    /// The `aud` that they must have.
     pub audience: String,
+    /// The role that they get.
     pub role: String,
+    /// By a claim's name or JSON pointer, the values that it may have.
     #[schema(value_type = BTreeMap<String, Vec<String>>)]
     pub r#match: Map<String, Value>,
+    /// What the caller may sign. Absent if there is no limit.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<LimitsJson>)]
     pub limits: Option<Value>,
+    /// Where the issuer's keys are, in place of discovery.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub jwks_uri: Option<String>,
+    /// The issuer's public keys, in place of any fetch.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Object>)]
     pub jwks: Option<Value>,
+    /// In PEM: the only authority that is trusted for the fetches.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ca_certificate: Option<String>,
     /// Use on another replica shows within a minute.

@@ -14,6 +14,7 @@ pub struct WhoAmI {
     pub actor: String,
     /// Values of the `roles` claim, or the kind of an access key.
     pub roles: Vec<String>,
+    /// What the caller may sign. Absent if there is no limit.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<LimitsJson>)]
     pub limits: Option<Value>,

@@ -6,10 +6,12 @@ use std::path::PathBuf;
 use clap::Subcommand;
 
 use super::storage::{Purpose, Storage};
+use super::terminal::StatusLine;
 use super::{Failure, secrets};
 use crate::access::MASTER;
 use crate::api::audit::AuditAction;
 use crate::clock::Clock;
+use crate::error::grouped;
 use crate::named::Named;
 use crate::service::Caller;
 use crate::store::{AuditRow, StoreError, Summary};
@@ -55,7 +57,7 @@ impl Command {
             } => recover(&storage, regenerate).await,
             Self::Backup { file, storage } => {
                 let store = storage.open(Purpose::Maintain).await?;
-                let summary = store.back_up(&file).await;
+                let summary = store.back_up(&file, &progress("Writing")).await;
                 store.close().await;
                 report(
                     &format!(
@@ -68,7 +70,11 @@ impl Command {
             Self::Restore { file, storage } => {
                 let store = storage.open(Purpose::Restore).await?;
                 let summary = store
-                    .restore(&file, event(AuditAction::DatabaseRestore))
+                    .restore(
+                        &file,
+                        event(AuditAction::DatabaseRestore),
+                        &progress("Restoring"),
+                    )
                     .await;
                 store.close().await;
                 report(&format!("Restored {}", file.display()), &summary?)
@@ -148,6 +154,21 @@ async fn rekey(storage: &Storage) -> Result<(), Failure> {
         )?;
     }
     Ok(())
+}
+
+/// The line that it shows on a terminal is erased when it is dropped.
+fn progress(doing: &'static str) -> impl Fn(&Summary) + Sync {
+    let line = StatusLine::new();
+    move |so_far| {
+        let (records, events) = (so_far.records, so_far.events);
+        line.show(|| {
+            format!(
+                "{doing}: {} records and {} audit events so far",
+                grouped(records),
+                grouped(events)
+            )
+        });
+    }
 }
 
 fn event(action: AuditAction) -> AuditRow {

@@ -2,6 +2,8 @@
 
 mod admin;
 mod environment;
+mod examples;
+mod health;
 mod listen;
 mod logging;
 mod maintenance;
@@ -9,12 +11,15 @@ mod provider;
 mod secrets;
 mod serve;
 mod storage;
+mod terminal;
+mod wording;
 
 use std::io::Write;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
+use self::wording::Wording;
 use crate::error::may_be_a_key;
 
 /// Whatever stops a command. Its text is printed, so it never holds a secret.
@@ -43,13 +48,15 @@ enum Command {
     /// Look after keys in an HSM or KMS
     #[command(subcommand)]
     Provider(provider::Command),
+    /// Ask the server on this machine whether it is ready; exits with 1 if it is not
+    Health(health::Health),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
 
 /// Runs the `policy-keys` command with this process's arguments.
 pub fn run() -> ExitCode {
-    let arguments = parse_arguments();
+    let (arguments, wording) = parse_arguments();
     forbid_core_dumps();
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .thread_name("background")
@@ -63,32 +70,53 @@ pub fn run() -> ExitCode {
         if let Some(usage) = failure.downcast_ref::<clap::Error>() {
             usage.exit();
         }
-        print_failure(&failure);
+        match failure.downcast_ref::<admin::Refusal>() {
+            Some(refusal) => print_failure(&wording.translate(&refusal.to_string()).into()),
+            None => print_failure(&failure),
+        }
         ExitCode::FAILURE
     })
 }
 
-fn parse_arguments() -> Arguments {
-    let matches = environment::without_empty_variables(Arguments::command()).try_get_matches();
-    matches
-        .and_then(|matches| Arguments::from_arg_matches(&matches))
-        .unwrap_or_else(|error| {
-            // clap quotes a stray argument, which may be a key or a URL with a password.
-            let message = error.render().to_string();
-            let arguments = std::env::args_os()
-                .skip(1)
-                .map(|argument| argument.to_string_lossy().into_owned());
-            let secrets =
-                arguments.filter(|argument| may_be_a_key(argument) || argument.contains('@'));
-            let discreet = secrets.fold(message.clone(), |message, secret| {
-                message.replace(&secret, "(not shown)")
-            });
-            if discreet == message {
-                error.exit()
-            }
-            write!(std::io::stderr(), "{discreet}").ok();
-            std::process::exit(error.exit_code())
-        })
+fn parse_arguments() -> (Arguments, Wording) {
+    let mut command = examples::add_to(environment::without_empty_variables(Arguments::command()));
+    let parsed = command.try_get_matches_from_mut(std::env::args_os());
+    let read = |matches| {
+        Ok((
+            Arguments::from_arg_matches(&matches)?,
+            Wording::of(&command, &matches),
+        ))
+    };
+    parsed
+        .and_then(read)
+        .unwrap_or_else(|error| exit_for(&error))
+}
+
+/// Prints help or a usage error.
+fn exit_for(error: &clap::Error) -> ! {
+    let arguments: Vec<_> = std::env::args_os()
+        .skip(1)
+        .map(|argument| argument.to_string_lossy().into_owned())
+        .collect();
+    // clap quotes a stray argument, which may be a key or a URL with a password.
+    let message = error.render().to_string();
+    let secrets = arguments
+        .iter()
+        .filter(|argument| may_be_a_key(argument) || argument.contains('@'));
+    let discreet = secrets.fold(message.clone(), |message, secret| {
+        message.replace(secret, "(not shown)")
+    });
+    if discreet == message {
+        error.print().ok();
+    } else {
+        write!(std::io::stderr(), "{discreet}").ok();
+    }
+    // For these two commands, clap's 2 would mean something else.
+    std::process::exit(match arguments.first().map(String::as_str) {
+        Some("status") if error.use_stderr() => admin::STATUS_UNKNOWN.into(),
+        Some("apply") if error.use_stderr() => 1,
+        _ => error.exit_code(),
+    })
 }
 
 fn print_failure(failure: &Failure) {
@@ -97,7 +125,8 @@ fn print_failure(failure: &Failure) {
         .downcast_ref::<std::io::Error>()
         .is_none_or(|error| error.kind() != std::io::ErrorKind::BrokenPipe)
     {
-        writeln!(std::io::stderr(), "error: {failure}").ok();
+        let label = terminal::paint(&std::io::stderr(), terminal::BAD, "error:");
+        writeln!(std::io::stderr(), "{label} {failure}").ok();
     }
 }
 
@@ -116,6 +145,7 @@ async fn execute(command: Command) -> Result<ExitCode, Failure> {
             }
             return command.run().await;
         }
+        Command::Health(health) => health.run().await?,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "policy-keys", &mut script);

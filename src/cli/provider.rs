@@ -1,10 +1,11 @@
-//! `policy-keys provider …`. Like `backup`, these work without a server.
+//! `policy-keys provider …`. Like `backup`, all but `list` work without a server.
 
 use std::io::{Write, stderr, stdout};
 
 use clap::Subcommand;
 
 use super::Failure;
+use super::admin::ListProviders;
 use super::maintenance::ACTOR;
 use super::storage::Storage;
 use crate::provider::WrappedSealingKey;
@@ -12,6 +13,8 @@ use crate::service::{Caller, Service};
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// List the providers of the running service, and whether each answers
+    List(ListProviders),
     /// Check the providers file, and say of each provider whether it answers; exits with 1 if one
     /// does not
     Check {
@@ -46,6 +49,7 @@ pub enum Command {
 impl Command {
     pub async fn run(self) -> Result<(), Failure> {
         match self {
+            Self::List(list) => list.run().await,
             Self::Check { storage } => check(&storage).await,
             Self::Unused {
                 name,

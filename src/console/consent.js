@@ -2,6 +2,7 @@
 
 import { call } from "./api.js";
 import { fill, notice } from "./dom.js";
+import { toneOf } from "./health.js";
 
 /**
  * @typedef {import("./api.js").Warning} Warning
@@ -14,8 +15,8 @@ import { fill, notice } from "./dom.js";
 export class NeedsConsent extends Error {}
 
 /** @param {Warning} warning @returns {HTMLElement} */
-export function warningNotice({ message, severity }) {
-  return notice(message, severity === "critical" ? "bad" : "warn");
+export function warningNotice(warning) {
+  return notice(warning.message, toneOf(warning));
 }
 
 /** What one dialog has shown of its change. */

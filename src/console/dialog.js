@@ -6,7 +6,7 @@ import { UNITS, ZONE, inWholeUnits, toField } from "./time.js";
 
 /**
  * @typedef {import("./dom.js").Child} Child
- * @typedef {{ message: string, warnings?: import("./api.js").Warning[], goTo?: string }} Outcome
+ * @typedef {{ message: string, detail?: Child, warnings?: import("./api.js").Warning[], goTo?: string }} Outcome
  */
 
 /** The page listens for this, draws itself again and reports the outcome. */

@@ -37,7 +37,7 @@ export function badge(text, tone) {
   return h("span", { className: `badge ${tone}` }, text);
 }
 
-/** @param {string} message @param {"good" | "warn" | "bad"} tone @returns {HTMLElement} */
+/** @param {string} message @param {"good" | "warn" | "bad" | "plain"} tone @returns {HTMLElement} */
 export function notice(message, tone) {
   // The service writes UTC, and the rest of the page is in the browser's zone.
   const local = message.replace(/\d{4}-\d\d-\d\dT[\d:]{8}Z/g, (utc) => `${dateText(Date.parse(utc) / 1000)} (${ZONE})`);
@@ -91,7 +91,9 @@ export function table(titles, rows) {
     element.dataset.title = titles[column];
     return element;
   };
-  const header = h("thead", {}, h("tr", {}, ...titles.map((title) => h("th", { scope: "col" }, title))));
+  /** @param {string} title */
+  const heading = (title) => h("th", { scope: "col" }, title || h("span", { className: "unseen" }, "Actions"));
+  const header = h("thead", {}, h("tr", {}, ...titles.map(heading)));
   return h("table", {}, header, h("tbody", {}, ...rows.map((row) => h("tr", {}, ...row.map(cell)))));
 }
 
@@ -115,6 +117,16 @@ export function copyButton(text, what) {
   return control;
 }
 
+/** @param {string} term @param {Child} value @param {string} [className] @returns {HTMLElement} For a `dl`. */
+export function fact(term, value, className = "") {
+  return h("div", { className }, h("dt", {}, term), h("dd", {}, value));
+}
+
+/** @param {string} term @param {string} text @returns {HTMLElement} */
+export function copyableFact(term, text) {
+  return fact(term, h("div", { className: "copyable" }, h("code", {}, text), copyButton(text, term)), "wide");
+}
+
 /** @param {string} base A hash that ends in ? or &. @param {number} skip @param {number} size @param {boolean} hasMore @returns {Child} */
 export function pager(base, skip, size, hasMore) {
   const previous = skip > 0 && h("a", { href: `${base}skip=${Math.max(0, skip - size)}` }, "← Previous");
@@ -134,13 +146,14 @@ export function zoneNote() {
   return h("p", { className: "muted footnote" }, `Times are in ${ZONE}.`);
 }
 
-/** @param {string} label @param {string} action @param {string} value @param {(text: string) => string} hashFor @returns {HTMLElement} */
-export function searchForm(label, action, value, hashFor) {
-  const search = h("input", { type: "search", value, placeholder: label, ariaLabel: label, spellcheck: false });
-  /** @param {SubmitEvent} event */
-  const onsubmit = (event) => {
-    event.preventDefault();
-    location.hash = hashFor(search.value.trim());
+/** @param {string} label @param {string} value @param {(text: string) => void} search Is called as one types. @returns {HTMLElement} */
+export function searchBox(label, value, search) {
+  const PAUSE_MILLISECONDS = 150;
+  let timer = 0;
+  const oninput = () => {
+    clearTimeout(timer);
+    timer = setTimeout(() => box.isConnected && search(box.value.trim()), PAUSE_MILLISECONDS);
   };
-  return h("form", { className: "copyable", onsubmit }, search, h("button", { type: "submit" }, action));
+  const box = h("input", { type: "search", value, placeholder: label, ariaLabel: label, spellcheck: false, oninput });
+  return box;
 }

@@ -3,6 +3,7 @@
 import { path } from "./api.js";
 import { dateField, field, input, openDialog, select, tickField } from "./dialog.js";
 import { button, fill, h } from "./dom.js";
+import { keyTypeField } from "./key-types.js";
 import { listProviders, providerOption } from "./providers.js";
 import { fromField, toField } from "./time.js";
 
@@ -16,52 +17,8 @@ import { fromField, toField } from "./time.js";
 /** A day, and time for a person to answer. */
 const A_DAY_LATER = 86400 + 600;
 
-/** By `alg`, then the size for RSA. @type {{ value: string, label: string, use: string, isSecret?: boolean }[]} */
-const KEY_TYPES = [
-  ...["RS256", "RS384", "RS512", "PS256", "PS384", "PS512"].flatMap((alg) => rsaTypes(alg, "sig")),
-  { value: "ES256", label: "ES256 (EC P-256)", use: "sig" },
-  { value: "ES384", label: "ES384 (EC P-384)", use: "sig" },
-  { value: "ES512", label: "ES512 (EC P-521)", use: "sig" },
-  { value: "EdDSA", label: "EdDSA (Ed25519)", use: "sig" },
-  ...["HS256", "HS384", "HS512"].map((alg) => ({ value: alg, label: `${alg} (secret)`, use: "sig", isSecret: true })),
-  ...["RSA-OAEP-256", "RSA-OAEP"].flatMap((alg) => rsaTypes(alg, "enc")),
-  { value: "dir", label: "dir (secret, for encryption)", use: "enc", isSecret: true },
-];
-
-/** @param {string} alg @param {string} use @returns {{ value: string, label: string, use: string }[]} */
-function rsaTypes(alg, use) {
-  return [2048, 3072, 4096].map((size) => ({
-    value: `${alg} ${size}`,
-    label: `${alg} (RSA ${size}${use === "enc" ? ", for encryption" : ""})`,
-    use,
-  }));
-}
-
-/**
- * Offers the types that fit the keyset, with that of its policy or newest key chosen.
- * @param {Keyset} keyset
- * @returns {[HTMLElement, () => object]}
- */
-export function keyTypeField({ keys, rotation }) {
-  const newest = keys.at(-1);
-  const fitting = KEY_TYPES.filter(
-    ({ use, isSecret = false }) => !newest || (use === newest.use && isSecret === (newest.kty === "oct")),
-  );
-  const model = rotation ? [rotation.alg, rotation.size].filter(Boolean).join(" ") : newest?.alg;
-  const chosen = fitting.find(({ value }) => value === model || value.split(" ")[0] === model);
-  const control = select(
-    fitting.map(({ value, label }) => [value, label]),
-    chosen?.value,
-  );
-  const read = () => {
-    const [alg, size] = control.value.split(" ");
-    return { alg, size: size && Number(size), use: fitting[control.selectedIndex].use };
-  };
-  return [field("Key type", control), read];
-}
-
-/** @param {Keyset} keyset @param {Key | undefined} active */
-export function addKey(keyset, active) {
+/** @param {Keyset} keyset @param {Key | undefined} active @param {string} origin By default, that of the newest key. */
+export function addKey(keyset, active, origin = keyset.keys.at(-1)?.origin ?? "generated") {
   const [first] = keyset.keys;
   const use = select([
     ["sig", "Signature"],
@@ -70,7 +27,7 @@ export function addKey(keyset, active) {
   use.value = first?.use ?? "sig";
   const useField = !first && field("Use", use);
   const sources = [manualSource(useField, use), generateSource(keyset), uploadSource(useField, use)];
-  let source = sources[1];
+  let source = sources[["manual", "generated", "uploaded"].indexOf(origin)];
   const fields = h("div", { className: "stack" }, ...source.fields);
   /** @param {Source} candidate */
   const choice = (candidate) => {
@@ -148,7 +105,7 @@ export function importJwks(keyset) {
 }
 
 /** @param {HTMLInputElement} control @returns {Promise<string>} */
-async function base64Of(control) {
+export async function base64Of(control) {
   const [chosen] = control.files ?? [];
   if (chosen.size > 700_000) throw new Error("the file is too large to be a key file");
   return btoa(Array.from(new Uint8Array(await chosen.arrayBuffer()), (byte) => String.fromCharCode(byte)).join(""));

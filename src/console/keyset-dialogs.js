@@ -3,7 +3,7 @@
 import { isBackup, path } from "./api.js";
 import { NAME_RULES, field, input, openDialog, select, spanField, tickField } from "./dialog.js";
 import { h } from "./dom.js";
-import { keyTypeField } from "./key-dialogs.js";
+import { keyTypeField } from "./key-types.js";
 import { providerField } from "./providers.js";
 
 /**
@@ -14,15 +14,17 @@ import { providerField } from "./providers.js";
 export function createKeyset() {
   const [id, exportable] = [input(NAME_RULES), input({ type: "checkbox" })];
   const [placeField, provider] = providerField();
+  const [rotationFields, rotation] = policyFields({ keys: [] }, false);
   /** @param {Make} make */
   const submit = async (make) => {
-    const body = { id: id.value, exportable: exportable.checked, provider: provider() };
+    const body = { id: id.value, exportable: exportable.checked, provider: provider(), rotation: rotation() };
     const keyset = await make({ method: "POST", target: "v1/keysets", body });
     return { message: `The keyset ${keyset.id} is created.`, goTo: path`#/keysets/${keyset.id}` };
   };
   openDialog(
     { title: "New keyset", action: "Create", submit },
     field("Name", id, "Letters, digits, _ and -. It becomes part of the issuer URL."),
+    ...rotationFields,
     placeField,
     tickField(
       "Exportable",
@@ -50,7 +52,18 @@ export function editSettings(keyset) {
   const publish = input({ type: "checkbox", checked: keyset.publishEncryptionKeys });
   const addJti = input({ type: "checkbox", checked: keyset.addJti ?? false });
   const [placeField, provider] = providerField(keyset.provider);
+  const alsoPublish = input({ value: keyset.alsoPublish?.join(", ") ?? "" });
+  const subject = input({ value: keyset.certificate?.subject ?? "" });
+  const [validityField, validity] = spanField(
+    "Such a certificate lasts",
+    keyset.certificate?.validForSeconds ?? 3650 * 86400,
+    "From its key's start.",
+  );
+  subject.oninput = () => (validityField.hidden = subject.value.trim() === "");
+  validityField.hidden = !keyset.certificate;
   const settings = () => ({
+    alsoPublish: alsoPublish.value.split(/[\s,]+/).filter(Boolean),
+    certificate: validityField.hidden ? null : { subject: subject.value, validForSeconds: validity() },
     issuer: issuer.value,
     maxTokenLifetimeSeconds: lifetime(),
     jwksAccess: access.value,
@@ -63,6 +76,17 @@ export function editSettings(keyset) {
     field("Issuer", issuer, "Verifiers compare it with the iss of each token."),
     lifetimeField,
     field("Who may fetch the JWKS", access),
+    field(
+      "Also publish",
+      alsoPublish,
+      "Other keysets whose public keys this JWKS lists too, with commas between them.",
+    ),
+    field(
+      "Certificate subject",
+      subject,
+      "Such as CN=tokens. Each key that is generated then gets a self-signed certificate.",
+    ),
+    validityField,
     placeField,
     tickField("Publish encryption keys", publish, "Whoever has the public key can make a token that decrypts."),
     tickField("Add a token id", addJti, "Each token without a jti gets a random one, which the signing log records."),
@@ -76,6 +100,14 @@ export function editSettings(keyset) {
 
 /** @param {Keyset} keyset */
 export function editPolicy(keyset) {
+  const [fields, rotation] = policyFields(keyset, true);
+  /** @param {Make} make */
+  const submit = (make) => save(make, keyset, { rotation: rotation() });
+  openDialog({ title: "Rotation policy", action: "Save", submit }, ...fields);
+}
+
+/** @param {Pick<Keyset, "keys" | "rotation">} keyset @param {boolean} isOn @returns {[HTMLElement[], () => object | null]} */
+function policyFields(keyset, isOn) {
   const [periodField, period] = spanField(
     "New key every",
     keyset.rotation?.everySeconds ?? 90 * 86400,
@@ -83,10 +115,14 @@ export function editPolicy(keyset) {
   );
   const [typeField, type] = keyTypeField(keyset);
   const details = h("fieldset", { className: "stack" }, periodField, typeField);
-  const on = input({ type: "checkbox", checked: true, onchange: () => (details.disabled = !on.checked) });
-  /** @param {Make} make */
-  const submit = (make) => save(make, keyset, { rotation: on.checked ? { everySeconds: period(), ...type() } : null });
-  openDialog({ title: "Rotation policy", action: "Save", submit }, tickField("Rotate automatically", on), details);
+  const showDetails = () => (details.disabled = details.hidden = !on.checked);
+  const on = input({ type: "checkbox", checked: isOn, onchange: showDetails });
+  showDetails();
+  const hint = "The keyset makes its own keys, and replaces them without breaking a token.";
+  return [
+    [tickField("Rotate automatically", on, hint), details],
+    () => (on.checked ? { everySeconds: period(), ...type() } : null),
+  ];
 }
 
 /** @param {Keyset} keyset */

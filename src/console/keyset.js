@@ -1,15 +1,15 @@
 // One keyset or backup.
 
-import { call, isBackup, path } from "./api.js";
-import { subjectOf } from "./certificate.js";
+import { accessKeysCard } from "./access-keys.js";
+import { call, isBackup, isMaster, isReader, path } from "./api.js";
 import { warningNotice } from "./consent.js";
 import {
-  badge,
   button,
   card,
-  copyButton,
+  copyableFact,
   date,
   empty,
+  fact,
   h,
   identifier,
   notice,
@@ -17,9 +17,10 @@ import {
   table,
   zoneNote,
 } from "./dom.js";
+import { STALE, follow } from "./follow.js";
+import { fingerprint, healthBadges, nextChange, rotationText, stateBadge } from "./health.js";
 import { addKey, editDates, importJwks, makeActive, revoke, rotate, setStatus } from "./key-dialogs.js";
 import { deleteKeyset, editPolicy, editSettings, restoreKeyset } from "./keyset-dialogs.js";
-import { nextChange, rotationText } from "./keysets.js";
 import { spanText } from "./time.js";
 import { timelinePicture } from "./timeline.js";
 import { trialCard } from "./trial.js";
@@ -45,6 +46,7 @@ export async function keysetPage(id, showAll) {
     call("GET", path`v1/keysets/${id}/status`),
     call("GET", path`v1/keysets/${id}/status?from=1`),
   ]);
+  followStatus(id, status);
   const now = status.timeline[0].from;
   const inUse = keyset.keys.filter(
     (key) => key.status === "enabled" && (key.trustedUntil ?? key.exp ?? Infinity) > now,
@@ -56,27 +58,58 @@ export async function keysetPage(id, showAll) {
   const active = keyset.keys.find(({ kid }) => kid === status.active);
   const hasSuccessor = inUse.some(({ nbf }) => nbf !== undefined && nbf > now);
   const canRotate = active && (keyset.rotation || active.origin === "generated" || hasSuccessor);
+  const isNew = keyset.keys.length === 0 && !keyset.rotation;
+  const canSign = active?.use === "sig" && keyset.kind !== "publicKeys";
+  const canVerify = keyset.keys[0]?.use === "sig" || keyset.alsoPublish !== undefined;
+  // Neither is a fault here: a new keyset has no key yet, and public keys are not meant to sign.
+  const expected = isNew ? "noActiveKey" : keyset.kind === "publicKeys" && "cannotSign";
   return [
     pageHeading(
       keyset.id,
-      button("Add key", () => addKey(keyset, active), "primary"),
+      button("Add key", () => addKey(keyset, active), isNew ? "" : "primary"),
       (keyset.kind ?? "publicKeys") === "publicKeys" && button("Import JWKS", () => importJwks(keyset)),
       canRotate && button("Rotate", () => rotate(keyset, active)),
-      button("Rotation policy", () => editPolicy(keyset)),
+      keyset.kind !== "publicKeys" && button("Rotation policy", () => editPolicy(keyset)),
       button("Settings", () => editSettings(keyset)),
       button("Delete", () => deleteKeyset(keyset), "danger"),
     ),
-    ...status.warnings.map(warningNotice),
+    ...status.warnings.filter(({ code }) => code !== expected).map(warningNotice),
+    isNew && firstSteps(keyset),
     await summary(keyset, status),
     shown.length > 0 && card("Timeline", [], timelinePicture(keyset, shown, history.timeline, now)),
-    card(
-      "Keys",
-      [more, h("a", { href: path`#/audit?keyset=${id}` }, "Audit trail")],
-      keysTable(keyset, shown, status, Boolean(canRotate)),
-    ),
-    keyset.keys[0]?.use === "sig" && trialCard(keyset),
+    !isNew &&
+      card(
+        "Keys",
+        [more, h("a", { href: path`#/audit?keyset=${id}` }, "Audit trail")],
+        keysTable(keyset, shown, status, Boolean(canRotate)),
+      ),
+    canVerify && !isReader() && trialCard(keyset, canSign),
+    isMaster() && (await accessKeysCard(keyset.id)),
     zoneNote(),
   ];
+}
+
+/** Has the page drawn again when another key takes over. @param {string} id @param {Status} shown */
+export function followStatus(id, shown) {
+  follow(async () => {
+    const status = await call("GET", path`v1/keysets/${id}/status`);
+    if (fingerprint(status) !== fingerprint(shown)) dispatchEvent(new Event(STALE));
+  });
+}
+
+/** @param {Keyset} keyset @returns {HTMLElement} */
+function firstSteps(keyset) {
+  return card(
+    "It has no keys yet",
+    [],
+    h("p", {}, "Let it make its own keys and replace them on a schedule, or bring a key that you have."),
+    h(
+      "div",
+      { className: "actions" },
+      button("Set up rotation", () => editPolicy(keyset), "primary"),
+      button("Bring a key", () => addKey(keyset, undefined, "uploaded")),
+    ),
+  );
 }
 
 /** @param {Keyset} backup @returns {Child[]} */
@@ -97,21 +130,22 @@ function backupPage(backup) {
 async function summary(keyset, status) {
   // The address that the browser used need not be the public one.
   const { jwks_uri } = await call("GET", path`oidc/${keyset.id}/.well-known/openid-configuration`);
-  /** @param {string} term @param {Child} value @param {string} [className] */
-  const fact = (term, value, className = "") => h("div", { className }, h("dt", {}, term), h("dd", {}, value));
-  /** @param {string} term @param {string} url */
-  const copyable = (term, url) =>
-    fact(term, h("div", { className: "copyable" }, h("code", {}, url), copyButton(url, term)), "wide");
+  const use = keyset.keys[0]?.use;
+  const hasPublicKeys = keyset.kind !== "secrets" && (use === "sig" || (use === "enc" && keyset.publishEncryptionKeys));
+  const parts = (keyset.alsoPublish ?? []).map((id) => h("a", { href: path`#/keysets/${id}` }, id));
   return h(
     "dl",
     { className: "card facts" },
     fact("Active key", status.active === null ? "None" : identifier(status.active)),
     fact("Next change", nextChange(status)),
     fact("Rotation", rotationText(keyset)),
+    fact("Health", healthBadges(keyset, status)),
+    parts.length > 0 && fact("Also publishes", h("div", { className: "badges" }, ...parts)),
+    keyset.certificate && fact("New keys get a certificate for", keyset.certificate.subject),
     keyset.provider && fact("New keys are made in", keyset.provider),
-    fact("Tokens live at most", spanText(keyset.maxTokenLifetimeSeconds)),
-    copyable("Issuer", keyset.issuer),
-    copyable("JWKS URL", jwks_uri),
+    use !== "enc" && fact("Tokens live at most", spanText(keyset.maxTokenLifetimeSeconds)),
+    use !== "enc" && copyableFact("Issuer", keyset.issuer),
+    (hasPublicKeys || parts.length > 0) && copyableFact("JWKS URL", jwks_uri),
   );
 }
 
@@ -135,10 +169,15 @@ function keysTable(keyset, keys, status, canRotate) {
       withSuccessor && button("Revoke", () => revoke(keyset, key), "small danger"),
     );
     const origin = key.provider ? `${key.origin} in ${key.provider}` : key.origin;
-    const about = [key.alg, origin, key.x5c && subjectOf(key.x5c[0])].filter(Boolean).join(" · ");
+    const about = [key.alg, origin, key.certificate?.subject].filter(Boolean).join(" · ");
     return [
-      h("div", {}, identifier(key.kid), h("small", {}, about)),
-      state(key, status),
+      h(
+        "div",
+        {},
+        h("a", { href: path`#/keysets/${keyset.id}/keys/${key.kid}` }, identifier(key.kid)),
+        h("small", {}, about),
+      ),
+      stateBadge(key, status),
       date(key.nbf),
       date(key.exp),
       date(isEnabled ? key.trustedUntil : null),
@@ -146,16 +185,4 @@ function keysTable(keyset, keys, status, canRotate) {
     ];
   };
   return table(["Key", "State", "Not before", "Expires", "Trusted until", ""], keys.map(row));
-}
-
-/** @param {Key} key @param {Status | null} status @returns {HTMLElement} */
-function state(key, status) {
-  if (key.status === "disabled") return badge("Disabled", "bad");
-  if (!status) return badge("Enabled", "plain");
-  const [{ from: now }, next] = status.timeline;
-  if (key.kid === status.active) return badge("Active", "good");
-  if (status.timeline.some(({ kid }) => kid === key.kid))
-    return badge(next.kid === key.kid ? "Next" : "Scheduled", "info");
-  if (key.use === "enc") return badge("Decrypts only", "plain");
-  return badge((key.trustedUntil ?? Infinity) > now ? "Verifies only" : "Expired", "plain");
 }

@@ -1,11 +1,13 @@
 // The router: the part of the URL after # says which page to draw.
 
 import { accessKeysPage } from "./access-keys.js";
-import { isSignedIn } from "./api.js";
+import { resumeSession, signOut, signedInAs } from "./api.js";
 import { auditPage } from "./audit.js";
 import { warningNotice } from "./consent.js";
 import { CHANGED } from "./dialog.js";
 import { button, errorNotice, fill, find, h, notice, pageHeading } from "./dom.js";
+import { STALE, follow } from "./follow.js";
+import { keyPage } from "./key.js";
 import { keysetPage } from "./keyset.js";
 import { keysetsPage } from "./keysets.js";
 import { signInPage } from "./sign-in.js";
@@ -13,24 +15,28 @@ import { trustRulesPage } from "./trust-rules.js";
 
 let latestDraw = 0;
 
-/** @param {string} section @param {string} id @param {URLSearchParams} query @returns {Promise<import("./dom.js").Child[]>} */
-async function page(section, id, query) {
-  const skip = Number(query.get("skip")) || 0;
-  if (!isSignedIn()) return signInPage(draw);
+/** @param {string[]} segments @param {URLSearchParams} query @returns {Promise<import("./dom.js").Child[]>} */
+async function page([section, id, , kid], query) {
+  if (!signedInAs()) return signInPage(draw);
   if (section === "access-keys") return accessKeysPage();
   if (section === "trust-rules") return trustRulesPage();
-  if (section === "audit") return auditPage(query, skip);
-  return id ? keysetPage(id, query.has("all")) : keysetsPage(skip);
+  if (section === "audit") return auditPage(query, Number(query.get("skip")) || 0);
+  if (kid) return keyPage(id, decodeURIComponent(kid));
+  return id ? keysetPage(id, query.has("all")) : keysetsPage(query);
 }
 
-/** @param {import("./dialog.js").Outcome} [outcome] */
-async function draw(outcome) {
+/**
+ * @param {import("./dialog.js").Outcome} [outcome]
+ * @param {boolean} isUnasked Then the notices, the focus and the scroll position stay.
+ */
+async function draw(outcome, isUnasked = false) {
   const thisDraw = ++latestDraw;
   const [route, query] = location.hash.split("?");
-  const [, section = "keysets", id = ""] = route.split("/");
+  const [, section = "keysets", ...rest] = route.split("/");
   const main = find("main");
-  main.ariaBusy = "true";
-  const content = await page(section, id, new URLSearchParams(query)).catch((error) => [
+  if (!isUnasked) main.ariaBusy = "true";
+  follow(null);
+  const content = await page([section, ...rest], new URLSearchParams(query)).catch((error) => [
     pageHeading(
       "This page could not be shown",
       button("Try again", () => draw()),
@@ -41,14 +47,20 @@ async function draw(outcome) {
   // A slow answer must not draw over the page that was asked for after it.
   if (thisDraw !== latestDraw) return;
 
-  find("nav").hidden = !isSignedIn();
+  const focused = document.activeElement;
+  fill(main, ...content);
+  main.ariaBusy = null;
+  if (isUnasked) {
+    if (focused instanceof HTMLElement) focused.focus({ preventScroll: true });
+    return;
+  }
+  find("nav").hidden = !signedInAs();
+  fill(find("#who"), "Signed in as ", h("strong", {}, signedInAs()));
   for (const link of find("nav").querySelectorAll("a")) {
     link.ariaCurrent = link.hash === `#/${section}` ? "page" : null;
   }
   const warnings = (outcome?.warnings ?? []).map(warningNotice);
-  fill(find("#notices"), outcome && notice(outcome.message, "good"), ...warnings);
-  fill(main, ...content);
-  main.ariaBusy = null;
+  fill(find("#notices"), outcome && notice(outcome.message, "good"), outcome?.detail, ...warnings);
   (main.querySelector("input[autofocus]") ? find("input[autofocus]") : main).focus();
   scrollTo(0, 0);
 }
@@ -62,6 +74,6 @@ addEventListener(CHANGED, (event) => {
   if (outcome.goTo) history.pushState(null, "", outcome.goTo);
   draw(outcome);
 });
-// A reload forgets the credential, and everything that was read with it.
-find("#sign-out").onclick = () => location.reload();
-draw();
+addEventListener(STALE, () => draw(undefined, true));
+find("#sign-out").onclick = signOut;
+resumeSession().then(() => draw());

@@ -1,10 +1,11 @@
-import { ApiError, call, setCredential } from "./api.js";
-import { field, input } from "./dialog.js";
+import { ApiError, signIn } from "./api.js";
+import { field, input, tickField } from "./dialog.js";
 import { errorNotice, fill, h, notice, pageHeading } from "./dom.js";
 
 /** @param {() => void} signedIn @returns {import("./dom.js").Child[]} */
 export function signInPage(signedIn) {
   const key = input({ type: "password", required: true, autofocus: true, autocomplete: "current-password" });
+  const keep = input({ type: "checkbox" });
   const problem = h("div", {});
 
   /** @param {SubmitEvent} event */
@@ -12,12 +13,10 @@ export function signInPage(signedIn) {
     event.preventDefault();
     const refused = notice("That is not the master key or an admin key of this service.", "bad");
     if (/[^ -~]/.test(key.value.trim())) return fill(problem, refused);
-    setCredential(key.value.trim());
     try {
-      await call("GET", "v1/keysets?$top=0");
+      await signIn(key.value.trim(), keep.checked);
       signedIn();
     } catch (error) {
-      setCredential("");
       fill(problem, error instanceof ApiError && error.status === 403 ? refused : errorNotice(error));
     }
   };
@@ -25,10 +24,11 @@ export function signInPage(signedIn) {
     "form",
     { className: "card sign-in", onsubmit },
     pageHeading("Sign in"),
-    field(
-      "Access key",
-      key,
-      "The master key, an admin key, or a bearer token. It is forgotten when you reload or leave.",
+    field("Access key", key, "The master key, an admin key, or a bearer token."),
+    tickField(
+      "Stay signed in for this tab",
+      keep,
+      "The browser keeps the key until the tab is closed. Otherwise a reload signs you out.",
     ),
     problem,
     h("button", { type: "submit", className: "primary" }, "Sign in"),

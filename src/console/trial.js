@@ -13,10 +13,20 @@ const REASONS = {
   notYetValid: "its nbf is still ahead",
 };
 
-/** @param {import("./api.js").Keyset} keyset @returns {HTMLElement} */
-export function trialCard({ id, maxTokenLifetimeSeconds }) {
+/** The last card, so that what was typed into it outlives a redraw. */
+let last = { settings: "", card: h("section", {}) };
+
+/** @param {import("./api.js").Keyset} keyset @param {boolean} canSign @returns {HTMLElement} */
+export function trialCard(keyset, canSign) {
+  const settings = JSON.stringify([keyset.id, keyset.maxTokenLifetimeSeconds, canSign]);
+  if (last.settings !== settings) last = { settings, card: newCard(keyset, canSign) };
+  return last.card;
+}
+
+/** @param {import("./api.js").Keyset} keyset @param {boolean} canSign @returns {HTMLElement} */
+function newCard({ id, maxTokenLifetimeSeconds }, canSign) {
   const claims = h("textarea", { rows: 4, spellcheck: false, value: '{"sub": "trial", "aud": "trial"}' });
-  const token = h("textarea", { rows: 4, spellcheck: false, placeholder: "Sign one, or paste any token" });
+  const token = h("textarea", { rows: 4, spellcheck: false, placeholder: "Paste any token" });
   const result = h("div", { role: "status" });
   const lifetime = Math.min(300, maxTokenLifetimeSeconds);
   /** @param {() => Promise<import("./dom.js").Child[]>} work */
@@ -42,7 +52,7 @@ export function trialCard({ id, maxTokenLifetimeSeconds }) {
     return [notice(`Valid, signed by ${verdict.kid}.`, "good"), h("pre", {}, new TextDecoder().decode(payload))];
   });
   const columns = [
-    h("div", { className: "stack" }, field("Claims", claims), button("Sign", sign)),
+    canSign && h("div", { className: "stack" }, field("Claims", claims), button("Sign", sign)),
     h("div", { className: "stack" }, field("Token", token), button("Verify", verify)),
   ];
   return card("Try it", [], h("div", { className: "pair" }, ...columns), result);

@@ -3,57 +3,71 @@
 use crate::error::{Code, Error, Result};
 use crate::named::{Named, named_enum};
 
-named_enum!(Use {
-    Sig = "sig" | "signature",
-    Enc = "enc" | "encryption",
-});
+named_enum!(
+    /// `sig` for signatures, or `enc` for encryption.
+    Use {
+        Sig = "sig" | "signature",
+        Enc = "enc" | "encryption",
+    }
+);
 
-named_enum!(KeyType {
-    Rsa = "RSA",
-    Ec = "EC",
-    Okp = "OKP",
-    Oct = "oct" | "secret",
-    Akp = "AKP" | "ML-DSA",
-});
+named_enum!(
+    /// A type of key: `OKP` is Ed25519, `AKP` is ML-DSA, and `oct` is a secret.
+    KeyType {
+        Rsa = "RSA",
+        Ec = "EC",
+        Okp = "OKP",
+        Oct = "oct" | "secret",
+        Akp = "AKP" | "ML-DSA",
+    }
+);
 
-named_enum!(Curve {
-    P256 = "P-256" | "P256" | "prime256v1" | "secp256r1",
-    P384 = "P-384" | "P384" | "secp384r1",
-    P521 = "P-521" | "P521" | "secp521r1",
-    Ed25519 = "Ed25519",
-});
+named_enum!(
+    /// An elliptic curve.
+    Curve {
+        P256 = "P-256" | "P256" | "prime256v1" | "secp256r1",
+        P384 = "P-384" | "P384" | "secp384r1",
+        P521 = "P-521" | "P521" | "secp521r1",
+        Ed25519 = "Ed25519",
+    }
+);
 
-// Of those that fit a key, the first is its default.
-named_enum!(Algorithm {
-    Rs256 = "RS256",
-    Rs384 = "RS384",
-    Rs512 = "RS512",
-    Ps256 = "PS256",
-    Ps384 = "PS384",
-    Ps512 = "PS512",
-    Es256 = "ES256",
-    Es384 = "ES384",
-    Es512 = "ES512",
-    EdDsa = "EdDSA" | "Ed25519",
-    Hs256 = "HS256",
-    Hs384 = "HS384",
-    Hs512 = "HS512",
-    RsaOaep256 = "RSA-OAEP-256",
-    RsaOaep = "RSA-OAEP",
-    Dir = "dir" | "A128GCM" | "A256GCM" | "A128CBC-HS256" | "A256CBC-HS512",
-    EcdhEsA256Kw = "ECDH-ES+A256KW",
-    EcdhEsA128Kw = "ECDH-ES+A128KW",
-    EcdhEs = "ECDH-ES",
-    MlDsa65 = "ML-DSA-65",
-    MlDsa44 = "ML-DSA-44",
-    MlDsa87 = "ML-DSA-87",
-});
+named_enum!(
+    /// An algorithm, as JOSE names it. Of those that fit a key, the first is its default.
+    Algorithm {
+        Rs256 = "RS256",
+        Rs384 = "RS384",
+        Rs512 = "RS512",
+        Ps256 = "PS256",
+        Ps384 = "PS384",
+        Ps512 = "PS512",
+        Es256 = "ES256",
+        Es384 = "ES384",
+        Es512 = "ES512",
+        EdDsa = "EdDSA" | "Ed25519",
+        Hs256 = "HS256",
+        Hs384 = "HS384",
+        Hs512 = "HS512",
+        RsaOaep256 = "RSA-OAEP-256",
+        RsaOaep = "RSA-OAEP",
+        Dir = "dir" | "A128GCM" | "A256GCM" | "A128CBC-HS256" | "A256CBC-HS512",
+        EcdhEsA256Kw = "ECDH-ES+A256KW",
+        EcdhEsA128Kw = "ECDH-ES+A128KW",
+        EcdhEs = "ECDH-ES",
+        MlDsa65 = "ML-DSA-65",
+        MlDsa44 = "ML-DSA-44",
+        MlDsa87 = "ML-DSA-87",
+    }
+);
 
-named_enum!(Kind {
-    Secrets = "secrets",
-    Pairs = "keyPairs",
-    PublicKeys = "publicKeys",
-});
+named_enum!(
+    /// What all the keys of a keyset are.
+    Kind {
+        Secrets = "secrets",
+        Pairs = "keyPairs",
+        PublicKeys = "publicKeys",
+    }
+);
 
 impl Kind {
     /// For a message.

@@ -7,15 +7,18 @@ use crate::named::named_enum;
 /// How far the signer's clock and ours may differ.
 const LEEWAY: i64 = MINUTE;
 
-named_enum!(Reason {
-    Malformed = "malformed",
-    UnknownKey = "unknownKey",
-    BadSignature = "badSignature",
-    Expired = "expired",
-    NotYetValid = "notYetValid",
-    WrongAudience = "wrongAudience",
-    WrongIssuer = "wrongIssuer",
-});
+named_enum!(
+    /// Why a token is not valid.
+    Reason {
+        Malformed = "malformed",
+        UnknownKey = "unknownKey",
+        BadSignature = "badSignature",
+        Expired = "expired",
+        NotYetValid = "notYetValid",
+        WrongAudience = "wrongAudience",
+        WrongIssuer = "wrongIssuer",
+    }
+);
 
 /// What a token must say. `None` accepts anything.
 #[derive(Clone, Copy)]

@@ -36,16 +36,22 @@ pub struct KeyPair {
 /// The private members of a JWK, in base64url.
 #[derive(Default, Serialize, ToSchema)]
 pub struct PrivateParameters {
+    /// RSA's private exponent, or the private key on a curve.
     #[serde(skip_serializing_if = "Option::is_none")]
     d: Option<String>,
+    /// RSA's first prime.
     #[serde(skip_serializing_if = "Option::is_none")]
     p: Option<String>,
+    /// RSA's second prime.
     #[serde(skip_serializing_if = "Option::is_none")]
     q: Option<String>,
+    /// `d` modulo `p` - 1.
     #[serde(skip_serializing_if = "Option::is_none")]
     dp: Option<String>,
+    /// `d` modulo `q` - 1.
     #[serde(skip_serializing_if = "Option::is_none")]
     dq: Option<String>,
+    /// The inverse of `q` modulo `p`.
     #[serde(skip_serializing_if = "Option::is_none")]
     qi: Option<String>,
     /// The seed of an ML-DSA key.

@@ -34,16 +34,22 @@ pub enum PublicKey {
 /// The public members of a JWK, in base64url.
 #[derive(Clone, Default, Serialize, Deserialize, ToSchema)]
 pub struct PublicParameters {
+    /// The curve, for EC and OKP keys.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub crv: Option<Curve>,
+    /// RSA's modulus.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub n: Option<String>,
+    /// RSA's public exponent.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub e: Option<String>,
+    /// An EC point's first coordinate, or an Ed25519 key.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub x: Option<String>,
+    /// An EC point's second coordinate.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub y: Option<String>,
+    /// An ML-DSA key.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub r#pub: Option<String>,
 }

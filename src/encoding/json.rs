@@ -177,7 +177,7 @@ fn not_json(line: usize, column: usize) -> Error {
     Error::invalid(format!("not valid JSON at line {line}, column {column}"))
 }
 
-pub(super) fn repeated(name: &str) -> Error {
+pub fn repeated(name: &str) -> Error {
     Error::invalid(format!(
         "the member {} is given twice; send it once",
         quoted(name)

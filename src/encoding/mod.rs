@@ -7,3 +7,4 @@ pub mod json;
 mod member_error;
 pub mod strict;
 pub mod text;
+pub mod toml_file;

@@ -142,7 +142,7 @@ impl Answer for OnlyWarnings {
     }
 
     fn describe(components: &mut Components) -> Response {
-        let warnings = json!({ "type": "array", "items": components.reference::<Warning>() });
+        let warnings = components.warnings();
         let schema = json!({
             "type": "object",
             "required": ["warnings"],

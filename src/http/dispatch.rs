@@ -10,14 +10,15 @@ use tracing::Instrument;
 use super::app::{Address, App, Call, Lookup};
 use super::body::Body;
 use super::credentials;
+use super::dialect::Dialect;
 use super::observe::{Exchange, Observer};
 use super::query::Query;
 use super::reply::Reply;
 use super::route::{Handler, Place, Route};
-use super::router::{Path, Router};
+use super::router::{NO_SUCH_ROUTE, Path, Router};
 
 use crate::access::Grant;
-use crate::api::parameter::RETURN_REPRESENTATION;
+use crate::api::parameter::{RETURN_REPRESENTATION, SEARCH};
 use crate::error::{Code, Error, Result};
 use crate::service::{Caller, Denial, Intent, RequestId, Snapshot};
 
@@ -117,7 +118,8 @@ impl Routed<'_> {
             exchange.denial = caller.lacks_the_role();
             return Err(error);
         }
-        query.refuse_filters()?;
+        let is_native = self.address.dialect == Dialect::Native;
+        query.refuse_filters(is_native && self.route.endpoint.takes(&SEARCH))?;
         let (place, handler) = match &self.route.handler {
             Handler::FromMemory(handler) => {
                 return handler(&self.lookup(&snapshot, Some(&caller.grant)));
@@ -220,9 +222,7 @@ fn asks_for_representation(header: &str) -> bool {
 
 fn no_route(allowed_methods: &str) -> Error {
     if allowed_methods.is_empty() {
-        Code::NotFound.because(
-            "there is no such route; /openapi.json lists them, and the console is at /console/",
-        )
+        Code::NotFound.because(NO_SUCH_ROUTE)
     } else {
         Code::MethodNotAllowed.because(format!("this route takes {allowed_methods}"))
     }

@@ -13,6 +13,7 @@ mod endpoints;
 mod metrics;
 mod observe;
 mod openapi;
+mod operation_notes;
 mod query;
 mod reply;
 mod route;

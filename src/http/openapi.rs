@@ -5,9 +5,9 @@ use serde_json::{Value, json};
 
 use super::answer::Response;
 use super::dialect::Dialect;
-use super::endpoints;
 use super::reply::JSON;
 use super::route::{Endpoint, Route};
+use super::{endpoints, operation_notes};
 use crate::access::{Operation, Target};
 use crate::api::envelope::ErrorEnvelope;
 use crate::api::parameter::{DRY_RUN, IF_MATCH, IN_PATHS, Parameter};
@@ -16,7 +16,9 @@ use crate::api::schema::Components;
 const DESCRIPTION: &str = "Keeps token-signing keys, publishes their JWKS and signs tokens. \
                            Management calls accept more spellings than the schemas show, and are \
                            also served under /beta/trustFramework/keySets for Microsoft Graph \
-                           clients.";
+                           clients.\n\nIn the examples, `$URL` is the service's address and `$KEY` \
+                           an access key. Where a kind of access key is named, a bearer token with \
+                           the matching role works too. Any call can also fail with `internal`.";
 
 /// The document, as indented JSON.
 pub fn write() -> String {
@@ -51,7 +53,7 @@ pub fn write() -> String {
                 "bearer": {
                     "type": "http",
                     "scheme": "bearer",
-                    "description": "An access key, or a JWT that a trust rule or --oidc-issuer accepts.",
+                    "description": "An access key, or a JWT from an issuer that is trusted.",
                 },
             },
         },
@@ -61,18 +63,22 @@ pub fn write() -> String {
 
 fn operation(route: &Route, tag: &str, components: &mut Components) -> Value {
     let endpoint = &route.endpoint;
+    let request = (route.describe_request)(components);
+    let error_codes = operation_notes::error_codes(route, request.is_some());
     let mut operation = json!({
         "operationId": endpoint.operation,
         "tags": [tag],
         "summary": endpoint.summary,
+        "description": operation_notes::description(endpoint, &error_codes),
+        "x-error-codes": error_codes,
         "security": security(endpoint.operation),
         "parameters": parameters(endpoint),
         "responses": responses((route.describe_answer)(components)),
     });
-    if let Some(schema) = (route.describe_request)(components) {
+    if let Some(schema) = request {
         operation["requestBody"] = json!({
             "required": !endpoint.is_body_optional,
-            "content": { JSON: { "schema": schema } },
+            "content": { JSON: { "schema": schema, "example": endpoint.example } },
         });
     }
     operation

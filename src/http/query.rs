@@ -3,7 +3,7 @@
 use percent_encoding::percent_decode_str;
 
 use crate::api::envelope::List;
-use crate::api::parameter::{COUNT, DRY_RUN, MAX_PAGE, Parameter, SKIP, TOP};
+use crate::api::parameter::{COUNT, DRY_RUN, MAX_PAGE, Parameter, SEARCH, SKIP, TOP};
 use crate::clock::Timestamp;
 use crate::encoding::date::Date;
 use crate::error::{Error, Result, quoted};
@@ -125,9 +125,16 @@ impl Query {
     }
 
     /// A script that deletes what a filter returned must never be handed everything.
-    pub fn refuse_filters(&self) -> Result<()> {
+    ///
+    /// A route that `takes_search` has its own `search`, which is not OData's `$search`.
+    pub fn refuse_filters(&self, takes_search: bool) -> Result<()> {
+        let is_ours = |pair: &Pair| takes_search && pair.name.eq_ignore_ascii_case(SEARCH.name);
         for name in ["$filter", "$search", "$orderby"] {
-            if self.has(name) {
+            if self
+                .0
+                .iter()
+                .any(|pair| pair.is_named(name) && !is_ours(pair))
+            {
                 return Err(Error::invalid(format!(
                     "{name} is not supported; leave it out and work on the whole list"
                 )));

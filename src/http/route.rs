@@ -12,7 +12,7 @@ use super::reply::Reply;
 use crate::access::Operation;
 use crate::api::parameter::Parameter;
 use crate::api::schema::Components;
-use crate::error::Result;
+use crate::error::{Code, Result};
 
 /// A route, ready to be matched.
 pub struct Route {
@@ -32,6 +32,11 @@ pub struct Endpoint {
     pub dialects: &'static [Dialect],
     /// `None` keeps it out of the OpenAPI document.
     pub summary: Option<&'static str>,
+    pub description: &'static str,
+    /// Besides those that follow from its path, its body and who may call it.
+    pub own_errors: Vec<Code>,
+    /// A body that it takes.
+    pub example: Option<serde_json::Value>,
     /// Besides those in the path.
     pub parameters: &'static [&'static Parameter],
     /// For a path that names no keyset, but is about one.
@@ -68,6 +73,9 @@ impl Endpoint {
             operation,
             dialects: &[Dialect::Native],
             summary: None,
+            description: "",
+            own_errors: Vec::new(),
+            example: None,
             parameters: &[],
             fixed_keyset: "",
             takes_bak: false,
@@ -83,10 +91,48 @@ impl Endpoint {
         self
     }
 
+    /// What the summary leaves out. The credential and the error codes are added to it.
+    pub fn description(mut self, description: &'static str) -> Self {
+        self.description = description;
+        self
+    }
+
+    /// The errors that not every route of its sort has.
+    pub fn fails_with(mut self, codes: &[Code]) -> Self {
+        self.own_errors.extend(codes);
+        self
+    }
+
+    /// Adds the errors of reading a key and of adding it to a keyset.
+    pub fn imports_keys(self) -> Self {
+        use Code::*;
+        self.fails_with(&[
+            InvalidKey,
+            WrongPassword,
+            SeveralKeys,
+            WeakKey,
+            UnsupportedKey,
+        ])
+        .fails_with(&[MixedUse, KeyExists, KeyDisabled])
+    }
+
+    /// A body to show in the OpenAPI document. A string with `…` in it stands for a longer one.
+    pub fn example(mut self, body: serde_json::Value) -> Self {
+        self.example = Some(body);
+        self
+    }
+
     /// The query parameters and headers that it reads.
     pub fn parameters(mut self, parameters: &'static [&'static Parameter]) -> Self {
         self.parameters = parameters;
         self
+    }
+
+    /// Whether this is among its `parameters`.
+    pub fn takes(&self, parameter: &Parameter) -> bool {
+        self.parameters
+            .iter()
+            .any(|each| each.name == parameter.name)
     }
 
     /// Serves it under Graph's spelling too.

@@ -8,6 +8,10 @@ use super::app::Address;
 use super::dialect::{self, Dialect};
 use super::route::Route;
 
+/// The message of a 404 for a path.
+pub const NO_SUCH_ROUTE: &str =
+    "there is no such route; /openapi.json lists them, and the console is at /console/";
+
 const KEYSET_PARAMETER: &str = "{id}";
 /// No route has more.
 const USUAL_SEGMENTS: usize = 8;
@@ -24,7 +28,13 @@ pub struct Path<'a> {
 impl Router {
     pub fn new(routes: impl IntoIterator<Item = Route>) -> Self {
         let with_pattern = |route: Route| {
-            let pattern = route.endpoint.path.split('/').skip(1).collect();
+            let pattern = route
+                .endpoint
+                .path
+                .trim_end_matches('/')
+                .split('/')
+                .skip(1)
+                .collect();
             (route, pattern)
         };
         Self(routes.into_iter().map(with_pattern).collect())

@@ -116,19 +116,21 @@ impl BearerToken {
         Ok(Signer { key, published })
     }
 
-    /// Checks `iss` and the dates. A discovery document's spelling of the issuer wins over `issuer`.
+    /// Checks `iss` and the dates. A discovery document's spelling of the issuer wins over
+    /// `issuer`.
+    /// `claims` are its own, which the caller has read already.
     pub fn check_claims(
         &self,
+        claims: &RawObject<'_>,
         signer: &Signer,
         issuer: &str,
         now: Timestamp,
     ) -> Result<(), Invalid> {
-        let claims = self.claims();
         let expected = Expected {
             audience: None,
             issuer: Some(signer.published.issuer.as_deref().unwrap_or(issuer)),
         };
-        claims::check(&claims, expected, now).map_err(Invalid::Because)?;
+        claims::check(claims, expected, now).map_err(Invalid::Because)?;
         self.check_not_expired(now)
     }
 

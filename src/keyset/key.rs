@@ -12,16 +12,22 @@ use crate::named::named_enum;
 /// How long a key outlives its last token, since the clocks of replicas and verifiers differ.
 const GRACE: i64 = 5 * MINUTE;
 
-named_enum!(Status {
-    Enabled = "enabled",
-    Disabled = "disabled",
-});
+named_enum!(
+    /// A disabled key is neither published nor used.
+    Status {
+        Enabled = "enabled",
+        Disabled = "disabled",
+    }
+);
 
-named_enum!(Origin {
-    Manual = "manual",
-    Generated = "generated",
-    Uploaded = "uploaded",
-});
+named_enum!(
+    /// How a key came: typed as a secret, made here, or from a file or a provider.
+    Origin {
+        Manual = "manual",
+        Generated = "generated",
+        Uploaded = "uploaded",
+    }
+);
 
 /// A key as a keyset holds it. Its `kid`, algorithm and material never change.
 #[derive(Clone, Debug, PartialEq)]

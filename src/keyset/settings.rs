@@ -22,10 +22,13 @@ const USUAL_CERTIFICATE_LIFETIME: i64 = 10 * YEAR;
 pub const MAX_PARTS: usize = 8;
 const MAX_TRUSTED_KEYS: u64 = 30;
 
-named_enum!(JwksAccess {
-    Anonymous = "anonymous",
-    Key = "key",
-});
+named_enum!(
+    /// Who may fetch a JWKS: anyone, or only callers with a credential.
+    JwksAccess {
+        Anonymous = "anonymous",
+        Key = "key",
+    }
+);
 
 /// What an admin can set on a keyset.
 #[derive(Clone, Debug, PartialEq)]

@@ -143,7 +143,8 @@ impl Provider {
         }
     }
 
-    /// A key that is already there, once it has made one good signature. `choose` is told its public
+    /// A key that is already there, once it has made one good signature. `choose` is told its
+    /// public
     /// half, and gives the algorithm.
     pub async fn try_out(
         &self,

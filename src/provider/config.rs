@@ -8,7 +8,7 @@ use super::backend::Backend;
 use super::http::Endpoint;
 use super::pkcs11::Pkcs11;
 use super::transit::Transit;
-use crate::encoding::text;
+use crate::encoding::{text, toml_file};
 use crate::error::{Error, Result, quoted};
 use crate::keyset::KeysetId;
 use crate::named::{Named, named_enum};
@@ -32,14 +32,7 @@ pub fn read(path: &Path) -> Result<Vec<Configured>> {
     let bytes = std::fs::read(path)
         .map_err(|error| Error::invalid(format!("cannot read the file: {error}")))?;
     let text = text::decode(&bytes, None)?;
-    let file: Table = text.parse().map_err(|error: toml::de::Error| {
-        let before = text.get(..error.span().unwrap_or_default().start);
-        let line = before.unwrap_or_default().matches('\n').count() + 1;
-        Error::invalid(format!(
-            "not valid TOML at line {line}: {}",
-            error.message()
-        ))
-    })?;
+    let file = toml_file::parse(&text)?;
     let directory = path.parent().unwrap_or(Path::new(""));
     let read_named = |(name, table): (String, Value)| {
         let place = format!("provider {}", quoted(&name));

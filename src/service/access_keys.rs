@@ -7,16 +7,13 @@ use serde_json::Value;
 use super::transaction::Transaction;
 use super::{Caller, Page, Service, Snapshot};
 use crate::access::{AccessKey, AccessKeyKind, KeyValue};
-use crate::api::access_key::{AccessKeyChange, AccessKeyView, NewAccessKey};
+use crate::api::access_key::{AccessKeyChange, AccessKeyView, MAX_QUERY_KEYS, NewAccessKey};
 use crate::api::audit::{AuditAction, changes};
 use crate::api::envelope::Warned;
-use crate::api::limits;
 use crate::encoding::forgiving::trimmed;
 use crate::error::{Code, Error, Result, quoted};
 use crate::store::{Change, KeysetRecord, Slot};
 use crate::warning::WarningCode;
-
-const MAX_QUERY_KEYS: usize = 50;
 
 impl Service {
     /// With their values, by kind, keyset and name. Gives the page, and how many there are in all.
@@ -103,17 +100,13 @@ impl Service {
         caller: &Caller,
         request: NewAccessKey,
     ) -> Result<AccessKeyView> {
-        let kind = request.kind;
-        let name = trimmed(request.name.as_deref());
+        let new = request.to_key(self.now())?;
         let keyset = trimmed(request.keyset.as_deref());
-        check_request(kind, name, keyset)?;
-        let limits = limits::read(request.limits)?;
         self.write(caller, |snapshot, transaction| {
-            snapshot.check_name_is_no_key(name.unwrap_or_default())?;
+            snapshot.check_name_is_no_key(new.name.as_deref().unwrap_or_default())?;
             let mut key = AccessKey {
-                limits: limits.clone(),
-                exp: request.exp.and_then(|date| date.0),
-                ..AccessKey::new(kind, name, transaction.now)
+                created_at: transaction.now,
+                ..new.clone()
             };
             let peers: Vec<_> = match keyset {
                 Some(keyset) => {
@@ -123,10 +116,9 @@ impl Service {
                 }
                 None => snapshot
                     .access_keys()
-                    .filter(|key| key.kind == kind)
+                    .filter(|key| key.kind == new.kind)
                     .collect(),
             };
-            key.validate()?;
             check_fits_among(&key, &peers)?;
             transaction.set_access_key(snapshot, &key, Some(key.clone()))?;
             let event = transaction.audit_access_key(AuditAction::AccessKeyCreate, &key);
@@ -234,39 +226,6 @@ impl Transaction<'_> {
             }
         }
         Ok(())
-    }
-}
-
-fn check_request(kind: AccessKeyKind, name: Option<&str>, keyset: Option<&str>) -> Result<()> {
-    if !AccessKeyKind::CREATABLE.contains(&kind) {
-        return Err(Error::invalid(
-            "master and admin keys always exist, and no more can be made; regenerate one instead",
-        ));
-    }
-    match name {
-        None if kind != AccessKeyKind::Query => {
-            return Err(Error::invalid("'name' is required for this kind of key"));
-        }
-        Some(name)
-            if name.chars().count() > AccessKey::LONGEST_NAME
-                || name.contains(char::is_control) =>
-        {
-            return Err(Error::invalid(format!(
-                "'name' must be 1 to {} characters, none of them a control character",
-                AccessKey::LONGEST_NAME
-            )));
-        }
-        None | Some(_) => {}
-    }
-    match keyset {
-        None if kind == AccessKeyKind::Keyset => Err(Error::invalid(
-            "'keyset' is required for a key of the kind 'keyset'",
-        )),
-        Some(_) if kind != AccessKeyKind::Keyset => Err(Error::invalid(
-            "only a key of the kind 'keyset' is bound to one keyset; change 'kind', or leave out \
-             'keyset'",
-        )),
-        None | Some(_) => Ok(()),
     }
 }
 

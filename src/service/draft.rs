@@ -63,7 +63,9 @@ impl Drafter<'_> {
                 } else {
                     Some(header_of_type(Some(typ))?.encode())
                 };
-                let fixed = limits.check_claims(&claims, self.issuer, &self.caller.own_claims())?;
+                let own_claims = limits.needs_a_token().then(|| self.caller.own_claims());
+                let fixed =
+                    limits.check_claims(&claims, self.issuer, &own_claims.unwrap_or_default())?;
                 let mut claims = claims;
                 for (name, value) in &fixed {
                     claims.set(name, value);

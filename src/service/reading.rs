@@ -5,7 +5,6 @@ use bytes::Bytes;
 use super::cached::Document;
 use super::{Service, Snapshot};
 use crate::access::Grant;
-use crate::api::envelope::Warned;
 use crate::api::key::KeyView;
 use crate::api::keyset::KeysetView;
 use crate::api::publishing::Jwks;
@@ -14,20 +13,11 @@ use crate::clock::Timestamp;
 use crate::encoding::json;
 use crate::error::{Code, Result};
 use crate::keyset::{JwksAccess, Key, KeysetName};
-use crate::store::{Cause, KeysetRecord};
+use crate::store::KeysetRecord;
 use crate::warning::{Warning, WarningCode};
 
 /// mod_auth_openidc caches a JWKS in an entry of this size.
 const LARGEST_SAFE_JWKS_KIB: usize = 16;
-const MAX_WARNINGS_IN_A_LIST: usize = 100;
-
-/// A part of a list.
-#[derive(Clone, Copy)]
-pub struct Page {
-    pub skip: usize,
-    pub take: usize,
-}
-
 /// A document that a keyset publishes.
 #[derive(Clone, Copy)]
 pub enum Publication {
@@ -93,24 +83,6 @@ impl Service {
         Ok(json::to_vec(&view).into())
     }
 
-    /// By id, those that start with `prefix`. The warnings name those that cannot be read.
-    pub fn list_keysets(&self, prefix: &str, page: Page) -> Warned<Vec<KeysetView>> {
-        let snapshot = self.snapshot();
-        let records = snapshot.keysets(prefix).skip(page.skip).take(page.take);
-        let unreadable = snapshot
-            .unreadable_keysets(prefix)
-            .take(MAX_WARNINGS_IN_A_LIST);
-        Warned {
-            value: records.map(|record| self.view(record)).collect(),
-            warnings: unreadable.map(left_out).collect(),
-        }
-    }
-
-    /// How many `list_keysets` has in all.
-    pub fn count_keysets(&self, prefix: &str) -> usize {
-        self.snapshot().keysets(prefix).count()
-    }
-
     /// A keyset or a `.bak`.
     pub fn get_keyset(&self, name: &str) -> Result<KeysetView> {
         Ok(self.view(&self.snapshot().keyset(name)?.record))
@@ -124,7 +96,15 @@ impl Service {
     /// `from` moves the start of the timeline, and nothing else.
     pub fn status(&self, name: &str, from: Option<Timestamp>) -> Result<StatusView> {
         let snapshot = self.snapshot();
-        let record = &snapshot.live(name)?.record;
+        Ok(self.status_of(&snapshot, &snapshot.live(name)?.record, from))
+    }
+
+    pub(super) fn status_of(
+        &self,
+        snapshot: &Snapshot,
+        record: &KeysetRecord,
+        from: Option<Timestamp>,
+    ) -> StatusView {
         let keyset = &record.keyset;
         let now = self.now();
         let timeline = keyset.timeline(from.unwrap_or(keyset.present(now)));
@@ -133,26 +113,15 @@ impl Service {
         warnings.extend(joint.forecast());
         warnings.extend(jwks_too_large(&joint.keys()));
         warnings.extend(self.provider_warning(keyset, now));
-        Ok(StatusView {
+        StatusView {
             active: keyset.active_now(now).ok().map(|key| key.kid.clone()),
             timeline: timeline.into_iter().map(SpanView::from).collect(),
             warnings,
-        })
+        }
     }
 
     pub(super) fn view(&self, record: &KeysetRecord) -> KeysetView {
         KeysetView::new(&record.name, &record.keyset, self.public_url())
-    }
-}
-
-fn left_out((name, cause): (&str, Cause)) -> Warning {
-    match cause {
-        Cause::Damaged(_) => WarningCode::DamagedKeyset.because(format!(
-            "'{name}' is left out because its stored record is damaged"
-        )),
-        Cause::NewerRelease => WarningCode::NewerKeyset.because(format!(
-            "'{name}' is left out because it was written by a newer release"
-        )),
     }
 }
 

@@ -14,7 +14,8 @@ use crate::identity::Location;
 use crate::store::{Cause, Change, Slot};
 use crate::warning::WarningCode;
 
-const MAX_TRUST_RULES: usize = 1000;
+/// With those that cannot be read.
+pub const MAX_TRUST_RULES: usize = 1000;
 
 impl Service {
     /// In the order in which they are tried.
@@ -48,8 +49,7 @@ impl Service {
         name: &str,
         request: TrustRuleRequest,
     ) -> Result<(TrustRuleView, bool)> {
-        let sent = request.into_rule(name)?;
-        Location::of_rule(&sent).validate("without 'jwks' or 'jwksUri', 'issuer'")?;
+        let sent = read_trust_rule(name, request)?;
         self.write(caller, |snapshot, transaction| {
             let before = snapshot.trust_rules.get(name).map(Arc::as_ref);
             let mut rule = sent.clone();
@@ -110,6 +110,13 @@ impl Transaction<'_> {
         self.changes
             .push(Change::TrustRule(name.to_ascii_lowercase(), slot));
     }
+}
+
+/// Makes every check that does not depend on what is stored.
+pub fn read_trust_rule(name: &str, request: TrustRuleRequest) -> Result<TrustRule> {
+    let rule = request.into_rule(name)?;
+    Location::of_rule(&rule).validate("without 'jwks' or 'jwksUri', 'issuer'")?;
+    Ok(rule)
 }
 
 fn check_may_add(snapshot: &Snapshot, name: &str) -> Result<()> {

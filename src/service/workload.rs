@@ -17,6 +17,7 @@ use super::{Service, Snapshot};
 use crate::access::{Grant, KeyValue, NamedRole, Operation, TrustRule};
 use crate::crypto::claims::{self, Reason};
 use crate::crypto::sha256;
+use crate::encoding::json::RawObject;
 use crate::error::{Code, Error};
 use crate::identity::{BearerToken, Invalid, IsOurs, KeySource, Signer};
 use crate::named::Named;
@@ -63,10 +64,18 @@ impl Service {
             .ok_or_else(|| Fault::Signature(Reason::Malformed).denial(None))?;
         let refused = |fault: Fault| fault.denial(Some(&token.issuer));
 
-        self.fetch_keys_for(&token, intent).await.map_err(refused)?;
-        let snapshot = self.snapshot();
-        let grant = self.grant_of_token(&snapshot, &token, intent.operation, intent.keyset);
-        let grant = grant.map_err(refused)?;
+        let (grant, version) = match self.grant_of_first_candidate(&token, intent) {
+            Some(found) => found,
+            None => {
+                // Boxed, so that the usual path does not carry its large future.
+                Box::pin(self.fetch_keys_for(&token, intent))
+                    .await
+                    .map_err(refused)?;
+                let snapshot = self.snapshot();
+                let grant = self.grant_of_token(&snapshot, &token, intent.operation, intent.keyset);
+                (grant.map_err(refused)?, snapshot.version())
+            }
+        };
         if is_new {
             self.tokens.insert(&token);
         }
@@ -77,9 +86,23 @@ impl Service {
                 token,
                 operation: intent.operation,
                 keyset: intent.keyset.to_owned(),
-                version: snapshot.version(),
+                version,
             },
         })
+    }
+
+    /// The usual case, which needs no fetch. It also gives the version of its snapshot.
+    fn grant_of_first_candidate(
+        &self,
+        token: &BearerToken,
+        intent: Intent<'_>,
+    ) -> Option<(Grant, (u64, i64))> {
+        let (snapshot, claims) = (self.snapshot(), token.claims());
+        let candidates =
+            self.candidates(&snapshot, token, &claims, intent.operation, intent.keyset);
+        let first = candidates.ok()?.into_iter().next()?;
+        self.check(&snapshot, token, &claims, &first).ok()?;
+        Some((first.into_grant(token), snapshot.version()))
     }
 
     /// Decides with the keys at hand. If the token has roles but none may make the call, it gives
@@ -91,11 +114,12 @@ impl Service {
         operation: Operation,
         keyset: &str,
     ) -> Result<Grant, Fault> {
-        let candidates = self.candidates(snapshot, token, operation, keyset)?;
+        let claims = token.claims();
+        let candidates = self.candidates(snapshot, token, &claims, operation, keyset)?;
         let any_may = candidates.iter().any(|each| each.may_make_the_call);
         let mut furthest = Fault::UnknownIssuer;
         for candidate in candidates {
-            match self.check(snapshot, token, &candidate) {
+            match self.check(snapshot, token, &claims, &candidate) {
                 Ok(()) => return Ok(candidate.into_grant(token)),
                 // That this one is down made no difference.
                 Err(Fault::NoKeys) if any_may && !candidate.may_make_the_call => {}
@@ -115,7 +139,8 @@ impl Service {
         }
     }
 
-    /// A rule shares the source of `--oidc-issuer`, so that neither learns of a key before the other.
+    /// A rule shares the source of `--oidc-issuer`, so that neither learns of a key before the
+    /// other.
     fn shared<'a>(&'a self, source: &'a Arc<KeySource>) -> &'a Arc<KeySource> {
         let of_flag = self.config.oidc.as_ref().map(|oidc| &oidc.source);
         of_flag
@@ -129,6 +154,7 @@ impl Service {
         &'a self,
         snapshot: &'a Snapshot,
         token: &BearerToken,
+        claims: &RawObject<'_>,
         operation: Operation,
         keyset: &str,
     ) -> Result<Vec<Candidate<'a>>, Fault> {
@@ -140,7 +166,6 @@ impl Service {
             return Err(Fault::UnknownIssuer);
         }
 
-        let claims = token.claims();
         let target = snapshot.target(keyset);
         let mut candidates = Vec::new();
         let mut add = |rule, source, issuer, roles: Vec<NamedRole>| {
@@ -155,7 +180,7 @@ impl Service {
         for entry in rules {
             let rule = entry.rule.as_ref();
             if token.audiences.contains(&rule.audience) {
-                let role = rule.matches(&claims).then(|| rule.role.clone());
+                let role = rule.matches(claims).then(|| rule.role.clone());
                 add(
                     Some(rule),
                     self.shared(&entry.source),
@@ -165,7 +190,7 @@ impl Service {
             }
         }
         if let Some(oidc) = oidc.filter(|oidc| token.audiences.contains(&oidc.audience)) {
-            let names = claims::strings(&claims, "roles");
+            let names = claims::strings(claims, "roles");
             let roles = names.iter().filter_map(|name| NamedRole::from_claim(name));
             add(None, &oidc.source, &oidc.issuer, roles.collect());
         }
@@ -184,7 +209,13 @@ impl Service {
     ) -> Result<(), Fault> {
         let sources: Vec<Arc<KeySource>> = {
             let snapshot = self.snapshot();
-            let all = self.candidates(&snapshot, token, intent.operation, intent.keyset)?;
+            let all = self.candidates(
+                &snapshot,
+                token,
+                &token.claims(),
+                intent.operation,
+                intent.keyset,
+            )?;
             let any_may = all.iter().any(|each| each.may_make_the_call);
             let that_matter = all.iter().filter(|each| each.may_make_the_call || !any_may);
             that_matter.map(|each| each.source.clone()).collect()
@@ -212,10 +243,11 @@ impl Service {
         &self,
         snapshot: &Snapshot,
         token: &BearerToken,
+        claims: &RawObject<'_>,
         candidate: &Candidate<'_>,
     ) -> Result<(), Fault> {
         let signer = token.signer(candidate.source)?;
-        token.check_claims(&signer, candidate.issuer, self.now())?;
+        token.check_claims(claims, &signer, candidate.issuer, self.now())?;
         if self.controls(snapshot, &signer, candidate) {
             return Err(Fault::OurOwnKey);
         }

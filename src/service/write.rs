@@ -32,7 +32,8 @@ impl Service {
             .await
     }
 
-    /// `change` runs again whenever it lacks a key. Those of a provider are waited for, and RSA keys
+    /// `change` runs again whenever it lacks a key. Those of a provider are waited for, and RSA
+    /// keys
     /// are made by `pool`, both without the lock held.
     pub(super) async fn write_generating_on<T>(
         &self,

@@ -60,9 +60,12 @@ pub struct Summary {
     pub unknown: Vec<String>,
 }
 
+/// Is told after each entry how far a backup or a restore has come.
+pub type Progress<'a> = &'a (dyn Fn(&Summary) + Sync);
+
 impl Store {
     /// Writes one moment of the database. The file appears whole or not at all.
-    pub async fn back_up(&self, path: &Path) -> Result<Summary> {
+    pub async fn back_up(&self, path: &Path, progress: Progress<'_>) -> Result<Summary> {
         if path
             .metadata()
             .is_ok_and(|existing| !existing.is_file() || existing.len() > 0)
@@ -78,7 +81,8 @@ impl Store {
         let data_key = wrapped.ok_or(StoreError::Empty)?.open(&self.sealing_key)?;
         let format = format_needed(connection, &data_key).await?;
         let file = NewFile::create(path)?;
-        let mut backup = BackupWriter::new(file.handle(), path, format, &self.sealing_key)?;
+        let mut backup =
+            BackupWriter::new(file.handle(), path, format, &self.sealing_key, progress)?;
         let has_side_tables = schema::has_side_tables(&self.database, connection).await?;
         let mut last_uses = LastUses::new();
         if has_side_tables {
@@ -97,7 +101,12 @@ impl Store {
     }
 
     /// Fills an empty database in one transaction, under a new data key.
-    pub async fn restore(&self, path: &Path, event: AuditRow) -> Result<Summary> {
+    pub async fn restore(
+        &self,
+        path: &Path,
+        event: AuditRow,
+        progress: Progress<'_>,
+    ) -> Result<Summary> {
         let mut backup = BackupReader::open(path, &self.sealing_key)?;
         let mut transaction = self.writer.begin(&self.database, Begin::Restore).await?;
         let connection = &mut transaction.connection;
@@ -121,6 +130,7 @@ impl Store {
                 continue;
             }
             summary.count(&entry);
+            progress(&summary);
             match entry {
                 Entry::Record {
                     kind,
@@ -207,10 +217,17 @@ struct BackupWriter<'a> {
     key: SealKey,
     line: u64,
     summary: Summary,
+    progress: Progress<'a>,
 }
 
 impl<'a> BackupWriter<'a> {
-    fn new(file: &'a File, path: &'a Path, format: u32, sealing_key: &SealKey) -> Result<Self> {
+    fn new(
+        file: &'a File,
+        path: &'a Path,
+        format: u32,
+        sealing_key: &SealKey,
+        progress: Progress<'a>,
+    ) -> Result<Self> {
         let file_key = DataKey::generate();
         let WrappedKey { id, wrapped } = file_key.wrap(sealing_key);
         let mut out = BufWriter::new(file);
@@ -222,6 +239,7 @@ impl<'a> BackupWriter<'a> {
             key: file_key.key,
             line: 0,
             summary: Summary::default(),
+            progress,
         })
     }
 
@@ -278,6 +296,7 @@ impl<'a> BackupWriter<'a> {
 
     fn write(&mut self, entry: &Entry) -> Result<()> {
         self.summary.count(entry);
+        (self.progress)(&self.summary);
         self.line += 1;
         let sealed = self
             .key

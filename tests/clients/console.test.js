@@ -1,75 +1,15 @@
-// The console in a real browser. Set SCREENSHOTS to a directory to keep a picture of each page.
+// Changing things in the console.
 
 import assert from "node:assert/strict";
-import { execFileSync } from "node:child_process";
 import { createPrivateKey, sign } from "node:crypto";
 import { readFileSync } from "node:fs";
-import { join } from "node:path";
-import { after, test } from "node:test";
-import { chromium } from "playwright-core";
+import { test } from "node:test";
+import { browser, scenariosAt } from "./browser.js";
 import { MASTER_KEY, PASSWORD, fixture, startService } from "./service.js";
 
 const DAY = 86400;
 const { url, call, post } = await startService();
-const executablePath = process.env.CHROMIUM ?? execFileSync("which", ["chromium"], { encoding: "utf8" }).trim();
-const browser = await chromium.launch({
-  executablePath,
-  args: ["--disable-background-networking", "--no-proxy-server"],
-});
-after(() => browser.close());
-
-/** Every scenario fails on a console error, or on a request that leaves the service or holds the key in its URL. */
-function scenario(name, { at = "", key = MASTER_KEY, refusals = 0, ...options }, steps) {
-  test(name, async () => {
-    const page = await browser.newPage({
-      timezoneId: "Europe/Berlin",
-      viewport: { width: 1200, height: 800 },
-      ...options,
-    });
-    const problems = [];
-    page.on("console", (message) => ["error", "warning"].includes(message.type()) && problems.push(message.text()));
-    page.on("pageerror", (error) => problems.push(error.message));
-    page.on(
-      "request",
-      (request) =>
-        (!request.url().startsWith(url) || request.url().includes(MASTER_KEY)) && problems.push(request.url()),
-    );
-
-    const dialog = page.getByRole("dialog");
-    const ui = {
-      page,
-      dialog,
-      click: (name, within = page) => within.getByRole("button", { name, exact: true }).first().click(),
-      type: (label, text) => page.getByLabel(label, { exact: true }).fill(text),
-      see: (text) => page.getByText(text).first().waitFor(),
-      row: (text) => page.getByRole("row").filter({ hasText: text }),
-      async confirm(name, outcome) {
-        await ui.click(name, dialog);
-        await page.locator("#notices").getByText(outcome).waitFor();
-      },
-      async shot(name) {
-        if (process.env.SCREENSHOTS)
-          await page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}.png`), fullPage: true });
-      },
-    };
-    await page.goto(`${url}/console${at}`);
-    await ui.type("Access key", key);
-    await page.keyboard.press("Enter");
-    await steps(ui);
-
-    assert.deepEqual(await page.evaluate(() => [localStorage.length, sessionStorage.length, document.cookie]), [
-      0,
-      0,
-      "",
-    ]);
-    // The browser itself logs each 4xx answer.
-    assert.deepEqual(
-      problems.map((problem) => problem.replace(/^Failed to load resource: .* 4\d\d .*/, "4xx")),
-      Array(refusals).fill("4xx"),
-    );
-    await page.close();
-  });
-}
+const scenario = scenariosAt(url);
 
 scenario(
   "upload a PFX, rotate, delete and restore",
@@ -203,7 +143,7 @@ scenario("import a JWKS", { at: "/#/keysets/former" }, async ({ dialog, click, s
 scenario(
   "access keys are hidden until asked for",
   { at: "/#/access-keys" },
-  async ({ page, dialog, click, type, see, row, confirm, shot }) => {
+  async ({ page, dialog, click, type, row, confirm, shot }) => {
     await click("New access key");
     await dialog.getByLabel("Kind").selectOption("host");
     await type("Name", "billing");
@@ -211,9 +151,11 @@ scenario(
     const stored = async () =>
       (await call("GET", "access-keys?kind=host")).value.find(({ name }) => name === "billing")?.key;
     const first = await stored();
-    assert.ok(!(await page.content()).includes(first) && !(await page.content()).includes(MASTER_KEY));
+    await page.locator("#notices").getByText(first).waitFor();
+    const listed = await page.locator("main").innerHTML();
+    assert.ok(!listed.includes(first) && !listed.includes(MASTER_KEY));
     await click("Show", row("billing"));
-    await see(first);
+    await row("billing").getByText(first).waitFor();
     await shot("access-keys");
 
     await click("Regenerate", row("billing"));
@@ -237,7 +179,7 @@ scenario("markup in a name, kid or certificate subject stays text", {}, async ({
   });
   await post("access-keys", { kind: "query", name: `name${markup}` });
   for (const [hash, text] of [
-    ["keysets/markup", `uploaded · ${markup}`],
+    ["keysets/markup", String.raw`uploaded · CN=\<img src=x onerror=alert(1)\>`],
     ["access-keys", `name${markup}`],
     ["audit", `kid${markup}`],
   ]) {
@@ -295,6 +237,7 @@ scenario("it works by keyboard, in the dark, on a narrow screen", phone, async (
   await see("New keyset");
   await fits();
   await shot("phone-keysets");
+  await page.keyboard.press("Tab");
   await page.keyboard.press("Tab");
   await page.keyboard.press("Enter");
   await dialog.waitFor();

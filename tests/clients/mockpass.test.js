@@ -17,14 +17,21 @@ after(() => server.close().closeAllConnections());
 
 test("MockPass takes our client assertion, and we decrypt its ID token", async () => {
   const everySeconds = 90 * 86400;
-  await post("keysets", { id: "id-tokens", publishEncryptionKeys: true, rotation: { everySeconds, use: "enc", kty: "EC" } });
+  await post("keysets", {
+    id: "id-tokens",
+    publishEncryptionKeys: true,
+    rotation: { everySeconds, use: "enc", kty: "EC" },
+  });
   await post("keysets", { id: "client", alsoPublish: ["id-tokens"], rotation: { everySeconds, alg: "ES256" } });
   const issuer = `http://127.0.0.1:${server.address().port}/singpass/v2`;
   const client = { client_id: "shop", redirect_uri: "http://127.0.0.1/back" };
 
   const login = new URLSearchParams({ ...client, scope: "openid", response_type: "code", state: "s", nonce: "n" });
   const redirect = await fetch(`${issuer}/authorize?${login}`, { redirect: "manual" });
-  const assertion = await post("keysets/client/sign", { claims: { iss: "shop", sub: "shop", aud: issuer }, expiresIn: 120 });
+  const assertion = await post("keysets/client/sign", {
+    claims: { iss: "shop", sub: "shop", aud: issuer },
+    expiresIn: 120,
+  });
   const body = new URLSearchParams({
     ...client,
     grant_type: "authorization_code",

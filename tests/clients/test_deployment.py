@@ -1,4 +1,4 @@
-"""What is shipped beside the binary: the API description, the alert rules, the Compose file and the crate."""
+"""What is shipped beside the binary: the API description, the alert rules, the ways to deploy it, and the crate."""
 
 import os
 import re
@@ -6,12 +6,14 @@ import shutil
 import subprocess
 import sys
 import tarfile
+from contextlib import contextmanager
 from pathlib import Path
 
+import jwt
 import pytest
 import requests
 import yaml
-from conftest import BINARY, MASTER_KEY, ROOT, Service
+from conftest import BINARY, MASTER_KEY, ROOT, Service, free_port, is_listening, wait_for
 from provider_rigs import only
 
 TOOLS = Path(sys.executable).parent
@@ -84,3 +86,70 @@ def test_an_installed_binary_serves_the_console_and_signs(tmp_path, source):
         )
         token = subprocess.check_output([home / "bin/policy-keys", "sign"], cwd=home, text=True)
         assert service.post("keysets/default/verify", token=token)["valid"]
+
+
+def test_the_systemd_unit_is_valid_and_hardened(tmp_path):
+    unit = tmp_path / "policy-keys.service"
+    unit.write_text((ROOT / "deploy" / unit.name).read_text().replace("/usr/local/bin/policy-keys", str(BINARY)))
+    # An unknown setting is only a line of output.
+    verified = subprocess.run(["systemd-analyze", "verify", unit], text=True, capture_output=True, check=True)
+    assert unit.name not in verified.stdout + verified.stderr
+    subprocess.run(["systemd-analyze", "security", "--offline=true", "--threshold=20", unit], check=True)
+
+
+def test_the_kubernetes_manifests_are_valid_and_their_probes_answer(service):
+    file = ROOT / "deploy/kubernetes.yml"
+    subprocess.run([TOOLS / "kubernetes-validate", "--strict", file], check=True)
+    [container] = next(yaml.safe_load_all(file.read_text()))["spec"]["template"]["spec"]["containers"]
+    for probe in ("startupProbe", "livenessProbe", "readinessProbe"):
+        assert requests.get(service.url + container[probe]["httpGet"]["path"], timeout=60).ok
+    known = subprocess.check_output([BINARY, "serve", "--help"], text=True)
+    assert all(variable["name"].removesuffix("_FILE") in known for variable in container["env"])
+
+
+@contextmanager
+def behind_nginx(directory):
+    """Gives the proxy's URL."""
+    port, inner = free_port(), f"127.0.0.1:{free_port()}"
+    recipe = (ROOT / "deploy/nginx.conf").read_text().replace("127.0.0.1:8080", inner)
+    temporary = "".join(f"{name}_temp_path {name};" for name in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
+    (directory / "nginx.conf").write_text(
+        "daemon off; master_process off; pid pid; events {}"
+        f"http {{ access_log off; {temporary} server {{ listen 127.0.0.1:{port}; {recipe} }} }}"
+    )
+    url = f"http://127.0.0.1:{port}"
+    env = {"POLICY_KEYS_MASTER_KEY": MASTER_KEY, "POLICY_KEYS_LISTEN": inner, "POLICY_KEYS_PUBLIC_URL": f"{url}/keys"}
+    command = ["/usr/sbin/nginx", "-p", directory, "-c", "nginx.conf", "-e", "stderr"]
+    with Service(directory, env=env), subprocess.Popen(command) as nginx:
+        try:
+            wait_for(lambda: nginx.poll() is not None or is_listening(port))
+            yield url
+        finally:
+            nginx.terminate()
+
+
+def test_everything_works_under_the_path_prefix_of_the_nginx_recipe(tmp_path):
+    with behind_nginx(tmp_path) as url:
+        env = {"POLICY_KEYS_URL": f"{url}/keys", "POLICY_KEYS_API_KEY": MASTER_KEY}
+
+        def command(line):
+            return subprocess.check_output([BINARY, *line.split()], env=env, text=True).strip()
+
+        def get(target, **headers):
+            answer = requests.get(target, headers=headers, timeout=60)
+            assert answer.ok, answer.text
+            return answer
+
+        issuer, token = f"{url}/keys/oidc/default", command("sign --claim sub=ada")
+        discovery = get(f"{issuer}/.well-known/openid-configuration").json()
+        key = jwt.PyJWKClient(discovery["jwks_uri"]).get_signing_key_from_jwt(token)
+        assert jwt.decode(token, key, issuer=issuer)["sub"] == "ada"
+        assert get(f"{url}/.well-known/oauth-authorization-server/keys/oidc/default").json() == discovery
+
+        for start in ("/keys", "/keys/", "/keys/console"):
+            assert get(url + start, accept="text/html").url == f"{url}/keys/console/"
+        command("keyset create other")
+        command("key generate other --alg ES256 --kid a/b?c%2F")
+        assert "Disabled" in command("key disable other a/b?c%2F")
+        first = get(f"{url}/keys/v1/keysets?$top=1&search=%65", **{"api-key": MASTER_KEY}).json()
+        assert get(first["@odata.nextLink"], **{"api-key": MASTER_KEY}).json()["value"][0]["id"] == "other"

@@ -24,11 +24,11 @@ def test_the_readme_leads_to_a_token_that_verifies_after_kill_9(tmp_path, pfx):
     address = f"127.0.0.1:{free_port()}"
     start, first_token, *rest = (block.replace("127.0.0.1:8080", address) for block in blocks("README.md", "sh"))
     assert start == "cargo run --release\n"
-    upload, verify = (block for block in rest if "cargo " not in block)
+    upload, sign, verify = (block for block in rest if "cargo " not in block)
 
     with Service(tmp_path, env={"POLICY_KEYS_LISTEN": address}):
         assert json.loads(run("sh", first_token, tmp_path))["sub"] == "ada"
-        run("sh", upload, tmp_path)
+        run("sh", upload + sign, tmp_path)
         assert "'sub': 'ada'" in run("sh", verify, tmp_path)
     with Service(tmp_path, env={"POLICY_KEYS_LISTEN": address}):
         assert "'sub': 'ada'" in run("sh", verify, tmp_path)

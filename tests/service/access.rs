@@ -35,6 +35,7 @@ const ROWS: &[(&str, &str, &[&str])] = &[
     ("GET", "/healthz", &[EVERYONE]),
     ("GET", "/readyz", &[EVERYONE]),
     ("GET", "/openapi.json", &[EVERYONE]),
+    ("GET", "/", &[EVERYONE]),
     ("GET", "/console", &[EVERYONE]),
     ("GET", "/console/{file}", &[EVERYONE]),
     ("GET", "/metrics", &[MASTERS, ADMINS, READERS, "metrics"]),
@@ -390,7 +391,8 @@ async fn every_route_admits_exactly_the_callers_in_its_row() {
         let when_admitted = status(&server, &paths[0]).await;
         let names_nothing = ["{accessKeyId}", "rules/{name}", "certificate.pem"]
             .iter()
-            .any(|part| template.contains(part));
+            .any(|part| template.contains(part))
+            || template == "/";
         assert!(
             matches!(when_admitted, 200 | 204 | 400 | 412)
                 || (names_nothing && when_admitted == 404),

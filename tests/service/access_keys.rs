@@ -215,7 +215,7 @@ async fn the_audit_trail_says_who_did_what_newest_first() {
     assert_eq!(page["value"].each("action"), actions[1..3]);
     assert_eq!(
         page["@odata.nextLink"],
-        format!("{}/v1/audit?keyset=k&$top=2&$skip=3", server.url)
+        format!("{}/v1/audit?keyset=K&$top=2&$skip=3", server.url)
     );
     assert_eq!(
         admin.get("/v1/audit?$skip=8").await.ok()["value"][0]["action"],

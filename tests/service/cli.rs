@@ -1,47 +1,6 @@
 //! The commands that call the REST API, beside a data dir and from afar.
 
-use std::process::Command;
-use std::sync::Arc;
-
 use crate::support::*;
-
-struct Shell {
-    database: Arc<Database>,
-    server: Process,
-}
-
-impl Shell {
-    async fn new() -> Self {
-        let database = Database::sqlite();
-        Self {
-            server: Process::on(&database).await,
-            database,
-        }
-    }
-
-    fn command(&self, line: &str) -> Command {
-        let mut command = command(&self.database);
-        command.args(line.split(' '));
-        command
-    }
-
-    fn piping(&self, input: &str, line: &str) -> Command {
-        std::fs::write(self.database.path("input"), input).unwrap();
-        let mut command = self.command(line);
-        command.stdin(std::fs::File::open(self.database.path("input")).unwrap());
-        command
-    }
-
-    #[track_caller]
-    fn ok(&self, line: &str) -> String {
-        run(&mut self.command(line)).ok()
-    }
-
-    #[track_caller]
-    fn json(&self, line: &str) -> Value {
-        serde_json::from_str(&self.ok(&format!("{line} --json"))).unwrap()
-    }
-}
 
 #[tokio::test]
 async fn the_first_token_is_one_command_and_claims_stay_exact() {
@@ -156,7 +115,8 @@ async fn secrets_and_passwords_come_from_standard_input_or_a_file() {
         table
     );
     let kid = shell.server.active_kid("k").await;
-    assert!(table.contains(&kid) && table.contains(" active ") && shell.ok("key list k") == table);
+    assert!(table.contains(&kid) && table.contains(" Active "));
+    assert!(table.starts_with(&shell.ok("key list k")));
     run(&mut shell.command(&format!("key revoke k {kid}"))).fails("add a new key first");
     assert!(
         run(&mut shell.command(&format!("key disable k {kid}")))

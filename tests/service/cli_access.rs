@@ -53,7 +53,7 @@ async fn an_access_key_is_limited_explained_changed_and_deleted_by_its_name() {
 
     let changes = pk("audit --action accessKey.update --actor master:_master --from 1h").ok();
     assert_eq!(changes.lines().count(), 2, "{changes}");
-    assert!(changes.ends_with("limits"));
+    assert!(changes.ends_with("(limits)"));
     assert_eq!(pk("audit --until 1h").ok().lines().count(), 1);
     assert_eq!(pk("audit --actor local").ok().lines().count(), 1);
     pk("recover").ok();

@@ -54,7 +54,8 @@ async fn an_ec_key_encrypts_on_each_curve_and_rotation_keeps_the_curve() {
     }
 }
 
-/// A changed header fails its tag anyway, so `tests/clients` has tokens that are whole but for their `epk`.
+/// A changed header fails its tag anyway, so `tests/clients` has tokens that are whole but for
+/// their `epk`.
 #[tokio::test]
 async fn every_fault_in_a_token_for_an_ec_key_looks_alike() {
     let server = Server::with_keyset(json!({})).await;

@@ -90,3 +90,46 @@ async fn every_documented_request_member_is_read_by_its_handler() {
     }
     assert!(tried > 70);
 }
+
+/// Each is the path to a property that says nothing of itself.
+fn undescribed(schema: &Value, path: &str) -> Vec<String> {
+    let mut found = Vec::new();
+    for (name, property) in schema["properties"].as_object().into_iter().flatten() {
+        if !property.to_string().contains("\"description\":") {
+            found.push(format!("{path}.{name}"));
+        }
+    }
+    for word in ["allOf", "oneOf", "anyOf"] {
+        for part in schema[word].as_array().into_iter().flatten() {
+            found.extend(undescribed(part, path));
+        }
+    }
+    found
+}
+
+#[tokio::test]
+async fn every_operation_and_property_is_described() {
+    let document = Server::start().await.get("/openapi.json").await.ok();
+    for (path, methods) in document["paths"].as_object().unwrap() {
+        for (method, operation) in methods.as_object().unwrap() {
+            let description = operation["description"].text();
+            let (words, notes) = description.split_once("\n\n**Credential:** ").unwrap();
+            assert!(words.ends_with('.'), "{method} {path}: {words:?}");
+            assert!(notes.contains("**Errors:** ") && notes.contains("```sh\ncurl "));
+            let takes_a_body = operation.get("requestBody").is_some();
+            assert_eq!(notes.contains(" -d '"), takes_a_body, "{method} {path}");
+        }
+    }
+    let schemas = document["components"]["schemas"].as_object().unwrap();
+    let missing = schemas.iter().flat_map(|(name, it)| undescribed(it, name));
+    assert_eq!(missing.collect::<Vec<_>>(), [""; 0]);
+}
+
+#[tokio::test]
+async fn the_root_leads_a_browser_to_the_console_and_no_program() {
+    let server = Server::start().await;
+    let request = server.anonymous().request("GET", "/");
+    let page = Answer::of(request.header("accept", "text/html,*/*;q=0.8")).await;
+    assert!(page.text.contains("main.js"), "{}", page.text);
+    server.anonymous().get("/").await.error(404, "notFound");
+}

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::support::*;
 
-const FORMATS: [&str; 1] = ["format-1"];
+const FORMATS: [&str; 2] = ["format-1", "format-2"];
 
 /// A later release may add members to an answer. It may lose or change none.
 #[track_caller]
@@ -34,7 +34,12 @@ async fn holds_everything(database: Arc<Database>, format: &str, later_events: u
         ("audit", format!("/v1/audit?$skip={later_events}").as_str()),
         ("keysets", ""),
         ("accessKeys", "/v1/access-keys"),
+        ("trustRules", "/v1/trust-rules"),
     ] {
+        // The first format has no trust rules.
+        if answers.get(name).is_none() {
+            continue;
+        }
         let answer = server.get(path).await.ok();
         assert_nothing_lost(&answers[name], &answer, name);
         assert_eq!(answer.get("warnings"), None);

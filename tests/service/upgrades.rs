@@ -218,3 +218,34 @@ async fn tables_and_migrations_that_a_newer_release_added_do_not_stop_a_start() 
         .await;
     Process::on(&database).await.get("k").await.ok();
 }
+
+/// The first release would erase what it does not know of such a keyset.
+#[tokio::test]
+async fn each_new_setting_and_type_of_key_makes_its_keyset_new_and_no_other() {
+    let server = Server::start().await;
+    let rotating = |alg| json!({ "rotation": { "everySeconds": DAY, "alg": alg } });
+    let certificate = json!({ "certificate": { "subject": "CN=a" } });
+    server.create("new-certificate", certificate.clone()).await;
+    let joint = json!({ "alsoPublish": ["default"] });
+    server.create("new-joint", joint.clone()).await;
+    for (name, usage, alg) in [("ecdh", "enc", "ECDH-ES"), ("ml-dsa", "sig", "ML-DSA-44")] {
+        let (by_policy, by_hand) = (format!("new-{name}-policy"), format!("new-{name}-key"));
+        server.create(&by_policy, rotating(alg)).await;
+        server.create(&by_hand, json!({})).await;
+        let request = json!({ "use": usage, "alg": alg });
+        server.generate(&by_hand, request).await;
+    }
+    server.create("undone", certificate.with(joint)).await;
+    let off = json!({ "certificate": null, "alsoPublish": null });
+    server.patch("undone", off).await.ok();
+
+    let records = server.stop().await.unsealed_records().await;
+    let keysets = records
+        .iter()
+        .filter(|(name, _)| name.starts_with("keyset/"));
+    assert_eq!(keysets.clone().count(), 8);
+    for (name, record) in keysets {
+        let is_new = record.get("keys").is_none();
+        assert_eq!(is_new, name.contains("/new-"), "{name}");
+    }
+}

@@ -6,9 +6,11 @@ use clap::{ArgGroup, Args, Subcommand};
 use reqwest::Method;
 use serde_json::Value;
 
+use super::change::{self, Caution};
 use super::client::{Client, Refusal};
 use super::input::{self, Clearable};
-use super::output::{Received, moment, optional, printable, table, yes_or_no};
+use super::output::{Received, printable};
+use super::table::{self, day, moment, optional, table, yes_or_no};
 use crate::access::AccessKeyKind;
 use crate::api::access_key::{AccessKeyChange, AccessKeyView, NewAccessKey};
 use crate::api::envelope::{Empty, List};
@@ -26,7 +28,6 @@ pub enum Command {
     /// Print an access key's value; with --json, its limits too
     Show(Chosen),
     /// Create an access key and print its value
-    #[command(after_help = EXAMPLE)]
     Create {
         #[arg(value_parser = input::choice_of(&AccessKeyKind::CREATABLE))]
         kind: AccessKeyKind,
@@ -61,10 +62,6 @@ pub enum Command {
     Delete(Chosen),
 }
 
-const EXAMPLE: &str = r#"Example:
-  policy-keys access-key create keyset billing --keyset tokens --exp 90d \
-    --limits '{"claims": {"sub": {"oneOf": ["user:*"]}, "aud": {"value": "orders"}}}'"#;
-
 #[derive(Args)]
 pub struct Filter {
     /// Only keys of this kind
@@ -91,7 +88,7 @@ impl Command {
         !matches!(self, Self::List(_) | Self::Show(_))
     }
 
-    pub async fn run(self, client: &Client) -> Result<(), Failure> {
+    pub async fn run(self, client: &Client, caution: &Caution) -> Result<(), Failure> {
         let key: Received<AccessKeyView> = match self {
             Self::List(filter) => {
                 let mut list = filter.list(client).await?;
@@ -123,9 +120,16 @@ impl Command {
                     limits: limits.as_deref().map(read_limits).transpose()?,
                     exp: exp.map(|at| DateMember(Some(at))),
                 };
-                create(client, &request).await?
+                let created = create(client, &request).await?;
+                let id = printable(&created.value.id);
+                writeln!(stderr(), "Created the access key with the id {id}.")?;
+                created
             }
             Self::Regenerate(key) => {
+                let question = "Whoever uses the old value is locked out at once. Go on?";
+                if caution.asks(client) && !change::agrees(question)? {
+                    return Err("nothing was changed".into());
+                }
                 let regenerate = async |id: &str| {
                     let path = ["access-keys", id, "regenerate"];
                     client.post(&path, &Empty {}).await
@@ -206,7 +210,8 @@ fn read_limits(argument: &str) -> Result<Value, Failure> {
     Ok(read.as_deref().map(limits::show).unwrap_or_default())
 }
 
-async fn create(
+/// Makes sure that the new key has its limits and expiry.
+pub async fn create(
     client: &Client,
     request: &NewAccessKey,
 ) -> Result<Received<AccessKeyView>, Failure> {
@@ -223,7 +228,6 @@ async fn create(
             Err(failure) => format!("{cause}. Delete the new key {id} by hand: {failure}").into(),
         });
     }
-    writeln!(stderr(), "Created the access key with the id {id}.")?;
     Ok(created)
 }
 
@@ -261,9 +265,9 @@ fn details(key: &AccessKeyView) -> String {
         ("Keyset", optional(key.keyset.as_ref())),
         ("Expires", moment(key.exp)),
     ];
-    let rows = rows.map(|(name, value)| [name.to_owned(), value]);
+    let rows = rows.map(|(name, value)| (name.to_owned(), value));
     let limits = super::limits::rows(key.limits.as_ref());
-    table(["", ""], rows.into_iter().chain(limits))
+    table::details(rows.into_iter().chain(limits))
 }
 
 fn list_table(list: &List<AccessKeyView>) -> String {
@@ -273,10 +277,9 @@ fn list_table(list: &List<AccessKeyView>) -> String {
             key.kind.to_string(),
             optional(key.name.as_ref()),
             optional(key.keyset.as_ref()),
-            moment(key.created_at),
             yes_or_no(key.limits.is_some()),
-            moment(key.exp),
-            moment(key.last_used_at),
+            day(key.exp),
+            day(key.last_used_at),
         ]
     };
     table(
@@ -285,7 +288,6 @@ fn list_table(list: &List<AccessKeyView>) -> String {
             "KIND",
             "NAME",
             "KEYSET",
-            "SINCE",
             "LIMITS",
             "EXPIRES",
             "LAST USED",

@@ -4,7 +4,7 @@ use clap::Args;
 
 use super::connection::Remote;
 use super::input;
-use super::output::{moment, optional, table};
+use super::table::{moment, short_kid, table};
 use crate::api::audit::{AuditAction, AuditEvent};
 use crate::api::parameter::{EVENTS_FROM, EVENTS_UNTIL, OF_ACTION, OF_ACTOR, OF_KEYSET};
 use crate::cli::Failure;
@@ -60,26 +60,24 @@ fn changed_members(event: &AuditEvent) -> Option<String> {
 
 fn events_table(events: &[AuditEvent]) -> String {
     let row = |event: &AuditEvent| {
+        let concerned = [
+            event.keyset.clone(),
+            event.kid.as_deref().map(short_kid),
+            event.reference.clone(),
+            event.access_key.clone(),
+            event.trust_rule.clone(),
+            changed_members(event).map(|names| format!("({names})")),
+        ];
+        let concerned: Vec<_> = concerned.into_iter().flatten().collect();
         [
             moment(event.at),
             event.actor.clone(),
             event.action.name().to_owned(),
-            optional(event.keyset.as_ref()),
-            optional(event.kid.as_ref().or(event.reference.as_ref())),
-            optional(event.access_key.as_ref().or(event.trust_rule.as_ref())),
-            optional(changed_members(event)),
+            concerned.join(" "),
         ]
     };
     table(
-        [
-            "AT",
-            "ACTOR",
-            "ACTION",
-            "KEYSET",
-            "KID",
-            "ACCESS KEY OR RULE",
-            "CHANGED",
-        ],
+        ["AT", "ACTOR", "ACTION", "CONCERNS"],
         events.iter().map(row),
     )
 }

@@ -64,18 +64,33 @@ impl Caution {
         client.send_change(change, false).await
     }
 
+    /// Shows `warnings` to a person and asks to go on, if any of them is grave. Says whether it
+    /// did.
+    pub fn ask_about(&self, client: &Client, warnings: &[Warning]) -> Result<bool, Failure> {
+        let must_ask = self.asks(client) && !grave_among(warnings.to_vec()).is_empty();
+        if must_ask {
+            show_and_ask(warnings)?;
+        }
+        Ok(must_ask)
+    }
+
+    /// Whether there is a person to ask, who has not said yes already.
+    pub fn asks(&self, client: &Client) -> bool {
+        // A program that reads the output is a script, even if a terminal started it.
+        let is_a_person = stdin().is_terminal()
+            && stdout().is_terminal()
+            && stderr().is_terminal()
+            && !client.output.json;
+        is_a_person && !self.yes && !self.dry_run
+    }
+
     /// The change's dry run. `None` if there is nobody to show it to, or the service has none.
     pub async fn preview<T: DeserializeOwned>(
         &self,
         client: &Client,
         change: &Change<'_>,
     ) -> Result<Option<Received<T>>, Failure> {
-        // A program that reads the output is a script, even if a terminal started it.
-        let is_a_person = stdin().is_terminal()
-            && stdout().is_terminal()
-            && stderr().is_terminal()
-            && !client.output.json;
-        if !is_a_person || self.yes || self.dry_run || !client.has_dry_runs().await? {
+        if !self.asks(client) || !client.has_dry_runs().await? {
             return Ok(None);
         }
         match client.send_change(change, true).await {

@@ -7,10 +7,13 @@ use serde_json::Value;
 use url::Url;
 
 use super::output::{Output, Received, printable, warn};
+use super::table::CUT;
 use crate::api::envelope::{Empty, ErrorEnvelope, List, Warned};
 use crate::api::key::KeyView;
 use crate::api::parameter::{DRY_RUN, PREFER, Parameter, RETURN_REPRESENTATION, SKIP, TOP};
+use crate::api::status::StatusView;
 use crate::cli::Failure;
+use crate::cli::terminal::with_sign_of_life;
 use crate::encoding::json;
 use crate::error::Code;
 use crate::outbound::with_causes;
@@ -166,15 +169,41 @@ impl Client {
     }
 
     /// For decorating a table, so a failure, as with a `.bak`, is just `None`.
-    pub async fn active_kid(&self, keyset: &str) -> Option<String> {
-        let active = self
-            .get::<KeyView>(&["keysets", keyset, "getActiveKey"])
-            .await;
-        Some(active.ok()?.value.jwk.kid)
+    pub async fn status(&self, keyset: &str) -> Option<StatusView> {
+        let status = self.get(&["keysets", keyset, "status"]).await;
+        Some(status.ok()?.value)
+    }
+
+    /// One of the documents that a keyset has under `.well-known`.
+    pub async fn published<T: DeserializeOwned>(
+        &self,
+        keyset: &str,
+        document: &str,
+    ) -> Result<Received<T>, Failure> {
+        let url = self.url(&["oidc", keyset, ".well-known", document]);
+        Received::parse(self.send(self.http.get(url)).await?)
+    }
+
+    /// What every default issuer has before its keyset's id. `keyset` is any that exists.
+    pub async fn issuer_prefix(&self, keyset: &str) -> Result<String, Failure> {
+        #[derive(serde::Deserialize)]
+        struct Discovery {
+            jwks_uri: String,
+        }
+
+        let discovery: Discovery = self.published(keyset, "openid-configuration").await?.value;
+        let prefix = discovery
+            .jwks_uri
+            .strip_suffix(&format!("{keyset}/.well-known/jwks.json"));
+        Ok(prefix
+            .ok_or("the discovery document is not from policy-keys")?
+            .to_owned())
     }
 
     /// The `kid` that is `start`, or else the only one that begins with it.
     pub async fn whole_kid(&self, keyset: &str, start: &str) -> Result<String, Failure> {
+        // As it is copied from a table.
+        let start = start.trim_end_matches(CUT);
         let keys = self
             .get::<List<KeyView>>(&["keysets", keyset, "keys"])
             .await?;
@@ -218,11 +247,16 @@ impl Client {
     }
 
     fn request(&self, method: Method, path: &[&str]) -> RequestBuilder {
+        self.http
+            .request(method, self.url(&[&["v1"], path].concat()))
+    }
+
+    fn url(&self, path: &[&str]) -> Url {
         let mut url = self.base.clone();
         if let Ok(mut segments) = url.path_segments_mut() {
-            segments.pop_if_empty().push("v1").extend(path);
+            segments.pop_if_empty().extend(path);
         }
-        self.http.request(method, url)
+        url
     }
 
     async fn send(&self, request: RequestBuilder) -> Result<String, Failure> {
@@ -233,7 +267,8 @@ impl Client {
                 with_causes(&error.without_url())
             )
         };
-        let response = request.send().await.map_err(unreachable)?;
+        let response = with_sign_of_life("Waiting for the service", request.send()).await;
+        let response = response.map_err(unreachable)?;
         let status = response.status();
         let body = response.text().await.map_err(unreachable)?;
         if status.is_success() {

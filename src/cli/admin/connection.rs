@@ -71,7 +71,18 @@ impl Remote {
         self.connect_with_local_key(MASTER).await
     }
 
-    async fn connect_with_local_key(&self, id: &str) -> Result<Client, Failure> {
+    /// For what anyone may read, unless a keyset says otherwise.
+    pub async fn connect_if_need_be_anonymously(&self) -> Result<Client, Failure> {
+        let (base, is_local) = self.base()?;
+        if is_local || secrets::api_key()?.is_some() {
+            return self.connect().await;
+        }
+        let http = self.http_client(&base, HeaderMap::new())?;
+        Ok(Client::new(http, base, Output { json: self.json }))
+    }
+
+    /// The service's URL, and whether that is the data dir's server.
+    fn base(&self) -> Result<(Url, bool), Failure> {
         let local = DataDir::new(self.data_dir.clone()).server_url();
         let local = local.as_deref().and_then(web_url);
         let base = match (&self.url, &local) {
@@ -85,10 +96,16 @@ impl Remote {
                 .into());
             }
         };
+        let is_local = local.as_ref() == Some(&base);
+        Ok((base, is_local))
+    }
+
+    async fn connect_with_local_key(&self, id: &str) -> Result<Client, Failure> {
+        let (base, is_local) = self.base()?;
         let credential = match secrets::api_key()? {
             Some(credential) => credential,
             // The data dir's key goes to the data dir's server and nowhere else.
-            None if local.as_ref() == Some(&base) => self.local_key(id).await?,
+            None if is_local => self.local_key(id).await?,
             None if stdin().is_terminal() => {
                 Zeroizing::new(rpassword::prompt_password("Access key: ")?)
             }
@@ -105,14 +122,14 @@ impl Remote {
                 "warning: the credential is sent without TLS; use an https URL"
             )?;
         }
-        let http = self.http_client(&base, credential.trim())?;
+        let http = self.http_client(&base, headers(credential.trim())?)?;
         Ok(Client::new(http, base, Output { json: self.json }))
     }
 
-    fn http_client(&self, base: &Url, credential: &str) -> Result<reqwest::Client, Failure> {
+    fn http_client(&self, base: &Url, headers: HeaderMap) -> Result<reqwest::Client, Failure> {
         let mut builder = outbound::client_for(base)
             .timeout(TIMEOUT)
-            .default_headers(headers(credential)?);
+            .default_headers(headers);
         if let Some(path) = &self.ca_cert {
             let pem = secrets::read_text(path, "--ca-cert")?;
             builder =

@@ -5,12 +5,16 @@ use std::path::Path;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde_json::Value;
+use serde_json::value::RawValue;
 use zeroize::Zeroizing;
 
 use crate::cli::Failure;
 use crate::clock::{Clock, DAY, HOUR, MINUTE, Timestamp, YEAR};
+use crate::crypto::jws::looks_like_a_jwt;
 use crate::encoding::date::Date;
+use crate::encoding::json::{RawObject, unescape_loosely};
 use crate::encoding::{json, text};
+use crate::keyset::KeysetName;
 use crate::named::Named;
 
 const NEEDS_UNIT: &str = "a span needs a unit, such as 90d";
@@ -111,24 +115,24 @@ pub fn choice_of<T: Named + PartialEq + Send + Sync>(
 
 /// A file's bytes, or standard input's for `-`.
 pub fn file(path: &Path) -> Result<Zeroizing<Vec<u8>>, Failure> {
-    const MORE_THAN_THE_SERVICE_TAKES: u64 = 2 << 20;
+    /// Far more than the service takes in one call. A settings file can come near it.
+    const LARGEST_MIB: u64 = 64;
     let mut bytes = Zeroizing::new(Vec::new());
     let source: std::io::Result<Box<dyn Read>> = if path == Path::new("-") {
         Ok(Box::new(stdin()))
     } else {
         std::fs::File::open(path).map(|file| Box::new(file) as _)
     };
-    let read = source.and_then(|source| {
-        source
-            .take(MORE_THAN_THE_SERVICE_TAKES)
-            .read_to_end(&mut bytes)
-    });
+    let read = source.and_then(|source| source.take(LARGEST_MIB << 20).read_to_end(&mut bytes));
     read.map_err(|error| {
         format!(
             "cannot read {}: {error}",
             crate::error::quoted(&path.to_string_lossy())
         )
     })?;
+    if bytes.len() as u64 == LARGEST_MIB << 20 {
+        return Err(format!("the file is larger than {LARGEST_MIB} MiB").into());
+    }
     Ok(bytes)
 }
 
@@ -159,4 +163,42 @@ pub fn secret(path: Option<&Path>, prompt: &str) -> Result<Zeroizing<String>, Fa
     let bytes = file(path.unwrap_or(Path::new("-")))?;
     let text = text::decode(&bytes, None).map_err(|error| error.within(prompt))?;
     Ok(Zeroizing::new(text::without_line_ending(&text).to_owned()))
+}
+
+/// Like `secret`, for a token.
+pub fn token(path: Option<&Path>) -> Result<String, Failure> {
+    Ok(bare_token(&secret(path, "Token")?))
+}
+
+/// For an argument that should name a keyset.
+pub fn refuse_token_as_argument(argument: &str) -> Result<(), Failure> {
+    if looks_like_a_jwt(argument.as_bytes()) && KeysetName::parse(argument).is_none() {
+        return Err(
+            "give the token on standard input or with --token-file: other users can see arguments"
+                .into(),
+        );
+    }
+    Ok(())
+}
+
+/// The value of `--header`, as it was typed.
+pub fn header(json: Option<&str>) -> Result<Option<Box<RawValue>>, Failure> {
+    let Some(json) = json else {
+        return Ok(None);
+    };
+    RawObject::parse(json).map_err(|error| error.within("--header"))?;
+    Ok(Some(serde_json::from_str(json)?))
+}
+
+/// A token as it is copied from a header, a script or a mail: with a scheme, quotes or line breaks.
+fn bare_token(pasted: &str) -> String {
+    let mut token = text::trim_pasted(pasted.trim_end().trim_end_matches([',', ';']));
+    for word in ["Authorization:", "Bearer "] {
+        if let Some((start, rest)) = token.split_at_checked(word.len())
+            && start.eq_ignore_ascii_case(word)
+        {
+            token = text::trim_pasted(rest);
+        }
+    }
+    unescape_loosely(token).replace(text::is_blank, "")
 }

@@ -11,7 +11,8 @@ use super::change::Caution;
 use super::client::{Change, Client};
 use super::input::{self, Clearable};
 use super::new_key::{AddSecret, Adopt, Generate, Upload, date};
-use super::output::{Received, keys_table, warn};
+use super::output::{Received, printable, warn};
+use super::table::{self};
 use crate::api::envelope::{Empty, List};
 use crate::api::key::{ImportJwksRequest, KeyRequest, KeyView, RotateRequest};
 use crate::api::parameter::AT;
@@ -72,6 +73,8 @@ pub enum Command {
     Disable(OneKey),
     /// Put a disabled key back into use
     Enable(OneKey),
+    /// Print the active key of an exportable keyset as a JWK, with its private members
+    Export { keyset: String },
     /// Print a key's public half or its certificate, as PEM
     Pem(Pem),
     /// Print a certificate signing request for a key
@@ -105,6 +108,7 @@ pub enum Command {
 #[derive(Args)]
 pub struct OneKey {
     keyset: String,
+    /// The key's id, or the start of it
     #[arg(allow_hyphen_values = true)]
     kid: String,
 }
@@ -117,7 +121,8 @@ pub struct Successor {
 }
 
 impl Command {
-    pub async fn run(self, client: &Client, caution: &Caution) -> Result<(), Failure> {
+    pub async fn run(mut self, client: &Client, caution: &Caution) -> Result<(), Failure> {
+        self.complete_kids(client).await?;
         let (key, keyset) = match self {
             Self::List { keyset } => return list(client, &keyset).await,
             Self::Active { keyset, at } => return active(client, &keyset, at).await,
@@ -126,6 +131,12 @@ impl Command {
                 file,
                 r#use,
             } => return import_jwks(client, caution, &keyset, &file, r#use).await,
+            Self::Export { keyset } => {
+                let path = ["keysets", &keyset, "exportActiveKey"];
+                return client
+                    .output
+                    .show_json(&client.post::<Empty>(&path, &Empty {}).await?);
+            }
             Self::Pem(command) => return command.run(client).await,
             Self::RequestCertificate(command) => return command.run(client).await,
             Self::SetCertificate(command) => {
@@ -167,14 +178,32 @@ impl Command {
             }
         };
         // After a dry run the keyset's status says nothing of the change.
-        let active = if caution.dry_run {
+        let status = if caution.dry_run {
             None
         } else {
             warn_of_gaps(client, &keyset).await?
         };
         client
             .output
-            .show(&key, |key| keys_table(from_ref(key), active.as_deref()))
+            .show(&key, |key| one_key(key, status.as_ref()))
+    }
+
+    /// Replaces the start of a `kid` with the whole.
+    async fn complete_kids(&mut self, client: &Client) -> Result<(), Failure> {
+        let (keyset, kids) = match self {
+            Self::Rotate { keyset, successor } => (&*keyset, [None, successor.to.as_mut()]),
+            Self::Revoke { key, successor } => {
+                (&key.keyset, [Some(&mut key.kid), successor.to.as_mut()])
+            }
+            Self::Disable(key) | Self::Enable(key) | Self::SetDates { key, .. } => {
+                (&key.keyset, [Some(&mut key.kid), None])
+            }
+            _ => return Ok(()),
+        };
+        for kid in kids.into_iter().flatten() {
+            *kid = client.whole_kid(keyset, kid).await?;
+        }
+        Ok(())
     }
 }
 
@@ -182,10 +211,10 @@ async fn list(client: &Client, keyset: &str) -> Result<(), Failure> {
     let list = client
         .get::<List<KeyView>>(&["keysets", keyset, "keys"])
         .await?;
-    let active = client.active_kid(keyset).await;
+    let status = client.status(keyset).await;
     client
         .output
-        .show(&list, |list| keys_table(&list.value, active.as_deref()))
+        .show(&list, |list| table::keys(&list.value, status.as_ref()))
 }
 
 async fn active(client: &Client, keyset: &str, at: Option<Timestamp>) -> Result<(), Failure> {
@@ -193,9 +222,19 @@ async fn active(client: &Client, keyset: &str, at: Option<Timestamp>) -> Result<
     let key = client
         .get_with(&["keysets", keyset, "getActiveKey"], &query)
         .await?;
+    let status = client.status(keyset).await;
     client
         .output
-        .show(&key, |key| keys_table(from_ref(key), None))
+        .show(&key, |key| one_key(key, status.as_ref()))
+}
+
+/// With its whole `kid`, which a table may have to cut.
+fn one_key(key: &KeyView, status: Option<&StatusView>) -> String {
+    let mut text = table::keys(from_ref(key), status);
+    if !text.contains(&key.jwk.kid) {
+        text += &format!("\n\nIts whole kid is {}", printable(&key.jwk.kid));
+    }
+    text
 }
 
 async fn import_jwks(
@@ -211,24 +250,19 @@ async fn import_jwks(
     let list: Received<List<KeyView>> = caution.make(client, &change).await?;
     client
         .output
-        .show(&list, |list| keys_table(&list.value, None))
+        .show(&list, |list| table::keys(&list.value, None))
 }
 
-/// Warns if the keyset has a gap. Gives its active `kid`.
-async fn warn_of_gaps(client: &Client, keyset: &str) -> Result<Option<String>, Failure> {
-    // The change is made, so a status that cannot be read, as of a `.bak`, is no failure.
-    let Ok(status) = client
-        .get::<StatusView>(&["keysets", keyset, "status"])
-        .await
-    else {
-        return Ok(None);
-    };
-    for warning in &status.warnings {
+/// Warns if the keyset has a gap. The change is made, so a status that cannot be read is no
+/// failure.
+async fn warn_of_gaps(client: &Client, keyset: &str) -> Result<Option<StatusView>, Failure> {
+    let status = client.status(keyset).await;
+    for warning in status.iter().flat_map(|status| &status.warnings) {
         if warning.is(WarningCode::NoActiveKey) || warning.is(WarningCode::GapAhead) {
             warn(warning)?;
         }
     }
-    Ok(status.value.active)
+    Ok(status)
 }
 
 impl OneKey {
@@ -252,7 +286,7 @@ impl OneKey {
         let active = caution.make(client, &change).await?;
         // The service changes nothing if the successor was active already.
         if request.to.is_some()
-            && client.active_kid(&self.keyset).await == request.to
+            && client.status(&self.keyset).await.and_then(|it| it.active) == request.to
             && client.get::<KeyView>(&self.path()).await?.value.status == Status::Enabled
         {
             return Err(

@@ -8,20 +8,31 @@ use super::change::{self, Caution};
 use super::client::{Change, Client};
 use super::input::{self, Clearable};
 use super::new_key::Spec;
-use super::output::{Received, keys_table, optional, span, table, warn};
+use super::output::{Received, warn};
+use super::table::{self, optional, span, table};
 use crate::api::certificate::CertificateSetting;
 use crate::api::envelope::{Empty, List};
 use crate::api::keyset::{
     KeysetRequest, KeysetView, RestoreRequest, RotationRequest, RotationView,
 };
+use crate::api::parameter::{SEARCH, SEVERITY};
+use crate::api::status::StatusView;
 use crate::cli::Failure;
 use crate::crypto::Kind;
 use crate::keyset::{JwksAccess, KeysetName};
+use crate::warning::Severity;
 
 #[derive(Subcommand)]
 pub enum Command {
     /// List keysets and backups
-    List,
+    List {
+        /// Only those whose id holds this text
+        #[arg(long, value_name = "TEXT")]
+        search: Option<String>,
+        /// Only those with a warning at least this grave
+        #[arg(long, ignore_case = true, value_parser = input::choice::<Severity>())]
+        severity: Option<Severity>,
+    },
     /// Show a keyset's settings and keys
     Show { id: String },
     /// Create a keyset; with --rotate-every it makes its own keys
@@ -90,8 +101,12 @@ pub struct Settings {
 impl Command {
     pub async fn run(self, client: &Client, caution: &Caution) -> Result<(), Failure> {
         let keyset: Received<KeysetView> = match self {
-            Self::List => {
-                let list = client.list(&["keysets"], &[], usize::MAX).await?;
+            Self::List { search, severity } => {
+                let filters = [
+                    (&SEARCH, search),
+                    (&SEVERITY, severity.map(|it| it.to_string())),
+                ];
+                let list = client.list(&["keysets"], &filters, usize::MAX).await?;
                 return client.output.show(&list, list_table);
             }
             Self::Delete { id } => return delete(client, caution, &id).await,
@@ -123,10 +138,13 @@ impl Command {
                     .await?
             }
         };
-        let active = client.active_kid(&keyset.value.id).await;
+        let status = client
+            .status(&keyset.value.id)
+            .await
+            .filter(|_| !caution.dry_run);
         client
             .output
-            .show(&keyset, |keyset| details(keyset, active.as_deref()))
+            .show(&keyset, |keyset| details(keyset, status.as_ref()))
     }
 }
 
@@ -220,7 +238,7 @@ fn list_table(list: &List<KeysetView>) -> String {
     )
 }
 
-fn details(keyset: &KeysetView, active_kid: Option<&str>) -> String {
+fn details(keyset: &KeysetView, status: Option<&StatusView>) -> String {
     // No `..`, so that the compiler asks for a new setting.
     let KeysetView {
         id,
@@ -261,15 +279,12 @@ fn details(keyset: &KeysetView, active_kid: Option<&str>) -> String {
         ("Adds a jti", add_jti.to_string()),
         ("Exportable", exportable.to_string()),
     ];
-    let settings = table(
-        ["", ""],
-        settings.map(|(name, value)| [name.to_owned(), value]),
-    );
+    let settings = table::details(settings);
     let keys = if keys.is_empty() {
         "No keys yet. Add one with: policy-keys key generate, key upload or key add-secret"
             .to_owned()
     } else {
-        keys_table(keys, active_kid)
+        table::keys(keys, status)
     };
     format!("{settings}\n\n{keys}")
 }

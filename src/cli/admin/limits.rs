@@ -2,13 +2,13 @@
 
 use serde_json::Value;
 
-use super::output::span;
+use super::table::span;
 use crate::access::{ClaimRule, Limits, USUAL_TYPE};
 use crate::api::limits;
 
 /// Rows for a table of names and values.
-pub fn rows(limits: Option<&Value>) -> Vec<[String; 2]> {
-    let row = |text: String| vec![["Limits".to_owned(), text]];
+pub fn rows(limits: Option<&Value>) -> Vec<(String, String)> {
+    let row = |text: String| vec![("Limits".to_owned(), text)];
     match limits::read(limits.cloned()) {
         Ok(Some(limits)) => in_words(&limits),
         Ok(None) => row("none".to_owned()),
@@ -17,9 +17,9 @@ pub fn rows(limits: Option<&Value>) -> Vec<[String; 2]> {
     }
 }
 
-fn in_words(limits: &Limits) -> Vec<[String; 2]> {
+fn in_words(limits: &Limits) -> Vec<(String, String)> {
     let mut rows = Vec::new();
-    let mut add = |name: &str, value: String| rows.push([name.to_owned(), value]);
+    let mut add = |name: &str, value: String| rows.push((name.to_owned(), value));
     for (name, rule) in limits.claims.iter().flatten() {
         add(&format!("Claim {name}"), rule_in_words(rule));
     }

@@ -6,13 +6,19 @@ mod certificate;
 mod change;
 mod client;
 mod connection;
+mod encryption;
 mod input;
+mod inspect;
+mod jwks;
 mod key;
 mod keyset;
 mod limits;
 mod new_key;
 mod output;
+mod providers;
+mod settings_file;
 mod status;
+mod table;
 mod token;
 mod trust_rule;
 mod whoami;
@@ -22,7 +28,10 @@ use std::process::ExitCode;
 use clap::Subcommand;
 
 use self::change::Caution;
+pub use self::client::Refusal;
 use self::connection::Remote;
+pub use self::providers::ListProviders;
+pub use self::status::UNKNOWN as STATUS_UNKNOWN;
 use super::Failure;
 
 #[derive(Subcommand)]
@@ -31,6 +40,14 @@ pub enum Command {
     Sign(token::Sign),
     /// Verify the token on standard input; exits with 1 if it is not valid
     Verify(token::Verify),
+    /// Decode a token, find its keyset, and say why it is or is not valid
+    Inspect(inspect::Inspect),
+    /// Encrypt bytes as a token
+    Encrypt(encryption::Encrypt),
+    /// Decrypt the token on standard input
+    Decrypt(encryption::Decrypt),
+    /// Print a keyset's public keys, as verifiers fetch them
+    Jwks(jwks::Jwks),
     /// Show which key signs, which comes next, and what trouble is ahead
     Status(status::Status),
     /// Manage keysets
@@ -69,6 +86,10 @@ pub enum Command {
         #[command(flatten)]
         remote: Remote,
     },
+    /// Create or update keysets, trust rules and access keys from a file
+    Apply(settings_file::Apply),
+    /// Print all settings as a file for `apply`
+    Export(settings_file::Export),
     /// Explain a credential: who it is, and what it may do
     Whoami(whoami::WhoAmI),
     /// Show the audit trail, newest first
@@ -80,6 +101,12 @@ impl Command {
         match self {
             Self::Verify(verify) => return verify.run().await,
             Self::Status(status) => return Ok(status.run().await),
+            Self::Inspect(inspect) => return inspect.run().await,
+            Self::Apply(apply) => return apply.run().await,
+            Self::Export(export) => export.run().await?,
+            Self::Encrypt(encrypt) => encrypt.run().await?,
+            Self::Decrypt(decrypt) => decrypt.run().await?,
+            Self::Jwks(jwks) => jwks.run().await?,
             Self::Sign(sign) => sign.run().await?,
             Self::Keyset {
                 command,
@@ -106,7 +133,9 @@ impl Command {
                 remote,
             } => {
                 refuse_dry_run(&caution, command.is_a_change(), "access keys")?;
-                command.run(&remote.connect_as_master().await?).await?
+                command
+                    .run(&remote.connect_as_master().await?, &caution)
+                    .await?
             }
             Self::TrustRule {
                 command,

@@ -7,9 +7,11 @@ use serde::Serialize;
 
 use super::connection::Remote;
 use super::input;
-use super::output::{Received, moment, table};
+use super::output::Received;
+use super::table::{moment, short_kid, table};
 use crate::api::envelope::List;
-use crate::api::keyset::KeysetView;
+use crate::api::keyset::ListedKeyset;
+use crate::api::parameter::EXPAND;
 use crate::api::status::{SpanView, StatusView};
 use crate::cli::environment::Trimmed;
 use crate::cli::{Failure, print_failure};
@@ -30,7 +32,8 @@ const IGNORABLE: [WarningCode; 8] = [
 const OK: u8 = 0;
 const WARNING: u8 = 1;
 const CRITICAL: u8 = 2;
-const UNKNOWN: u8 = 3;
+/// Also for a usage error, which must not pass for `CRITICAL`.
+pub const UNKNOWN: u8 = 3;
 
 #[derive(Args)]
 #[command(
@@ -91,13 +94,22 @@ impl Status {
             return Ok(self.exit_code(&status.warnings, &status.value.timeline));
         }
         let keysets = client
-            .list::<KeysetView>(&["keysets"], &[], usize::MAX)
+            .list::<ListedKeyset>(
+                &["keysets"],
+                &[(&EXPAND, Some("status".to_owned()))],
+                usize::MAX,
+            )
             .await?;
         let mut worst = self.exit_code(&keysets.warnings, &[]);
         let mut statuses = Vec::new();
-        for KeysetView { id, .. } in keysets.value.value {
+        for ListedKeyset { keyset, status } in keysets.value.value {
+            let id = keyset.id;
             if !id.ends_with(".bak") {
-                let status: StatusView = client.get(&["keysets", &id, "status"]).await?.value;
+                let status = match status {
+                    Some(status) => status,
+                    // The first release does not expand.
+                    None => client.get(&["keysets", &id, "status"]).await?.value,
+                };
                 worst = worst.max(self.exit_code(&status.warnings, &status.timeline));
                 statuses.push(KeysetStatus { status, id });
             }
@@ -165,7 +177,7 @@ fn overview(list: &List<KeysetStatus>) -> String {
             .collect();
         [
             id.clone(),
-            active_key(status.active.as_ref()),
+            short_kid(&active_key(status.active.as_ref())),
             moment(next_change),
             codes.join(", "),
         ]

@@ -2,7 +2,7 @@
 //! exact.
 
 use std::io::{Write, stderr, stdout};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::Args;
@@ -11,17 +11,18 @@ use serde_json::value::RawValue;
 
 use super::connection::Remote;
 use super::input;
-use super::output::{optional, printable};
-use crate::api::token::{KeyHeader, SignRequest, Signed, Verdict, VerifyRequest};
+use super::output::printable;
+use super::table::optional;
+use crate::api::envelope::List;
+use crate::api::token::{BatchRequest, KeyHeader, SignRequest, Signed, Verdict, VerifyRequest};
 use crate::cli::Failure;
-use crate::crypto::jws::looks_like_a_jwt;
-use crate::encoding::json::{ObjectWriter, RawObject, unescape_loosely};
-use crate::encoding::text;
-use crate::keyset::KeysetName;
+use crate::encoding::json::{ObjectWriter, RawObject};
+use crate::encoding::{base64, text};
 use crate::service::DEFAULT;
 
 #[derive(Args)]
 pub struct Sign {
+    /// The keyset whose active key signs
     #[arg(default_value = DEFAULT)]
     keyset: String,
     /// One claim whose value is a string, or for exp, nbf and iat a number; repeat it for more
@@ -33,6 +34,16 @@ pub struct Sign {
     /// A file with the claims as a JSON object, or - for standard input
     #[arg(long, value_name = "FILE", conflicts_with = "claims")]
     claims_file: Option<PathBuf>,
+    /// Sign a token for each line of this file, which holds its claims as a JSON object
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["claims", "claims_file"])]
+    batch: Option<PathBuf>,
+    /// Sign the bytes of this file as they are, instead of claims
+    #[arg(long, value_name = "FILE")]
+    #[arg(conflicts_with_all = ["string_claims", "claims", "claims_file", "batch", "expires_in"])]
+    payload_file: Option<PathBuf>,
+    /// More members for the token's header, as a JSON object
+    #[arg(long, value_name = "JSON")]
+    header: Option<String>,
     /// The token's lifetime, such as 5m [default: 1h, or the keyset's limit if lower]
     #[arg(long, value_name = "SPAN", value_parser = input::lifetime)]
     expires_in: Option<i64>,
@@ -45,6 +56,7 @@ pub struct Sign {
 
 #[derive(Args)]
 pub struct Verify {
+    /// The keyset whose keys are trusted
     #[arg(default_value = DEFAULT)]
     keyset: String,
     /// Read the token from this file instead of a prompt or standard input
@@ -62,14 +74,17 @@ pub struct Verify {
 
 impl Sign {
     pub async fn run(self) -> Result<(), Failure> {
-        let request = SignRequest {
-            claims: Some(self.all_claims()?),
-            expires_in: self.expires_in.map(|seconds| seconds as f64),
-            header: None,
-            key_headers: self
-                .key_headers
-                .map(|all| all.iter().map(KeyHeader::to_string).collect()),
-            payload: None,
+        if let Some(path) = &self.batch {
+            return self.sign_batch(&read_text(path)?).await;
+        }
+        let request = match (&self.payload_file, &self.claims_file) {
+            (Some(path), _) => SignRequest {
+                claims: None,
+                payload: Some(base64::url(input::file(path)?)),
+                ..self.request("{}")?
+            },
+            (None, Some(path)) => self.request(&read_text(path)?)?,
+            (None, None) => self.request(self.claims.as_deref().unwrap_or("{}"))?,
         };
         let client = self.remote.connect().await?;
         let signed = client
@@ -80,12 +95,41 @@ impl Sign {
             .show(&signed, |signed| printable(&signed.token))
     }
 
-    fn all_claims(&self) -> Result<Box<RawValue>, Failure> {
-        let given = match &self.claims_file {
-            Some(path) => text::decode(&input::file(path)?, None)?.into_owned(),
-            None => self.claims.as_deref().unwrap_or("{}").to_owned(),
-        };
-        let members = RawObject::parse(&given).map_err(|error| error.within("the claims"))?;
+    /// Prints one token a line, in the order of `lines`.
+    async fn sign_batch(&self, lines: &str) -> Result<(), Failure> {
+        let mut items = Vec::new();
+        for (index, line) in lines.lines().enumerate() {
+            if !line.chars().all(text::is_blank) {
+                let request = self.request(line);
+                let request = request.map_err(|cause| format!("line {}: {cause}", index + 1))?;
+                items.push(serde_json::value::to_raw_value(&request)?);
+            }
+        }
+        let client = self.remote.connect().await?;
+        let path = ["keysets", &self.keyset, "signBatch"];
+        let all = client
+            .post::<List<Signed>>(&path, &BatchRequest { items })
+            .await?;
+        client.output.show(&all, |all| {
+            let tokens: Vec<_> = all.value.iter().map(|it| printable(&it.token)).collect();
+            tokens.join("\n")
+        })
+    }
+
+    fn request(&self, claims: &str) -> Result<SignRequest, Failure> {
+        let key_headers = self.key_headers.as_ref();
+        Ok(SignRequest {
+            claims: Some(self.all_claims(claims)?),
+            expires_in: self.expires_in.map(|seconds| seconds as f64),
+            header: input::header(self.header.as_deref())?,
+            key_headers: key_headers.map(|all| all.iter().map(KeyHeader::to_string).collect()),
+            payload: None,
+        })
+    }
+
+    /// `given`, and then those of `--claim`.
+    fn all_claims(&self, given: &str) -> Result<Box<RawValue>, Failure> {
+        let members = RawObject::parse(given).map_err(|error| error.within("the claims"))?;
         let mut claims = ObjectWriter::with_capacity(given.len());
         for (name, value) in members.iter() {
             claims.member(name, value);
@@ -104,15 +148,9 @@ impl Sign {
 impl Verify {
     pub async fn run(self) -> Result<ExitCode, Failure> {
         let keyset = &self.keyset;
-        if looks_like_a_jwt(keyset.as_bytes()) && KeysetName::parse(keyset).is_none() {
-            return Err(
-                "give the token on standard input or with --token-file: other users can see \
-                 arguments"
-                    .into(),
-            );
-        }
+        input::refuse_token_as_argument(keyset)?;
         let request = VerifyRequest {
-            token: bare_token(&input::secret(self.token_file.as_deref(), "Token")?),
+            token: input::token(self.token_file.as_deref())?,
             audience: self.audience,
             issuer: self.issuer,
         };
@@ -130,7 +168,7 @@ impl Verify {
         } else {
             writeln!(
                 stderr(),
-                "not valid for the keyset {keyset}: {}",
+                "not valid for the keyset {keyset}: {}; `policy-keys inspect` says more",
                 optional(verdict.reason)
             )?;
         }
@@ -142,17 +180,8 @@ impl Verify {
     }
 }
 
-/// A token as it is copied from a header, a script or a mail: with a scheme, quotes or line breaks.
-fn bare_token(pasted: &str) -> String {
-    let mut token = text::trim_pasted(pasted.trim_end().trim_end_matches([',', ';']));
-    for word in ["Authorization:", "Bearer "] {
-        if let Some((start, rest)) = token.split_at_checked(word.len())
-            && start.eq_ignore_ascii_case(word)
-        {
-            token = text::trim_pasted(rest);
-        }
-    }
-    unescape_loosely(token).replace(text::is_blank, "")
+fn read_text(path: &Path) -> Result<String, Failure> {
+    Ok(text::decode(&input::file(path)?, None)?.into_owned())
 }
 
 fn name_and_text(text: &str) -> Result<(String, String), &'static str> {

@@ -5,7 +5,7 @@ use reqwest::Method;
 use serde_json::Value;
 
 use super::client::Client;
-use super::output::{moment, table, yes_or_no};
+use super::table::{self, day, moment, table, yes_or_no};
 use super::{input, limits};
 use crate::api::envelope::List;
 use crate::api::trust_rule::TrustRuleView;
@@ -18,7 +18,7 @@ pub enum Command {
     /// Show a trust rule; with --json, in the form that `set` takes
     Show { name: String },
     /// Create a trust rule, or replace it whole
-    #[command(visible_alias = "put", after_help = EXAMPLE)]
+    #[command(visible_alias = "put")]
     Set {
         name: String,
         /// The rule as JSON, a file that holds it, or - for standard input
@@ -28,12 +28,6 @@ pub enum Command {
     /// Delete a trust rule; its tokens stop working at once
     Delete { name: String },
 }
-
-const EXAMPLE: &str = r#"Example:
-  policy-keys trust-rule set deploy '{
-    "issuer": "https://token.actions.githubusercontent.com", "audience": "policy-keys",
-    "match": {"repository_id": "74", "ref": "refs/heads/main"}, "role": "Signer:tokens",
-    "limits": {"claims": {"sub": {"from": "sub"}, "aud": {"oneOf": ["deploy"]}}}}'"#;
 
 impl Command {
     /// False if it only reads.
@@ -71,7 +65,7 @@ fn list_table(list: &List<TrustRuleView>) -> String {
             rule.issuer.clone(),
             rule.role.clone(),
             yes_or_no(rule.limits.is_some()),
-            moment(rule.last_used_at),
+            day(rule.last_used_at),
         ]
     };
     table(
@@ -90,7 +84,7 @@ fn details(rule: &TrustRuleView) -> String {
         keys += ", trusting the rule's own authority";
     }
     let mut rows = Vec::new();
-    let mut add = |name: &str, value: String| rows.push([name.to_owned(), value]);
+    let mut add = |name: &str, value: String| rows.push((name.to_owned(), value));
     add("Trust rule", rule.name.clone());
     add("Issuer", rule.issuer.clone());
     add("Keys", keys);
@@ -103,5 +97,5 @@ fn details(rule: &TrustRuleView) -> String {
     add("Role", rule.role.clone());
     add("Last used", moment(rule.last_used_at));
     rows.extend(limits::rows(rule.limits.as_ref()));
-    table(["", ""], rows)
+    table::details(rows)
 }

@@ -4,7 +4,7 @@ use clap::Args;
 
 use super::connection::Remote;
 use super::limits;
-use super::output::{moment, table};
+use super::table::{self, moment};
 use crate::access::{AccessKeyKind, NamedRole, Role};
 use crate::api::whoami;
 use crate::cli::Failure;
@@ -25,16 +25,16 @@ impl WhoAmI {
 }
 
 fn details(caller: &whoami::WhoAmI) -> String {
-    let mut rows = vec![["Actor".to_owned(), caller.actor.clone()]];
+    let mut rows = vec![("Actor".to_owned(), caller.actor.clone())];
     for name in &caller.roles {
         let meaning = meaning(name, caller.limits.is_some());
-        rows.push(["Role".to_owned(), format!("{name}: {meaning}")]);
+        rows.push(("Role".to_owned(), format!("{name}: {meaning}")));
     }
     if let Some(exp) = caller.exp {
-        rows.push(["Expires".to_owned(), moment(exp)]);
+        rows.push(("Expires".to_owned(), moment(exp)));
     }
     rows.extend(limits::rows(caller.limits.as_ref()));
-    table(["", ""], rows)
+    table::details(rows)
 }
 
 /// `name` is the kind of an access key, or a value of the `roles` claim.

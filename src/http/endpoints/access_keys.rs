@@ -1,5 +1,7 @@
 //! The calls on access keys.
 
+use serde_json::json;
+
 use crate::access::Operation;
 use crate::api::access_key::{AccessKeyChange, AccessKeyView, NewAccessKey};
 use crate::api::envelope::{List, Warned};
@@ -11,13 +13,26 @@ use crate::http::body::Forgiving;
 use crate::http::route::{Endpoint, Route};
 
 pub fn routes() -> Vec<Route> {
+    use crate::error::Code::*;
     vec![
         Endpoint::new("GET", "/v1/access-keys", Operation::ListAccessKeys)
             .summary("List access keys with their values")
+            .description("The answer holds secrets, so the call is audited.")
             .parameters(&[&OF_KIND, &OF_KEYSET, &OPTIONAL_TOP, &SKIP, &COUNT])
             .in_background(list),
         Endpoint::new("POST", "/v1/access-keys", Operation::CreateAccessKey)
             .summary("Create an access key")
+            .description(
+                "The service chooses the value. Check that the answer shows the `limits` and \
+                 `exp` that you sent, since the first release ignores both.",
+            )
+            .fails_with(&[AccessKeyExists, KeysetNotFound, KeysetIsBackup])
+            .example(json!({
+                "kind": "keyset",
+                "keyset": "default",
+                "name": "billing",
+                "limits": { "claims": { "sub": { "oneOf": ["user:*"] } } },
+            }))
             .in_background(create),
         Endpoint::new(
             "PATCH",
@@ -25,6 +40,9 @@ pub fn routes() -> Vec<Route> {
             Operation::UpdateAccessKey,
         )
         .summary("Change an access key's limits or expiry")
+        .description("The change also holds for calls that are still waiting.")
+        .fails_with(&[AccessKeyNotFound])
+        .example(json!({ "exp": "2030-01-01T00:00:00Z" }))
         .in_background(update),
         Endpoint::new(
             "POST",
@@ -32,6 +50,8 @@ pub fn routes() -> Vec<Route> {
             Operation::RegenerateAccessKey,
         )
         .summary("Give an access key a new value")
+        .description("The old value stops working at once. Its limits and expiry stay.")
+        .fails_with(&[AccessKeyNotFound])
         .in_background(regenerate),
         Endpoint::new(
             "DELETE",
@@ -39,6 +59,8 @@ pub fn routes() -> Vec<Route> {
             Operation::DeleteAccessKey,
         )
         .summary("Delete an access key")
+        .description("The master key and the admin keys can only be regenerated.")
+        .fails_with(&[AccessKeyNotFound])
         .in_background(delete),
         Endpoint::new(
             "GET",
@@ -46,6 +68,11 @@ pub fn routes() -> Vec<Route> {
             Operation::GetKeysetAccessKey,
         )
         .summary("A keyset's access key of that name, else the host key")
+        .description(
+            "A host key comes with the warning `hostKey`, since it opens every keyset. The \
+             call is audited.",
+        )
+        .fails_with(&[AccessKeyNotFound])
         .in_background(of_keyset),
     ]
 }

@@ -32,6 +32,10 @@ pub fn routes() -> Vec<Route> {
     vec![
         Endpoint::new("GET", "/v1/audit", Operation::Audit)
             .summary("The audit trail, newest first")
+            .description(
+                "Every change is there, and every call that handed out a secret. Signing is in \
+                 the signing log instead.",
+            )
             .parameters(PARAMETERS)
             .in_background(list),
     ]

@@ -1,5 +1,7 @@
 //! The calls on a key's certificate, and the key as PEM.
 
+use serde_json::json;
+
 use crate::access::Operation;
 use crate::api::certificate::{AttachRequest, Csr, CsrRequest};
 use crate::api::envelope::Warned;
@@ -11,6 +13,7 @@ use crate::http::body::Forgiving;
 use crate::http::route::{Endpoint, Route};
 
 pub fn routes() -> Vec<Route> {
+    use crate::error::Code::*;
     vec![
         Endpoint::new(
             "POST",
@@ -18,6 +21,12 @@ pub fn routes() -> Vec<Route> {
             Operation::RequestCertificate,
         )
         .summary("Make a certificate signing request for a key")
+        .description(
+            "The key signs the request, wherever its private half is. Nothing is stored. \
+             Attach the authority's answer with `PUT …/certificate`.",
+        )
+        .fails_with(&[KeyDisabled, ProviderUnavailable])
+        .example(json!({"subject": "CN=tokens,O=Acme", "dnsNames": ["login.example.com"]}))
         .also_in_graph()
         .in_background(request),
         Endpoint::new(
@@ -26,6 +35,11 @@ pub fn routes() -> Vec<Route> {
             Operation::SetCertificate,
         )
         .summary("Attach a certificate to a key, or replace the one that it has")
+        .description(
+            "The certificate must be for this key. Neither the key's `kid` nor its dates change.",
+        )
+        .fails_with(&[InvalidKey, WrongPassword, UnsupportedKey])
+        .example(json!({"certificate": "MII…"}))
         .also_in_graph()
         .changes_a_keyset()
         .in_background(attach),
@@ -35,6 +49,10 @@ pub fn routes() -> Vec<Route> {
             Operation::GetPublicKeyPem,
         )
         .summary("A key's public half, as PEM")
+        .description(
+            "A SubjectPublicKeyInfo, for software that cannot read a JWK. A secret has none.",
+        )
+        .fails_with(&[NotFound])
         .also_in_graph()
         .takes_bak()
         .in_background(public_key),
@@ -44,6 +62,8 @@ pub fn routes() -> Vec<Route> {
             Operation::GetCertificatePem,
         )
         .summary("A key's certificate and its issuers, as PEM")
+        .description("The key's own certificate comes first.")
+        .fails_with(&[NotFound])
         .also_in_graph()
         .takes_bak()
         .in_background(chain),

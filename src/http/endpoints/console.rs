@@ -2,7 +2,7 @@
 
 use actix_web::http::StatusCode;
 use actix_web::http::header::{
-    CONTENT_SECURITY_POLICY, LOCATION, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
+    ACCEPT, CONTENT_SECURITY_POLICY, LOCATION, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
 };
 
 use crate::access::Operation;
@@ -12,6 +12,7 @@ use crate::http::answer::{Answer, Response};
 use crate::http::app::Lookup;
 use crate::http::reply::Reply;
 use crate::http::route::{Endpoint, Route};
+use crate::http::router::NO_SUCH_ROUTE;
 use crate::warning::Warning;
 
 /// Trusted Types with no policy makes the browser refuse to turn any string into markup.
@@ -32,7 +33,13 @@ const FILES: &[(&str, &str)] = embed![
     "access-keys.js",
     "api.js",
     "audit.js",
-    "certificate.js",
+    "access-key-dialogs.js",
+    "follow.js",
+    "health.js",
+    "key.js",
+    "key-types.js",
+    "reference.html",
+    "reference.js",
     "consent.js",
     "dialog.js",
     "dom.js",
@@ -52,9 +59,21 @@ const FILES: &[(&str, &str)] = embed![
 
 pub fn routes() -> Vec<Route> {
     vec![
+        Endpoint::new("GET", "/", Operation::Console).answered_from_memory(root),
         Endpoint::new("GET", "/console", Operation::Console).answered_from_memory(index),
         Endpoint::new("GET", "/console/{file}", Operation::Console).answered_from_memory(file),
     ]
+}
+
+/// A program that asks for the root has the wrong URL, and a page would only hide that.
+fn root(lookup: &Lookup<'_>) -> Result<File> {
+    let accept = lookup.request.headers().get(ACCEPT);
+    let accept = accept.and_then(|value| value.to_str().ok());
+    if !accept.is_some_and(|types| types.contains("text/html")) {
+        return Err(Code::NotFound.because(NO_SUCH_ROUTE));
+    }
+    let redirect = Reply::empty(StatusCode::FOUND);
+    Ok(File(redirect.with_static(LOCATION, "console/")))
 }
 
 fn index(lookup: &Lookup<'_>) -> Result<File> {

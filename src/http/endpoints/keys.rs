@@ -1,5 +1,7 @@
 //! The calls on the keys of a keyset.
 
+use serde_json::json;
+
 use crate::access::Operation;
 use crate::api::envelope::{List, OnlyWarnings, Warned};
 use crate::api::key::{
@@ -16,6 +18,7 @@ use crate::http::route::{Endpoint, Route};
 use crate::service::Needs;
 
 pub fn routes() -> Vec<Route> {
+    use crate::error::Code::*;
     vec![
         Endpoint::new(
             "GET",
@@ -23,6 +26,11 @@ pub fn routes() -> Vec<Route> {
             Operation::GetActiveKey,
         )
         .summary("The key that is active now, or at a given date")
+        .description(
+            "Gives its public half and its dates. It is answered from memory, as quickly as \
+             the JWKS.",
+        )
+        .fails_with(&[NoActiveKey])
         .parameters(&[&AT])
         .also_in_graph()
         .answered_from_memory(active),
@@ -32,6 +40,18 @@ pub fn routes() -> Vec<Route> {
             Operation::GenerateKey,
         )
         .summary("Generate a key")
+        .description(
+            "Without a type, the key is like those that the keyset has. With no dates it is \
+             a fallback, which is active only when no dated key is.",
+        )
+        .fails_with(&[
+            WeakKey,
+            UnsupportedKey,
+            MixedUse,
+            KeyExists,
+            ProviderUnavailable,
+        ])
+        .example(json!({ "use": "sig", "alg": "ES256", "nbf": "2030-01-01T00:00:00Z" }))
         .also_in_graph()
         .changes_a_keyset()
         .in_background(generate),
@@ -41,6 +61,12 @@ pub fn routes() -> Vec<Route> {
             Operation::UploadSecret,
         )
         .summary("Add a secret that you already have")
+        .description(
+            "The secret is kept exactly as sent. To sign, it must be as long as its hash: \
+             32 bytes for HS256.",
+        )
+        .fails_with(&[MixedUse, KeyExists, KeyDisabled])
+        .example(json!({ "use": "sig", "k": "a secret of at least thirty-two bytes" }))
         .also_in_graph()
         .changes_a_keyset()
         .in_background(upload_secret),
@@ -50,6 +76,10 @@ pub fn routes() -> Vec<Route> {
             Operation::UploadPkcs12,
         )
         .summary("Upload a file that holds a private key")
+        .description("The same as `importKey`, but it refuses a file without a private key.")
+        .imports_keys()
+        .fails_with(&[NoPrivateKey])
+        .example(json!({ "key": "MII…", "password": "open sesame" }))
         .also_in_graph()
         .changes_a_keyset()
         .in_background(upload_private_key),
@@ -59,21 +89,47 @@ pub fn routes() -> Vec<Route> {
             Operation::UploadCertificate,
         )
         .summary("Upload a certificate, with or without its private key")
+        .description("The same as `importKey`, under the name that Microsoft Graph has for it.")
+        .imports_keys()
+        .example(json!({ "key": "MII…" }))
         .also_in_graph()
         .changes_a_keyset()
         .in_background(upload),
         Endpoint::new("POST", "/v1/keysets/{id}/importKey", Operation::ImportKey)
             .summary("Upload a key as PEM, DER, PKCS#12 or a JWK")
+            .description(
+                "The format is told from the content. Unless the request says otherwise, a key \
+                 with a certificate gets that one's dates, and its thumbprint as the `kid`.",
+            )
+            .imports_keys()
+            .example(json!({
+                "key": "MII…",
+                "password": "open sesame",
+                "nbf": "2030-01-01T00:00:00Z",
+            }))
             .also_in_graph()
             .changes_a_keyset()
             .in_background(upload),
         Endpoint::new("POST", "/v1/keysets/{id}/importJwks", Operation::ImportJwks)
             .summary("Add the public keys of a JWK set")
+            .description(
+                "Adds every public key that it can, and names each other entry in a warning. It \
+                 removes nothing, and can be repeated.",
+            )
+            .fails_with(&[InvalidKey, WrongPassword, UnsupportedKey, MixedUse])
+            .example(json!({ "key": { "keys": [{
+                "kty": "OKP",
+                "crv": "Ed25519",
+                "x": "11qYAYKxCrfVS_7TyWQHOg7hcvPapiMlrwIaaPcHURo",
+            }] } }))
             .also_in_graph()
             .changes_a_keyset()
             .in_background(import_jwks),
         Endpoint::new("GET", "/v1/keysets/{id}/keys", Operation::ListKeys)
             .summary("List a keyset's keys by date")
+            .description(
+                "Disabled and expired keys are listed too. Keys without an `nbf` come last.",
+            )
             .parameters(&[&COUNT])
             .also_in_graph()
             .takes_bak()
@@ -84,11 +140,18 @@ pub fn routes() -> Vec<Route> {
             .in_background(count),
         Endpoint::new("GET", "/v1/keysets/{id}/keys/{kid}", Operation::GetKey)
             .summary("Read a key")
+            .description("Gives its public half, its dates and its state.")
             .also_in_graph()
             .takes_bak()
             .in_background(get),
         Endpoint::new("PATCH", "/v1/keysets/{id}/keys/{kid}", Operation::UpdateKey)
             .summary("Disable or enable a key, or change its dates")
+            .description(
+                "A disabled key leaves the JWKS and stops verifying at once. The answer has no \
+                 body, unless `Prefer` or `dryRun` asks for one.",
+            )
+            .fails_with(&[KeysetIsBackup])
+            .example(json!({ "status": "disabled" }))
             .also_in_graph()
             .takes_bak()
             .parameters(&[&PREFER])
@@ -96,6 +159,12 @@ pub fn routes() -> Vec<Route> {
             .in_background(update),
         Endpoint::new("POST", "/v1/keysets/{id}/rotate", Operation::Rotate)
             .summary("Make another key active now")
+            .description(
+                "The outgoing key gets an `exp`, and its tokens keep verifying unless `revoke` \
+                 is set. `to` names an earlier key to roll back to.",
+            )
+            .fails_with(&[KeyNotFound, KeyDisabled, NoActiveKey, ProviderUnavailable])
+            .example(json!({ "revoke": false }))
             .also_in_graph()
             .body_is_optional()
             .changes_a_keyset()

@@ -2,10 +2,12 @@
 
 use actix_web::http::header::{ETAG, LOCATION};
 
+use serde_json::json;
+
 use crate::access::Operation;
 use crate::api::envelope::{List, OnlyWarnings, Warned};
-use crate::api::keyset::{KeysetRequest, KeysetView, NewKeyset, RestoreRequest};
-use crate::api::parameter::{COUNT, SKIP, TIMELINE_FROM, TOP};
+use crate::api::keyset::{KeysetRequest, KeysetView, ListedKeyset, NewKeyset, RestoreRequest};
+use crate::api::parameter::{COUNT, EXPAND, SEARCH, SEVERITY, SKIP, TIMELINE_FROM, TOP};
 use crate::api::status::StatusView;
 use crate::error::{Error, Result};
 use crate::http::answer::{Count, Created, Outcome, WithHeaders};
@@ -14,19 +16,33 @@ use crate::http::body::Forgiving;
 
 use crate::http::route::{Endpoint, Route};
 use crate::keyset::{KeysetId, LeftOutKeys};
+use crate::service::KeysetFilter;
 
 /// A keyset with its ETag.
 type Tagged = WithHeaders<Warned<KeysetView>>;
 
 pub fn routes() -> Vec<Route> {
+    use crate::error::Code::*;
     vec![
         Endpoint::new("GET", "/v1/keysets", Operation::ListKeysets)
             .summary("List keysets and backups by id")
-            .parameters(&[&TOP, &SKIP, &COUNT])
+            .description("A keyset whose record cannot be read is named in a warning.")
+            .fails_with(&[Busy])
+            .parameters(&[&SEARCH, &SEVERITY, &EXPAND, &TOP, &SKIP, &COUNT])
             .also_in_graph()
             .in_background(list),
         Endpoint::new("POST", "/v1/keysets", Operation::CreateKeyset)
             .summary("Create a keyset")
+            .description(
+                "With a `rotation` policy the keyset makes its own keys, and can sign at once. \
+                 It comes with an access key named `default`.",
+            )
+            .imports_keys()
+            .fails_with(&[KeysetExists, ProviderUnavailable])
+            .example(json!({
+                "id": "orders",
+                "rotation": { "everySeconds": 7776000, "alg": "ES256" },
+            }))
             .changes_a_keyset()
             .also_in_graph()
             .in_background(create),
@@ -35,27 +51,54 @@ pub fn routes() -> Vec<Route> {
             .in_background(count),
         Endpoint::new("GET", "/v1/keysets/{id}", Operation::GetKeyset)
             .summary("Read a keyset or a backup")
+            .description(
+                "Gives its settings and the public halves of its keys. Send the `ETag` as \
+                 `If-Match` to change it only if nobody else has.",
+            )
             .also_in_graph()
             .takes_bak()
             .in_background(get),
         Endpoint::new("PUT", "/v1/keysets/{id}", Operation::ReplaceKeyset)
             .summary("Change a keyset, and disable the keys that `keys` leaves out")
+            .description(
+                "Sending back what `GET` gave changes nothing. Keys that rotation made are not \
+                 disabled by being left out.",
+            )
+            .imports_keys()
+            .fails_with(&[ProviderUnavailable])
+            .example(json!({ "maxTokenLifetimeSeconds": 3600 }))
             .changes_a_keyset()
             .also_in_graph()
             .in_background(put),
         Endpoint::new("PATCH", "/v1/keysets/{id}", Operation::UpdateKeyset)
             .summary("Change a keyset's settings, or add keys")
+            .description(
+                "A setting that is left out stays as it is, and so does a key that `keys` \
+                 leaves out.",
+            )
+            .imports_keys()
+            .fails_with(&[ProviderUnavailable])
+            .example(json!({ "maxTokenLifetimeSeconds": 3600, "addJti": true }))
             .changes_a_keyset()
             .also_in_graph()
             .in_background(patch),
         Endpoint::new("DELETE", "/v1/keysets/{id}", Operation::DeleteKeyset)
             .summary("Move a keyset to its backup, or delete a backup for good")
+            .description(
+                "The keyset stops signing and publishing at once, and is kept whole as \
+                 `{id}.bak`.",
+            )
             .changes_a_keyset()
             .also_in_graph()
             .takes_bak()
             .in_background(delete),
         Endpoint::new("POST", "/v1/keysets/{id}/restore", Operation::RestoreKeyset)
             .summary("Restore a backup")
+            .description(
+                "Brings back its keys and settings, and under its old id its access keys too.",
+            )
+            .fails_with(&[KeysetExists])
+            .example(json!({ "id": "restored" }))
             .changes_a_keyset()
             .also_in_graph()
             .takes_bak()
@@ -63,24 +106,40 @@ pub fn routes() -> Vec<Route> {
             .in_background(restore),
         Endpoint::new("GET", "/v1/keysets/{id}/status", Operation::Status)
             .summary("Which key is active when, and what trouble is ahead")
+            .description(
+                "The timeline follows from the keys' dates. The warnings are what a monitor \
+                 should watch.",
+            )
             .parameters(&[&TIMELINE_FROM])
             .also_in_graph()
             .in_background(status),
     ]
 }
 
-async fn list(call: Call, (): ()) -> Result<Warned<List<KeysetView>>> {
-    let dialect = call.address.dialect;
-    let paging = call.query.paging()?;
+async fn list(call: Call, (): ()) -> Result<Warned<List<ListedKeyset>>> {
+    let (dialect, query) = (call.address.dialect, &call.query);
+    let paging = query.paging()?;
+    let mut expansions = query.all(EXPAND.name).flat_map(|list| list.split(','));
+    let filter = KeysetFilter {
+        prefix: dialect.prefix(),
+        search: query.text(&SEARCH)?,
+        severity: query.choice(&SEVERITY)?,
+        with_status: expansions.any(|name| name.trim().eq_ignore_ascii_case("status")),
+        with_count: query.wants_count(),
+    };
+    let mut kept = vec![&SEARCH, &SEVERITY];
+    kept.extend(filter.with_status.then_some(&EXPAND));
     let found = call
         .service()
-        .list_keysets(dialect.prefix(), paging.with_lookahead());
-    let mut answer = found.map(|views| paging.list(views, &format!("{}?", collection_url(&call))));
-    for view in &mut answer.value.value {
-        dialect.adapt(view);
-    }
-    if call.query.wants_count() {
-        answer.value.count = Some(call.service().count_keysets(dialect.prefix()));
+        .list_keysets(&call.caller, filter, paging.with_lookahead())
+        .await?;
+    let link = query.link(&collection_url(&call), &kept);
+    let mut answer = found.map(|list| List {
+        count: list.count,
+        ..paging.list(list.value, &link)
+    });
+    for entry in &mut answer.value.value {
+        dialect.adapt(&mut entry.keyset);
     }
     Ok(answer)
 }

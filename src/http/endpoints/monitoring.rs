@@ -13,19 +13,28 @@ use crate::http::route::{Endpoint, Route};
 use crate::warning::Warning;
 
 pub fn routes() -> Vec<Route> {
+    use crate::error::Code::*;
     vec![
         Endpoint::new("GET", "/healthz", Operation::Health)
             .summary("Whether the process lives")
+            .description("Use it to decide on restarts. It passes without the database.")
             .answered_from_memory(health),
         Endpoint::new("GET", "/readyz", Operation::Ready)
             .summary("Whether the replica is loaded and not stale")
+            .description(
+                "Use it to route calls that need a credential. It fails once the database has \
+                 been away for longer than `--max-staleness`.",
+            )
+            .fails_with(&[Unavailable])
             .answered_from_memory(ready),
         Endpoint::new("GET", "/metrics", Operation::Metrics)
             .summary("Prometheus metrics")
+            .description("In the OpenMetrics text format. It works on a stale replica too.")
             .for_monitoring()
             .in_background(metrics),
         Endpoint::new("GET", "/openapi.json", Operation::OpenApi)
             .summary("This document")
+            .description("The console shows it as a page, at `/console/reference.html`.")
             .answered_from_memory(openapi),
     ]
 }

@@ -1,5 +1,7 @@
 //! The calls on providers. None takes a path, a URL or a credential: those are the operator's.
 
+use serde_json::json;
+
 use crate::access::Operation;
 use crate::api::envelope::{List, Warned};
 use crate::api::key::KeyView;
@@ -10,12 +12,27 @@ use crate::http::body::Forgiving;
 use crate::http::route::{Endpoint, Route};
 
 pub fn routes() -> Vec<Route> {
+    use crate::error::Code::*;
     vec![
         Endpoint::new("GET", "/v1/providers", Operation::ListProviders)
             .summary("List the HSMs and key management services, and whether each answers")
+            .description("Asks each provider now, and answers within five seconds.")
             .in_background(list),
         Endpoint::new("POST", "/v1/keysets/{id}/adoptKey", Operation::AdoptKey)
             .summary("Add a key that is in a provider already")
+            .description(
+                "The key makes one trial signature first. It stays in the provider, and is never \
+                 destroyed by this service.",
+            )
+            .fails_with(&[
+                InvalidKey,
+                UnsupportedKey,
+                MixedUse,
+                KeyExists,
+                KeyDisabled,
+                ProviderUnavailable,
+            ])
+            .example(json!({"provider": "hsm", "reference": "legacy-signing-key"}))
             .changes_a_keyset()
             .in_background(adopt),
     ]

@@ -23,9 +23,15 @@ use crate::service::{DEFAULT, Document, Publication};
 use crate::warning::Warning;
 
 pub fn routes() -> Vec<Route> {
+    use crate::error::Code::*;
     let mut routes = vec![
         Endpoint::new("GET", "/oidc/{id}/.well-known/jwks.json", Operation::Jwks)
             .summary("A keyset's public keys, the active one first")
+            .description(
+                "Lists each key from the moment it is added until its last token has run out, and \
+                 then the keys of the keysets in `alsoPublish`. Secrets are never listed.",
+            )
+            .fails_with(&[Unavailable])
             .answered_from_memory(jwks),
         Endpoint::new(
             "GET",
@@ -33,9 +39,18 @@ pub fn routes() -> Vec<Route> {
             Operation::Discovery,
         )
         .summary("A keyset's OpenID discovery document")
+        .description(
+            "Gives the issuer, the URL of the JWKS and the algorithms in use, so that an OIDC \
+             library needs only the issuer's URL.",
+        )
         .answered_from_memory(discovery),
         Endpoint::new("GET", "/.well-known/jwks.json", Operation::DefaultJwks)
             .summary("The public keys of the keyset `default`")
+            .description(
+                "The same as `/oidc/default/.well-known/jwks.json`, for verifiers that look at \
+                 the root.",
+            )
+            .fails_with(&[KeysetNotFound])
             .for_keyset(DEFAULT)
             .answered_from_memory(jwks),
         Endpoint::new(
@@ -44,6 +59,7 @@ pub fn routes() -> Vec<Route> {
             Operation::ServerMetadata,
         )
         .summary("The discovery document, where RFC 8414 looks for it")
+        .description("The same document as `/oidc/{id}/.well-known/openid-configuration`.")
         .answered_from_memory(discovery),
     ];
     let paths: Vec<_> = routes.iter().map(|route| route.endpoint.path).collect();

@@ -1,5 +1,7 @@
 //! The calls that use keys. Their bodies are strict JSON.
 
+use serde_json::json;
+
 use crate::access::Operation;
 use crate::api::envelope::List;
 use crate::api::key::PrivateJwk;
@@ -13,21 +15,67 @@ use crate::http::body::{NoMembers, Strict};
 use crate::http::route::{Endpoint, Route};
 
 pub fn routes() -> Vec<Route> {
+    use crate::error::Code::*;
     vec![
         Endpoint::new("POST", "/v1/keysets/{id}/sign", Operation::Sign)
             .summary("Sign claims or bytes with the active key")
+            .description(
+                "Makes a JWT of `claims`, and adds `iss`, `iat` and `exp` where they are missing. \
+                 A `payload` is signed as it is.",
+            )
+            .fails_with(&[
+                NoActiveKey,
+                WrongUse,
+                NoPrivateKey,
+                WeakKey,
+                ClaimNotAllowed,
+                RateLimited,
+                Busy,
+                ProviderUnavailable,
+            ])
+            .example(json!({"claims": {"sub": "ada", "aud": "orders"}, "expiresIn": 300}))
             .on_request_thread(sign),
         Endpoint::new("POST", "/v1/keysets/{id}/signBatch", Operation::SignBatch)
             .summary("Sign many tokens with one key")
+            .description(
+                "Each item is a body for `sign`. The tokens come in the same order. If one item \
+                 is refused, none is signed.",
+            )
+            .fails_with(&[
+                NoActiveKey,
+                WrongUse,
+                NoPrivateKey,
+                WeakKey,
+                ClaimNotAllowed,
+                RateLimited,
+                Busy,
+                ProviderUnavailable,
+            ])
+            .example(json!({"items": [{"claims": {"sub": "ada"}}, {"claims": {"sub": "alan"}}]}))
             .on_request_thread(sign_batch),
         Endpoint::new("POST", "/v1/keysets/{id}/verify", Operation::Verify)
             .summary("Verify a token against the trusted keys")
+            .description(
+                "Checks the signature and the dates, and the audience and issuer if they are \
+                 given. A token that is not valid is a 200 too, so read `valid`.",
+            )
+            .fails_with(&[WrongUse, Busy])
+            .example(json!({"token": "eyJ…", "audience": "orders"}))
             .on_request_thread(verify),
         Endpoint::new("POST", "/v1/keysets/{id}/encrypt", Operation::Encrypt)
             .summary("Encrypt bytes as a compact JWE")
+            .description("Encrypts for the active key of a keyset of `enc` keys.")
+            .fails_with(&[NoActiveKey, WrongUse, WeakKey])
+            .example(json!({"plaintext": "aGVsbG8"}))
             .on_request_thread(encrypt),
         Endpoint::new("POST", "/v1/keysets/{id}/decrypt", Operation::Decrypt)
             .summary("Decrypt a compact JWE")
+            .description(
+                "Uses any enabled key, expired or not. Every fault in the token is the same \
+                 `decryptionFailed`.",
+            )
+            .fails_with(&[DecryptionFailed, WrongUse, NoPrivateKey, Busy])
+            .example(json!({"token": "eyJ…"}))
             .on_request_thread(decrypt),
         Endpoint::new(
             "POST",
@@ -35,6 +83,10 @@ pub fn routes() -> Vec<Route> {
             Operation::ExportActiveKey,
         )
         .summary("The active key of an exportable keyset, with its private members")
+        .description(
+            "Only a keyset that was created `exportable` gives it. Each export is audited.",
+        )
+        .fails_with(&[NoActiveKey, NoPrivateKey, InvalidRequest])
         .in_background(export),
     ]
 }

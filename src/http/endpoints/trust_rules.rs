@@ -1,5 +1,7 @@
 //! The calls on trust rules.
 
+use serde_json::json;
+
 use crate::access::Operation;
 use crate::api::envelope::{List, Warned};
 use crate::api::trust_rule::{TrustRuleRequest, TrustRuleView};
@@ -12,18 +14,34 @@ use crate::http::route::{Endpoint, Route};
 const ONE_RULE: &str = "/v1/trust-rules/{name}";
 
 pub fn routes() -> Vec<Route> {
+    use crate::error::Code::*;
     vec![
         Endpoint::new("GET", "/v1/trust-rules", Operation::ListTrustRules)
             .summary("List trust rules, in the order in which they are tried")
+            .description("A rule whose record cannot be read is named in a warning.")
             .in_background(list),
         Endpoint::new("GET", ONE_RULE, Operation::GetTrustRule)
             .summary("One trust rule")
+            .description("The answer can be sent back with `PUT`.")
+            .fails_with(&[TrustRuleNotFound])
             .in_background(get),
         Endpoint::new("PUT", ONE_RULE, Operation::PutTrustRule)
             .summary("Create a trust rule, or replace it whole")
+            .description(
+                "A rule gives a role to the tokens of one issuer that have its audience and fit \
+                 its `match`. Whatever is unclear in it is refused.",
+            )
+            .example(json!({
+                "issuer": "https://token.actions.githubusercontent.com",
+                "audience": "policy-keys",
+                "match": { "repository_id": ["74"] },
+                "role": "Signer:default",
+            }))
             .in_background(put),
         Endpoint::new("DELETE", ONE_RULE, Operation::DeleteTrustRule)
             .summary("Delete a trust rule")
+            .description("Its tokens stop working at once, also those that have been seen before.")
+            .fails_with(&[TrustRuleNotFound])
             .in_background(delete),
     ]
 }

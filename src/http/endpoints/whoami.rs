@@ -10,6 +10,7 @@ pub fn routes() -> Vec<Route> {
     vec![
         Endpoint::new("GET", "/v1/whoami", Operation::WhoAmI)
             .summary("Who the caller is taken to be, and what they may do")
+            .description("Use it to find out why a credential is refused, or what its limits are.")
             .in_background(whoami),
     ]
 }

@@ -41,11 +41,21 @@ impl Context<'_> {
         for name in LOGGED_CLAIMS {
             // Of a repeated claim, most verifiers take the last.
             if let Some((_, value)) = claims.iter().filter(|(it, _)| *it == name).last() {
-                line.member(name, &shortened(value));
+                if is_short_and_plain(value) {
+                    line.member(name, value);
+                } else {
+                    line.member(name, &shortened(value));
+                }
             }
         }
         append_as_one_line(&line.finish(), lines);
     }
+}
+
+/// Whether it is a string without escapes, and so can be copied as it stands.
+fn is_short_and_plain(value: &RawValue) -> bool {
+    let text = value.get();
+    text.len() <= LONGEST_VALUE && text.starts_with('"') && !text.contains('\\')
 }
 
 /// What is too long, or is not JSON to every reader, is given as the start of its text.

@@ -63,6 +63,9 @@ impl SigningLog {
 
     /// Ends once the operating system has the lines, so they outlive a crash of this process.
     pub(super) async fn write(&self, lines: Vec<u8>) -> Result<()> {
+        // The other requests that this thread has at hand go first, so that all their lines are
+        // handed over with one wake-up and one write.
+        tokio::task::yield_now().await;
         let size = u32::try_from(lines.len()).unwrap_or(u32::MAX);
         let room = self.room.clone();
         let hand_over = async {

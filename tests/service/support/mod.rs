@@ -5,6 +5,7 @@ mod fake_time;
 mod issuer;
 mod process;
 mod server;
+mod shell;
 mod spec;
 
 use std::path::{Path, PathBuf};
@@ -19,8 +20,9 @@ pub use self::cluster::{Cluster, PgBouncer, Proxy, finish, reserve_port};
 pub use self::database::Database;
 pub use self::fake_time::FakeClock;
 pub use self::issuer::Issuer;
-pub use self::process::{Process, binary, command, command_of, run};
+pub use self::process::{Process, Ran, binary, command, command_of, run};
 pub use self::server::{START, Server};
+pub use self::shell::Shell;
 
 pub const MASTER_KEY: &str = "master-key-for-tests-0123456789abcdef";
 pub const SEALING_KEY: &str = "000102030405060708090a0b0c0d0e0f101112131415161718191a1b1c1d1e1f";

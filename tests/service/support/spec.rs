@@ -1,4 +1,4 @@
-//! Every answer that a test gets is checked for members that the OpenAPI document lacks.
+//! Every answer that a test gets is checked for members and errors that the OpenAPI document lacks.
 //!
 //! The schemas of answers stay open, so that generated clients accept what later releases add. A
 //! validator would therefore not notice such a member.
@@ -15,6 +15,10 @@ pub fn assert_documented(method: &str, path: &str, status: u16, answer: &Value) 
     let Some(operation) = operation(method, path) else {
         return;
     };
+    if let Some(code) = answer.pointer("/error/code").filter(|_| status != 500) {
+        let is_listed = operation["x-error-codes"].items().contains(code);
+        assert!(is_listed, "{method} {path} does not list the error {code}");
+    }
     let responses = &operation["responses"];
     let response = responses
         .get(status.to_string())
@@ -31,10 +35,9 @@ fn operation(method: &str, path: &str) -> Option<&'static Value> {
     let fits = |template: &str| {
         let parts: Vec<_> = template.split('/').collect();
         parts.len() == segments.len()
-            && parts
-                .iter()
-                .zip(&segments)
-                .all(|(part, segment)| part.starts_with('{') || part == segment)
+            && parts.iter().zip(&segments).all(|(part, segment)| {
+                (part.starts_with('{') && !segment.is_empty()) || part == segment
+            })
     };
     let mut paths = DOCUMENT["paths"].as_object().unwrap().iter();
     paths

@@ -1,0 +1,83 @@
+//! What the OpenAPI document says of each operation in words: its credential, its errors and an
+//! example. They follow from the route, so they cannot go out of date.
+
+use super::route::{Endpoint, Handler, Place, Route};
+use crate::access::Target;
+use crate::error::Code;
+
+/// In Markdown.
+pub fn description(endpoint: &Endpoint, error_codes: &[&str]) -> String {
+    let errors = if error_codes.is_empty() {
+        "none".to_owned()
+    } else {
+        format!("`{}`", error_codes.join("`, `"))
+    };
+    format!(
+        "{}\n\n**Credential:** {}.\n\n**Errors:** {errors}.\n\n```sh\n{}\n```",
+        endpoint.description,
+        endpoint.operation.callers_in_words(),
+        example(endpoint)
+    )
+}
+
+/// By status. Any call can also fail with `internal`.
+pub fn error_codes(route: &Route, takes_a_body: bool) -> Vec<&'static str> {
+    use Code::*;
+    let endpoint = &route.endpoint;
+    let closed = Target {
+        jwks_needs_key: true,
+        ..Target::default()
+    };
+    let has_a_keyset = endpoint.path.contains("{id}");
+    let is_public = endpoint.operation.is_anonymous(Target::default());
+    let is_management = matches!(route.handler, Handler::WithBody(Place::Background, _));
+    let by_its_sort: [(bool, &[Code]); 7] = [
+        (
+            !endpoint.operation.is_anonymous(closed),
+            &[InvalidRequest, Unauthenticated, Forbidden, Unavailable],
+        ),
+        (has_a_keyset, &[KeysetNotFound]),
+        (
+            has_a_keyset && !endpoint.takes_bak && !is_public,
+            &[KeysetIsBackup],
+        ),
+        (endpoint.path.contains("{kid}"), &[KeyNotFound]),
+        (takes_a_body, &[LimitExceeded, RequestTimeout, TooLarge]),
+        (endpoint.changes_a_keyset, &[PreconditionFailed, Busy]),
+        (is_management && endpoint.method != "GET", &[OutcomeUnknown]),
+    ];
+    let applying = by_its_sort.into_iter().filter(|(applies, _)| *applies);
+    let mut codes: Vec<_> = applying
+        .flat_map(|(_, codes)| codes)
+        .chain(&endpoint.own_errors)
+        .map(|code| code.name_and_status())
+        .collect();
+    codes.sort_by_key(|(name, status)| (*status, *name));
+    codes.dedup();
+    codes.into_iter().map(|(name, _)| name).collect()
+}
+
+/// A command that makes the call on the keyset `default`.
+fn example(endpoint: &Endpoint) -> String {
+    let mut path = endpoint.path.replace("{id}/restore", "default.bak/restore");
+    for (parameter, value) in [
+        ("{id}", "default"),
+        ("{name}", "default"),
+        ("{kid}", "$KID"),
+        ("{accessKeyId}", "$ID"),
+    ] {
+        path = path.replace(parameter, value);
+    }
+    let mut command = "curl".to_owned();
+    if endpoint.method != "GET" {
+        command += &format!(" -X {}", endpoint.method);
+    }
+    if !endpoint.operation.is_anonymous(Target::default()) {
+        command += r#" -H "api-key: $KEY""#;
+    }
+    command += &format!(r#" "$URL{path}""#);
+    if let Some(body) = &endpoint.example {
+        command += &format!(" \\\n  -d '{body}'");
+    }
+    command
+}

@@ -1,0 +1,87 @@
+// The console in a real browser. Set SCREENSHOTS to a directory to keep a picture of each page.
+
+import assert from "node:assert/strict";
+import { execFileSync } from "node:child_process";
+import { join } from "node:path";
+import { after, test } from "node:test";
+import axe from "axe-core";
+import { chromium } from "playwright-core";
+import { MASTER_KEY } from "./service.js";
+
+const executablePath = process.env.CHROMIUM ?? execFileSync("which", ["chromium"], { encoding: "utf8" }).trim();
+export const browser = await chromium.launch({
+  executablePath,
+  args: ["--disable-background-networking", "--no-proxy-server"],
+});
+after(() => browser.close());
+
+/** Every scenario fails on a console error, or on a request that leaves the service or holds the key in its URL. */
+function scenario(url, name, { at = "", key = MASTER_KEY, refusals = 0, ...options }, steps) {
+  test(name, async () => {
+    const page = await browser.newPage({
+      timezoneId: "Europe/Berlin",
+      viewport: { width: 1200, height: 800 },
+      ...options,
+    });
+    const problems = [];
+    page.on("console", (message) => ["error", "warning"].includes(message.type()) && problems.push(message.text()));
+    page.on("pageerror", (error) => problems.push(error.message));
+    page.on(
+      "request",
+      (request) =>
+        (!request
+          .url()
+          .replace(/^blob:/, "")
+          .startsWith(url) ||
+          request.url().includes(MASTER_KEY)) &&
+        problems.push(request.url()),
+    );
+
+    const dialog = page.getByRole("dialog");
+    const ui = {
+      page,
+      dialog,
+      click: (name, within = page) => within.getByRole("button", { name, exact: true }).first().click(),
+      type: (label, text) => page.getByLabel(label, { exact: true }).fill(text),
+      see: (text) => page.getByText(text).first().waitFor(),
+      row: (text) => page.getByRole("row").filter({ hasText: text }),
+      async confirm(name, outcome) {
+        await ui.click(name, dialog);
+        await page.locator("#notices").getByText(outcome).waitFor();
+      },
+      shot: (name) => look(page, name),
+    };
+    await page.goto(`${url}/console${at}`);
+    await ui.type("Access key", key);
+    await page.keyboard.press("Enter");
+    await steps(ui);
+
+    assert.deepEqual(await page.evaluate(() => [localStorage.length, sessionStorage.length, document.cookie]), [
+      0,
+      0,
+      "",
+    ]);
+    // The browser itself logs each 4xx answer.
+    assert.deepEqual(
+      problems.map((problem) => problem.replace(/^Failed to load resource: .* 4\d\d .*/, "4xx")),
+      Array(refusals).fill("4xx"),
+    );
+    await page.close();
+  });
+}
+
+export function scenariosAt(url) {
+  return (...rest) => scenario(url, ...rest);
+}
+
+/** Fails if the page is wider than its window, or if axe-core finds anything. */
+export async function look(page, name) {
+  if (process.env.SCREENSHOTS)
+    await page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}.png`), fullPage: true });
+  assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth), `${name} is too wide`);
+  await page.evaluate(axe.source);
+  // The page's policy does not let axe-core fetch the style sheet a second time.
+  const { violations } = await page.evaluate(() => globalThis.axe.run({ preload: false }));
+  const found = violations.map(({ id, nodes }) => `${name}: ${id} at ${nodes[0].html}`);
+  assert.deepEqual(found, []);
+}

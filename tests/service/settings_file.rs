@@ -1,0 +1,157 @@
+//! `apply` and `export`.
+
+use crate::support::*;
+
+const FILE: &str = r#"
+[keysets.joint]
+alsoPublish = ["tokens"]
+issuer = "https://login.example"
+
+[keysets.tokens]
+maxTokenLifetimeSeconds = 3600
+addJti = true
+rotation = { everySeconds = 7776000, alg = "ES256" }
+certificate = { subject = "CN=tokens" }
+
+[keysets.default]
+rotation = false
+
+[trustRules.deploy]
+issuer = "https://issuer.invalid"
+audience = "keys"
+match = { "/kubernetes.io/namespace" = "shop" }
+role = "Signer:tokens"
+limits = { claims = { sub = { from = "sub" }, admin = { value = false } } }
+
+[[accessKeys]]
+kind = "keyset"
+keyset = "tokens"
+name = "billing"
+exp = 2090-01-01
+limits = { claims = { sub = { oneOf = ["user:*"] } }, perSecond = 5 }
+
+[[accessKeys]]
+kind = "keyset"
+keyset = "TOKENS"
+name = "Default"
+limits = {}
+"#;
+
+impl Shell {
+    fn apply(&self, file: &str, flags: &str) -> Ran {
+        run(&mut self.piping(file, format!("apply - {flags}").trim_end()))
+    }
+
+    /// The events that changed something.
+    async fn changes(&self) -> usize {
+        let audit = self.server.get("/v1/audit?$top=1000").await.ok();
+        let is_a_read = |action: &&str| action.ends_with(".list") || action.ends_with(".read");
+        let actions = audit["value"].each("action");
+        actions.into_iter().filter(|it| !is_a_read(it)).count()
+    }
+}
+
+#[tokio::test]
+async fn what_is_exported_sets_up_an_empty_installation_once() {
+    let first = Shell::new().await;
+    assert_eq!(first.apply(FILE, "--dry-run").code, Some(2));
+    assert_eq!(first.json("keyset list")["value"].each("id"), ["default"]);
+    let printed = first.apply(FILE, "").ok();
+    assert!(printed.contains("create keyset tokens\n") && printed.contains("-> (unset)"));
+    let billing = first.ok("access-key show billing");
+    assert!(!printed.contains(&billing) && !first.ok("export").contains(&billing));
+
+    let exported = first.json("export");
+    assert_eq!(exported["keysets"]["tokens"].get("issuer"), None);
+    assert_eq!(
+        exported["keysets"]["joint"]["alsoPublish"],
+        json!(["tokens"])
+    );
+    let rule = &exported["trustRules"]["deploy"];
+    assert_eq!(rule["limits"]["claims"]["admin"], json!({ "value": false }));
+    let keys = exported["accessKeys"].items();
+    assert_eq!(
+        keys.iter().filter(|key| key["limits"].is_object()).count(),
+        2
+    );
+
+    for file in [first.ok("export"), exported.to_string()] {
+        let second = Shell::new().await;
+        second.apply(&file, "").ok();
+        assert_eq!(second.json("export"), exported);
+        let before = second.changes().await;
+        for (file, flags) in [(&*file, ""), (&*file, "--dry-run"), (FILE, "")] {
+            assert_eq!(second.apply(file, flags).ok(), "");
+        }
+        assert_eq!(second.changes().await, before);
+    }
+}
+
+#[tokio::test]
+async fn a_member_that_is_left_out_stays_and_one_that_is_off_goes() {
+    let shell = Shell::new().await;
+    shell.apply(FILE, "").ok();
+    let change = r#"{"keysets": {"TOKENS": {"addJti": null}},
+        "accessKeys": [{"kind": "keyset", "keyset": "tokens", "name": "BILLING", "exp": null}]}"#;
+    shell.apply(change, "").ok();
+    let keyset = shell.json("keyset show tokens");
+    assert_eq!(keyset.get("addJti"), None);
+    assert_eq!(keyset["maxTokenLifetimeSeconds"], 3600);
+    let key = shell.server.get("tokens/access-keys/billing").await.ok();
+    assert_eq!(
+        (key.get("exp"), key["limits"]["perSecond"].int()),
+        (None, 5)
+    );
+    assert_eq!(shell.json("trust-rule list")["value"].items().len(), 1);
+}
+
+#[tokio::test]
+async fn a_fault_anywhere_in_the_file_stops_it_before_its_first_change() {
+    let shell = Shell::new().await;
+    let before = shell.changes().await;
+    let host = "[[accessKeys]]\nkind = 'host'\nname = 'h'";
+    for (fault, cause) in [
+        ("[keysets.z]\nissur = 'a'", "unknown member 'issur'"),
+        ("[keysets.z]\nkeys = []", "unknown member 'keys'"),
+        (
+            "[keysets.z.rotation]\neverySeconds = 86400\nalgo = 1",
+            "algo",
+        ),
+        ("[keysets.z]\nmaxTokenLifetimeSeconds = 0", "keyset 'z'"),
+        ("[keysets.z]\nalsoPublish = ['missing']", "missing"),
+        ("[keysets.z]\nprovider = 'hsm'", "hsm"),
+        ("[keysets.Tokens]", "twice"),
+        ("[keyset.z]", "keyset"),
+        ("[trustRules.z]\nissuer = 'https://a.invalid'", "audience"),
+        (&format!("{host}\nkey = 'a'"), "unknown member 'key'"),
+        (&format!("{host}\nlimits = {{ claim = 1 }}"), "claim"),
+        (&format!("{host}\n{host}"), "the same kind"),
+        ("[[accessKeys]]\nkind = 'admin'\nname = 'a'", "always exist"),
+        (
+            "[[accessKeys]]\nkind = 'keyset'\nkeyset = 'z'\nname = 'a'",
+            "neither exists",
+        ),
+        ("[keysets", "line"),
+    ] {
+        let ran = shell.apply(&format!("{FILE}\n{fault}"), "");
+        assert_eq!(ran.code, Some(1), "{fault}");
+        ran.fails(cause);
+    }
+    shell.apply("", "").fails("empty");
+    assert_eq!(shell.apply(FILE, "--dry-rum").code, Some(1));
+    assert_eq!(shell.changes().await, before);
+}
+
+#[tokio::test]
+async fn an_admin_key_is_enough_for_keysets_alone() {
+    let shell = Shell::new().await;
+    let admin = shell.server.access_key("kind=admin").await;
+    let as_admin = |file| {
+        run(shell
+            .piping(file, "apply -")
+            .env("POLICY_KEYS_API_KEY", &admin))
+    };
+    as_admin(FILE).fails("master key");
+    assert_eq!(shell.json("keyset list")["value"].each("id"), ["default"]);
+    assert!(as_admin("[keysets.k]").ok().starts_with("create keyset k"));
+}
