@@ -141,13 +141,16 @@ impl Operation {
         callers.extend(others.iter().filter_map(|who| match who {
             Who::Admins => Some("an admin key"),
             Who::Readers => Some("a token with the role `Reader`"),
-            Who::Signers if self.is_open_to_the_limited() => Some("a host key or the keyset's key"),
-            Who::Signers => Some("a host key or the keyset's key without limits"),
+            Who::Signers if self.is_open_to_the_limited() => Some("a host or keyset key"),
+            Who::Signers => Some("a host or keyset key without limits"),
             Who::QueryKeys | Who::QueryKeysIfPublished => Some("a query key"),
             Who::MetricsKeys => Some("a metrics key"),
             Who::AnyRole | Who::AnyoneIfJwksIsOpen | Who::Anyone => None,
         }));
-        let callers = callers.join(", or ");
+        let callers = match callers.split_last() {
+            Some((last, rest)) if !rest.is_empty() => format!("{}, or {last}", rest.join(", ")),
+            _ => callers.concat(),
+        };
         if others.contains(&Who::AnyoneIfJwksIsOpen) {
             format!("none, unless the keyset's `jwksAccess` is `key`; then {callers}")
         } else {

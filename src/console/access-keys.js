@@ -84,13 +84,13 @@ function row(key) {
   };
   const show = button("Show", toggle, "small");
   return [
-    h("span", { className: "name" }, nameOf(key)),
+    h("div", {}, h("span", { className: "name" }, nameOf(key)), key.keyset && h("small", {}, `of ${key.keyset}`)),
     h(
       "div",
       {},
       key.kind,
-      h("small", {}, key.keyset ? `Uses the keyset ${key.keyset}` : POWERS[key.kind]),
-      takesLimits(key.kind) && limitsSummary(key.limits),
+      !key.keyset && h("small", {}, POWERS[key.kind]),
+      takesLimits(key.kind) && h("div", {}, limitsSummary(key.limits)),
     ),
     h("div", { className: "copyable secret" }, value, show, copyButton(key.key, `the ${describe(key)}`)),
     h(

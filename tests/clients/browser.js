@@ -79,6 +79,8 @@ export async function look(page, name) {
   if (process.env.SCREENSHOTS)
     await page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}.png`), fullPage: true });
   assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth), `${name} is too wide`);
+  const overflows = (cards) => cards.some((card) => card.scrollWidth > card.clientWidth);
+  assert.ok(!(await page.locator("main .card").evaluateAll(overflows)), `${name} overflows a card`);
   await page.evaluate(axe.source);
   // The page's policy does not let axe-core fetch the style sheet a second time.
   const { violations } = await page.evaluate(() => globalThis.axe.run({ preload: false }));

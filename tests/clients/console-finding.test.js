@@ -35,7 +35,7 @@ scenario("trouble comes first, and a search needs no request for each row", {}, 
   page.on("request", (request) => requests.push(new URL(request.url()).pathname));
   await page.getByRole("searchbox").pressSequentially("ZZ-");
   await see("Found (3)");
-  assert.deepEqual([...new Set(requests)], ["/v1/keysets"]);
+  assert.deepEqual([...new Set(requests.filter((path) => path.startsWith("/v1/")))], ["/v1/keysets"]);
   const tone = (id) => row(id).last().getByText("Signing stops on").getAttribute("class");
   assert.deepEqual([await tone("zz-soon"), await tone("zz-far")], ["badge warn", "badge plain"]);
 });

@@ -76,6 +76,7 @@ scenario(
     assert.equal((await post("keysets/partner/exportActiveKey")).secret, " short ");
 
     await click("Add key");
+    await dialog.getByLabel("Generate").check();
     await dialog.getByLabel("Key type").selectOption("HS512");
     await type("Key id (optional)", "a/b?c");
     await confirm("Add key", "a/b?c");
