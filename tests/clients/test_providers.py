@@ -163,6 +163,16 @@ def test_a_restored_backup_signs_and_never_counts_the_keys_as_its_own(site):
     assert site.run("provider", "unused", "hsm") == ""
 
 
+@only("pkcs11")
+def test_a_key_that_another_process_made_just_before_our_own_is_found(site, rig):
+    service = site.start()
+    service.post("keysets", id="tokens", provider="hsm")
+    service.post("keysets/tokens/generateKey", use="sig", alg="ES256")
+    reference = rig.add_signing_key()
+    service.post("keysets/tokens/generateKey", use="sig", alg="ES256")
+    assert service.post("keysets/tokens/adoptKey", provider="hsm", reference=reference)["reference"] == reference
+
+
 def test_a_key_is_unused_once_no_keyset_or_backup_trusts_it(site, rig):
     service = site.start()
     settings = {"provider": "hsm", "rotation": HOURLY, "maxTokenLifetimeSeconds": 60}

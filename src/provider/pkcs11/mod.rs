@@ -88,8 +88,8 @@ impl Backend for Pkcs11 {
 
     async fn find(&self, reference: &str) -> Outcome<(Handle, PublicKey)> {
         let label = reference.to_owned();
-        self.run(Repeat::IfLost, move |_, session| {
-            objects::find_pair(session, &label)
+        self.run(Repeat::IfLost, move |token, session| {
+            token.look_for(&label, || objects::find_pair(session, &label))
         })
         .await
     }

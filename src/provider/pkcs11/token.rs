@@ -1,6 +1,6 @@
 //! One token: finding it, logging in, and getting back to it after it was lost.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::SystemTime;
@@ -37,6 +37,8 @@ pub struct Token {
     /// `None` until the token has been seen.
     mechanisms: Mutex<Option<Vec<MechanismType>>>,
     objects: Mutex<Objects>,
+    /// The labels that were looked for in vain.
+    missed: Mutex<HashSet<String>>,
 }
 
 type PinFileState = (Digest, Option<SystemTime>);
@@ -59,6 +61,7 @@ impl Token {
             refused_pin: Mutex::default(),
             mechanisms: Mutex::default(),
             objects: Mutex::default(),
+            missed: Mutex::default(),
         }
     }
 
@@ -107,9 +110,25 @@ impl Token {
         if let Some(object) = lock(&self.objects).handles.get(key) {
             return Ok(*object);
         }
-        let object = find()?;
+        let object = self.look_for(&key.reference, find)?;
         lock(&self.objects).handles.insert(key.clone(), object);
         Ok(object)
+    }
+
+    /// SoftHSM can overlook a key that another process has made, until the module starts afresh. A
+    /// fresh start holds up all other calls, so each label gets only one.
+    pub fn look_for<T>(
+        &self,
+        label: &str,
+        find: impl FnOnce() -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
+        let is_first_miss = || lock(&self.missed).insert(label.to_owned());
+        match find() {
+            Err(Failure::Other(fault)) if fault.kind == FaultKind::NoSuchKey && is_first_miss() => {
+                Err(Failure::Lost(fault))
+            }
+            outcome => outcome,
+        }
     }
 
     /// Whether the session is still logged in. It also forgets the keys that were looked up, since
