@@ -3,7 +3,7 @@
 //! It is worked out from the keyset before and after, so it does not matter which call made it.
 
 use super::forecast::{NOTICE, short_notice};
-use super::{JwksAccess, Key, Keyset};
+use super::{Key, Keyset};
 use crate::clock::Timestamp;
 use crate::crypto::{Kind, Use};
 use crate::encoding::date::display;
@@ -132,9 +132,7 @@ impl<'a> Impact<'a> {
                  let them accept both first",
             );
         }
-        if self.before.settings.jwks_access == JwksAccess::Anonymous
-            && after.settings.jwks_access == JwksAccess::Key
-        {
+        if self.before.has_open_jwks() && !after.has_open_jwks() {
             messages.push(
                 "the JWKS is closed, so verifiers without an access key can no longer fetch it; \
                  give them one first",

@@ -1,6 +1,6 @@
 //! One JWKS for several keysets: a keyset's own keys, then those of the keysets in `alsoPublish`.
 
-use super::{Impact, JwksAccess, Key, Keyset, KeysetId};
+use super::{Impact, Key, Keyset, KeysetId};
 use crate::clock::Timestamp;
 use crate::crypto::{Kind, Use};
 use crate::warning::{Severity, Warning, WarningCode};
@@ -82,7 +82,7 @@ impl<'a> Joint<'a> {
         if let Some(before) = before {
             for (id, part) in &before.parts {
                 if !after.is_some_and(|after| after.has_part(id)) {
-                    warnings.extend(leaves(id, part, before.now));
+                    warnings.extend(Self::impact_of_leaving(id, part, before.now));
                 }
             }
         }
@@ -103,12 +103,23 @@ impl<'a> Joint<'a> {
         warnings
     }
 
+    /// To the verifiers of a joint JWKS, a part that leaves it is as good as deleted.
+    pub fn impact_of_leaving(id: &KeysetId, part: &Keyset, now: Timestamp) -> Option<Warning> {
+        let is_published = part.usage() == Some(Use::Sig) && part.kind() != Some(Kind::Secrets);
+        if !is_published || Impact::of_deleting(part, now).broken_kids().is_empty() {
+            return None;
+        }
+        Some(WarningCode::BreaksLiveTokens.because(format!(
+            "the keys of '{id}' leave this JWKS, so its live tokens stop verifying here; to spare \
+         them, let its keys expire first"
+        )))
+    }
+
     fn has_part(&self, id: &KeysetId) -> bool {
         self.parts.iter().any(|(joined, _)| *joined == id)
     }
 
     fn join(&mut self, id: &'a KeysetId, part: Part<'a>) {
-        let is_open = |keyset: &Keyset| keyset.settings.jwks_access == JwksAccess::Anonymous;
         match part {
             Part::Missing => self.leave_out(format!(
                 "'{id}', which was deleted; restore it, or take it off"
@@ -123,7 +134,7 @@ impl<'a> Joint<'a> {
                 self.left_out
                     .push(warning.with_severity(Severity::Critical));
             }
-            Part::Live(part) if is_open(self.own) && !is_open(part) => {
+            Part::Live(part) if self.own.has_open_jwks() && !part.has_open_jwks() => {
                 self.leave_out(format!("'{id}', whose own JWKS needs a key"))
             }
             Part::Live(part) => {
@@ -155,16 +166,4 @@ impl<'a> Joint<'a> {
         self.left_out
             .push(WarningCode::NotPublished.because(message));
     }
-}
-
-/// To the verifiers of a joint JWKS, a part that leaves it is as good as deleted.
-fn leaves(id: &KeysetId, part: &Keyset, now: Timestamp) -> Option<Warning> {
-    let is_published = part.usage() == Some(Use::Sig) && part.kind() != Some(Kind::Secrets);
-    if !is_published || Impact::of_deleting(part, now).broken_kids().is_empty() {
-        return None;
-    }
-    Some(WarningCode::BreaksLiveTokens.because(format!(
-        "the keys of '{id}' leave this JWKS, so its live tokens stop verifying here; to spare \
-         them, let its keys expire first"
-    )))
 }

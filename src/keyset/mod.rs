@@ -85,6 +85,11 @@ impl Keyset {
         })
     }
 
+    /// Whether anyone may fetch its JWKS.
+    pub fn has_open_jwks(&self) -> bool {
+        self.settings.jwks_access == JwksAccess::Anonymous
+    }
+
     /// The use that all its keys share. `None` while it is empty.
     pub fn usage(&self) -> Option<Use> {
         self.keys.first().map(Key::usage)

@@ -82,7 +82,30 @@ impl Snapshot {
     ) -> Vec<Warning> {
         let is_joint = |record: &&KeysetRecord| !record.keyset.settings.also_publish.is_empty();
         let [before, after] = sides.map(|side| Some(self.joint(side.filter(is_joint)?, now)));
-        Joint::impact(before.as_ref(), after.as_ref())
+        let mut warnings = Joint::impact(before.as_ref(), after.as_ref());
+        if let [Some(before), Some(after)] = sides
+            && before.keyset.has_open_jwks()
+            && !after.keyset.has_open_jwks()
+        {
+            warnings.extend(self.impact_of_closing(before, now));
+        }
+        warnings
+    }
+
+    /// A keyset whose JWKS is closed also leaves each open one that publishes it.
+    fn impact_of_closing(&self, part: &KeysetRecord, now: Timestamp) -> Option<Warning> {
+        let id = &part.name.id;
+        let joint = self.keysets("").find(|it| {
+            let publishes_it = it.keyset.settings.also_publish.contains(id);
+            publishes_it && it.keyset.has_open_jwks() && !it.name.is_bak()
+        })?;
+        Joint::impact_of_leaving(id, &part.keyset, now).map(|warning| Warning {
+            message: format!(
+                "'{}' publishes this keyset: {}",
+                joint.name.id, warning.message
+            ),
+            ..warning
+        })
     }
 
     /// Refuses a name that is new in `alsoPublish`, unless it is another keyset's. Those that were

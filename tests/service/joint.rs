@@ -215,6 +215,21 @@ async fn what_would_leak_or_come_back_is_left_out_and_does_not_verify() {
 }
 
 #[tokio::test]
+async fn closing_the_jwks_of_a_part_warns_that_its_tokens_break_in_the_joint_one() {
+    let server = Server::start().await;
+    part(&server, "joined", json!({})).await;
+    part(&server, "alone", json!({})).await;
+    part(&server, "k", json!({ "alsoPublish": ["joined"] })).await;
+    let token = server.sign("joined").await;
+    for (id, breaks) in [("alone", false), ("joined", true)] {
+        assert_eq!(server.verdict("k", &token).await, "valid");
+        let closed = server.patch(id, json!({ "jwksAccess": "key" })).await.ok();
+        assert_eq!(closed.warning_codes().contains(&"breaksLiveTokens"), breaks);
+    }
+    assert_ne!(server.verdict("k", &token).await, "valid");
+}
+
+#[tokio::test]
 async fn with_a_damaged_part_the_jwks_is_not_served_but_the_keyset_works() {
     let server = Server::start().await;
     part(&server, "a", json!({})).await;
