@@ -20,6 +20,8 @@ pub struct Bundle {
     certificates: Vec<ParsedCertificate>,
     /// The keys are entries that stand alone, and not parts of one key.
     is_a_set: bool,
+    /// Private keys would only be dropped, so their passwords are not needed.
+    pub is_for_certificates: bool,
 }
 
 #[derive(Clone)]

@@ -127,6 +127,7 @@ impl CertificateFile {
     /// Takes all that `read` takes, and is as slow.
     pub fn read(file: Value, password: &str) -> Result<Self> {
         let mut reader = Reader::new(password, Purpose::OneKey(Wishes::default()));
+        reader.bundle.is_for_certificates = true;
         reader.request_member(file)?;
         Ok(Self(reader.bundle.without_keys()?))
     }

@@ -34,6 +34,9 @@ pub fn read(text: &str, password: &mut Password, bundle: &mut Bundle) -> Result<
         let (label, rest) = block.split_once(DASHES).ok_or(ImportError::Truncated)?;
         let (body, after) = rest.split_once(END).ok_or(ImportError::Truncated)?;
         let end_label = after.split_once(DASHES).map_or(after, |(label, _)| label);
+        if bundle.is_for_certificates && label.trim().ends_with("PRIVATE KEY") {
+            continue;
+        }
         if label.contains("SSH") {
             return Err(ImportError::OpenSsh.into());
         }

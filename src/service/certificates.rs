@@ -82,8 +82,8 @@ impl Service {
         let chain = &snapshot.keyset(name)?.record.keyset.key(kid)?.chain;
         if chain.is_empty() {
             return Err(Code::NotFound.because(
-                "the key has no certificate; attach one, or set 'certificate' on the keyset for \
-                 the keys to come",
+                "the key has no certificate; attach one. A keyset's 'certificate' setting only \
+                 gives one to the keys that are generated after it was set",
             ));
         }
         let blocks = chain.iter().map(|it| base64::pem("CERTIFICATE", it.der()));

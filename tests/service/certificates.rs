@@ -255,6 +255,12 @@ async fn an_attached_chain_is_published_and_changes_nothing_else() {
         let of_the_chain = of_the_chain.map(|name| (name.to_owned(), model[name].clone()));
         assert_eq!(key, bare.with(Value::from_iter(of_the_chain)), "{file}");
     }
+    for key in ["pkcs8-encrypted.pem", "pkcs1-aes256.pem", "openssh"] {
+        let file = [fixture(key), fixture("certificates.pem")].concat();
+        let without_a_password = json!({ "certificate": base64(file) });
+        let attached = server.call("PUT", "k/keys/a/certificate", without_a_password);
+        assert_eq!(attached.await.ok()["x5c"], model["x5c"], "{key}");
+    }
     server.call("PUT", "k", with_the_leaf_alone).await.ok();
     assert_eq!(server.jwks("k").await["keys"][0]["x5c"], model["x5c"]);
     let download = server.get("k/keys/a/certificate.pem").await;
