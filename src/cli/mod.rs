@@ -112,7 +112,10 @@ fn exit_for(error: &clap::Error) -> ! {
         write!(std::io::stderr(), "{discreet}").ok();
     }
     // For these two commands, clap's 2 would mean something else.
-    std::process::exit(match arguments.first().map(String::as_str) {
+    let commands = Arguments::command();
+    let mut words = arguments.iter().map(String::as_str);
+    let command = words.find(|word| commands.find_subcommand(word).is_some());
+    std::process::exit(match command {
         Some("status") if error.use_stderr() => admin::STATUS_UNKNOWN.into(),
         Some("apply") if error.use_stderr() => 1,
         _ => error.exit_code(),

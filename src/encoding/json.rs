@@ -19,9 +19,18 @@ const MAX_DEPTH: usize = 64;
 
 /// Reads JSON, also with single quotes, trailing commas, comments, and line breaks inside strings.
 pub fn parse_forgiving(text: &str) -> Result<Value> {
+    parse_leniently::<true>(text)
+}
+
+/// Like `parse_forgiving`, but a repeated member is refused even if its value is the same.
+pub fn parse_without_repeats(text: &str) -> Result<Value> {
+    parse_leniently::<false>(text)
+}
+
+fn parse_leniently<const TAKES_EQUAL_REPEATS: bool>(text: &str) -> Result<Value> {
     let text = normalise(text)?;
-    let parsed =
-        serde_json::from_str::<Unique>(&text).or_else(|_| json5::from_str::<Unique>(&text));
+    let parsed = serde_json::from_str::<Unique<TAKES_EQUAL_REPEATS>>(&text)
+        .or_else(|_| json5::from_str(&text));
     let Unique(value) = parsed.map_err(|error| match error.position() {
         Some(at) => not_json(at.line + 1, at.column + 1),
         None => Error::invalid("not valid JSON: the text ends too early"),
@@ -260,17 +269,19 @@ impl<'de> Deserialize<'de> for RawObject<'de> {
 }
 
 /// A value, or the error that names a member repeated somewhere inside it.
-struct Unique(Result<Value>);
+struct Unique<const TAKES_EQUAL_REPEATS: bool>(Result<Value>);
 
-impl<'de> Deserialize<'de> for Unique {
+impl<'de, const TAKES_EQUAL_REPEATS: bool> Deserialize<'de> for Unique<TAKES_EQUAL_REPEATS> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(UniqueVisitor).map(Self)
+        deserializer
+            .deserialize_any(UniqueVisitor::<TAKES_EQUAL_REPEATS>)
+            .map(Self)
     }
 }
 
-struct UniqueVisitor;
+struct UniqueVisitor<const TAKES_EQUAL_REPEATS: bool>;
 
-impl<'de> Visitor<'de> for UniqueVisitor {
+impl<'de, const TAKES_EQUAL_REPEATS: bool> Visitor<'de> for UniqueVisitor<TAKES_EQUAL_REPEATS> {
     type Value = Result<Value>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -307,7 +318,7 @@ impl<'de> Visitor<'de> for UniqueVisitor {
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut seq: A) -> Result<Self::Value, A::Error> {
         let mut items = Vec::new();
-        while let Some(Unique(item)) = seq.next_element()? {
+        while let Some(Unique::<TAKES_EQUAL_REPEATS>(item)) = seq.next_element()? {
             items.push(item);
         }
         Ok(items.into_iter().collect())
@@ -316,9 +327,17 @@ impl<'de> Visitor<'de> for UniqueVisitor {
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
         let mut members = Map::new();
         let mut fault = None;
-        while let Some((name, Unique(value))) = map.next_entry::<String, Unique>()? {
+        while let Some((name, Unique(value))) =
+            map.next_entry::<String, Unique<TAKES_EQUAL_REPEATS>>()?
+        {
+            let may_repeat =
+                |earlier: &Value, value: &Value| TAKES_EQUAL_REPEATS && earlier == value;
             match value {
-                Ok(value) if members.get(&name).is_none_or(|earlier| *earlier == value) => {
+                Ok(value)
+                    if members
+                        .get(&name)
+                        .is_none_or(|earlier| may_repeat(earlier, &value)) =>
+                {
                     members.insert(name, value);
                 }
                 Ok(_) => fault = Some(repeated(&name)),

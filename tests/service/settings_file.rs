@@ -138,8 +138,48 @@ async fn a_fault_anywhere_in_the_file_stops_it_before_its_first_change() {
         ran.fails(cause);
     }
     shell.apply("", "").fails("empty");
+    shell
+        .apply(r#"{"keysets": {"a": {}, "a": {}}}"#, "")
+        .fails("'a'");
+    shell
+        .apply("[keysets.a]\n[keysets.b]\nalsoPublish = ['a', 'gone']", "")
+        .fails("'gone'");
+    assert_eq!(
+        run(&mut shell.command("--log-level info apply -")).code,
+        Some(1)
+    );
     assert_eq!(shell.apply(FILE, "--dry-rum").code, Some(1));
     assert_eq!(shell.changes().await, before);
+}
+
+#[tokio::test]
+async fn joining_a_new_keyset_warns_of_what_leaves_the_list_and_of_what_comes() {
+    let shell = Shell::new().await;
+    shell
+        .apply("[keysets.joint]\nalsoPublish = ['default']", "")
+        .ok();
+    let file = "[keysets.joint]\nalsoPublish = ['new']\n\
+                [keysets.new]\nrotation = { everySeconds = 86400, alg = 'ES256' }";
+    let dry = shell.apply(file, "--dry-run").stderr;
+    assert!(
+        dry.contains("the keys of 'default' leave this JWKS"),
+        "{dry}"
+    );
+    let real = shell.apply(file, "").stderr;
+    assert_eq!(real.matches("leave this JWKS").count(), 1, "{real}");
+    assert!(real.contains("whoever signs with 'new'"), "{real}");
+    assert_eq!(
+        shell.json("keyset show joint")["alsoPublish"],
+        json!(["new"])
+    );
+}
+
+#[tokio::test]
+async fn an_unlimited_access_key_that_the_file_does_not_list_is_announced() {
+    let shell = Shell::new().await;
+    let warnings = shell.apply(FILE, "--dry-run").stderr;
+    assert!(warnings.contains("access-key delete default --keyset joint"));
+    assert!(!warnings.contains("--keyset tokens"), "{warnings}");
 }
 
 #[tokio::test]

@@ -1,6 +1,7 @@
 //! The steps for a file's access keys. These have no dry run, so the service's checks run here.
 
 use std::collections::{HashMap, HashSet};
+use std::io::{Write, stderr};
 
 use reqwest::Method;
 use serde_json::{Value, json};
@@ -51,7 +52,7 @@ pub async fn plan(
         match existing.get(&identity).map_or(&[][..], Vec::as_slice) {
             [] => entry.step_to_add(keysets),
             [key] => Ok(entry.step_to_change(key)),
-            _ => Err("several query keys have that name; delete all but one".into()),
+            _ => Err(format!("several are the {}; delete all but one", entry.subject()).into()),
         }
     };
     let mut steps = Vec::new();
@@ -59,6 +60,8 @@ pub async fn plan(
         let step = plan_entry(members).map_err(|cause| format!("accessKeys[{index}]: {cause}"));
         steps.extend(step?);
     }
+
+    warn_of_unlisted_first_keys(keysets, &seen)?;
 
     let is_for_queries = |kind| kind == AccessKeyKind::Query;
     let old = listed
@@ -73,6 +76,25 @@ pub async fn plan(
         return Err(format!("there would be more than {MAX_QUERY_KEYS} query keys").into());
     }
     Ok(steps)
+}
+
+/// A file that lists access keys looks complete, but a new keyset brings one that may sign anything.
+fn warn_of_unlisted_first_keys(keysets: &Plan, listed: &HashSet<Identity>) -> Result<(), Failure> {
+    for id in &keysets.new {
+        if !listed.contains(&identity(
+            AccessKeyKind::Keyset,
+            Some(id.as_str()),
+            Some(DEFAULT),
+        )) {
+            writeln!(
+                stderr(),
+                "warning: keyset {id} comes with an access key '{DEFAULT}' without limits, which \
+                 the file does not list; list it with limits, or afterwards run `policy-keys \
+                 access-key delete {DEFAULT} --keyset {id}`"
+            )?;
+        }
+    }
+    Ok(())
 }
 
 /// One entry that has passed its checks.

@@ -38,7 +38,7 @@ impl SettingsFile {
         let text = text::decode(bytes, None)?;
         let text = text.trim_start_matches(text::is_blank);
         let document = if JSON_STARTS.iter().any(|start| text.starts_with(start)) {
-            json::parse_forgiving(text)?
+            json::parse_without_repeats(text)?
         } else {
             toml_file::to_json(toml_file::parse(text)?.into())?
         };

@@ -19,7 +19,7 @@ pub struct Plan {
     pub steps: Vec<Step>,
     /// By folded id.
     existing: HashMap<String, KeysetView>,
-    new: Vec<KeysetId>,
+    pub new: Vec<KeysetId>,
 }
 
 impl Plan {
@@ -143,8 +143,9 @@ async fn request_for(
     Ok(body)
 }
 
-/// The service refuses to publish a keyset that is not there yet. So such a list is checked here,
-/// and taken out of `body`.
+/// The service refuses to publish a keyset that is not there yet. So a list that names one is
+/// checked here and returned. `body` keeps the rest of it, so that its dry run still warns of what
+/// leaves the list.
 fn take_new_parts(
     body: &mut Object,
     plan: &Plan,
@@ -163,25 +164,14 @@ fn take_new_parts(
             parts.push(name.to_owned());
         }
     }
-    if !parts
-        .iter()
-        .any(|name| plan.creates(name) && !is_on_the_list(name))
-    {
+    let is_yet_to_come = |name: &String| plan.creates(name) && !is_on_the_list(name);
+    if !parts.iter().any(is_yet_to_come) {
         return Ok(None);
     }
-    let is_a_keyset =
-        |name: &String| plan.exists(name) || plan.creates(name) || is_on_the_list(name);
-    if parts.len() > MAX_PARTS
-        || !parts
-            .iter()
-            .all(|name| is_a_keyset(name) && !id.matches(name))
-    {
-        let cause = format!(
-            "'{ALSO_PUBLISH}' must name at most {MAX_PARTS} other keysets, which exist or are in \
-             the file"
-        );
-        return Err(cause.into());
+    if parts.len() > MAX_PARTS || parts.iter().any(|name| id.matches(name)) {
+        return Err(format!("'{ALSO_PUBLISH}' must name at most {MAX_PARTS} other keysets").into());
     }
-    body.shift_remove(ALSO_PUBLISH);
+    let the_rest = parts.iter().filter(|name| !is_yet_to_come(name)).cloned();
+    body.insert(ALSO_PUBLISH.to_owned(), the_rest.collect());
     Ok(Some(parts))
 }

@@ -12,7 +12,7 @@ use crate::api::envelope::Empty;
 use crate::cli::Failure;
 use crate::cli::admin::access_key;
 use crate::cli::admin::client::Client;
-use crate::cli::admin::output::printable;
+use crate::cli::admin::output::{printable, warn};
 use crate::warning::Warning;
 
 pub struct Step {
@@ -76,18 +76,30 @@ impl Step {
 
     /// Each names the step.
     pub fn warnings(&self) -> impl Iterator<Item = Warning> {
-        self.warnings.iter().map(|warning| Warning {
-            message: format!("{}: {}", self.subject, warning.message),
-            ..warning.clone()
-        })
+        self.warnings
+            .iter()
+            .map(|warning| self.naming_the_step(warning))
     }
 
+    /// Makes the call, and prints the warnings that no dry run could give.
     pub async fn take(&self, client: &Client) -> Result<(), Failure> {
-        self.call.make(client).await.map_err(|failure| {
+        let warnings = self.call.make(client).await.map_err(|failure| {
             let subject = printable(&self.subject);
             format!("{subject}: {failure}. The changes above were made; run it again for the rest")
-                .into()
-        })
+        })?;
+        for warning in warnings {
+            if self.warnings.iter().all(|shown| shown.code != warning.code) {
+                warn(&self.naming_the_step(&warning))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn naming_the_step(&self, warning: &Warning) -> Warning {
+        Warning {
+            message: format!("{}: {}", self.subject, warning.message),
+            ..warning.clone()
+        }
     }
 }
 
@@ -100,23 +112,26 @@ impl Call {
         }
     }
 
-    async fn make(&self, client: &Client) -> Result<(), Failure> {
-        match self {
+    async fn make(&self, client: &Client) -> Result<Vec<Warning>, Failure> {
+        Ok(match self {
             Self::Send { method, path, body } => {
                 let path: Vec<_> = path.iter().map(String::as_str).collect();
-                client.call::<Empty>(method.clone(), &path, body).await?;
+                client
+                    .call::<Empty>(method.clone(), &path, body)
+                    .await?
+                    .warnings
             }
-            Self::CreateAccessKey(request) => {
-                access_key::create(client, request).await?;
-            }
+            Self::CreateAccessKey(request) => access_key::create(client, request).await?.warnings,
             Self::ChangeFirstAccessKey { keyset, change } => {
                 let path = ["keysets", keyset, "access-keys", crate::service::DEFAULT];
                 let id = client.get::<AccessKeyView>(&path).await?.value.id;
                 let path = ["access-keys", &id];
-                client.call::<Empty>(Method::PATCH, &path, change).await?;
+                client
+                    .call::<Empty>(Method::PATCH, &path, change)
+                    .await?
+                    .warnings
             }
-        }
-        Ok(())
+        })
     }
 }
 
