@@ -5,12 +5,13 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use clap::builder::{OsStringValueParser, TypedValueParser};
+use clap::builder::{BoolishValueParser, OsStringValueParser, TypedValueParser};
 use clap::{Arg, Command};
 
 use crate::error::quoted;
 
 const PREFIX: &str = "POLICY_KEYS_";
+pub const DRY_RUN: &str = "POLICY_KEYS_DRY_RUN";
 
 /// A parser that is given its value without the white space around it.
 #[derive(Clone)]
@@ -60,6 +61,20 @@ pub fn without_empty_variables(command: Command) -> Command {
     command
         .mut_args(unset)
         .mut_subcommands(without_empty_variables)
+}
+
+/// For a command that changes something and has no dry run. Whoever has set the variable counts on
+/// nothing being changed.
+pub fn refuse_a_dry_run() -> Result<(), String> {
+    let value = std::env::var_os(DRY_RUN).unwrap_or_default();
+    let value = trim(&value);
+    let parsed = BoolishValueParser::new().parse_ref(&Command::default(), None, value);
+    if value.is_empty() || matches!(parsed, Ok(false)) {
+        return Ok(());
+    }
+    Err(format!(
+        "{DRY_RUN} is set, and this command has no dry run; nothing was changed"
+    ))
 }
 
 /// The variables that look like ours and are neither a flag's nor one of `secrets`, each in quotes.

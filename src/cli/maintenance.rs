@@ -7,7 +7,7 @@ use clap::Subcommand;
 
 use super::storage::{Purpose, Storage};
 use super::terminal::StatusLine;
-use super::{Failure, secrets};
+use super::{Failure, environment, secrets};
 use crate::access::MASTER;
 use crate::api::audit::AuditAction;
 use crate::clock::Clock;
@@ -49,7 +49,18 @@ pub enum Command {
 }
 
 impl Command {
+    fn changes_the_database(&self) -> bool {
+        match self {
+            Self::Recover { regenerate, .. } => *regenerate,
+            Self::Backup { .. } => false,
+            Self::Restore { .. } | Self::Rekey { .. } => true,
+        }
+    }
+
     pub async fn run(self) -> Result<(), Failure> {
+        if self.changes_the_database() {
+            environment::refuse_a_dry_run()?;
+        }
         match self {
             Self::Recover {
                 regenerate,

@@ -4,10 +4,10 @@ use std::io::{Write, stderr, stdout};
 
 use clap::Subcommand;
 
-use super::Failure;
 use super::admin::ListProviders;
 use super::maintenance::ACTOR;
 use super::storage::Storage;
+use super::{Failure, environment};
 use crate::provider::WrappedSealingKey;
 use crate::service::{Caller, Service};
 
@@ -56,6 +56,9 @@ impl Command {
                 destroy,
                 storage,
             } => {
+                if destroy {
+                    environment::refuse_a_dry_run()?;
+                }
                 let service = storage.offline_service().await?;
                 let outcome = unused(&service, &name, destroy).await;
                 service.close().await;

@@ -3,7 +3,7 @@
 use clap::{ArgMatches, Command};
 
 /// Each member, with the flags that can set it. The first that a command has is meant.
-const FLAGS_BY_MEMBER: [(&str, &[&str]); 31] = [
+const FLAGS_BY_MEMBER: [(&str, &[&str]); 32] = [
     ("alg", &["alg"]),
     ("alias", &["alias"]),
     ("alsoPublish", &["also-publish"]),
@@ -30,6 +30,7 @@ const FLAGS_BY_MEMBER: [(&str, &[&str]); 31] = [
     ("provider", &["provider"]),
     ("rotation", &["rotate-every"]),
     ("rotation.everySeconds", &["rotate-every"]),
+    ("search", &["search"]),
     ("size", &["size"]),
     ("subject", &["subject", "certificate"]),
     ("to", &["to"]),
@@ -38,7 +39,9 @@ const FLAGS_BY_MEMBER: [(&str, &[&str]); 31] = [
 ];
 
 /// What is no flag of any command.
-const PHRASES: [(&str, &str); 7] = [
+const PHRASES: [(&str, &str); 9] = [
+    ("'certificate': 'subject'", "'subject'"),
+    ("change 'kind'", "name that kind"),
     ("'key' is", "the file is"),
     ("'certificate' is empty", "the file is empty"),
     ("'k' is", "the secret is"),

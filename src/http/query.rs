@@ -54,7 +54,7 @@ impl Query {
             return Ok(None);
         };
         let text = decode(&pair.undecoded.replace('+', " "));
-        if text.is_empty() || text.contains(char::is_control) {
+        if text.trim().is_empty() || text.contains(char::is_control) {
             return Err(Error::invalid(format!(
                 "'{}' is empty or holds a control character; leave it out to get everything",
                 parameter.name

@@ -32,6 +32,7 @@ fn every_command_has_an_example_whose_flags_it_knows() {
             examples.contains(&format!("policy-keys {words}")),
             "{words}"
         );
+        assert!(reference.matches("\nOptions:").count() <= 1, "{words}");
         let below = subcommands(&text);
         waiting.extend(below.iter().map(|name| format!("{words} {name}")));
         let examples = examples.split("\n\n").next().unwrap().split_whitespace();
@@ -53,9 +54,12 @@ async fn an_error_names_flags_and_not_members() {
             "--max-token-lifetime",
         ),
         ("sign --expires-in 2d", "--expires-in"),
+        ("keyset list --search=", "--search is empty"),
+        ("key disable default ", "the kid is empty"),
+        ("key pem default --kid=", "the kid is empty"),
         (
             "keyset update default --certificate nonsense",
-            "--certificate",
+            "error: --certificate must be a name",
         ),
         (
             "key request-certificate default --subject CN=a --dns-name a_b!",

@@ -51,6 +51,31 @@ async fn recover_prints_or_replaces_the_master_key_with_or_without_a_server() {
     .fails("sealing key is wrong");
 }
 
+#[tokio::test]
+async fn the_dry_run_variable_stops_each_command_that_would_change_something() {
+    let database = Database::new().await;
+    Process::on(&database).await.stop().await;
+    let with_the_variable = |line: &str, value| {
+        run(command(&database)
+            .args(line.split(' '))
+            .env("POLICY_KEYS_NEW_SEALING_KEY", NEW_SEALING_KEY)
+            .env("POLICY_KEYS_DRY_RUN", value))
+    };
+    for line in [
+        "recover --regenerate",
+        "rekey",
+        "restore file",
+        "provider unused hsm --destroy",
+    ] {
+        with_the_variable(line, "true\n").fails("has no dry run");
+    }
+    assert_eq!(with_the_variable("recover", "true").ok(), MASTER_KEY);
+    assert_ne!(
+        with_the_variable("recover --regenerate", "false").ok(),
+        MASTER_KEY
+    );
+}
+
 async fn access_keys_of(server: &Api) -> Value {
     let mut list = server.get("/v1/access-keys").await.ok();
     // That of the master key, which this very call moves.

@@ -66,6 +66,7 @@ async fn a_filter_that_would_not_be_applied_is_refused() {
     let server = server().await;
     for path in [
         "?search=",
+        "?search=%20",
         "?$search=shop",
         "?severity=grave",
         "default/keys?search=a",

@@ -9,16 +9,16 @@ use serde::de::DeserializeOwned;
 use super::client::{Change, Client, Refusal};
 use super::output::{Received, warn};
 use crate::cli::Failure;
-use crate::cli::environment::Trimmed;
+use crate::cli::environment::{DRY_RUN, Trimmed};
 use crate::error::Code;
 use crate::warning::{Severity, Warning, WarningCode};
 
 /// How careful a command is.
 #[derive(Args)]
-#[command(next_help_heading = "Options")]
+#[command(next_help_heading = "Before a change")]
 pub struct Caution {
     /// Show the answer and the warnings, and change nothing
-    #[arg(long, global = true, env = "POLICY_KEYS_DRY_RUN")]
+    #[arg(long, global = true, env = DRY_RUN)]
     #[arg(value_parser = Trimmed(BoolishValueParser::new()))]
     pub dry_run: bool,
     /// Do not ask on a terminal. Without one, only deleting a backup needs this

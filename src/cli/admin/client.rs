@@ -204,13 +204,17 @@ impl Client {
     pub async fn whole_kid(&self, keyset: &str, start: &str) -> Result<String, Failure> {
         // As it is copied from a table.
         let start = start.trim_end_matches(CUT);
+        // That is what a failed script sends, and every kid begins with it.
+        if start.is_empty() {
+            return Err("the kid is empty; `key list` shows the keys".into());
+        }
         let keys = self
             .get::<List<KeyView>>(&["keysets", keyset, "keys"])
             .await?;
         let kids = keys.value.value.into_iter().map(|key| key.jwk.kid);
         let mut fitting: Vec<_> = kids.filter(|kid| kid.starts_with(start)).collect();
-        // An empty one is what a failed script sends. With no key that fits, the service says so.
-        if start.is_empty() || fitting.is_empty() || fitting.iter().any(|kid| kid == start) {
+        // With no key that fits, the service says so.
+        if fitting.is_empty() || fitting.iter().any(|kid| kid == start) {
             return Ok(start.to_owned());
         }
         if fitting.len() > 1 {

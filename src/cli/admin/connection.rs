@@ -56,7 +56,7 @@ pub struct Remote {
     #[arg(value_parser = environment::path())]
     providers: Option<PathBuf>,
     /// Print the service's JSON
-    #[arg(long, global = true, help_heading = "Options")]
+    #[arg(long, global = true, help_heading = "Output")]
     json: bool,
 }
 

@@ -121,6 +121,9 @@ impl Inspect {
 
 impl Decoded {
     fn new(token: &str) -> Result<Self, Failure> {
+        if token.is_empty() {
+            return Err("the input is empty; send a token on standard input".into());
+        }
         let parts: Vec<_> = token.split('.').collect();
         if ![PARTS_OF_A_JWS, PARTS_OF_A_JWE].contains(&parts.len()) {
             return Err(format!(

@@ -293,7 +293,13 @@ impl OneKey {
                 "the key in --to is active already, so nothing was revoked; leave --to out".into(),
             );
         }
-        if !caution.dry_run {
+        if caution.dry_run {
+            writeln!(
+                stderr(),
+                "It would revoke {}, and leave this key active:",
+                self.kid
+            )?;
+        } else {
             writeln!(stderr(), "Revoked {}.", self.kid)?;
         }
         Ok(active)
