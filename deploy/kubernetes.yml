@@ -31,7 +31,7 @@ spec:
             matchLabels: {app: policy-keys}
       containers:
         - name: policy-keys
-          image: registry.example.com/policy-keys:0.1.0
+          image: registry.example.com/policy-keys:0.2.0
           env:
             - {name: POLICY_KEYS_PUBLIC_URL, value: "https://keys.example.com"}
             - {name: POLICY_KEYS_DATABASE_URL_FILE, value: /secrets/database-url}

@@ -24,7 +24,7 @@ pub fn routes() -> Vec<Route> {
             .summary("Create an access key")
             .description(
                 "The service chooses the value. Check that the answer shows the `limits` and \
-                 `exp` that you sent, since the first release ignores both.",
+                 `exp` that you sent, since version 0.1 ignores both.",
             )
             .fails_with(&[AccessKeyExists, KeysetNotFound, KeysetIsBackup])
             .example(json!({
