@@ -162,6 +162,11 @@ def test_a_wrong_signature_yields_no_token(site, rig):
     assert (status, code) == UNAVAILABLE and "does not fit" in message
     assert service.refusal("POST", "keysets/tokens/signBatch", items=[{"claims": {}}])[:2] == UNAVAILABLE
 
+    # A call that failed costs its caller nothing, or the second of these would be a 429.
+    key = service.post("access-keys", kind="host", name="slow", limits={"perSecond": 1})["key"]
+    for _ in range(2):
+        assert service.refusal("POST", "keysets/tokens/sign", key, claims={})[:2] == UNAVAILABLE
+
 
 @over_http
 def test_a_throttled_call_is_repeated_and_a_missing_right_is_named(site, rig):

@@ -144,6 +144,8 @@ async fn a_time_of_last_use_from_a_wrong_clock_gives_way_and_those_of_deleted_ke
     for now in [START + 100 * DAY, START] {
         server.set_time(now).await;
         server.with_key(&key).sign("default").await;
+        let listed = server.get(&format!("{KEYS}?kind=host")).await.ok();
+        assert_eq!(listed["value"][0]["lastUsedAt"], now);
         server.running.share_last_use().await;
     }
     let server = server.restart_at(START).await;

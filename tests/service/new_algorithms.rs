@@ -86,6 +86,17 @@ async fn every_fault_in_a_token_for_an_ec_key_looks_alike() {
         let answer = server.post("k/decrypt", json!({ "token": token })).await;
         messages.insert(answer.error(400, "decryptionFailed"));
     }
+    // Direct agreement has no encrypted key, and the tag does not cover that part.
+    server.create("direct", json!({})).await;
+    server
+        .generate("direct", json!({ "use": "enc", "alg": "ECDH-ES" }))
+        .await;
+    let direct = encrypt(&server, "direct", json!({})).await.ok();
+    let token = direct["token"].text().replacen("..", ".AAAA.", 1);
+    let answer = server
+        .post("direct/decrypt", json!({ "token": token }))
+        .await;
+    messages.insert(answer.error(400, "decryptionFailed"));
     assert_eq!(messages.len(), 1);
 }
 
