@@ -25,7 +25,7 @@ def signs(service):
 def start_with_a_key(site, **env):
     service = site.start(**env)
     service.post("keysets", id="tokens", provider="hsm")
-    service.post("keysets/tokens/generateKey", use="sig", alg="ES256")
+    assert service.post("keysets/tokens/generateKey", use="sig", alg="ES256")["provider"] == "hsm"
     return service
 
 
