@@ -28,8 +28,9 @@ use crate::error::{Code, Error, Result};
 pub struct KeyPair {
     public: PublicKey,
     pkcs8: Zeroizing<Vec<u8>>,
-    /// Parsed on first use, so that starting with many keysets stays quick.
-    signer: OnceLock<Result<Signer, KeyRejected>>,
+    /// Parsed on first use, so that starting with many keysets stays quick, and boxed, so that an
+    /// unused key takes no room for it.
+    signer: OnceLock<Result<Box<Signer>, KeyRejected>>,
     decrypter: OnceLock<Option<OaepPrivateDecryptingKey>>,
 }
 
@@ -308,14 +309,15 @@ impl KeyPair {
     }
 
     fn signer(&self) -> Result<&Signer> {
-        let parsed = self.signer.get_or_init(|| match &self.public {
+        let parse = || match &self.public {
             PublicKey::Rsa { .. } => Signer::rsa(&self.pkcs8),
             PublicKey::Point { curve, .. } => Signer::on_curve(*curve, &self.pkcs8),
             PublicKey::MlDsa { set, .. } => {
                 PqdsaKeyPair::from_pkcs8(set.scheme(), &self.pkcs8).map(Signer::MlDsa)
             }
-        });
-        parsed.as_ref().map_err(library_failure)
+        };
+        let parsed = self.signer.get_or_init(|| parse().map(Box::new));
+        parsed.as_deref().map_err(library_failure)
     }
 }
 

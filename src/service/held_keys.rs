@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use imbl::{HashMap, Vector};
+use imbl::{OrdMap, Vector};
 
 use crate::crypto::{Digest, Material};
 use crate::store::KeysetRecord;
@@ -13,7 +13,7 @@ const REMEMBER_DROPPED_FOR: Duration = Duration::from_secs(30);
 /// The snapshot's index of keys.
 #[derive(Clone, Default)]
 pub struct HeldKeys {
-    copies: HashMap<Digest, Copies>,
+    copies: OrdMap<Digest, Copies>,
     /// The keys whose last copy went lately, oldest first. A key that is put into a keyset for just
     /// as long as it takes to have it fetched must still count as ours.
     dropped: Vector<(Instant, Digest)>,

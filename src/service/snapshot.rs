@@ -1,9 +1,10 @@
 //! Everything that reads need. Its maps share structure, so a change costs the same with any number
-//! of keysets.
+//! of keysets. They are ordered maps even where order is of no use: those take far less memory than
+//! the hash maps of the same crate.
 
 use std::sync::Arc;
 
-use imbl::{HashMap, OrdMap, OrdSet};
+use imbl::{OrdMap, OrdSet};
 
 use super::cached::CachedKeyset;
 use super::held_keys::HeldKeys;
@@ -31,9 +32,9 @@ pub struct Snapshot {
     access_keys: OrdMap<String, Arc<AccessKey>>,
     unreadable_access_keys: OrdMap<String, Cause>,
     /// The keyset that each of the other access keys belongs to, by the key's id.
-    access_key_owners: HashMap<String, String>,
+    access_key_owners: OrdMap<Box<str>, Arc<str>>,
     /// By the digest of an access key's value.
-    grants: HashMap<Digest, Arc<Grant>>,
+    grants: OrdMap<Digest, Arc<Grant>>,
     pub trust_rules: Arc<RuleIndex>,
     pub(super) held_keys: HeldKeys,
     pub(super) orders: OrderIndex,
@@ -83,8 +84,8 @@ impl Snapshot {
             last_changed: OrdSet::new(),
             access_keys: OrdMap::new(),
             unreadable_access_keys: OrdMap::new(),
-            access_key_owners: HashMap::new(),
-            grants: HashMap::new(),
+            access_key_owners: OrdMap::new(),
+            grants: OrdMap::new(),
             trust_rules: Arc::default(),
             held_keys: HeldKeys::default(),
             orders: OrderIndex::default(),
@@ -234,7 +235,7 @@ impl Snapshot {
         match self.access_key_owners.get(id) {
             Some(owner) => self
                 .keysets
-                .get(owner)?
+                .get(owner.as_ref())?
                 .record
                 .access_keys
                 .iter()
@@ -323,16 +324,17 @@ impl Snapshot {
         self.held_keys.add(&record);
         // A `.bak` does not rotate, and its access keys open nothing.
         if !record.name.is_bak() {
+            let name: Arc<str> = name.as_str().into();
             if let Some(due) = record.keyset.rotation_due() {
-                let name: Arc<str> = name.as_str().into();
                 self.rotation_due.insert((due, name.clone()));
                 self.last_changed
-                    .insert((record.keyset.history.as_of, name));
+                    .insert((record.keyset.history.as_of, name.clone()));
             }
             for key in &record.access_keys {
                 self.grants
                     .insert(key.value.digest(), Arc::new(key.grant()));
-                self.access_key_owners.insert(key.id.clone(), name.clone());
+                self.access_key_owners
+                    .insert(key.id.as_str().into(), name.clone());
             }
         }
         self.keysets
@@ -360,7 +362,7 @@ impl Snapshot {
             }
             for key in &cached.record.access_keys {
                 self.grants.remove(&key.value.digest());
-                self.access_key_owners.remove(&key.id);
+                self.access_key_owners.remove(key.id.as_str());
                 replaced.push(key.clone());
             }
         }

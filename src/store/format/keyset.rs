@@ -227,20 +227,13 @@ impl StoredKeyset {
                 }),
                 also_publish: also_publish.collect::<Result<_, _>>()?,
             },
-            keys: self
-                .keys
-                .into_iter()
-                .map(StoredKey::read)
-                .collect::<Result<_, _>>()?,
+            keys: read_each(self.keys, StoredKey::read)?,
             history: History {
                 as_of: self.as_of,
                 replaced_at: self.replaced_at,
             },
         };
-        let access_keys = self.access_keys.into_iter();
-        let access_keys = access_keys
-            .map(|key| key.read(Some(name.id.clone())))
-            .collect::<Result<_, _>>()?;
+        let access_keys = read_each(self.access_keys, |key| key.read(Some(name.id.clone())))?;
         Ok(KeysetRecord {
             name,
             keyset,
@@ -342,10 +335,9 @@ impl StoredKey {
             }
             (None, None) => return Err(Cause::Damaged("a key without material")),
         };
-        let mut chain = Vec::new();
-        for certificate in &self.chain {
-            chain.push(Certificate::new(&decode(certificate, "a certificate")?));
-        }
+        let chain = read_each(self.chain, |certificate| {
+            Ok(Certificate::new(&decode(&certificate, "a certificate")?))
+        })?;
         Ok(Key {
             kid: self.kid,
             alg: self.alg,
@@ -422,6 +414,15 @@ impl StoredPublicKey {
                 .map_err(|_| Cause::Damaged("the length of a public key"))?,
         })
     }
+}
+
+/// Unlike `collect`, it leaves no spare room, which would be kept for as long as the keyset.
+fn read_each<S, T>(stored: Vec<S>, read: impl Fn(S) -> Result<T, Cause>) -> Result<Vec<T>, Cause> {
+    let mut items = Vec::with_capacity(stored.len());
+    for item in stored {
+        items.push(read(item)?);
+    }
+    Ok(items)
 }
 
 fn decode(text: &str, part: &'static str) -> Result<Vec<u8>, Cause> {
