@@ -109,7 +109,8 @@ def test_the_first_signature_after_a_lost_session_succeeds(site, rig):
     assert verifies(service, token_of(service))
 
 
-def test_a_replica_that_dies_before_it_stores_its_key_leaves_one_that_is_found_later(site, rig):
+def die_before_a_new_key_is_stored(site, rig):
+    """Gives the keys that were there before, and the one that is left over."""
     rig.make_it_fallible()
     service = start_with_a_key(site)
     held = rig.keys()
@@ -125,13 +126,31 @@ def test_a_replica_that_dies_before_it_stores_its_key_leaves_one_that_is_found_l
         wait_for(lambda: records() != before)
         database.execute("BEGIN IMMEDIATE")
         rig.revive()
-        [left_over] = wait_for(lambda: rig.keys() - held)
+        # Not by listing the keys: SoftHSM can spoil a key that another process reads while it is being made.
+        two_keys_made = 'duration_seconds_count{provider="hsm",operation="generate"} 2'
+        wait_for(lambda: two_keys_made in service.send("GET", "../metrics").text)
         service.process.kill()
         service.process.wait()
+    [left_over] = rig.keys() - held
+    return held, left_over
+
+
+def test_a_replica_that_dies_before_it_stores_its_key_leaves_one_that_is_found_later(site, rig):
+    held, left_over = die_before_a_new_key_is_stored(site, rig)
     assert site.run("provider", "unused", "hsm") == ""
     site.skip(600)
     assert site.run("provider", "unused", "hsm", "--destroy").split() == [left_over]
     assert rig.keys() == held
+
+
+@only("pkcs11")
+@pytest.mark.parametrize("missing", ["pubkey", "privkey"])
+def test_half_a_key_pair_that_was_left_over_is_found_too(site, rig, missing):
+    _, left_over = die_before_a_new_key_is_stored(site, rig)
+    rig.tool(f"--delete-object --type {missing} --label {left_over}")
+    site.skip(600)
+    assert site.run("provider", "unused", "hsm", "--destroy").split() == [left_over]
+    assert left_over not in rig.tool("--list-objects")
 
 
 def test_a_key_that_was_swapped_under_its_name_yields_no_token(site, rig):

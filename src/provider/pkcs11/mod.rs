@@ -94,6 +94,14 @@ impl Backend for Pkcs11 {
         .await
     }
 
+    async fn find_generated(&self, name: &str) -> Outcome<Handle> {
+        let label = name.to_owned();
+        self.run(Repeat::IfLost, move |token, session| {
+            token.look_for(&label, || objects::find_either_half(session, &label))
+        })
+        .await
+    }
+
     async fn sign(&self, key: &Handle, alg: Algorithm, message: &[u8]) -> Outcome<Vec<u8>> {
         let key = key.clone();
         let input = objects::signing_input(alg, message);

@@ -133,6 +133,17 @@ pub fn find_pair(session: &Session, label: &str) -> Result<(Handle, PublicKey), 
     Err(FaultKind::UnfitKey.because(cause).into())
 }
 
+/// Either half will do, since a token writes them one by one, and may be stopped in between.
+pub fn find_either_half(session: &Session, label: &str) -> Result<Handle, Failure> {
+    let found = match find_by_label(session, ObjectClass::PRIVATE_KEY, label) {
+        Err(Failure::Other(fault)) if fault.kind == FaultKind::NoSuchKey => {
+            find_by_label(session, ObjectClass::PUBLIC_KEY, label)
+        }
+        found => found,
+    };
+    found.map(|(_, handle)| handle)
+}
+
 /// By both its label and its id.
 pub fn find_private_key(session: &Session, key: &Handle) -> Result<ObjectHandle, Failure> {
     only_one(
@@ -184,10 +195,10 @@ fn find_by_label(
     class: ObjectClass,
     label: &str,
 ) -> Result<(ObjectHandle, Handle), Failure> {
-    let what = if class == ObjectClass::SECRET_KEY {
-        "AES key"
-    } else {
-        "private key"
+    let what = match class {
+        ObjectClass::SECRET_KEY => "AES key",
+        ObjectClass::PUBLIC_KEY => "public key",
+        _ => "private key",
     };
     let template = [Attribute::Class(class), Attribute::Label(label.into())];
     let object = only_one(session.find_objects(&template)?, what)?;
