@@ -136,6 +136,12 @@ pub fn bytes(object: &Value, name: &str) -> Outcome<Vec<u8>> {
     bytes.ok_or_else(|| Fault::unexpected(&format!("'{name}'")))
 }
 
+/// A provider's own message, on one line of limited length.
+pub fn shortened(message: &str) -> String {
+    let words: Vec<_> = message.split_whitespace().collect();
+    words.join(" ").chars().take(LONGEST_MESSAGE).collect()
+}
+
 impl Answer {
     /// What its status alone says of a failure.
     pub fn usual_fault_kind(&self) -> FaultKind {
@@ -157,9 +163,7 @@ impl Answer {
         for secret in secrets.iter().filter(|secret| !secret.is_empty()) {
             message = message.replace(secret, "(not shown)");
         }
-        let words: Vec<_> = message.split_whitespace().collect();
-        let message: String = words.join(" ").chars().take(LONGEST_MESSAGE).collect();
-        let cause = format!("it answered {}: {message}", self.status);
+        let cause = format!("it answered {}: {}", self.status, shortened(&message));
         kind.because(cause.trim_end_matches([':', ' ']))
     }
 }

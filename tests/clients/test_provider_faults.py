@@ -206,6 +206,34 @@ def test_a_throttled_call_is_repeated_and_a_missing_right_is_named(site, rig):
     assert 'policy_keys_provider_failures_total{provider="hsm",operation="sign"} 1' in metrics
 
 
+@only("transit")
+def test_signatures_that_wait_for_transit_share_a_request(site, rig):
+    service = start_with_a_key(site)
+
+    def sign_many_at_once():
+        """Each batch asks for 16 signatures at a time, so together they take every request and more."""
+        batches = [[{"claims": {"sub": "ada", "n": 100 * batch + item}} for item in range(50)] for batch in range(4)]
+        with ThreadPoolExecutor(len(batches)) as pool:
+            return list(pool.map(lambda items: service.send("POST", "keysets/tokens/signBatch", items=items), batches))
+
+    def a_request_was_shared():
+        tokens = [signed["token"] for answer in sign_many_at_once() for signed in answer.json()["value"]]
+        assert len(tokens) == 200 and all(verifies(service, token) for token in tokens)
+        return any(b"batch_input" in call.body for call in rig.front.calls)
+
+    wait_for(a_request_was_shared)
+
+    # Transit refuses a batch within a 200. Lone requests are let through, to leave that the only refusal.
+    def with_a_version_that_is_not_there(call):
+        if b"batch_input" in call.body:
+            call.body = call.body.replace(b'"key_version":"1"', b'"key_version":"9"')
+        return rig.front.provider(call)
+
+    rig.front.answer = with_a_version_that_is_not_there
+    [refused, *_] = wait_for(lambda: [answer for answer in sign_many_at_once() if not answer.ok])
+    assert refused.status_code == 503 and "higher than the latest key version" in refused.text
+
+
 def test_a_provider_that_has_left_the_file_stops_only_signing(site):
     with start_with_a_key(site) as service:
         token = token_of(service)

@@ -1,5 +1,7 @@
 //! The transit engine of OpenBao or Vault.
 
+mod batcher;
+
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -9,6 +11,7 @@ use reqwest::{Method, RequestBuilder, StatusCode};
 use serde_json::{Value, json};
 use zeroize::Zeroizing;
 
+use self::batcher::Batcher;
 use super::backend::{Backend, Fault, FaultKind, Outcome, check_reference};
 use super::http::{self, Endpoint};
 use super::secret_file;
@@ -28,6 +31,7 @@ pub struct Transit {
     mount: String,
     token_file: PathBuf,
     token: ArcSwapOption<Zeroizing<String>>,
+    batcher: Batcher,
 }
 
 impl Transit {
@@ -37,6 +41,7 @@ impl Transit {
             mount: mount.unwrap_or(USUAL_MOUNT).trim_matches('/').to_owned(),
             token_file,
             token: ArcSwapOption::empty(),
+            batcher: Batcher::new(),
         }
     }
 
@@ -78,6 +83,26 @@ impl Transit {
     async fn read_key(&self, name: &str) -> Outcome<Value> {
         check_reference(name, "_.-", "the name of a transit key")?;
         self.call(self.request(Method::GET, &["keys", name])?).await
+    }
+
+    /// In one request.
+    async fn sign_all(
+        &self,
+        key: &Handle,
+        alg: Algorithm,
+        inputs: Vec<String>,
+    ) -> Outcome<Vec<Vec<u8>>> {
+        let path = ["sign", &key.reference];
+        let mut body = signing_options(key, alg);
+        if let [input] = inputs.as_slice() {
+            body["input"] = input.as_str().into();
+            return Ok(vec![signature_in(&self.post(&path, body).await?)?]);
+        }
+        let items = inputs.iter().map(|input| json!({ "input": input }));
+        body["batch_input"] = items.collect();
+        let signed = self.post(&path, body).await?;
+        let results = signed["batch_results"].as_array().into_iter().flatten();
+        results.map(signature_in).collect()
     }
 
     /// Once half of its time is used. Where an agent renews the token, that does no harm.
@@ -168,26 +193,12 @@ impl Backend for Transit {
     }
 
     async fn sign(&self, key: &Handle, alg: Algorithm, message: &[u8]) -> Outcome<Vec<u8>> {
-        let mut body = json!({ "key_version": key.version, "marshaling_algorithm": "jws" });
-        match alg.hash() {
-            None => body["input"] = base64::standard(message).into(),
-            Some(hash) => {
-                body["input"] = base64::standard(hash.of(message)).into();
-                body["prehashed"] = true.into();
-                body["hash_algorithm"] = name_of(hash).into();
-            }
-        }
-        if alg.is_pss() {
-            body["signature_algorithm"] = "pss".into();
-            body["salt_length"] = "hash".into();
-        } else if alg.family() == Family::Rsa {
-            body["signature_algorithm"] = "pkcs1v15".into();
-        }
-        let signed = self.post(&["sign", &key.reference], body).await?;
-        // It is written as vault:v1:….
-        let encoded = http::text(&signed, "signature")?.rsplit(':').next();
-        let signature = encoded.and_then(base64::decode_any);
-        signature.ok_or_else(|| Fault::unexpected("'signature'"))
+        let input = match alg.hash() {
+            Some(hash) => base64::standard(hash.of(message)),
+            None => base64::standard(message),
+        };
+        let send = |inputs| self.sign_all(key, alg, inputs);
+        self.batcher.sign(key, alg, input, send).await
     }
 
     async fn destroy(&self, key: &Handle) -> Outcome<()> {
@@ -237,6 +248,32 @@ async fn send(request: RequestBuilder, token: &str) -> Outcome<Value> {
         _ => answer.usual_fault_kind(),
     };
     Err(answer.fault(kind, &errors.join("; "), &[token]))
+}
+
+fn signing_options(key: &Handle, alg: Algorithm) -> Value {
+    let mut options = json!({ "key_version": key.version, "marshaling_algorithm": "jws" });
+    if let Some(hash) = alg.hash() {
+        options["prehashed"] = true.into();
+        options["hash_algorithm"] = name_of(hash).into();
+    }
+    if alg.is_pss() {
+        options["signature_algorithm"] = "pss".into();
+        options["salt_length"] = "hash".into();
+    } else if alg.family() == Family::Rsa {
+        options["signature_algorithm"] = "pkcs1v15".into();
+    }
+    options
+}
+
+fn signature_in(result: &Value) -> Outcome<Vec<u8>> {
+    // A batch that failed is still a 200, with the cause in each of its results.
+    if let Some(cause) = result["error"].as_str().filter(|it| !it.is_empty()) {
+        return Err(FaultKind::UnfitKey.because(format!("it refused: {}", http::shortened(cause))));
+    }
+    // It is written as vault:v1:….
+    let encoded = http::text(result, "signature")?.rsplit(':').next();
+    let signature = encoded.and_then(base64::decode_any);
+    signature.ok_or_else(|| Fault::unexpected("'signature'"))
 }
 
 fn latest_version(name: &str, key: &Value) -> Outcome<Handle> {
