@@ -52,21 +52,34 @@ echo "== running it"
 database_port=$(free_port)
 port=$(free_port)
 tests/postgres.sh start "$cluster" "$database_port"
-container=$(buildah from --pull-never policy-keys)
-buildah config --env "POLICY_KEYS_LISTEN=127.0.0.1:$port" \
-  --env "POLICY_KEYS_SEALING_KEY=$(openssl rand -hex 32)" \
-  --env "POLICY_KEYS_DATABASE_URL=postgres://tester:tester@localhost:$database_port/postgres" "$container"
-inside() { buildah run "${UNPRIVILEGED[@]}" "$container" -- policy-keys "$@"; }
-
-# A first command makes buildah's mount points, which it cannot do on a read-only root.
-if inside health 2>/dev/null; then echo "The health check passes without a server." && exit 1; fi
-image_root=$(buildah mount "$container")
+image_root=$(buildah mount "$(buildah from --pull-never policy-keys)")
+# A container runtime would supply this file.
+echo "127.0.0.1 localhost" >"$image_root/etc/hosts"
 mount --bind -o ro "$image_root" "$image_root"
 
-inside serve &
-runner=$!
-until inside health 2>/dev/null; do kill -0 "$runner" && sleep 0.2; done
-server=$(ss -Hltnp "sport = :$port" | grep -oP 'pid=\K\d+')
+# `buildah run` needs to write to the root, so chroot takes its place, with the image's user and variables.
+from_the_image() { buildah inspect --type image --format "$1" policy-keys; }
+mapfile -t variables < <(from_the_image '{{range .Docker.Config.Env}}{{println .}}{{end}}' | grep .)
+INSIDE=(
+  env -i "${variables[@]}"
+  "POLICY_KEYS_LISTEN=127.0.0.1:$port"
+  "POLICY_KEYS_SEALING_KEY=$(openssl rand -hex 32)"
+  "POLICY_KEYS_DATABASE_URL=postgres://tester:tester@localhost:$database_port/postgres"
+  "$(command -v chroot)" --userspec "$(from_the_image '{{.Docker.Config.User}}')" "$image_root" policy-keys
+)
+inside() { "${INSIDE[@]}" "$@"; }
+
+inside --version
+if inside health 2>/dev/null; then echo "The health check passes without a server." && exit 1; fi
+
+# Not through the function, so that $! is the server itself.
+"${INSIDE[@]}" serve &
+server=$!
+until inside health 2>/dev/null; do
+  # This ends the script if the server has ended.
+  kill -0 "$server"
+  sleep 0.2
+done
 [ "$(ps -o uid= -p "$server")" -eq 10001 ]
 # Its own data dir is the one place where its user could otherwise write.
 { inside backup /data/backup 2>&1 || true; } | grep 'Read-only file system'
