@@ -63,5 +63,7 @@ def flood_the_queue(ours: PolicyKeys, upload: Request, seconds: int) -> None:
             refusals = {upload.status()} - {200}
         if refusals != {429}:
             raise RuntimeError(f"overload should get 429, and got {refusals}")
+        if flood.result().broken:
+            raise RuntimeError(f"overload cut connections off: {flood.result()}")
         work = f"Peak MB after {flood.result().refused:,} refusals with 429"
         compared(work, [ours.server.megabytes("VmHWM")], "after 2 s", [early])

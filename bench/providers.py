@@ -84,9 +84,12 @@ def with_a_silent_provider(ours: PolicyKeys, seconds: int) -> None:
     sign, jwks = ours.sign("ES256"), ours.jwks("ES256")
     with ThreadPoolExecutor(1) as pool:
         flood = pool.submit(sign.load, 15 + seconds, 500)
+        # The timed call must queue behind the others.
+        time.sleep(2)
         alone("Provider silent, 500 connections signing: a 503 comes, ms", sign.milliseconds(503))
         alone("Provider silent: JWKS p99, ms", jwks.measure(seconds).p99_ms)
         early = [ours.server.megabytes("VmHWM"), ours.server.status("Threads")]
-        flood.result()
+        if flood.result().broken or flood.result().rate:
+            raise RuntimeError(f"every call should be refused, and none cut off: {flood.result()}")
     compared("Provider silent: peak MB at the end", [ours.server.megabytes("VmHWM")], "early on", early[:1])
     compared("Provider silent: threads at the end", [ours.server.status("Threads")], "early on", early[1:])

@@ -136,8 +136,12 @@ pub fn bytes(object: &Value, name: &str) -> Outcome<Vec<u8>> {
     bytes.ok_or_else(|| Fault::unexpected(&format!("'{name}'")))
 }
 
-/// A provider's own message, on one line of limited length.
-pub fn shortened(message: &str) -> String {
+/// A provider's own message, on one short line, and without the `secrets` that it may have echoed.
+pub fn fit_to_log(message: &str, secrets: &[&str]) -> String {
+    let mut message = message.to_owned();
+    for secret in secrets.iter().filter(|secret| !secret.is_empty()) {
+        message = message.replace(secret, "(not shown)");
+    }
     let words: Vec<_> = message.split_whitespace().collect();
     words.join(" ").chars().take(LONGEST_MESSAGE).collect()
 }
@@ -157,13 +161,10 @@ impl Answer {
         }
     }
 
-    /// Passes on the provider's own `message`, without the `secrets` that it may have echoed.
+    /// Passes on the provider's own `message`, as `fit_to_log` gives it.
     pub fn fault(&self, kind: FaultKind, message: &str, secrets: &[&str]) -> Fault {
-        let mut message = message.to_owned();
-        for secret in secrets.iter().filter(|secret| !secret.is_empty()) {
-            message = message.replace(secret, "(not shown)");
-        }
-        let cause = format!("it answered {}: {}", self.status, shortened(&message));
+        let message = fit_to_log(message, secrets);
+        let cause = format!("it answered {}: {message}", self.status);
         kind.because(cause.trim_end_matches([':', ' ']))
     }
 }

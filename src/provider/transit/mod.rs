@@ -41,7 +41,7 @@ impl Transit {
             mount: mount.unwrap_or(USUAL_MOUNT).trim_matches('/').to_owned(),
             token_file,
             token: ArcSwapOption::empty(),
-            batcher: Batcher::new(),
+            batcher: Batcher::default(),
         }
     }
 
@@ -102,7 +102,19 @@ impl Transit {
         body["batch_input"] = items.collect();
         let signed = self.post(&path, body).await?;
         let results = signed["batch_results"].as_array().into_iter().flatten();
-        results.map(signature_in).collect()
+        results
+            .map(|result| self.check_result(result).and_then(signature_in))
+            .collect()
+    }
+
+    /// A batch that failed is still a 200, with the cause in each of its results.
+    fn check_result<'a>(&self, result: &'a Value) -> Outcome<&'a Value> {
+        let Some(message) = result["error"].as_str().filter(|it| !it.is_empty()) else {
+            return Ok(result);
+        };
+        let token = self.token.load_full().unwrap_or_default();
+        let message = http::fit_to_log(message, &[token.as_str()]);
+        Err(FaultKind::UnfitKey.because(format!("it refused: {message}")))
     }
 
     /// Once half of its time is used. Where an agent renews the token, that does no harm.
@@ -266,10 +278,6 @@ fn signing_options(key: &Handle, alg: Algorithm) -> Value {
 }
 
 fn signature_in(result: &Value) -> Outcome<Vec<u8>> {
-    // A batch that failed is still a 200, with the cause in each of its results.
-    if let Some(cause) = result["error"].as_str().filter(|it| !it.is_empty()) {
-        return Err(FaultKind::UnfitKey.because(format!("it refused: {}", http::shortened(cause))));
-    }
     // It is written as vault:v1:….
     let encoded = http::text(result, "signature")?.rsplit(':').next();
     let signature = encoded.and_then(base64::decode_any);
