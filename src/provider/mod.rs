@@ -12,6 +12,7 @@ mod calls;
 mod config;
 mod health;
 mod http;
+mod mutex;
 mod pkcs11;
 mod registry;
 mod secret_file;

@@ -13,10 +13,11 @@ use cryptoki::session::{Session, SessionState, UserType};
 use cryptoki::slot::Slot;
 use cryptoki::types::AuthPin;
 
-use super::module::{Failure, Module, lock};
+use super::module::{Failure, Module};
 use crate::crypto::{Digest, Handle, sha256};
 use crate::error::quoted;
 use crate::provider::backend::{Fault, FaultKind, Outcome};
+use crate::provider::mutex::lock;
 use crate::provider::secret_file;
 
 /// Whether work may run a second time.

@@ -3,12 +3,13 @@
 //! Transit spends far more on a request than on a signature. Nothing ever waits for a batch to
 //! fill: one forms only while all of a key's requests are taken.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 
 use tokio::sync::{OnceCell, Semaphore};
 
 use crate::crypto::{Algorithm, Handle};
 use crate::provider::backend::{Fault, Outcome};
+use crate::provider::mutex::lock;
 
 const PARALLEL_REQUESTS_FOR_A_KEY: usize = 16;
 const MAX_INPUTS: usize = 32;
@@ -107,10 +108,6 @@ impl Batch {
         inputs.is_closed = true;
         inputs.list.clone()
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 #[cfg(test)]
