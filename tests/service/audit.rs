@@ -165,6 +165,8 @@ async fn a_time_of_last_use_from_a_wrong_clock_gives_way_and_those_of_deleted_ke
 #[tokio::test]
 async fn the_service_works_without_its_side_tables_and_a_start_adds_them() {
     let server = Server::start().await;
+    // The start adds these tables in the background, and the first answer shows that it is done.
+    server.get("/v1/keysets").await.ok();
     let drop = "DROP TABLE policy_keys_audit_details; DROP TABLE policy_keys_last_use";
     server.database.execute(drop).await;
     let has_request_id = async |server: &Api, id: &str| {
