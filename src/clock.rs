@@ -1,4 +1,7 @@
 //! The one place that reads the wall clock. Everything else is handed the time.
+//!
+//! Schedules and time limits that a test must control also wait on a `Clock`. A pause that only
+//! spares the processor, such as a backoff, does not.
 
 use std::time::{Duration, Instant};
 
@@ -21,7 +24,7 @@ pub enum Clock {
         started: Instant,
     },
     #[cfg(feature = "testing")]
-    Set(std::sync::Arc<dyn Fn() -> Timestamp + Send + Sync>),
+    Manual(ManualClock),
 }
 
 impl Clock {
@@ -37,16 +40,74 @@ impl Clock {
         match self {
             Self::System { .. } => chrono::Utc::now().timestamp(),
             #[cfg(feature = "testing")]
-            Self::Set(read) => read(),
+            Self::Manual(clock) => clock.now(),
         }
     }
 
-    /// The time since some fixed moment, for rates: it is finer than a second, and never jumps.
+    /// The time since some fixed moment, for rates and pauses: it is finer than a second, and
+    /// never goes back.
     pub fn steady(&self) -> Duration {
         match self {
             Self::System { started } => started.elapsed(),
             #[cfg(feature = "testing")]
-            Self::Set(read) => Duration::from_secs(read().unsigned_abs()),
+            Self::Manual(clock) => clock.0.borrow().steady,
         }
+    }
+
+    /// How long ago `steady` gave `moment`.
+    pub fn since(&self, moment: Duration) -> Duration {
+        self.steady().saturating_sub(moment)
+    }
+
+    /// Ends once `steady` has reached `moment`.
+    pub async fn sleep_until(&self, moment: Duration) {
+        match self {
+            Self::System { started } => tokio::time::sleep_until((*started + moment).into()).await,
+            #[cfg(feature = "testing")]
+            Self::Manual(clock) => {
+                let mut readings = clock.0.subscribe();
+                readings.wait_for(|it| it.steady >= moment).await.ok();
+            }
+        }
+    }
+
+    /// The outcome of `work`, or `None` if `steady` reaches `deadline` first.
+    pub async fn until<T>(&self, deadline: Duration, work: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            biased;
+            outcome = work => Some(outcome),
+            () = self.sleep_until(deadline) => None,
+        }
+    }
+}
+
+/// A clock that moves only when a test moves it. Its clones move with it.
+#[cfg(feature = "testing")]
+#[derive(Clone)]
+pub struct ManualClock(tokio::sync::watch::Sender<Reading>);
+
+#[cfg(feature = "testing")]
+struct Reading {
+    now: Timestamp,
+    steady: Duration,
+}
+
+#[cfg(feature = "testing")]
+impl ManualClock {
+    pub fn new(now: Timestamp) -> Self {
+        let steady = Duration::ZERO;
+        Self(tokio::sync::watch::Sender::new(Reading { now, steady }))
+    }
+
+    pub fn now(&self) -> Timestamp {
+        self.0.borrow().now
+    }
+
+    /// Setting it forward lets that much time pass. Setting it back changes only the date.
+    pub fn set(&self, now: Timestamp) {
+        self.0.send_modify(|reading| {
+            reading.steady += Duration::from_secs((now - reading.now).max(0).unsigned_abs());
+            reading.now = now;
+        });
     }
 }

@@ -10,11 +10,12 @@ use tokio::task::JoinHandle;
 
 use crate::access::KeyValue;
 use crate::clock::Clock;
+pub use crate::clock::ManualClock;
 use crate::crypto::seal::SealKey;
 use crate::http::{self, Dialect, Options, Server};
-
 use crate::import;
-use crate::service::{Config, Oidc, Service};
+pub use crate::provider::fake::{Call, FakeProvider, Trouble};
+use crate::service::{Caller, Config, Oidc, Service};
 use crate::store::{DATABASE_TIMEOUT, DataDir, Database, Store, UrlSource};
 
 pub struct Setup<'a> {
@@ -25,6 +26,9 @@ pub struct Setup<'a> {
     /// The issuer's URL and the audience.
     pub oidc: Option<(&'a str, &'a str)>,
     pub polls: bool,
+    pub clock: &'a ManualClock,
+    /// It goes by the name `hsm`.
+    pub provider: Option<&'a FakeProvider>,
 }
 
 pub struct Running {
@@ -35,7 +39,7 @@ pub struct Running {
 }
 
 impl Running {
-    pub async fn start(setup: Setup<'_>, now: impl Fn() -> i64 + Send + Sync + 'static) -> Self {
+    pub async fn start(setup: Setup<'_>) -> Self {
         let database = match setup.postgres_url {
             Some(url) => Database::postgres(UrlSource::Fixed(url.into())),
             None => DataDir::new(setup.data_dir.to_owned()).database(),
@@ -45,7 +49,7 @@ impl Running {
         })
         .await
         .unwrap();
-        let clock = Clock::Set(Arc::new(now));
+        let clock = Clock::Manual(setup.clock.clone());
         Service::first_start(&store, &clock, || {
             Ok(Some(KeyValue::new(setup.master_key.to_owned())))
         })
@@ -63,6 +67,9 @@ impl Running {
             checks_clock: false,
             ..Config::default()
         };
+        if let Some(provider) = setup.provider {
+            config.providers = Arc::new(provider.as_providers(&clock));
+        }
         if !setup.polls {
             config.poll_interval = Duration::from_hours(1);
         }
@@ -94,6 +101,20 @@ impl Running {
     /// Does now what the background would do within a minute.
     pub async fn share_last_use(&self) {
         self.service.share_last_use().await.unwrap();
+    }
+
+    /// What `provider unused hsm` prints, with or without `--destroy`, or its error.
+    pub async fn unused_keys(&self, destroy: bool) -> Result<Vec<String>, String> {
+        let caller = Caller::internal("cli");
+        let mut references = Vec::new();
+        let unused = self.service.unused_keys("hsm").await;
+        for key in unused.map_err(|error| error.message)? {
+            let destroyed = self.service.destroy_unused_key(&caller, &key);
+            if !destroy || destroyed.await.map_err(|error| error.message)? {
+                references.push(key.handle.reference.clone());
+            }
+        }
+        Ok(references)
     }
 
     /// Keeps every thread that signs busy, until the result is dropped.

@@ -1,17 +1,18 @@
 //! Calling a provider: within a time limit, a few calls at a time, and trusting no signature.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::histogram::Histogram;
 use tokio::sync::Semaphore;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use zeroize::Zeroizing;
 
 use super::backend::{Backend, Fault, FaultKind, Outcome};
 use super::config::{Configured, ProviderType};
 use super::health::Health;
+use crate::clock::Clock;
 use crate::crypto::{
     Algorithm, Certificate, CertificateOrder, Handle, KeySpec, PublicKey, RemoteKey, random,
 };
@@ -60,6 +61,7 @@ pub struct Provider {
     pub name: String,
     pub r#type: ProviderType,
     backend: Box<dyn Backend>,
+    clock: Clock,
     health: Health,
     metrics: ProviderMetrics,
     signatures: Semaphore,
@@ -72,12 +74,13 @@ pub struct NotGenerated {
 }
 
 impl Provider {
-    pub(super) fn new(configured: Configured, metrics: ProviderMetrics) -> Self {
+    pub(super) fn new(configured: Configured, metrics: ProviderMetrics, clock: &Clock) -> Self {
         Self {
             name: configured.name,
             r#type: configured.r#type,
             backend: configured.backend,
-            health: Health::default(),
+            clock: clock.clone(),
+            health: Health::new(clock.clone()),
             metrics,
             signatures: Semaphore::new(PARALLEL_SIGNATURES),
             generations: Semaphore::new(PARALLEL_GENERATIONS),
@@ -144,14 +147,13 @@ impl Provider {
     }
 
     /// A key that is already there, once it has made one good signature. `choose` is told its
-    /// public
-    /// half, and gives the algorithm.
+    /// public half, and gives the algorithm.
     pub async fn try_out(
         &self,
         reference: &str,
         choose: impl FnOnce(&PublicKey) -> Result<Algorithm>,
     ) -> Result<(RemoteKey, Algorithm)> {
-        let started = Instant::now();
+        let started = self.clock.steady();
         let found = self
             .call("find", CALL_TIMEOUT, || self.backend.find(reference))
             .await;
@@ -160,7 +162,7 @@ impl Provider {
         self.check_has(alg)?;
         // It has no dot, so its signature can be part of no token.
         let message = format!("policy-keys trial {}", random::id());
-        let time_left = CALL_TIMEOUT.saturating_sub(started.elapsed());
+        let time_left = CALL_TIMEOUT.saturating_sub(self.clock.since(started));
         let signed = self
             .sign_within(time_left, &key, alg, message.as_bytes())
             .await;
@@ -262,7 +264,7 @@ impl Provider {
         limit: Duration,
         attempt: impl Fn() -> F,
     ) -> Outcome<T> {
-        let started = Instant::now();
+        let started = self.clock.steady();
         let with_retries = async {
             for tries in 0..MAX_THROTTLED_TRIES {
                 match attempt().await {
@@ -272,14 +274,14 @@ impl Provider {
             }
             attempt().await
         };
-        let outcome = timeout(limit, with_retries).await;
-        let outcome = outcome.unwrap_or_else(|_| Err(Fault::no_answer()));
+        let outcome = self.clock.until(started + limit, with_retries).await;
+        let outcome = outcome.unwrap_or_else(|| Err(Fault::no_answer()));
 
         let labels = [
             ("provider", self.name.clone()),
             ("operation", operation.to_owned()),
         ];
-        let seconds = started.elapsed().as_secs_f64();
+        let seconds = self.clock.since(started).as_secs_f64();
         self.metrics
             .durations
             .get_or_create(&labels)

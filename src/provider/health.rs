@@ -2,9 +2,10 @@
 //! from repeating itself.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::backend::Fault;
+use crate::clock::Clock;
 use crate::crypto::KeySpec;
 
 /// How long no key of a type is asked for after one could not be made.
@@ -12,18 +13,27 @@ const PAUSE_AFTER_FAILED_GENERATION: Duration = Duration::from_secs(3);
 const LOG_SAME_CAUSE_EVERY: Duration = Duration::from_secs(30);
 const LOG_AT_MOST_EVERY: Duration = Duration::from_secs(1);
 
-#[derive(Default)]
-pub struct Health(Mutex<State>);
+pub struct Health {
+    clock: Clock,
+    state: Mutex<State>,
+}
 
 #[derive(Default)]
 struct State {
     /// `None` before the first has ended.
     last_ping: Option<Result<(), Fault>>,
-    failed_generations: Vec<(KeySpec, Instant, Fault)>,
-    last_logged: Option<(Instant, String)>,
+    failed_generations: Vec<(KeySpec, Duration, Fault)>,
+    last_logged: Option<(Duration, String)>,
 }
 
 impl Health {
+    pub fn new(clock: Clock) -> Self {
+        Self {
+            clock,
+            state: Mutex::default(),
+        }
+    }
+
     /// Whether the last ping worked.
     pub fn is_reachable(&self) -> bool {
         matches!(self.state().last_ping, Some(Ok(())))
@@ -38,7 +48,7 @@ impl Health {
     pub fn obstacle_to(&self, spec: KeySpec) -> Option<Fault> {
         let mut state = self.state();
         let failures = &mut state.failed_generations;
-        failures.retain(|(_, at, _)| at.elapsed() < PAUSE_AFTER_FAILED_GENERATION);
+        failures.retain(|(_, at, _)| self.clock.since(*at) < PAUSE_AFTER_FAILED_GENERATION);
         let same = failures.iter().find(|(failed, ..)| *failed == spec);
         let fault = same.map(|(.., fault)| fault.clone());
         fault.or_else(|| state.last_ping.clone()?.err())
@@ -52,7 +62,7 @@ impl Health {
     }
 
     pub fn note_failed_generation(&self, spec: KeySpec, fault: Fault) {
-        let failure = (spec, Instant::now(), fault);
+        let failure = (spec, self.clock.steady(), fault);
         self.state().failed_generations.push(failure);
     }
 
@@ -65,15 +75,15 @@ impl Health {
             } else {
                 LOG_AT_MOST_EVERY
             };
-            at.elapsed() >= quiet_for
+            self.clock.since(*at) >= quiet_for
         });
         if is_news {
-            state.last_logged = Some((Instant::now(), fault.cause.clone()));
+            state.last_logged = Some((self.clock.steady(), fault.cause.clone()));
         }
         is_news
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

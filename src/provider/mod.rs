@@ -10,6 +10,8 @@ mod azure;
 mod backend;
 mod calls;
 mod config;
+#[cfg(feature = "testing")]
+pub mod fake;
 mod health;
 mod http;
 mod mutex;

@@ -4,10 +4,10 @@ use std::path::Path;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use tokio::time::sleep;
 
 use super::calls::{Provider, ProviderMetrics};
-use super::config;
+use super::config::{self, Configured};
+use crate::clock::Clock;
 use crate::crypto::{Algorithm, KeySpec, KnownProviders};
 use crate::error::{Code, Error, Result, quoted};
 
@@ -25,13 +25,17 @@ pub struct Providers {
 impl Providers {
     /// Checks the file, and calls no provider.
     pub fn read(path: &Path) -> Result<Self> {
-        let metrics = ProviderMetrics::default();
         let configured = config::read(path).map_err(|error| error.within("--providers"))?;
+        Ok(Self::new(configured, &Clock::system()))
+    }
+
+    pub(super) fn new(configured: Vec<Configured>, clock: &Clock) -> Self {
+        let metrics = ProviderMetrics::default();
         let all = configured
             .into_iter()
-            .map(|each| Provider::new(each, metrics.clone()))
+            .map(|each| Provider::new(each, metrics.clone(), clock))
             .collect();
-        Ok(Self { all, metrics })
+        Self { all, metrics }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Provider> {
@@ -62,16 +66,16 @@ impl Providers {
     }
 
     /// Runs until it is dropped.
-    pub async fn keep_pinging(&self) {
+    pub async fn keep_pinging(&self, clock: &Clock) {
         let keep_pinging = async |provider: &Provider| {
             loop {
-                let is_reachable = provider.ping().await;
-                sleep(if is_reachable {
+                let asked_at = clock.steady();
+                let pause = if provider.ping().await {
                     PING_EVERY
                 } else {
                     PING_WHILE_DOWN_EVERY
-                })
-                .await;
+                };
+                clock.sleep_until(asked_at + pause).await;
             }
         };
         join_all(self.iter().map(keep_pinging)).await;

@@ -46,7 +46,7 @@ impl Service {
             self.keep_rotating(),
             self.keep_erasing(),
             self.keep_issuers_fresh(),
-            self.config.providers.keep_pinging(),
+            self.config.providers.keep_pinging(&self.clock),
             self.keep_making(),
             self.keep_sharing_last_use()
         );

@@ -119,7 +119,7 @@ impl Awaited {
 impl Service {
     /// Ends when the change that began at `since` should run again. An error is the reason why it
     /// must then do without the keys that are still missing.
-    pub(super) async fn wait_for_keys(&self, awaited: &Awaited, since: Instant) -> Result<()> {
+    pub(super) async fn wait_for_keys(&self, awaited: &Awaited, since: Duration) -> Result<()> {
         let Some(lack) = awaited.lacks.first() else {
             return Ok(());
         };
@@ -134,12 +134,16 @@ impl Service {
         };
         let until_out_of_time = async {
             if awaited.may_take_long() {
-                sleep(FIRST_PING_AFTER).await;
-                while since.elapsed() < LONGEST_WAIT && provider.ping().await {
-                    sleep(FIRST_PING_AFTER).await;
+                self.clock
+                    .sleep_until(self.clock.steady() + FIRST_PING_AFTER)
+                    .await;
+                while self.clock.since(since) < LONGEST_WAIT && provider.ping().await {
+                    self.clock
+                        .sleep_until(self.clock.steady() + FIRST_PING_AFTER)
+                        .await;
                 }
             } else {
-                sleep(USUAL_WAIT.saturating_sub(since.elapsed())).await;
+                self.clock.sleep_until(since + USUAL_WAIT).await;
             }
         };
         tokio::select! {

@@ -41,7 +41,7 @@ impl Service {
         caller: &Caller,
         mut change: impl FnMut(&Snapshot, &mut Transaction<'_>) -> EditResult<T>,
     ) -> Result<T> {
-        let started = Instant::now();
+        let started = self.clock.steady();
         let mut supply = KeySupply::default();
         loop {
             match self

@@ -36,6 +36,7 @@ mod limits;
 mod maintenance;
 mod new_algorithms;
 mod openapi;
+mod providers;
 mod publishing;
 mod replicas;
 mod requests;

@@ -1,8 +1,7 @@
 use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, Ordering};
 
-use policy_keys::testing::{Running, Setup};
+use policy_keys::testing::{FakeProvider, ManualClock, Running, Setup};
 
 use super::*;
 
@@ -13,7 +12,7 @@ pub const START: i64 = 1_800_000_000;
 pub struct Server {
     api: Api,
     pub running: Running,
-    clock: Arc<AtomicI64>,
+    pub clock: ManualClock,
     pub database: Arc<Database>,
 }
 
@@ -30,21 +29,33 @@ impl Server {
     }
 
     pub async fn on(database: Arc<Database>, now: i64, oidc: Option<(&str, &str)>) -> Self {
-        Self::new(database, now, oidc, true).await
+        Self::new(database, ManualClock::new(now), oidc, true, None).await
     }
 
     /// It learns of other replicas' changes by notifications alone.
     pub async fn that_never_polls(database: Arc<Database>) -> Self {
-        Self::new(database, START, None, false).await
+        Self::new(database, ManualClock::new(START), None, false, None).await
+    }
+
+    /// With a provider named `hsm`.
+    pub async fn with_provider() -> (Self, FakeProvider) {
+        let (database, hsm) = (Database::new().await, FakeProvider::default());
+        let server = Self::using(&hsm, database, &ManualClock::new(START)).await;
+        (server, hsm)
+    }
+
+    /// One of several replicas, or one after a restart.
+    pub async fn using(hsm: &FakeProvider, database: Arc<Database>, clock: &ManualClock) -> Self {
+        Self::new(database, clock.clone(), None, true, Some(hsm)).await
     }
 
     async fn new(
         database: Arc<Database>,
-        now: i64,
+        clock: ManualClock,
         oidc: Option<(&str, &str)>,
         polls: bool,
+        provider: Option<&FakeProvider>,
     ) -> Self {
-        let clock = Arc::new(AtomicI64::new(now));
         let setup = Setup {
             data_dir: &database.data_dir(),
             postgres_url: database.url.as_deref(),
@@ -52,9 +63,10 @@ impl Server {
             master_key: MASTER_KEY,
             oidc,
             polls,
+            clock: &clock,
+            provider,
         };
-        let reader = clock.clone();
-        let running = Running::start(setup, move || reader.load(Ordering::SeqCst)).await;
+        let running = Running::start(setup).await;
         Self {
             api: Api::new(&running.url),
             running,
@@ -64,13 +76,17 @@ impl Server {
     }
 
     pub fn now(&self) -> i64 {
-        self.clock.load(Ordering::SeqCst)
+        self.clock.now()
     }
 
     /// Moves the clock, and lets rotation do what is due.
     pub async fn set_time(&self, now: i64) {
-        self.clock.store(now, Ordering::SeqCst);
+        self.clock.set(now);
         self.running.run_background_now().await;
+    }
+
+    pub async fn let_pass(&self, seconds: i64) {
+        self.set_time(self.now() + seconds).await;
     }
 
     pub async fn stop(self) -> Arc<Database> {
