@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::roles::{AUDIENCE, Login};
+use crate::access::oidc_roles::{AUDIENCE, Login};
 use crate::support::*;
 
 const MASTERS: &str = "master Owner Contributor rule-Owner";

@@ -1,6 +1,6 @@
 //! Flags and variables as deployment tools really write them.
 
-use crate::roles::AUDIENCE;
+use crate::access::oidc_roles::AUDIENCE;
 use crate::support::*;
 
 #[tokio::test]

@@ -1,0 +1,7 @@
+//! What all routes have in common, and what relying parties fetch.
+
+mod bodies;
+mod graph;
+mod openapi;
+mod publishing;
+mod stalled_clients;

@@ -1,0 +1,6 @@
+//! Several replicas on one PostgreSQL.
+
+mod clocks;
+mod failover;
+mod fault_run;
+mod following;

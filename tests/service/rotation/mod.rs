@@ -1,0 +1,4 @@
+//! One key taking over from another.
+
+mod handover;
+mod schedule;
