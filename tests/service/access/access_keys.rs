@@ -1,3 +1,5 @@
+//! Making, regenerating and deleting access keys, and what is audited of that.
+
 use std::cell::Cell;
 
 use crate::support::*;

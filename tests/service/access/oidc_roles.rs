@@ -1,3 +1,5 @@
+//! `--oidc-issuer`: bearer tokens that act by their `roles` claim.
+
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
 use crate::support::*;

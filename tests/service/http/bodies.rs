@@ -1,3 +1,5 @@
+//! Request bodies as people really send them, and requests that reach no route.
+
 use std::io::Write;
 
 use crate::support::*;

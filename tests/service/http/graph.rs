@@ -1,3 +1,5 @@
+//! Microsoft Graph's spelling of the API.
+
 use crate::support::*;
 
 const SETS: &str = "/beta/trustFramework/keySets";

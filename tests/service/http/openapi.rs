@@ -1,3 +1,5 @@
+//! The OpenAPI document, held against the handlers.
+
 use crate::support::*;
 
 #[tokio::test]

@@ -1,3 +1,5 @@
+//! The JWKS and the discovery document.
+
 use crate::support::*;
 
 const JWKS: &str = "/oidc/k/.well-known/jwks.json";

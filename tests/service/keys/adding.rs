@@ -1,3 +1,5 @@
+//! Generating keys, typing secrets, and sending a key twice.
+
 use crate::support::*;
 
 #[tokio::test]

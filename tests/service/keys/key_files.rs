@@ -1,3 +1,5 @@
+//! Uploading the key files in `tests/fixtures/keys`.
+
 use crate::support::*;
 
 #[tokio::test]

@@ -1,3 +1,5 @@
+//! Which key is active when, and how long a replaced key stays trusted.
+
 use crate::support::*;
 
 #[tokio::test]

@@ -1,3 +1,5 @@
+//! The `.bak` that deleting a keyset leaves, and restoring it.
+
 use crate::support::*;
 
 #[tokio::test]

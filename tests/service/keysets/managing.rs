@@ -1,3 +1,5 @@
+//! Creating, reading, listing and changing keysets.
+
 use crate::support::*;
 
 #[tokio::test]

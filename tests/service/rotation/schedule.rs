@@ -1,3 +1,5 @@
+//! Rotation by a policy, and `rotate` under one.
+
 use crate::support::*;
 
 const PERIOD: i64 = 30 * DAY;

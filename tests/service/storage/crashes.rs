@@ -1,3 +1,5 @@
+//! A process that is killed, rows that are damaged, and more work than fits.
+
 use std::cell::{Cell, RefCell};
 use std::io::Write;
 use std::time::Duration;

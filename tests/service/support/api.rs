@@ -1,3 +1,5 @@
+//! A REST client that checks every response against the OpenAPI document.
+
 use std::sync::LazyLock;
 
 use reqwest::header::HeaderMap;

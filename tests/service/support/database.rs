@@ -1,3 +1,5 @@
+//! A database for one test, on either engine.
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 

@@ -1,3 +1,5 @@
+//! A mock of an outside OIDC issuer.
+
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 

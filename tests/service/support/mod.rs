@@ -1,3 +1,5 @@
+//! What the tests share.
+
 mod api;
 mod cluster;
 mod database;

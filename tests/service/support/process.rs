@@ -1,3 +1,5 @@
+//! Running the real binary.
+
 use std::io::{BufRead, BufReader};
 use std::ops::Deref;
 use std::process::{Child, Command, ExitStatus, Stdio};

@@ -1,3 +1,5 @@
+//! The service in this process, with a clock that the test moves.
+
 use std::ops::Deref;
 use std::sync::Arc;
 

@@ -1,3 +1,5 @@
+//! Typing commands beside a running server.
+
 use std::process::Command;
 use std::sync::Arc;
 

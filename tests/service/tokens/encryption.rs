@@ -1,3 +1,5 @@
+//! `encrypt` and `decrypt`.
+
 use crate::support::*;
 
 async fn encrypt(server: &Server, id: &str) -> String {

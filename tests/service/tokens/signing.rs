@@ -1,3 +1,5 @@
+//! `sign`, `signBatch` and `verify`.
+
 use crate::support::*;
 
 async fn signing_server(settings: Value) -> Server {
