@@ -15,6 +15,7 @@ pub mod random;
 mod remote;
 pub mod seal;
 mod subject;
+#[path = "../keyset/supply.rs"]
 mod supply;
 mod x509;
 

@@ -1,43 +1,79 @@
 //! The use cases. Reads come from a snapshot in memory. Writes go to the store, and then replace
 //! that snapshot.
 
+#[path = "admin/access_keys.rs"]
 mod access_keys;
+#[path = "admin/audit.rs"]
 mod audit;
+#[path = "auth/mod.rs"]
 mod authentication;
+#[path = "rotation/mod.rs"]
 mod background;
+#[path = "tokens/budgets.rs"]
 mod budgets;
+#[path = "snapshot/cached.rs"]
 mod cached;
+#[path = "auth/caller.rs"]
 mod caller;
+#[path = "admin/certificates.rs"]
 mod certificates;
+#[path = "admin/change.rs"]
 mod change;
+#[path = "tokens/draft.rs"]
 mod draft;
+#[path = "tokens/encryption.rs"]
 mod encryption;
+#[path = "pool/fair_queue.rs"]
 mod fair_queue;
+#[path = "write/first_start.rs"]
 mod first_start;
+#[path = "../api/token_header.rs"]
 mod header;
+#[path = "snapshot/held_keys.rs"]
 mod held_keys;
+#[path = "snapshot/lost_history.rs"]
 mod history;
+#[path = "snapshot/joint.rs"]
 mod joint;
+#[path = "admin/keys.rs"]
 mod keys;
+#[path = "admin/keysets.rs"]
 mod keysets;
+#[path = "auth/last_use.rs"]
 mod last_use;
+#[path = "admin/listing.rs"]
 mod listing;
+#[path = "rotation/orders.rs"]
 mod making;
+#[path = "snapshot/order_index.rs"]
 mod order_index;
 mod pool;
+#[path = "pool/priority.rs"]
 mod priority;
+#[path = "admin/providers.rs"]
 mod providers;
+#[path = "admin/reading.rs"]
 mod reading;
+#[path = "auth/request_id.rs"]
 mod request_id;
+#[path = "snapshot/revocations.rs"]
 mod revocations;
+#[path = "snapshot/rule_index.rs"]
 mod rule_index;
+#[path = "tokens/threads.rs"]
 mod scheduling;
+#[path = "tokens/sign.rs"]
 mod sign;
+#[path = "tokens/signing_log/mod.rs"]
 mod signing_log;
 mod snapshot;
+#[path = "write/transaction.rs"]
 mod transaction;
+#[path = "admin/trust_rules.rs"]
 mod trust_rules;
+#[path = "tokens/verify.rs"]
 mod verify;
+#[path = "auth/bearer.rs"]
 mod workload;
 mod write;
 
