@@ -15,7 +15,7 @@ use crate::crypto::seal::SealKey;
 use crate::http::{self, Dialect, Options, Server};
 use crate::import;
 pub use crate::provider::fake::{Call, FakeProvider, Trouble};
-use crate::service::{Caller, Config, Oidc, Service};
+use crate::service::{Caller, Config, Oidc, ReplicaSettings, Service, first_start};
 use crate::store::{DATABASE_TIMEOUT, DataDir, Database, Store, UrlSource};
 
 pub struct Setup<'a> {
@@ -50,7 +50,7 @@ impl Running {
         .await
         .unwrap();
         let clock = Clock::Manual(setup.clock.clone());
-        Service::first_start(&store, &clock, || {
+        first_start(&store, &clock, || {
             Ok(Some(KeyValue::new(setup.master_key.to_owned())))
         })
         .await
@@ -59,19 +59,22 @@ impl Running {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let mut config = Config {
-            public_url: url.clone(),
-            max_staleness: Duration::from_secs(900),
+            replica: ReplicaSettings {
+                public_url: url.clone(),
+                max_staleness: Duration::from_secs(900),
+                checks_clock: false,
+                ..ReplicaSettings::default()
+            },
             oidc: setup
                 .oidc
                 .map(|(url, audience)| Oidc::new(url, audience).unwrap()),
-            checks_clock: false,
             ..Config::default()
         };
         if let Some(provider) = setup.provider {
             config.providers = Arc::new(provider.as_providers(&clock));
         }
         if !setup.polls {
-            config.poll_interval = Duration::from_hours(1);
+            config.replica.poll_interval = Duration::from_hours(1);
         }
         let service = Arc::new(Service::load(store, clock, config).await.unwrap());
 
@@ -94,22 +97,22 @@ impl Running {
 
     /// Does now what the background would do within a second.
     pub async fn run_background_now(&self) {
-        self.service.follow(DATABASE_TIMEOUT).await.unwrap();
-        self.service.do_what_is_due().await.unwrap();
+        self.service.replica.follow(DATABASE_TIMEOUT).await.unwrap();
+        self.service.rotator.do_what_is_due().await.unwrap();
     }
 
     /// Does now what the background would do within a minute.
     pub async fn share_last_use(&self) {
-        self.service.share_last_use().await.unwrap();
+        self.service.auth.last_use.share().await.unwrap();
     }
 
     /// What `provider unused hsm` prints, with or without `--destroy`, or its error.
     pub async fn unused_keys(&self, destroy: bool) -> Result<Vec<String>, String> {
-        let caller = Caller::internal("cli");
+        let admin = self.service.admin(Caller::internal("cli").into());
         let mut references = Vec::new();
-        let unused = self.service.unused_keys("hsm").await;
+        let unused = admin.unused_keys("hsm").await;
         for key in unused.map_err(|error| error.message)? {
-            let destroyed = self.service.destroy_unused_key(&caller, &key);
+            let destroyed = admin.destroy_unused_key(&key);
             if !destroy || destroyed.await.map_err(|error| error.message)? {
                 references.push(key.handle.reference.clone());
             }
@@ -119,13 +122,13 @@ impl Running {
 
     /// Keeps every thread that signs busy, until the result is dropped.
     pub async fn pause_signing(&self) -> impl Sized + use<> {
-        let pools = self.service.pools();
+        let pools = &self.service.pools;
         (pools.signing.pause().await, pools.bulk.pause().await)
     }
 
     /// How many signatures and batches wait for a thread.
     pub fn waiting_to_sign(&self) -> usize {
-        let pools = self.service.pools();
+        let pools = &self.service.pools;
         pools.signing.waiting() + pools.bulk.waiting()
     }
 

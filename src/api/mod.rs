@@ -19,5 +19,6 @@ pub mod publishing;
 pub mod schema;
 pub mod status;
 pub mod token;
+pub mod token_header;
 pub mod trust_rule;
 pub mod whoami;

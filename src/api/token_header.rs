@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
+use super::token::KeyHeader;
 use crate::access::USUAL_TYPE;
-use crate::api::token::KeyHeader;
 use crate::crypto::jwe::Encrypter;
 use crate::encoding::base64;
 use crate::encoding::json::{ObjectWriter, RawObject};

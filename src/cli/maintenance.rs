@@ -97,15 +97,12 @@ impl Command {
 
 async fn recover(storage: &Storage, regenerate: bool) -> Result<(), Failure> {
     let service = storage.offline_service().await?;
-    let is_damaged = service.snapshot().access_key(MASTER).is_none();
+    let is_damaged = service.replica.snapshot().access_key(MASTER).is_none();
+    let admin = service.admin(Caller::internal(ACTOR).into());
     let key = if regenerate || is_damaged {
-        service
-            .regenerate_access_key(&Caller::internal(ACTOR), MASTER)
-            .await
+        admin.regenerate_access_key(MASTER).await
     } else {
-        service
-            .read_access_key(&Caller::internal(ACTOR), MASTER)
-            .await
+        admin.read_access_key(MASTER).await
     };
     service.close().await;
     writeln!(stdout(), "{}", key?.value.expose())?;

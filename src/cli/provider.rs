@@ -9,7 +9,7 @@ use super::maintenance::ACTOR;
 use super::storage::Storage;
 use super::{Failure, environment};
 use crate::provider::WrappedSealingKey;
-use crate::service::{Caller, Service};
+use crate::service::{Admin, Caller};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -60,7 +60,8 @@ impl Command {
                     environment::refuse_a_dry_run()?;
                 }
                 let service = storage.offline_service().await?;
-                let outcome = unused(&service, &name, destroy).await;
+                let admin = service.admin(Caller::internal(ACTOR).into());
+                let outcome = unused(&admin, &name, destroy).await;
                 service.close().await;
                 outcome
             }
@@ -102,10 +103,9 @@ async fn check(storage: &Storage) -> Result<(), Failure> {
     }
 }
 
-async fn unused(service: &Service, provider: &str, destroy: bool) -> Result<(), Failure> {
-    let caller = Caller::internal(ACTOR);
-    for key in service.unused_keys(provider).await? {
-        if !destroy || service.destroy_unused_key(&caller, &key).await? {
+async fn unused(admin: &Admin, provider: &str, destroy: bool) -> Result<(), Failure> {
+    for key in admin.unused_keys(provider).await? {
+        if !destroy || admin.destroy_unused_key(&key).await? {
             writeln!(stdout(), "{}", key.handle.reference)?;
         }
     }

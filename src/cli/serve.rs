@@ -21,7 +21,7 @@ use crate::access::MASTER;
 use crate::clock::Clock;
 use crate::error::Error;
 use crate::http::{Options, Server, TlsFiles};
-use crate::service::{Config, Oidc, Service, SigningLog};
+use crate::service::{Config, Oidc, ReplicaSettings, Service, SigningLog, first_start};
 
 const CHECK_TLS_FILES_EVERY: Duration = Duration::from_secs(3);
 
@@ -102,20 +102,22 @@ impl Serve {
         }
 
         let config = Config {
-            public_url: public_url.clone(),
-            max_staleness: Duration::from_secs(self.max_staleness),
+            replica: ReplicaSettings {
+                public_url: public_url.clone(),
+                max_staleness: Duration::from_secs(self.max_staleness),
+                ..ReplicaSettings::default()
+            },
             oidc,
             api_keys_disabled: self.disable_api_keys,
             providers: self.storage.providers()?,
             signing_log: self.open_signing_log()?,
-            ..Config::default()
         };
         let store = self.storage.open(Purpose::Serve).await?;
         let engine = store.database().engine_name();
         let clock = Clock::system();
         let master_key =
             || secrets::master_key().map_err(|failure| Error::invalid(failure.to_string()));
-        let is_first_start = Service::first_start(&store, &clock, master_key).await?;
+        let is_first_start = first_start(&store, &clock, master_key).await?;
         let service = Arc::new(Service::load(store, clock, config).await?);
 
         // With TLS, commands need a name that the certificate has.
@@ -175,7 +177,13 @@ impl Serve {
         }
         let service = self.storage.offline_service().await;
         let service = service.map_err(|failure| format!("{no_way_in}, and {failure}"))?;
-        let has_a_rule = service.snapshot().trust_rules.rules().next().is_some();
+        let has_a_rule = service
+            .replica
+            .snapshot()
+            .trust_rules
+            .rules()
+            .next()
+            .is_some();
         service.close().await;
         if has_a_rule {
             Ok(())
@@ -197,7 +205,7 @@ impl Serve {
     }
 
     fn greet(&self, service: &Service, is_first_start: bool) {
-        let url = service.public_url();
+        let url = service.replica.public_url();
         let program = std::env::args()
             .next()
             .unwrap_or_else(|| "policy-keys".to_owned());
@@ -221,7 +229,7 @@ impl Serve {
                 "ready"
             );
         }
-        let snapshot = service.snapshot();
+        let snapshot = service.replica.snapshot();
         let master_key = match snapshot.access_key(MASTER).filter(|_| is_first_start) {
             Some(key) => format!(
                 "{}\n              (to see it again: {recover})",
@@ -251,7 +259,7 @@ async fn keep_reloading(
 ) -> Infallible {
     loop {
         if timeout(CHECK_TLS_FILES_EVERY, hang_up.recv()).await.is_ok() {
-            service.reopen_signing_log();
+            service.tokens.reopen_signing_log();
             tracing::info!("got SIGHUP: opening the TLS files and the signing log again, if any");
         }
         if let Some(tls) = tls {

@@ -203,7 +203,7 @@ impl Algorithm {
     }
 
     /// The error for using it with `key`, which `choose` rules out for every stored key.
-    pub(super) fn does_not_fit(self, key: &str) -> Error {
+    pub fn does_not_fit(self, key: &str) -> Error {
         Code::Internal.because(format!("{self} cannot be used with {key}"))
     }
 

@@ -15,8 +15,6 @@ pub mod random;
 mod remote;
 pub mod seal;
 mod subject;
-#[path = "../keyset/supply.rs"]
-mod supply;
 mod x509;
 
 pub use algorithm::{Algorithm, Curve, Family, Hash, KeyType, Kind, MlDsa, Use};
@@ -27,7 +25,6 @@ pub use pair::{KeyPair, PrivateParameters};
 pub use public::{PublicKey, PublicParameters, UNCOMPRESSED_POINT, without_leading_zeros};
 pub use remote::{Handle, RSA_EXPONENT, RemoteKey};
 pub use subject::{LONGEST_SUBJECT, Subject};
-pub use supply::{CertificateOrder, KeySupply, KnownProviders, Lack, Need};
 pub use x509::{MAX_DNS_NAMES, Unsigned};
 
 use crate::error::{Code, Error};

@@ -9,7 +9,7 @@ use super::metrics::Metrics;
 use super::query::Query;
 use super::reply::entity_tags;
 use crate::access::Grant;
-use crate::service::{Caller, ChangeContext, Service, Snapshot};
+use crate::service::{Admin, Caller, ChangeContext, Service, Snapshot, Tokens};
 
 /// What all requests share.
 pub struct App {
@@ -55,14 +55,23 @@ pub struct Call {
 }
 
 impl Call {
-    pub fn service(&self) -> &Arc<Service> {
-        &self.app.service
+    /// The management use cases, for this call's caller.
+    pub fn admin(&self) -> Admin {
+        self.app.service.admin(self.caller.clone())
+    }
+
+    pub fn tokens(&self) -> &Arc<Tokens> {
+        &self.app.service.tokens
+    }
+
+    /// The base of links, without a slash at its end.
+    pub fn public_url(&self) -> &str {
+        self.app.service.replica.public_url()
     }
 
     /// For a call that changes a keyset.
     pub fn change_context(&self) -> ChangeContext<'_> {
         ChangeContext {
-            caller: &self.caller,
             keyset: self.keyset(),
             if_match: self
                 .if_match

@@ -20,7 +20,7 @@ use super::router::{NO_SUCH_ROUTE, Path, Router};
 use crate::access::Grant;
 use crate::api::parameter::{RETURN_REPRESENTATION, SEARCH};
 use crate::error::{Code, Error, Result};
-use crate::service::{Caller, Denial, Intent, RequestId, Snapshot};
+use crate::service::{Caller, Denial, Intent, RequestId, Snapshot, authorize};
 
 const PREFER: HeaderName = HeaderName::from_static("prefer");
 const REQUEST_ID: HeaderName = HeaderName::from_static("request-id");
@@ -68,7 +68,7 @@ impl Dispatcher {
                     error,
                     path.dialect,
                     &exchange.id.to_string(),
-                    app.service.now(),
+                    app.service.replica.now(),
                 )
             }
         };
@@ -99,8 +99,8 @@ impl Routed<'_> {
         let operation = self.route.endpoint.operation;
         let keyset = &self.address.keyset;
         if let Handler::FromMemory(handler) = &self.route.handler {
-            let snapshot = service.snapshot();
-            if snapshot.is_anonymous(operation, keyset) {
+            let snapshot = service.replica.snapshot();
+            if operation.is_anonymous(snapshot.target(keyset)) {
                 return handler(&self.lookup(&snapshot, None));
             }
         }
@@ -113,8 +113,8 @@ impl Routed<'_> {
                 return Err(error);
             }
         };
-        let snapshot = service.snapshot();
-        if let Err(error) = snapshot.authorize(&caller.grant, operation, keyset) {
+        let snapshot = service.replica.snapshot();
+        if let Err(error) = authorize(&snapshot, &caller.grant, operation, keyset) {
             exchange.denial = caller.lacks_the_role();
             return Err(error);
         }
@@ -130,7 +130,9 @@ impl Routed<'_> {
         drop(snapshot);
 
         let body = Body::receive(self.request, payload).await?;
-        service.current_grant(&service.snapshot(), caller)?;
+        service
+            .auth
+            .current_grant(&service.replica.snapshot(), caller)?;
         let answer = handler(self.call(caller, query, *place)?, body);
         match place {
             Place::RequestThread => answer.await,
@@ -149,15 +151,15 @@ impl Routed<'_> {
     async fn authenticate(&self, query: &Query, request_id: RequestId) -> Result<Caller, Denial> {
         let service = &self.app.service;
         if !self.route.endpoint.is_for_monitoring {
-            service.check_fresh()?;
+            service.replica.check_fresh()?;
         }
-        let credential = credentials::find(service, self.request, query)?;
+        let credential = credentials::find(&service.auth, self.request, query)?;
         let intent = Intent {
             operation: self.route.endpoint.operation,
             keyset: &self.address.keyset,
             request_id,
         };
-        service.authenticate(credential, intent).await
+        service.auth.authenticate(credential, intent).await
     }
 
     fn lookup<'a>(&'a self, snapshot: &'a Snapshot, grant: Option<&'a Grant>) -> Lookup<'a> {
@@ -203,7 +205,7 @@ impl Routed<'_> {
         if keyset.is_empty() || !error.code.is_bad_request() {
             return error;
         }
-        let snapshot = self.app.service.snapshot();
+        let snapshot = self.app.service.replica.snapshot();
         let found = if self.route.endpoint.takes_bak {
             snapshot.keyset(keyset)
         } else {

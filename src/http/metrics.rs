@@ -73,8 +73,8 @@ impl Metrics {
 
     /// Every metric, in the OpenMetrics text format.
     pub fn render(&self, service: &Service) -> Result<String> {
-        let snapshot = service.snapshot();
-        let now = service.now();
+        let snapshot = service.replica.snapshot();
+        let now = service.replica.now();
         let runway =
             Family::<[(&str, String); 1], Gauge<f64, std::sync::atomic::AtomicU64>>::default();
         for record in snapshot.keysets("").filter(|record| !record.name.is_bak()) {
@@ -103,7 +103,7 @@ impl Metrics {
         registry.register(
             "staleness_seconds",
             "Time since the last contact with the database",
-            ConstGauge::new(service.staleness().as_secs_f64()),
+            ConstGauge::new(service.replica.staleness().as_secs_f64()),
         );
         registry.register(
             "keysets",
@@ -131,7 +131,7 @@ impl Metrics {
         registry.register(
             "clock_skew_seconds",
             "How far this replica's clock is ahead of the database's",
-            ConstGauge::new(service.clock_skew()),
+            ConstGauge::new(service.replica.clock_skew()),
         );
         let overdue = snapshot.due_for_rotation(now - MINUTE).count();
         registry.register(
@@ -145,7 +145,7 @@ impl Metrics {
             runway,
         );
 
-        register_providers(&mut registry, service.providers());
+        register_providers(&mut registry, &service.providers);
 
         let mut body = String::new();
         text::encode(&mut body, &registry)

@@ -73,6 +73,7 @@ impl Observer {
             let (_, address) = routed?;
             Some(
                 service
+                    .replica
                     .snapshot()
                     .find(&address.keyset)?
                     .record

@@ -1,9 +1,11 @@
 //! Adding a key.
 
+use std::sync::Arc;
+
 use super::key::check_dates;
-use super::{Edit, EditError, EditResult, Key, Lifetimes, Origin, Status};
+use super::{Edit, EditError, EditResult, Key, Lifetimes, Need, Origin, Status, Urgency};
 use crate::clock::Timestamp;
-use crate::crypto::{Algorithm, KeySpec, KeyType, Kind, Lack, Need, Use, random};
+use crate::crypto::{Algorithm, KeySpec, KeyType, Kind, Material, Use, random};
 use crate::encoding::base64;
 use crate::error::{Code, Error, Result, grouped};
 use crate::import::{NewKey, SetEntry};
@@ -125,21 +127,23 @@ impl Edit<'_> {
         spec: KeySpec,
         describe: impl FnOnce(NewKey) -> NewKey,
     ) -> EditResult<String> {
-        let new = describe(self.generate(spec, Need::AtOnce)?);
+        let new = describe(self.generate(spec, Urgency::AtOnce)?);
         let new = self.certify(new, spec)?;
         Ok(self.add(new, Origin::Generated)?)
     }
 
     /// A new key that fits the keyset. With a provider, it is never made anywhere else.
-    pub(super) fn generate(&mut self, spec: KeySpec, need: Need) -> EditResult<NewKey> {
+    pub(super) fn generate(&mut self, spec: KeySpec, urgency: Urgency) -> EditResult<NewKey> {
         self.check_can_hold(spec)?;
-        let material = match self.keyset.settings.provider.clone() {
-            Some(provider) => self.supply.remote.take(Lack {
-                provider,
-                spec,
-                need,
-            })?,
-            None => self.supply.take(spec)?.ok_or(EditError::NeedsKey(spec))?,
+        let material = match &self.keyset.settings.provider {
+            Some(provider) => {
+                let key = self.supply.take_remote(provider, spec, urgency)?;
+                Arc::new(Material::Remote(key))
+            }
+            None => {
+                let key = self.supply.take_local(spec)?;
+                key.ok_or(EditError::Needs(Need::LocalKey(spec)))?
+            }
         };
         Ok(NewKey {
             alg: Some(spec.alg),
@@ -152,11 +156,11 @@ impl Edit<'_> {
         &mut self,
         spec: KeySpec,
         nbf: Timestamp,
-        need: Need,
+        urgency: Urgency,
     ) -> EditResult<String> {
         let new = NewKey {
             nbf: Some(nbf),
-            ..self.generate(spec, need)?
+            ..self.generate(spec, urgency)?
         };
         let new = self.certify(new, spec)?;
         let key = Key {

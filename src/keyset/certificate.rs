@@ -1,8 +1,8 @@
 //! Certificates for a keyset's own keys: making them, attaching them, and their ends.
 
-use super::{Edit, EditError, EditResult, Key, Keyset, Span};
+use super::{CertificateOrder, Edit, EditError, EditResult, Key, Keyset, Need, Span};
 use crate::clock::{DAY, Timestamp};
-use crate::crypto::{Certificate, CertificateOrder, KeySpec, Unsigned, Use};
+use crate::crypto::{Certificate, KeySpec, Unsigned, Use};
 use crate::encoding::{base64, date};
 use crate::error::{Code, Error, Result};
 use crate::import::{CertificateFile, NewKey};
@@ -35,8 +35,8 @@ impl Edit<'_> {
                     spec,
                     unsigned,
                 };
-                let signed = self.supply.remote.take_certificate(&order)?;
-                signed.ok_or_else(|| EditError::NeedsCertificate(Box::new(order)))?
+                let signed = self.supply.take_certificate(&order)?;
+                signed.ok_or_else(|| EditError::Needs(Need::Certificate(Box::new(order))))?
             }
         };
         Ok(NewKey {

@@ -2,9 +2,8 @@
 //! promises.
 
 use super::key::check_dates;
-use super::{Keyset, Status};
+use super::{KeySupply, Keyset, Need, Settings, Status};
 use crate::clock::Timestamp;
-use crate::crypto::{CertificateOrder, KeySpec, KeySupply};
 use crate::error::{Error, Result};
 use crate::warning::Warning;
 
@@ -33,10 +32,8 @@ pub struct Edited<T> {
 #[derive(Debug)]
 pub enum EditError {
     Refused(Error),
-    /// The supply lacks a key that is slow to make. With one in stock, the edit can run again.
-    NeedsKey(KeySpec),
-    /// The same for the certificate of a key in a provider.
-    NeedsCertificate(Box<CertificateOrder>),
+    /// It can run again once the supply has this.
+    Needs(Need),
 }
 
 pub type EditResult<T> = Result<T, EditError>;
@@ -86,6 +83,9 @@ impl Keyset {
         edit.catch_up();
         let value = change(&mut edit)?;
         edit.keep_rotating()?;
+        if let Some(need) = edit.supply.finish() {
+            return Err(EditError::Needs(need));
+        }
         edit.warn_about_added_keys();
         Ok(Edited {
             keyset: edit.keyset,
@@ -115,6 +115,11 @@ impl Keyset {
 }
 
 impl Edit<'_> {
+    /// As the edit has left them so far.
+    pub fn settings(&self) -> &Settings {
+        &self.keyset.settings
+    }
+
     /// Says that another clock shows this later time. Tokens may have been signed by that one.
     pub fn allow_for_a_clock_at(&mut self, time: Timestamp) {
         self.latest_now = self.latest_now.max(time);

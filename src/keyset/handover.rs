@@ -1,9 +1,8 @@
 //! `rotate`: an admin makes another key active now.
 
 use super::forecast::short_notice;
-use super::{Edit, EditResult, Key, Origin, Status};
+use super::{Edit, EditResult, Key, Origin, Status, Urgency};
 use crate::clock::Timestamp;
-use crate::crypto::Need;
 use crate::encoding::date::display;
 use crate::error::{Code, Error, Result};
 use crate::import;
@@ -51,9 +50,9 @@ impl Edit<'_> {
     fn promote_next_in_line(&mut self, outgoing: &Key, revoked: Option<&Key>) -> EditResult<()> {
         let policy = self.keyset.settings.rotation;
         let kid = match policy {
-            Some(policy) => self.promote_upcoming_key(policy, Need::AtOnce)?,
+            Some(policy) => self.promote_upcoming_key(policy, Urgency::AtOnce)?,
             None if outgoing.origin == Origin::Generated => {
-                self.add_by_rotation(outgoing.spec(), self.now, Need::AtOnce)?
+                self.add_by_rotation(outgoing.spec(), self.now, Urgency::AtOnce)?
             }
             None => {
                 let next = self.next_scheduled_key(outgoing, revoked)?.clone();

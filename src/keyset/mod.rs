@@ -16,6 +16,7 @@ mod provider;
 mod rotation;
 mod settings;
 mod skew;
+mod supply;
 #[cfg(test)]
 mod tests;
 mod update;
@@ -36,6 +37,7 @@ pub use self::settings::{
     ROTATION_PERIODS, RotationChange, RotationPolicy, Settings, SettingsChange, TOKEN_LIFETIMES,
 };
 pub use self::skew::latest_believable_change;
+pub use self::supply::{CertificateOrder, KeySupply, KnownProviders, Lack, Need, Urgency};
 pub use self::update::{KeyEntry, LeftOutKeys};
 use crate::clock::Timestamp;
 use crate::crypto::{Kind, Use};

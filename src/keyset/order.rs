@@ -3,8 +3,9 @@
 //! It is stored *before* the provider is called. So replicas do not each make the same key, and a
 //! key that is left over by a crash can be found again.
 
+use super::Lack;
 use crate::clock::{MINUTE, Timestamp};
-use crate::crypto::{KeySpec, Lack, RemoteKey, random};
+use crate::crypto::{KeySpec, RemoteKey, random};
 
 /// From this age on, a key that no keyset has taken counts as unused.
 const LEFT_OVER_AFTER: i64 = 10 * MINUTE;
@@ -40,10 +41,10 @@ pub enum OrderState {
 
 impl KeyOrder {
     /// An order that is about to be worked on.
-    pub fn new(keyset: &str, lack: &Lack, now: Timestamp) -> Self {
+    pub fn new(lack: &Lack, now: Timestamp) -> Self {
         Self {
             id: random::id(),
-            keyset: keyset.to_owned(),
+            keyset: lack.keyset.clone(),
             provider: lack.provider.clone(),
             spec: lack.spec,
             began_at: now,

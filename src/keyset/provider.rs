@@ -61,9 +61,8 @@ impl Edit<'_> {
         } = &self.keyset.settings;
         let is_new = *provider != self.before.settings.provider;
         if let Some(provider) = provider {
-            let remote = &self.supply.remote;
             if is_new {
-                remote.check_is_named(provider)?;
+                self.supply.providers()?.check_is_named(provider)?;
                 self.keyset.check_may_hold_remote_keys()?;
                 if let Some((usage, kind)) = self.keyset.usage().zip(self.keyset.kind()) {
                     self.keyset.check_provider_takes(usage, kind)?;
@@ -72,7 +71,9 @@ impl Edit<'_> {
             if let Some(policy) = rotation
                 && (is_new || *rotation != self.before.settings.rotation)
             {
-                remote.check_has(provider, policy.spec.alg)?;
+                self.supply
+                    .providers()?
+                    .check_has(provider, policy.spec.alg)?;
             }
         }
         let upcoming = self.keyset.upcoming_at(self.now);

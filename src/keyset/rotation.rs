@@ -22,9 +22,9 @@
 use std::mem;
 
 use super::forecast::NOTICE;
-use super::{Edit, EditError, EditResult, Key, Keyset, RotationPolicy};
+use super::{Edit, EditError, EditResult, Key, Keyset, RotationPolicy, Urgency};
 use crate::clock::Timestamp;
-use crate::crypto::{Need, Use};
+use crate::crypto::Use;
 use crate::encoding::date;
 use crate::warning::WarningCode;
 
@@ -92,13 +92,13 @@ impl Edit<'_> {
         if self.keyset.active_at(self.now).is_none() {
             // Whoever sets up a keyset expects it to sign. Whoever disables its last key must not
             // be kept from that.
-            let need = if self.before.keys.is_empty() {
-                Need::AtOnce
+            let urgency = if self.before.keys.is_empty() {
+                Urgency::AtOnce
             } else {
-                Need::Later
+                Urgency::Later
             };
-            let promoted = self.promote_upcoming_key(policy, need);
-            self.unless_it_can_wait(promoted, need)?;
+            let promoted = self.promote_upcoming_key(policy, urgency);
+            self.unless_it_can_wait(promoted, urgency)?;
         }
         self.note_keys_replaced_by_this_edit();
         self.retire_replaced_keys();
@@ -108,8 +108,12 @@ impl Edit<'_> {
     }
 
     /// Turns the failure of a provider to make a key that can wait into a warning.
-    fn unless_it_can_wait(&mut self, added: EditResult<String>, need: Need) -> EditResult<()> {
-        let can_wait = need == Need::Later && self.keyset.settings.provider.is_some();
+    fn unless_it_can_wait(
+        &mut self,
+        added: EditResult<String>,
+        urgency: Urgency,
+    ) -> EditResult<()> {
+        let can_wait = urgency == Urgency::Later && self.keyset.settings.provider.is_some();
         match added {
             Err(EditError::Refused(error)) if can_wait => {
                 let code = WarningCode::ProviderUnavailable;
@@ -130,10 +134,10 @@ impl Edit<'_> {
     pub(super) fn promote_upcoming_key(
         &mut self,
         policy: RotationPolicy,
-        need: Need,
+        urgency: Urgency,
     ) -> EditResult<String> {
         let Some(upcoming) = self.keyset.upcoming_at(self.now) else {
-            return self.add_by_rotation(policy.spec, self.now, need);
+            return self.add_by_rotation(policy.spec, self.now, urgency);
         };
         let kid = upcoming.kid.clone();
         if let Some(key) = self.keyset.key_mut(&kid) {
@@ -154,8 +158,8 @@ impl Edit<'_> {
             .min(self.first_expiry_of_a_signing_key())
             .min(date::LATEST);
         if self.keyset.upcoming_at(self.now).is_none() {
-            let added = self.add_by_rotation(policy.spec, nbf, Need::Later);
-            self.unless_it_can_wait(added, Need::Later)?;
+            let added = self.add_by_rotation(policy.spec, nbf, Urgency::Later);
+            self.unless_it_can_wait(added, Urgency::Later)?;
         }
         // There are two if one was disabled and enabled again. One of them takes over, and the
         // other is retired unused.

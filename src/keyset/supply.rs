@@ -1,58 +1,58 @@
-//! Handing new keys to a change, which holds the database's write lock and so must not wait.
+//! Handing new keys to an edit, which holds the database's write lock and so must not wait.
+//!
+//! An edit that finds something missing here ends with a `Need`. The writer meets that need without
+//! the lock, and runs the edit again.
+//!
+//! For a key of a provider, the edit first runs on to its end with a placeholder. So all such keys
+//! are ordered together, and none is ordered for a change that would be refused. Only a dry run ever
+//! sees a placeholder: `KeySupply::finish` turns any other edit that got one into a `Need`.
 
+use std::mem;
 use std::sync::Arc;
 
-use super::{
+use crate::crypto::{
     Algorithm, Certificate, Family, Handle, KeyPair, KeySpec, Material, PublicKey, RSA_EXPONENT,
     RemoteKey, Unsigned, random,
 };
 use crate::error::{Code, Error, Result};
 
-/// The `reference` of a stand-in. No provider takes such a name.
+/// The `reference` of a placeholder. No provider takes such a name.
 const NOT_MADE: &str = "(not made)";
 
-/// Hands new keys to a change that holds the database's write lock.
-///
-/// RSA takes too long to generate there, so such keys are made beforehand and put in stock.
-#[derive(Default)]
-pub struct KeySupply {
-    ready: Vec<(KeySpec, Arc<Material>)>,
-    taken: Vec<(KeySpec, Arc<Material>)>,
-    /// For the keysets that have a provider.
-    pub remote: RemoteSupply,
+/// What an edit needs before it can finish.
+#[derive(Debug)]
+pub enum Need {
+    /// An RSA key, which takes too long to generate under the lock.
+    LocalKey(KeySpec),
+    /// All for one keyset, and at least one.
+    ProviderKeys(Vec<Lack>),
+    Certificate(Box<CertificateOrder>),
 }
 
-impl KeySupply {
-    /// A key that was never used. `None` if it is slow to make and not in stock.
-    pub fn take(&mut self, spec: KeySpec) -> Result<Option<Arc<Material>>> {
-        match spec.alg.family() {
-            Family::OnCurve(_) | Family::Ecdh | Family::MlDsa(_) | Family::Secret { .. } => {
-                spec.generate().map(Some)
-            }
-            Family::Rsa => Ok(self.take_from_stock(spec)),
-        }
-    }
+/// A key that a keyset needs, and that its provider has not made yet.
+#[derive(Clone, Debug)]
+pub struct Lack {
+    /// A folded name.
+    pub keyset: String,
+    pub provider: String,
+    pub spec: KeySpec,
+    pub urgency: Urgency,
+}
 
-    /// Adds a key, and takes back those of the attempt that was rolled back.
-    pub fn stock(&mut self, spec: KeySpec, material: Arc<Material>) {
-        self.ready.append(&mut self.taken);
-        self.ready.push((spec, material));
-    }
+/// Whether a change can do without a new key for now.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Urgency {
+    AtOnce,
+    /// Rotation will add it once it can be made.
+    Later,
+}
 
-    /// Forgets the keys of an attempt that was committed, so that none is handed out twice.
-    pub fn use_up(&mut self) {
-        self.taken.clear();
-    }
-
-    fn take_from_stock(&mut self, spec: KeySpec) -> Option<Arc<Material>> {
-        let index = self
-            .ready
-            .iter()
-            .position(|(ready, _)| ready.bits == spec.bits)?;
-        let (spec, material) = self.ready.swap_remove(index);
-        self.taken.push((spec, material.clone()));
-        Some(material)
-    }
+/// A certificate that only a provider can sign.
+#[derive(Debug)]
+pub struct CertificateOrder {
+    pub key: RemoteKey,
+    pub spec: KeySpec,
+    pub unsigned: Unsigned,
 }
 
 /// What is known of the providers at present, without asking them.
@@ -67,81 +67,74 @@ pub trait KnownProviders: Send + Sync {
     fn check_can_make(&self, provider: &str, spec: KeySpec) -> Result<()>;
 }
 
-/// Whether a change can do without a new key for now.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Need {
-    AtOnce,
-    /// Rotation will add it once it can be made.
-    Later,
-}
-
-/// A key that a change needs, and that its provider has not made yet.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Lack {
-    pub provider: String,
-    pub spec: KeySpec,
-    pub need: Need,
-}
-
-/// A certificate that only a provider can sign.
-#[derive(Debug)]
-pub struct CertificateOrder {
-    pub key: RemoteKey,
-    pub spec: KeySpec,
-    pub unsigned: Unsigned,
-}
-
-/// Hands keys of providers to a change that holds the database's write lock, where no provider may
-/// be called.
-///
-/// For a key that is not ready, the change gets a stand-in and runs to its end. So all that it
-/// lacks is known at once, and nothing is made for a call that is refused or is a dry run. A change
-/// that got a stand-in must not be committed.
-#[derive(Default)]
-pub struct RemoteSupply {
+/// What has been fetched for a change so far. Each attempt at the change uses up a copy.
+#[derive(Clone, Default)]
+pub struct KeySupply {
     /// `None` where a change must not wait for any.
     pub providers: Option<Arc<dyn KnownProviders>>,
-    /// Set once the change has waited long enough.
+    pub is_dry_run: bool,
+    /// Set once the change has waited long enough for a provider.
     pub out_of_time: Option<Error>,
-    /// The keys that were made for the keyset which is being changed.
-    pub ready: Vec<(KeySpec, RemoteKey)>,
-    pub lacks: Vec<Lack>,
+    pub rsa_keys: Vec<(KeySpec, Arc<Material>)>,
     /// What came of each `CertificateOrder`.
     pub certificates: Vec<(RemoteKey, Result<Certificate>)>,
+    /// The folded name of the keyset that is being edited, and the keys that were made for it.
+    keyset: String,
+    ready: Vec<(KeySpec, RemoteKey)>,
+    /// One for each placeholder that the edit got.
+    lacks: Vec<Lack>,
 }
 
-impl RemoteSupply {
-    /// For a provider that a change names.
-    pub fn check_is_named(&self, provider: &str) -> Result<()> {
-        self.providers()?.check_is_named(provider)
+impl KeySupply {
+    /// Comes before each edit, with the keys that providers have made for its keyset.
+    pub fn offer(&mut self, keyset: String, ready: Vec<(KeySpec, RemoteKey)>) {
+        self.keyset = keyset;
+        self.ready = ready;
     }
 
-    /// For an algorithm that a change names.
-    pub fn check_has(&self, provider: &str, alg: Algorithm) -> Result<()> {
-        self.providers()?.check_has(provider, alg)
+    /// Whether the edit left a key that it was offered.
+    pub fn still_has(&self, key: &RemoteKey) -> bool {
+        self.ready.iter().any(|(_, left)| left == key)
     }
 
-    /// A key that is ready, or else a stand-in. Fails if there is no point in waiting for one.
-    pub fn take(&mut self, lack: Lack) -> Result<Arc<Material>> {
-        let fits = |(spec, key): &(KeySpec, RemoteKey)| {
-            *spec == lack.spec && key.provider == lack.provider
-        };
+    /// A key that was never used. `None` if it is slow to make, and there is none.
+    pub(super) fn take_local(&mut self, spec: KeySpec) -> Result<Option<Arc<Material>>> {
+        if spec.alg.family() != Family::Rsa {
+            return spec.generate().map(Some);
+        }
+        let keys = &mut self.rsa_keys;
+        let index = keys.iter().position(|(made, _)| made.bits == spec.bits);
+        Ok(index.map(|index| keys.swap_remove(index).1))
+    }
+
+    /// A key that is ready, or else a placeholder. Fails if there is no point in waiting for one.
+    pub(super) fn take_remote(
+        &mut self,
+        provider: &str,
+        spec: KeySpec,
+        urgency: Urgency,
+    ) -> Result<RemoteKey> {
+        let fits = |(made, key): &(KeySpec, RemoteKey)| *made == spec && key.provider == provider;
         if let Some(index) = self.ready.iter().position(fits) {
-            let (_, key) = self.ready.remove(index);
-            return Ok(Arc::new(Material::Remote(key)));
+            return Ok(self.ready.remove(index).1);
         }
-        self.providers()?
-            .check_can_make(&lack.provider, lack.spec)?;
-        if let Some(error) = &self.out_of_time {
-            return Err(error.clone());
-        }
-        let key = stand_in(&lack)?;
+        self.check_may_wait_for(provider, spec)?;
+        let lack = Lack {
+            keyset: self.keyset.clone(),
+            provider: provider.to_owned(),
+            spec,
+            urgency,
+        };
+        let key = placeholder(&lack)?;
         self.lacks.push(lack);
-        Ok(Arc::new(Material::Remote(key)))
+        Ok(key)
     }
 
-    /// The certificate of a key that `take` gave. `None` if its provider must be asked first.
-    pub fn take_certificate(&mut self, order: &CertificateOrder) -> Result<Option<Certificate>> {
+    /// The certificate of a key that `take_remote` gave. `None` if its provider must be asked first.
+    pub(super) fn take_certificate(
+        &mut self,
+        order: &CertificateOrder,
+    ) -> Result<Option<Certificate>> {
         let CertificateOrder {
             key,
             spec,
@@ -167,14 +160,25 @@ impl RemoteSupply {
         outcome
     }
 
-    fn providers(&self) -> Result<&dyn KnownProviders> {
+    /// Ends an edit, whose result must be dropped if this gives a need.
+    pub(super) fn finish(&mut self) -> Option<Need> {
+        let lacks = mem::take(&mut self.lacks);
+        (!lacks.is_empty() && !self.is_dry_run).then_some(Need::ProviderKeys(lacks))
+    }
+
+    pub(super) fn providers(&self) -> Result<&dyn KnownProviders> {
         let not_asked = || Code::ProviderUnavailable.because("no provider was asked");
         self.providers.as_deref().ok_or_else(not_asked)
+    }
+
+    fn check_may_wait_for(&self, provider: &str, spec: KeySpec) -> Result<()> {
+        self.providers()?.check_can_make(provider, spec)?;
+        self.out_of_time.clone().map_or(Ok(()), Err)
     }
 }
 
 /// It has the shape of the real key, and signs nothing.
-fn stand_in(lack: &Lack) -> Result<RemoteKey> {
+fn placeholder(lack: &Lack) -> Result<RemoteKey> {
     let public = match lack.spec.alg.family() {
         Family::OnCurve(curve) => KeyPair::generate_on(curve)?.public().clone(),
         Family::Rsa => {

@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::crypto::{Algorithm, KeySpec, KeySupply, Need};
+use crate::crypto::{Algorithm, KeySpec};
 use crate::import::NewKey;
 
 const ES256: KeySpec = KeySpec {
@@ -63,7 +63,7 @@ fn with_key(
             kid: Some(kid.to_owned()),
             nbf,
             exp,
-            ..edit.generate(ES256, Need::AtOnce)?
+            ..edit.generate(ES256, Urgency::AtOnce)?
         };
         edit.add(key, Origin::Generated)?;
         Ok(())

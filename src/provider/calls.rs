@@ -13,10 +13,9 @@ use super::backend::{Backend, Fault, FaultKind, Outcome};
 use super::config::{Configured, ProviderType};
 use super::health::Health;
 use crate::clock::Clock;
-use crate::crypto::{
-    Algorithm, Certificate, CertificateOrder, Handle, KeySpec, PublicKey, RemoteKey, random,
-};
+use crate::crypto::{Algorithm, Certificate, Handle, KeySpec, PublicKey, RemoteKey, random};
 use crate::error::{Code, Error, Result};
+use crate::keyset::CertificateOrder;
 
 /// It leaves time to answer 503 within five seconds.
 const CALL_TIMEOUT: Duration = Duration::from_secs(4);

@@ -8,8 +8,9 @@ use futures_util::future::join_all;
 use super::calls::{Provider, ProviderMetrics};
 use super::config::{self, Configured};
 use crate::clock::Clock;
-use crate::crypto::{Algorithm, KeySpec, KnownProviders};
+use crate::crypto::{Algorithm, KeySpec};
 use crate::error::{Code, Error, Result, quoted};
+use crate::keyset::KnownProviders;
 
 const PING_EVERY: Duration = Duration::from_secs(5);
 const PING_WHILE_DOWN_EVERY: Duration = Duration::from_secs(1);

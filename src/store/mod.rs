@@ -30,7 +30,7 @@ pub use self::feed::{Cursor, Delta, Extent, ServerTime};
 pub use self::format::KeysetRecord;
 pub use self::last_use::LastUses;
 pub use self::record::{Change, Slot, Unreadable};
-pub use self::write::Writer;
+pub use self::write::WriteLock;
 use crate::crypto::seal::SealKey;
 
 /// A database whose tables are there, with the key that opens it.

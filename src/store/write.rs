@@ -11,7 +11,7 @@ use super::record::Row;
 use super::{AuditRow, Change, Cursor, Delta, ServerTime, Slot, Store, audit, revision, schema};
 
 /// Holds the write lock. Dropping it changes nothing.
-pub struct Writer<'a> {
+pub struct WriteLock<'a> {
     store: &'a Store,
     transaction: Transaction<'a>,
     deadline: Instant,
@@ -21,7 +21,7 @@ pub struct Writer<'a> {
 
 impl Store {
     /// Takes the write lock.
-    pub async fn lock(&self) -> Result<Writer<'_>> {
+    pub async fn lock(&self) -> Result<WriteLock<'_>> {
         // A long queue is no outage: the time limit runs from the last write that got through.
         let arrived = Instant::now();
         let deadline = || arrived.max(self.writer.last_success()) + DATABASE_TIMEOUT;
@@ -33,7 +33,7 @@ impl Store {
             }
         };
         let server_time = ServerTime::of(&transaction.connection);
-        Ok(Writer {
+        Ok(WriteLock {
             store: self,
             transaction,
             deadline: deadline(),
@@ -69,7 +69,7 @@ impl Store {
     }
 }
 
-impl Writer<'_> {
+impl WriteLock<'_> {
     /// What other replicas have committed since `known`.
     pub async fn changes_since(&mut self, known: &Cursor) -> Result<Delta> {
         let read = self.store.read_changes(&mut self.transaction, Some(known));

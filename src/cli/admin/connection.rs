@@ -146,7 +146,7 @@ impl Remote {
         let service = Storage::sqlite(self.data_dir.clone(), self.providers.clone())
             .offline_service()
             .await?;
-        let key = service.snapshot().access_key(id).cloned();
+        let key = service.replica.snapshot().access_key(id).cloned();
         service.close().await;
         let key = key.ok_or_else(|| {
             format!(

@@ -82,15 +82,10 @@ async fn list(call: Call, (): ()) -> Result<List<AccessKeyView>> {
     let keyset = call.query.folded_name(&OF_KEYSET)?;
     let paging = call.query.paging_on_request()?;
     let (keys, count) = call
-        .service()
-        .list_access_keys(
-            &call.caller,
-            kind,
-            keyset.as_deref(),
-            paging.with_lookahead(),
-        )
+        .admin()
+        .list_access_keys(kind, keyset.as_deref(), paging.with_lookahead())
         .await?;
-    let url = format!("{}/v1/access-keys", call.service().public_url());
+    let url = format!("{}/v1/access-keys", call.public_url());
     Ok(List {
         count: call.query.wants_count().then_some(count),
         ..paging.list(keys, &call.query.link(&url, &[&OF_KIND, &OF_KEYSET]))
@@ -101,10 +96,7 @@ async fn create(
     call: Call,
     Forgiving(request): Forgiving<NewAccessKey>,
 ) -> Result<Created<Warned<AccessKeyView>>> {
-    let key = call
-        .service()
-        .create_access_key(&call.caller, request)
-        .await?;
+    let key = call.admin().create_access_key(request).await?;
     Ok(Created(key.into()))
 }
 
@@ -113,29 +105,27 @@ async fn update(
     Forgiving(request): Forgiving<AccessKeyChange>,
 ) -> Result<Warned<AccessKeyView>> {
     let key = call
-        .service()
-        .update_access_key(&call.caller, &call.address.item, request)
+        .admin()
+        .update_access_key(&call.address.item, request)
         .await?;
     Ok(key.into())
 }
 
 async fn regenerate(call: Call, (): ()) -> Result<AccessKeyView> {
     let key = call
-        .service()
-        .regenerate_access_key(&call.caller, &call.address.item)
+        .admin()
+        .regenerate_access_key(&call.address.item)
         .await?;
-    Ok(call.service().view_of_key(&key))
+    Ok(call.admin().view_of_key(&key))
 }
 
 async fn delete(call: Call, (): ()) -> Result<NoContent> {
-    call.service()
-        .delete_access_key(&call.caller, &call.address.item)
-        .await?;
+    call.admin().delete_access_key(&call.address.item).await?;
     Ok(NoContent)
 }
 
 async fn of_keyset(call: Call, (): ()) -> Result<Warned<AccessKeyView>> {
-    call.service()
-        .keyset_access_key(&call.caller, call.keyset(), &call.address.item)
+    call.admin()
+        .keyset_access_key(call.keyset(), &call.address.item)
         .await
 }

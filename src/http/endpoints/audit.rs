@@ -51,9 +51,8 @@ async fn list(call: Call, (): ()) -> Result<Warned<List<AuditEvent>>> {
         from: query.date(&EVENTS_FROM)?,
         until: query.date(&EVENTS_UNTIL)?,
     };
-    let service = call.service();
-    let events = service.audit(&filter, paging.with_lookahead()).await?;
-    let url = query.link(&format!("{}/v1/audit", service.public_url()), FILTERS);
+    let events = call.admin().audit(&filter, paging.with_lookahead()).await?;
+    let url = query.link(&format!("{}/v1/audit", call.public_url()), FILTERS);
     Ok(Warned {
         value: paging.list(events, &url),
         warnings: Vec::from_iter(query.warn_of_unknown(PARAMETERS)),

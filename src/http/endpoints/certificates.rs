@@ -72,7 +72,7 @@ pub fn routes() -> Vec<Route> {
 
 async fn request(call: Call, Forgiving(request): Forgiving<CsrRequest>) -> Result<Warned<Csr>> {
     let csr = call
-        .service()
+        .admin()
         .request_certificate(call.keyset(), &call.address.item, request)
         .await?;
     Ok(csr.into())
@@ -82,21 +82,19 @@ async fn attach(
     call: Call,
     Forgiving(request): Forgiving<AttachRequest>,
 ) -> Result<Warned<KeyView>> {
-    call.service()
+    call.admin()
         .attach_certificate(&call.change_context(), &call.address.item, request)
         .await
 }
 
 async fn public_key(call: Call, (): ()) -> Result<Pem> {
-    let service = call.service();
-    service
+    call.admin()
         .public_key_pem(call.keyset(), &call.address.item)
         .map(Pem)
 }
 
 async fn chain(call: Call, (): ()) -> Result<Pem> {
-    let service = call.service();
-    service
+    call.admin()
         .certificate_pem(call.keyset(), &call.address.item)
         .map(Pem)
 }

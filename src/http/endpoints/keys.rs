@@ -15,7 +15,7 @@ use crate::http::app::{Call, Lookup};
 use crate::http::body::Forgiving;
 use crate::http::query::Query;
 use crate::http::route::{Endpoint, Route};
-use crate::service::Needs;
+use crate::service::MustHold;
 
 pub fn routes() -> Vec<Route> {
     use crate::error::Code::*;
@@ -174,11 +174,11 @@ pub fn routes() -> Vec<Route> {
 
 fn active(lookup: &Lookup<'_>) -> Result<Prebuilt<KeyView>> {
     let at = Query::parse(lookup.request.query_string()).date(&AT)?;
-    let json =
-        lookup
-            .app
-            .service
-            .active_key(lookup.snapshot, &lookup.address.keyset, at, lookup.grant)?;
+    let replica = &lookup.app.service.replica;
+    let (keyset, now) = (&lookup.address.keyset, replica.now());
+    let json = lookup
+        .snapshot
+        .active_key(keyset, at, lookup.grant, now, replica.public_url())?;
     Ok(Prebuilt::new(json))
 }
 
@@ -186,7 +186,7 @@ async fn generate(
     call: Call,
     Forgiving(request): Forgiving<GenerateRequest>,
 ) -> Result<Warned<KeyView>> {
-    call.service()
+    call.admin()
         .generate_key(&call.change_context(), request)
         .await
 }
@@ -195,7 +195,7 @@ async fn upload_secret(
     call: Call,
     Forgiving(request): Forgiving<SecretRequest>,
 ) -> Result<Warned<KeyView>> {
-    call.service()
+    call.admin()
         .upload_secret(&call.change_context(), request)
         .await
 }
@@ -204,8 +204,8 @@ async fn upload_private_key(
     call: Call,
     Forgiving(request): Forgiving<UploadRequest>,
 ) -> Result<Warned<KeyView>> {
-    call.service()
-        .upload_key(&call.change_context(), request, Needs::PrivateKey)
+    call.admin()
+        .upload_key(&call.change_context(), request, MustHold::PrivateKey)
         .await
 }
 
@@ -213,8 +213,8 @@ async fn upload(
     call: Call,
     Forgiving(request): Forgiving<UploadRequest>,
 ) -> Result<Warned<KeyView>> {
-    call.service()
-        .upload_key(&call.change_context(), request, Needs::AnyKey)
+    call.admin()
+        .upload_key(&call.change_context(), request, MustHold::AnyKey)
         .await
 }
 
@@ -223,14 +223,14 @@ async fn import_jwks(
     Forgiving(request): Forgiving<ImportJwksRequest>,
 ) -> Result<Warned<List<KeyView>>> {
     let imported = call
-        .service()
+        .admin()
         .import_jwks(&call.change_context(), request)
         .await?;
     Ok(imported.map(List::from))
 }
 
 async fn list(call: Call, (): ()) -> Result<List<KeyView>> {
-    let mut list = List::from(call.service().get_keyset(call.keyset())?.keys);
+    let mut list = List::from(call.admin().get_keyset(call.keyset())?.keys);
     if call.query.wants_count() {
         list.count = Some(list.value.len());
     }
@@ -238,11 +238,11 @@ async fn list(call: Call, (): ()) -> Result<List<KeyView>> {
 }
 
 async fn count(call: Call, (): ()) -> Result<Count> {
-    Ok(Count(call.service().get_keyset(call.keyset())?.keys.len()))
+    Ok(Count(call.admin().get_keyset(call.keyset())?.keys.len()))
 }
 
 async fn get(call: Call, (): ()) -> Result<KeyView> {
-    call.service().get_key(call.keyset(), &call.address.item)
+    call.admin().get_key(call.keyset(), &call.address.item)
 }
 
 async fn update(
@@ -251,7 +251,7 @@ async fn update(
 ) -> Result<Outcome<Warned<KeyView>>> {
     let kid = &call.address.item;
     let key = call
-        .service()
+        .admin()
         .change_key(&call.change_context(), kid, request)
         .await?;
     Ok(if call.prefers_representation {
@@ -278,5 +278,5 @@ async fn rotate(
             "'revoke', 'kid' and 'to' belong in the JSON body, not in the URL",
         ));
     }
-    call.service().rotate(&call.change_context(), request).await
+    call.admin().rotate(&call.change_context(), request).await
 }

@@ -130,8 +130,8 @@ async fn list(call: Call, (): ()) -> Result<Warned<List<ListedKeyset>>> {
     let mut kept = vec![&SEARCH, &SEVERITY];
     kept.extend(filter.with_status.then_some(&EXPAND));
     let found = call
-        .service()
-        .list_keysets(&call.caller, filter, paging.with_lookahead())
+        .admin()
+        .list_keysets(filter, paging.with_lookahead())
         .await?;
     let link = query.link(&collection_url(&call), &kept);
     let mut answer = found.map(|list| List {
@@ -146,19 +146,19 @@ async fn list(call: Call, (): ()) -> Result<Warned<List<ListedKeyset>>> {
 
 async fn count(call: Call, (): ()) -> Result<Count> {
     Ok(Count(
-        call.service().count_keysets(call.address.dialect.prefix()),
+        call.admin().count_keysets(call.address.dialect.prefix()),
     ))
 }
 
 async fn get(call: Call, (): ()) -> Result<Tagged> {
     Ok(tagged(
         &call,
-        call.service().get_keyset(call.keyset())?.into(),
+        call.admin().get_keyset(call.keyset())?.into(),
     ))
 }
 
 async fn status(call: Call, (): ()) -> Result<StatusView> {
-    call.service()
+    call.admin()
         .status(call.keyset(), call.query.date(&TIMELINE_FROM)?)
 }
 
@@ -169,7 +169,7 @@ async fn create(
     let id = id_in_dialect(&call, request.id.as_deref())?;
     let id = id.ok_or_else(|| Error::invalid("'id' is required"))?;
     let created = call
-        .service()
+        .admin()
         .create_keyset(&call.change_context(), &id, request)
         .await?;
     let mut answer = tagged(&call, created);
@@ -196,14 +196,14 @@ async fn update(call: &Call, request: KeysetRequest, left_out: LeftOutKeys) -> R
         ));
     }
     let updated = call
-        .service()
+        .admin()
         .update_keyset(&call.change_context(), request, left_out)
         .await?;
     Ok(tagged(call, updated))
 }
 
 async fn delete(call: Call, (): ()) -> Result<Outcome> {
-    let Warned { warnings, .. } = call.service().delete_keyset(&call.change_context()).await?;
+    let Warned { warnings, .. } = call.admin().delete_keyset(&call.change_context()).await?;
     Ok(if call.is_dry_run {
         Outcome::DryRun(OnlyWarnings { warnings })
     } else {
@@ -214,7 +214,7 @@ async fn delete(call: Call, (): ()) -> Result<Outcome> {
 async fn restore(call: Call, Forgiving(request): Forgiving<RestoreRequest>) -> Result<Tagged> {
     let id = id_in_dialect(&call, request.id.as_deref())?;
     let restored = call
-        .service()
+        .admin()
         .restore_keyset(&call.change_context(), id.as_ref())
         .await?;
     Ok(tagged(&call, restored))
@@ -237,7 +237,7 @@ fn id_in_dialect(call: &Call, id: Option<&str>) -> Result<Option<KeysetId>> {
 fn collection_url(call: &Call) -> String {
     format!(
         "{}{}",
-        call.service().public_url(),
+        call.public_url(),
         call.address.dialect.collection_path()
     )
 }

@@ -44,12 +44,12 @@ fn health(_: &Lookup<'_>) -> Result<Healthy> {
 }
 
 fn ready(lookup: &Lookup<'_>) -> Result<Healthy> {
-    lookup.app.service.check_fresh()?;
+    lookup.app.service.replica.check_fresh()?;
     Ok(Healthy::OK)
 }
 
 async fn metrics(call: Call, (): ()) -> Result<OpenMetrics> {
-    call.app.metrics.render(call.service()).map(OpenMetrics)
+    call.app.metrics.render(&call.app.service).map(OpenMetrics)
 }
 
 fn openapi(lookup: &Lookup<'_>) -> Result<OpenApi> {

@@ -39,11 +39,11 @@ pub fn routes() -> Vec<Route> {
 }
 
 async fn list(call: Call, (): ()) -> Result<List<ProviderView>> {
-    Ok(call.service().list_providers().await.into())
+    Ok(call.admin().list_providers().await.into())
 }
 
 async fn adopt(call: Call, Forgiving(request): Forgiving<AdoptRequest>) -> Result<Warned<KeyView>> {
-    call.service()
+    call.admin()
         .adopt_key(&call.change_context(), request)
         .await
 }

@@ -96,9 +96,12 @@ fn discovery(lookup: &Lookup<'_>) -> Result<Cacheable<Discovery>> {
 }
 
 fn publish<T>(lookup: &Lookup<'_>, publication: Publication) -> Result<Cacheable<T>> {
-    let service = &lookup.app.service;
+    let replica = &lookup.app.service.replica;
+    let (keyset, now) = (&lookup.address.keyset, replica.now());
     let (document, access) =
-        service.published(lookup.snapshot, &lookup.address.keyset, publication)?;
+        lookup
+            .snapshot
+            .published(keyset, publication, now, replica.public_url())?;
     let Document { body, etag } = document;
     let cache_control = match access {
         JwksAccess::Anonymous => "public, max-age=30",

@@ -93,7 +93,7 @@ pub fn routes() -> Vec<Route> {
 
 async fn sign(call: Call, Strict(OneToken(request)): Strict<OneToken>) -> Result<Signed> {
     let signed = call
-        .service()
+        .tokens()
         .sign(&call.caller, call.keyset(), request)
         .await?;
     call.app.metrics.count_signatures(signed.alg, 1);
@@ -102,7 +102,7 @@ async fn sign(call: Call, Strict(OneToken(request)): Strict<OneToken>) -> Result
 
 async fn sign_batch(call: Call, Strict(request): Strict<BatchRequest>) -> Result<List<Signed>> {
     let all = call
-        .service()
+        .tokens()
         .sign_batch(&call.caller, call.keyset(), request)
         .await?;
     if let Some(first) = all.first() {
@@ -112,25 +112,23 @@ async fn sign_batch(call: Call, Strict(request): Strict<BatchRequest>) -> Result
 }
 
 async fn verify(call: Call, Strict(request): Strict<VerifyRequest>) -> Result<Verdict> {
-    call.service()
+    call.tokens()
         .verify(&call.caller, call.keyset(), request)
         .await
 }
 
 async fn encrypt(call: Call, Strict(request): Strict<EncryptRequest>) -> Result<Encrypted> {
-    call.service()
+    call.tokens()
         .encrypt(&call.caller, call.keyset(), request)
         .await
 }
 
 async fn decrypt(call: Call, Strict(request): Strict<DecryptRequest>) -> Result<Decrypted> {
-    call.service()
+    call.tokens()
         .decrypt(&call.caller, call.keyset(), request)
         .await
 }
 
 async fn export(call: Call, _: NoMembers) -> Result<PrivateJwk> {
-    call.service()
-        .export_active_key(&call.caller, call.keyset())
-        .await
+    call.admin().export_active_key(call.keyset()).await
 }

@@ -47,11 +47,11 @@ pub fn routes() -> Vec<Route> {
 }
 
 async fn list(call: Call, (): ()) -> Result<Warned<List<TrustRuleView>>> {
-    Ok(call.service().list_trust_rules().map(List::from))
+    Ok(call.admin().list_trust_rules().map(List::from))
 }
 
 async fn get(call: Call, (): ()) -> Result<TrustRuleView> {
-    call.service().trust_rule(&call.address.item)
+    call.admin().trust_rule(&call.address.item)
 }
 
 async fn put(
@@ -59,15 +59,13 @@ async fn put(
     Forgiving(request): Forgiving<TrustRuleRequest>,
 ) -> Result<Put<TrustRuleView>> {
     let (answer, is_new) = call
-        .service()
-        .put_trust_rule(&call.caller, &call.address.item, request)
+        .admin()
+        .put_trust_rule(&call.address.item, request)
         .await?;
     Ok(Put { answer, is_new })
 }
 
 async fn delete(call: Call, (): ()) -> Result<NoContent> {
-    call.service()
-        .delete_trust_rule(&call.caller, &call.address.item)
-        .await?;
+    call.admin().delete_trust_rule(&call.address.item).await?;
     Ok(NoContent)
 }

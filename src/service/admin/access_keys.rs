@@ -1,30 +1,25 @@
 //! Managing access keys. Reading one is audited too, so it needs the database.
 
-use std::sync::Arc;
-
 use serde_json::Value;
 
-use super::transaction::Transaction;
-use super::{Caller, Page, Service, Snapshot};
+use super::{Admin, Page};
 use crate::access::{AccessKey, AccessKeyKind, KeyValue};
 use crate::api::access_key::{AccessKeyChange, AccessKeyView, MAX_QUERY_KEYS, NewAccessKey};
 use crate::api::audit::{AuditAction, changes};
 use crate::api::envelope::Warned;
 use crate::encoding::forgiving::trimmed;
 use crate::error::{Code, Error, Result, quoted};
-use crate::store::{Change, KeysetRecord, Slot};
 use crate::warning::WarningCode;
 
-impl Service {
+impl Admin {
     /// With their values, by kind, keyset and name. Gives the page, and how many there are in all.
     pub async fn list_access_keys(
         &self,
-        caller: &Caller,
         kind: Option<AccessKeyKind>,
         keyset: Option<&str>,
         page: Page,
     ) -> Result<(Vec<AccessKeyView>, usize)> {
-        let audited = self.write(caller, |snapshot, transaction| {
+        let audited = self.writer.write(&self.caller, |snapshot, transaction| {
             match keyset.and_then(|name| snapshot.find(name)) {
                 Some(cached) => {
                     transaction.audit_keyset(AuditAction::AccessKeyList, &cached.record.name, None)
@@ -56,129 +51,128 @@ impl Service {
     }
 
     /// One access key by its id, for a command that holds the sealing key.
-    pub async fn read_access_key(&self, caller: &Caller, id: &str) -> Result<AccessKey> {
-        self.write(caller, |snapshot, transaction| {
-            let key = snapshot.access_key(id).ok_or_else(not_found)?;
-            transaction.audit_access_key(AuditAction::AccessKeyRead, key);
-            Ok(key.clone())
-        })
-        .await
+    pub async fn read_access_key(&self, id: &str) -> Result<AccessKey> {
+        self.writer
+            .write(&self.caller, |snapshot, transaction| {
+                let key = snapshot.access_key(id).ok_or_else(not_found)?;
+                transaction.audit_access_key(AuditAction::AccessKeyRead, key);
+                Ok(key.clone())
+            })
+            .await
     }
 
     /// The keyset's own key of that name, else the host key of that name.
     pub async fn keyset_access_key(
         &self,
-        caller: &Caller,
         keyset: &str,
         name: &str,
     ) -> Result<Warned<AccessKeyView>> {
-        self.write(caller, |snapshot, transaction| {
-            let own = snapshot.live(keyset)?.record.access_keys.iter();
-            let hosts = snapshot
-                .access_keys()
-                .filter(|key| key.kind == AccessKeyKind::Host);
-            let key = own
-                .chain(hosts)
-                .find(|key| key.is_named(name))
-                .ok_or_else(not_found)?;
-            transaction.audit_access_key(AuditAction::AccessKeyRead, key);
-            let mut answer = Warned::from(self.view_of_key(key));
-            if key.kind == AccessKeyKind::Host {
-                answer.warnings.push(WarningCode::HostKey.because(
+        self.writer
+            .write(&self.caller, |snapshot, transaction| {
+                let own = snapshot.live(keyset)?.record.access_keys.iter();
+                let hosts = snapshot
+                    .access_keys()
+                    .filter(|key| key.kind == AccessKeyKind::Host);
+                let key = own
+                    .chain(hosts)
+                    .find(|key| key.is_named(name))
+                    .ok_or_else(not_found)?;
+                transaction.audit_access_key(AuditAction::AccessKeyRead, key);
+                let mut answer = Warned::from(self.view_of_key(key));
+                if key.kind == AccessKeyKind::Host {
+                    answer.warnings.push(WarningCode::HostKey.because(
                     "the keyset has no access key of that name; this is the host key, which opens \
                      every keyset",
                 ));
-            }
-            Ok(answer)
-        })
-        .await
+                }
+                Ok(answer)
+            })
+            .await
     }
 
     /// Makes a key with a random value.
-    pub async fn create_access_key(
-        &self,
-        caller: &Caller,
-        request: NewAccessKey,
-    ) -> Result<AccessKeyView> {
-        let new = request.to_key(self.now())?;
+    pub async fn create_access_key(&self, request: NewAccessKey) -> Result<AccessKeyView> {
+        let new = request.to_key(self.replica.now())?;
         let keyset = trimmed(request.keyset.as_deref());
-        self.write(caller, |snapshot, transaction| {
-            snapshot.check_name_is_no_key(new.name.as_deref().unwrap_or_default())?;
-            let mut key = AccessKey {
-                created_at: transaction.now,
-                ..new.clone()
-            };
-            let peers: Vec<_> = match keyset {
-                Some(keyset) => {
-                    let owner = &snapshot.live(keyset)?.record;
-                    key.keyset = Some(owner.name.id.clone());
-                    owner.access_keys.iter().collect()
-                }
-                None => snapshot
-                    .access_keys()
-                    .filter(|key| key.kind == new.kind)
-                    .collect(),
-            };
-            check_fits_among(&key, &peers)?;
-            transaction.set_access_key(snapshot, &key, Some(key.clone()))?;
-            let event = transaction.audit_access_key(AuditAction::AccessKeyCreate, &key);
-            event.details.changes = changes(&Value::Null, &AccessKeyView::of_settings(&key));
-            Ok(self.view_of_key(&key))
-        })
-        .await
+        self.writer
+            .write(&self.caller, |snapshot, transaction| {
+                snapshot.check_name_is_no_key(new.name.as_deref().unwrap_or_default())?;
+                let mut key = AccessKey {
+                    created_at: transaction.now,
+                    ..new.clone()
+                };
+                let peers: Vec<_> = match keyset {
+                    Some(keyset) => {
+                        let owner = &snapshot.live(keyset)?.record;
+                        key.keyset = Some(owner.name.id.clone());
+                        owner.access_keys.iter().collect()
+                    }
+                    None => snapshot
+                        .access_keys()
+                        .filter(|key| key.kind == new.kind)
+                        .collect(),
+                };
+                check_fits_among(&key, &peers)?;
+                transaction.set_access_key(snapshot, &key, Some(key.clone()))?;
+                let event = transaction.audit_access_key(AuditAction::AccessKeyCreate, &key);
+                event.details.changes = changes(&Value::Null, &AccessKeyView::of_settings(&key));
+                Ok(self.view_of_key(&key))
+            })
+            .await
     }
 
     /// Changes a key's limits or expiry.
     pub async fn update_access_key(
         &self,
-        caller: &Caller,
         id: &str,
         request: AccessKeyChange,
     ) -> Result<AccessKeyView> {
-        self.write(caller, |snapshot, transaction| {
-            snapshot.check_access_key_is_not_newer(id)?;
-            let before = snapshot.access_key(id).ok_or_else(not_found)?;
-            let key = request.apply(before)?;
-            let [from, to] = [before, &key].map(AccessKeyView::of_settings);
-            if let Some(changes) = changes(&from, &to) {
-                transaction.set_access_key(snapshot, &key, Some(key.clone()))?;
-                let event = transaction.audit_access_key(AuditAction::AccessKeyUpdate, &key);
-                event.details.changes = Some(changes);
-            } else {
-                // The answer holds the key's value all the same.
-                transaction.audit_access_key(AuditAction::AccessKeyRead, &key);
-            }
-            Ok(self.view_of_key(&key))
-        })
-        .await
+        self.writer
+            .write(&self.caller, |snapshot, transaction| {
+                snapshot.check_access_key_is_not_newer(id)?;
+                let before = snapshot.access_key(id).ok_or_else(not_found)?;
+                let key = request.apply(before)?;
+                let [from, to] = [before, &key].map(AccessKeyView::of_settings);
+                if let Some(changes) = changes(&from, &to) {
+                    transaction.set_access_key(snapshot, &key, Some(key.clone()))?;
+                    let event = transaction.audit_access_key(AuditAction::AccessKeyUpdate, &key);
+                    event.details.changes = Some(changes);
+                } else {
+                    // The answer holds the key's value all the same.
+                    transaction.audit_access_key(AuditAction::AccessKeyRead, &key);
+                }
+                Ok(self.view_of_key(&key))
+            })
+            .await
     }
 
     /// The answer that hands a key out.
     pub fn view_of_key(&self, key: &AccessKey) -> AccessKeyView {
-        AccessKeyView::new(key, self.last_used_at(&key.id))
+        AccessKeyView::new(key, self.auth.last_use.of(&key.id))
     }
 
     /// Gives a key a new value. It also brings back a permanent key whose record is damaged.
-    pub async fn regenerate_access_key(&self, caller: &Caller, id: &str) -> Result<AccessKey> {
-        self.write(caller, |snapshot, transaction| {
-            snapshot.check_access_key_is_not_newer(id)?;
-            let key = match snapshot.access_key(id) {
-                Some(old) => AccessKey {
-                    value: KeyValue::generate(),
-                    created_at: transaction.now,
-                    ..old.clone()
-                },
-                None => AccessKey::permanent(id, transaction.now).ok_or_else(not_found)?,
-            };
-            transaction.set_access_key(snapshot, &key, Some(key.clone()))?;
-            transaction.audit_access_key(AuditAction::AccessKeyRegenerate, &key);
-            Ok(key)
-        })
-        .await
+    pub async fn regenerate_access_key(&self, id: &str) -> Result<AccessKey> {
+        self.writer
+            .write(&self.caller, |snapshot, transaction| {
+                snapshot.check_access_key_is_not_newer(id)?;
+                let key = match snapshot.access_key(id) {
+                    Some(old) => AccessKey {
+                        value: KeyValue::generate(),
+                        created_at: transaction.now,
+                        ..old.clone()
+                    },
+                    None => AccessKey::permanent(id, transaction.now).ok_or_else(not_found)?,
+                };
+                transaction.set_access_key(snapshot, &key, Some(key.clone()))?;
+                transaction.audit_access_key(AuditAction::AccessKeyRegenerate, &key);
+                Ok(key)
+            })
+            .await
     }
 
     /// Refuses the master key and the admin keys.
-    pub async fn delete_access_key(&self, caller: &Caller, id: &str) -> Result<()> {
+    pub async fn delete_access_key(&self, id: &str) -> Result<()> {
         if AccessKey::PERMANENT
             .iter()
             .any(|(permanent, _)| *permanent == id)
@@ -187,45 +181,14 @@ impl Service {
                 "the access key '{id}' cannot be deleted; regenerate it instead"
             )));
         }
-        self.write(caller, |snapshot, transaction| {
-            snapshot.check_access_key_is_not_newer(id)?;
-            let key = snapshot.access_key(id).ok_or_else(not_found)?;
-            transaction.audit_access_key(AuditAction::AccessKeyDelete, key);
-            Ok(transaction.set_access_key(snapshot, key, None)?)
-        })
-        .await
-    }
-}
-
-impl Transaction<'_> {
-    /// For a key that belongs to no keyset.
-    pub(super) fn put_access_key(&mut self, key: AccessKey) {
-        self.changes.push(Change::AccessKey(
-            key.id.clone(),
-            Slot::Present(Arc::new(key)),
-        ));
-    }
-
-    /// Puts `new` where `key` belongs, or deletes `key`.
-    fn set_access_key(
-        &mut self,
-        snapshot: &Snapshot,
-        key: &AccessKey,
-        new: Option<AccessKey>,
-    ) -> Result<()> {
-        match (&key.keyset, new) {
-            (None, Some(new)) => self.put_access_key(new),
-            (None, None) => self
-                .changes
-                .push(Change::AccessKey(key.id.clone(), Slot::Deleted)),
-            (Some(owner), new) => {
-                let mut record = KeysetRecord::clone(&snapshot.live(owner.as_str())?.record);
-                record.access_keys.retain(|other| other.id != key.id);
-                record.access_keys.extend(new);
-                self.put_keyset(record);
-            }
-        }
-        Ok(())
+        self.writer
+            .write(&self.caller, |snapshot, transaction| {
+                snapshot.check_access_key_is_not_newer(id)?;
+                let key = snapshot.access_key(id).ok_or_else(not_found)?;
+                transaction.audit_access_key(AuditAction::AccessKeyDelete, key);
+                Ok(transaction.set_access_key(snapshot, key, None)?)
+            })
+            .await
     }
 }
 

@@ -1,16 +1,17 @@
 //! Reading the audit trail.
 
-use super::{Page, Service};
+use super::{Admin, Page};
 use crate::api::audit::AuditEvent;
 use crate::error::Result;
 use crate::store::{AuditFilter, AuditRow, Details};
 
-impl Service {
+impl Admin {
     /// Newest first.
     pub async fn audit(&self, filter: &AuditFilter, page: Page) -> Result<Vec<AuditEvent>> {
         let for_sql = |count: usize| i64::try_from(count).unwrap_or(i64::MAX);
         let rows = self
-            .store
+            .replica
+            .store()
             .audit(filter, for_sql(page.skip), for_sql(page.take))
             .await?;
         Ok(rows.into_iter().map(event_of).collect())

@@ -1,6 +1,6 @@
 //! Signing requests, attaching an authority's answer, and keys as PEM.
 
-use super::{ChangeContext, Service};
+use super::{Admin, ChangeContext};
 use crate::api::certificate::{AttachRequest, Csr, CsrRequest};
 use crate::api::envelope::Warned;
 use crate::api::key::KeyView;
@@ -9,7 +9,7 @@ use crate::encoding::base64;
 use crate::error::{Code, Error, Result};
 use crate::import::CertificateFile;
 
-impl Service {
+impl Admin {
     /// A request that an authority certify a key, signed by that key. It changes nothing.
     pub async fn request_certificate(
         &self,
@@ -17,7 +17,14 @@ impl Service {
         kid: &str,
         request: CsrRequest,
     ) -> Result<Csr> {
-        let key = self.snapshot().live(name)?.record.keyset.key(kid)?.clone();
+        let key = self
+            .replica
+            .snapshot()
+            .live(name)?
+            .record
+            .keyset
+            .key(kid)?
+            .clone();
         let kind = key.material.kind();
         let Some(public) = key.material.public().filter(|_| kind == Kind::Pairs) else {
             return Err(Error::invalid(format!(
@@ -33,7 +40,7 @@ impl Service {
         let unsigned = Unsigned::request(public, &subject, &request.dns_names.unwrap_or_default())?;
         let signature = match key.material.remote() {
             Some(remote) => {
-                let provider = self.config.providers.get(&remote.provider)?;
+                let provider = self.providers.get(&remote.provider)?;
                 provider.sign(remote, unsigned.alg, &unsigned.message).await
             }
             None => key.material.sign(unsigned.alg, &unsigned.message),
@@ -53,7 +60,7 @@ impl Service {
     ) -> Result<Warned<KeyView>> {
         let password = request.password.unwrap_or_default();
         let read = move || CertificateFile::read(request.certificate, &password.0);
-        let file = self.pools.new_keys.run(context.caller.actor(), read).await;
+        let file = self.pools.new_keys.run(self.caller.actor(), read).await;
         let file = file.map_err(|error| error.in_member("key", "certificate"))?;
         self.change(context, |snapshot, transaction| {
             let record = &snapshot.live(context.keyset)?.record;
@@ -69,7 +76,7 @@ impl Service {
 
     /// The public half of one key of a keyset or a `.bak`.
     pub fn public_key_pem(&self, name: &str, kid: &str) -> Result<String> {
-        let snapshot = self.snapshot();
+        let snapshot = self.replica.snapshot();
         let key = snapshot.keyset(name)?.record.keyset.key(kid)?;
         let public = key.material.public();
         let public = public.ok_or_else(|| Code::NotFound.because("a secret has no public key"))?;
@@ -78,7 +85,7 @@ impl Service {
 
     /// The chain of one key of a keyset or a `.bak`, its own certificate first.
     pub fn certificate_pem(&self, name: &str, kid: &str) -> Result<String> {
-        let snapshot = self.snapshot();
+        let snapshot = self.replica.snapshot();
         let chain = &snapshot.keyset(name)?.record.keyset.key(kid)?.chain;
         if chain.is_empty() {
             return Err(Code::NotFound.because(

@@ -1,21 +1,20 @@
 //! The way of every change that an admin makes to a keyset: `If-Match`, dry runs, and the warnings
 //! about what it breaks.
 
-use super::Caller;
-use super::pool::Pool;
-use super::transaction::Transaction;
-use super::{Service, Snapshot};
+use super::Admin;
 use crate::api::audit::AuditAction;
 use crate::api::envelope::Warned;
 use crate::api::publishing;
 use crate::error::{Code, Result};
 use crate::keyset::{EditResult, Impact};
+use crate::service::pool::Pool;
+use crate::service::snapshot::Snapshot;
+use crate::service::write::{Terms, Transaction};
 use crate::store::{Change, Slot};
 use crate::warning::Warning;
 
-/// Who changes which keyset, and on what terms.
+/// Which keyset a call changes, and on what terms.
 pub struct ChangeContext<'a> {
-    pub caller: &'a Caller,
     /// The name of a keyset or a `.bak`. Empty for a keyset that is yet to be created.
     pub keyset: &'a str,
     /// The entity tags of an `If-Match` header, without quotes. One of them must be current.
@@ -23,7 +22,7 @@ pub struct ChangeContext<'a> {
     pub is_dry_run: bool,
 }
 
-impl Service {
+impl Admin {
     /// Like `write`, and adds the warnings about what the change means for signers and verifiers.
     pub(super) async fn change<T>(
         &self,
@@ -41,14 +40,20 @@ impl Service {
         context: &ChangeContext<'_>,
         mut change: impl FnMut(&Snapshot, &mut Transaction<'_>) -> EditResult<Warned<T>>,
     ) -> Result<Warned<T>> {
-        self.write_generating_on(pool, context.caller, |snapshot, transaction| {
-            self.check_if_match(context, snapshot)?;
-            transaction.is_dry_run = context.is_dry_run;
-            let mut answer = change(snapshot, transaction)?;
-            answer.warnings.extend(self.impact(snapshot, transaction));
-            Ok(answer)
-        })
-        .await
+        let terms = Terms {
+            caller: &self.caller,
+            pool,
+            is_dry_run: context.is_dry_run,
+            waits_for_orders: true,
+        };
+        self.writer
+            .write_on(&terms, |snapshot, transaction| {
+                self.check_if_match(context, snapshot)?;
+                let mut answer = change(snapshot, transaction)?;
+                answer.warnings.extend(self.impact(snapshot, transaction));
+                Ok(answer)
+            })
+            .await
     }
 
     fn check_if_match(&self, context: &ChangeContext<'_>, snapshot: &Snapshot) -> Result<()> {
@@ -80,7 +85,10 @@ impl Service {
                 let impact = Impact {
                     before: &before.keyset,
                     after: after.map(|record| &record.keyset),
-                    default_issuer: &publishing::base_url(self.public_url(), &before.name.id),
+                    default_issuer: &publishing::base_url(
+                        self.replica.public_url(),
+                        &before.name.id,
+                    ),
                     is_rotation: transaction.has_audited(AuditAction::KeysetRotate),
                     now: transaction.now,
                 };

@@ -2,9 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Caller;
-use super::pool::Pool;
-use super::{ChangeContext, Service};
+use super::{Admin, ChangeContext};
 use crate::api::audit::AuditAction;
 use crate::api::envelope::Warned;
 use crate::api::key::{
@@ -17,16 +15,17 @@ use crate::encoding::text;
 use crate::error::{Code, Error, Result};
 use crate::import::{self, NewKey, Wishes};
 use crate::keyset::{Edit, EditResult, Handover, KeyChange, Origin};
+use crate::service::pool::Pool;
 use crate::warning::WarningCode;
 
 /// What an uploaded file must hold.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Needs {
+pub enum MustHold {
     AnyKey,
     PrivateKey,
 }
 
-impl Service {
+impl Admin {
     /// Adds a key that the service makes.
     pub async fn generate_key(
         &self,
@@ -65,10 +64,10 @@ impl Service {
         &self,
         context: &ChangeContext<'_>,
         request: UploadRequest,
-        needs: Needs,
+        must_hold: MustHold,
     ) -> Result<Warned<KeyView>> {
         let options = request.options();
-        let keyset = self.snapshot().find(context.keyset).cloned();
+        let keyset = self.replica.snapshot().find(context.keyset).cloned();
         let keyset_usage = keyset.and_then(|cached| cached.record.keyset.usage());
         let read = move || {
             let password = request.password.unwrap_or_default();
@@ -80,12 +79,8 @@ impl Service {
             };
             import::read(request.key, &password.0, wishes)
         };
-        let imported = self
-            .pools
-            .new_keys
-            .run(context.caller.actor(), read)
-            .await?;
-        if needs == Needs::PrivateKey && imported.material.kind() != Kind::Pairs {
+        let imported = self.pools.new_keys.run(self.caller.actor(), read).await?;
+        if must_hold == MustHold::PrivateKey && imported.material.kind() != Kind::Pairs {
             return Err(Code::NoPrivateKey.because(
                 "the file holds no private key; export it again with the key included, or use \
                  importKey",
@@ -103,11 +98,7 @@ impl Service {
     ) -> Result<Warned<Vec<KeyView>>> {
         let ImportJwksRequest { key, r#use } = request;
         let read = || import::read_set(key);
-        let entries = self
-            .pools
-            .new_keys
-            .run(context.caller.actor(), read)
-            .await?;
+        let entries = self.pools.new_keys.run(self.caller.actor(), read).await?;
         self.change(context, |snapshot, transaction| {
             let record = &snapshot.live(context.keyset)?.record;
             let after =
@@ -192,19 +183,20 @@ impl Service {
     }
 
     /// The active key as a private JWK. It is given only once the audit event is committed.
-    pub async fn export_active_key(&self, caller: &Caller, name: &str) -> Result<PrivateJwk> {
-        self.write(caller, |snapshot, transaction| {
-            let record = &snapshot.live(name)?.record;
-            let keyset = &record.keyset;
-            if !keyset.settings.exportable {
-                let cause = "the keyset was not created as exportable, and that cannot change";
-                return Err(Code::Forbidden.because(cause).into());
-            }
-            let key = keyset.active_now(transaction.now)?;
-            transaction.audit_keyset(AuditAction::KeyExport, &record.name, Some(&key.kid));
-            Ok(PrivateJwk::expose(key)?)
-        })
-        .await
+    pub async fn export_active_key(&self, name: &str) -> Result<PrivateJwk> {
+        self.writer
+            .write(&self.caller, |snapshot, transaction| {
+                let record = &snapshot.live(name)?.record;
+                let keyset = &record.keyset;
+                if !keyset.settings.exportable {
+                    let cause = "the keyset was not created as exportable, and that cannot change";
+                    return Err(Code::Forbidden.because(cause).into());
+                }
+                let key = keyset.active_now(transaction.now)?;
+                transaction.audit_keyset(AuditAction::KeyExport, &record.name, Some(&key.kid));
+                Ok(PrivateJwk::expose(key)?)
+            })
+            .await
     }
 
     async fn add_key(

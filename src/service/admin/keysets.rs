@@ -1,19 +1,16 @@
 //! Creating, changing, deleting and restoring keysets.
 
-use super::transaction::{Changed, Transaction};
-use super::{Caller, ChangeContext, DEFAULT, Service, Snapshot};
-use crate::access::AccessKey;
+use super::{Admin, ChangeContext};
 use crate::api::audit::AuditAction;
 use crate::api::envelope::Warned;
 use crate::api::keyset::{KeysetRequest, KeysetView};
 use crate::api::publishing;
 use crate::clock::Timestamp;
 use crate::error::{Code, Error, Result, grouped};
-use crate::keyset::{
-    EditResult, KeyEntry, Keyset, KeysetId, KeysetName, LeftOutKeys, SettingsChange,
-};
-use crate::named::Named;
-use crate::store::{KeysetRecord, Slot};
+use crate::keyset::{KeyEntry, KeysetId, KeysetName, LeftOutKeys, SettingsChange};
+use crate::service::snapshot::Snapshot;
+use crate::service::write::Changed;
+use crate::store::Slot;
 use crate::warning::{Severity, Warning, WarningCode};
 
 const MAX_KEYSETS: usize = 100_000;
@@ -25,7 +22,7 @@ struct Update {
     warnings: Vec<Warning>,
 }
 
-impl Service {
+impl Admin {
     /// Creates a keyset with its first access key.
     pub async fn create_keyset(
         &self,
@@ -34,14 +31,17 @@ impl Service {
         request: KeysetRequest,
     ) -> Result<Warned<KeysetView>> {
         let is_a_copy = request.is_a_copy_of_an_answer();
-        let update = self.read_update(context.caller, request).await?;
+        let update = self.read_update(request).await?;
         self.change(context, |snapshot, transaction| {
             check_free(snapshot, id)?;
             check_room(snapshot)?;
             snapshot.check_name_is_no_key(id.as_str())?;
             let settings = self.settings_for(id, &update);
-            let mut created = transaction.create_keyset(id, &settings, &update.key_lists)?;
-            snapshot.check_new_parts(None, &created.record)?;
+            let exportable = settings.exportable.unwrap_or(false);
+            let mut created = transaction.create_keyset(id, exportable, |edit| {
+                edit.update(&settings, &update.key_lists, LeftOutKeys::Keep)?;
+                Ok(snapshot.check_new_parts(None, id, edit.settings())?)
+            })?;
             if is_a_copy {
                 warn_of_a_copy(&mut created, transaction.now);
             }
@@ -58,14 +58,15 @@ impl Service {
         left_out: LeftOutKeys,
     ) -> Result<Warned<KeysetView>> {
         let is_a_copy = request.is_a_copy_of_an_answer();
-        let update = self.read_update(context.caller, request).await?;
+        let update = self.read_update(request).await?;
         self.change(context, |snapshot, transaction| {
             let record = &snapshot.live(context.keyset)?.record;
             let settings = self.settings_for(&record.name.id, &update);
             let mut updated = transaction.edit(record, |edit| {
-                Ok(edit.update(&settings, &update.key_lists, left_out)?)
+                edit.update(&settings, &update.key_lists, left_out)?;
+                let (id, before) = (&record.name.id, Some(&record.keyset));
+                Ok(snapshot.check_new_parts(before, id, edit.settings())?)
             })?;
-            snapshot.check_new_parts(Some(&record.keyset), &updated.record)?;
             if is_a_copy && record.keyset.keys.is_empty() {
                 warn_of_a_copy(&mut updated, transaction.now);
             }
@@ -129,13 +130,13 @@ impl Service {
         .await
     }
 
-    async fn read_update(&self, caller: &Caller, request: KeysetRequest) -> Result<Update> {
+    async fn read_update(&self, request: KeysetRequest) -> Result<Update> {
         let (settings, lists) = request.into_parts()?;
         // Checking a private key is slow. Revoking one by its kid must not wait behind such work.
         let (key_lists, warnings) = if lists.has_private_keys() {
             self.pools
                 .new_keys
-                .run(caller.actor(), move || lists.read())
+                .run(self.caller.actor(), move || lists.read())
                 .await?
         } else {
             lists.read()?
@@ -151,7 +152,7 @@ impl Service {
     fn settings_for(&self, id: &KeysetId, update: &Update) -> SettingsChange {
         let mut settings = update.settings.clone();
         if let Some(issuer) = &mut settings.issuer {
-            issuer.take_if(|issuer| *issuer == publishing::base_url(self.public_url(), id));
+            issuer.take_if(|issuer| *issuer == publishing::base_url(self.replica.public_url(), id));
         }
         settings
     }
@@ -160,72 +161,6 @@ impl Service {
         Warned {
             value: self.view(&changed.record),
             warnings: [from_reading, &changed.warnings].concat(),
-        }
-    }
-}
-
-impl Transaction<'_> {
-    pub(super) fn create_keyset(
-        &mut self,
-        id: &KeysetId,
-        settings: &SettingsChange,
-        key_lists: &[Vec<KeyEntry>],
-    ) -> EditResult<Changed<()>> {
-        let empty = self.put_keyset(KeysetRecord {
-            name: KeysetName::live(id.clone()),
-            keyset: Keyset::new(settings.exportable.unwrap_or(false), self.now),
-            access_keys: vec![AccessKey::for_keyset(id, DEFAULT, self.now)],
-        });
-        self.audit_keyset(AuditAction::KeysetCreate, &empty.name, None);
-        let created = self.edit(&empty, |edit| {
-            Ok(edit.update(settings, key_lists, LeftOutKeys::Keep)?)
-        })?;
-        // Settings that a keyset is born with are no update.
-        self.events
-            .retain(|event| event.action != AuditAction::KeysetUpdate.name());
-        Ok(created)
-    }
-
-    fn restore_keyset(&mut self, bak: &KeysetRecord, id: &KeysetId) -> EditResult<Changed<()>> {
-        // Whoever was given a key to the old keyset was not given one to a keyset of another name.
-        let access_keys = if *id == bak.name.id {
-            let respelt = |key: &AccessKey| AccessKey {
-                keyset: Some(id.clone()),
-                ..key.clone()
-            };
-            bak.access_keys.iter().map(respelt).collect()
-        } else {
-            vec![AccessKey::for_keyset(id, DEFAULT, self.now)]
-        };
-        let record = self.put_keyset(KeysetRecord {
-            name: KeysetName::live(id.clone()),
-            keyset: bak.keyset.clone(),
-            access_keys,
-        });
-        self.set_keyset(&bak.name, Slot::Deleted);
-        self.audit_keyset(AuditAction::KeysetRestoreFrom, &bak.name, None);
-        self.audit_keyset(AuditAction::KeysetRestore, &record.name, None);
-        // A `.bak` does not rotate, so there may be rotations to catch up on.
-        self.edit(&record, |_| Ok(()))
-    }
-
-    /// Copies a keyset to `id.bak`. What was there moves to the first `id.N.bak` that is free.
-    fn keep_as_bak(&mut self, snapshot: &Snapshot, name: &KeysetName) {
-        let is_free = |number: &u32| !snapshot.is_taken(&name.as_bak(*number).folded());
-        if let Some(free @ 1..) = (0..u32::MAX).find(is_free) {
-            self.copy_to_bak(snapshot, &name.as_bak(0), free);
-        }
-        self.copy_to_bak(snapshot, name, 0);
-    }
-
-    fn copy_to_bak(&mut self, snapshot: &Snapshot, from: &KeysetName, number: u32) {
-        if let Some(cached) = snapshot.find(&from.folded()) {
-            self.put_keyset(KeysetRecord {
-                name: cached.record.name.as_bak(number),
-                ..KeysetRecord::clone(&cached.record)
-            });
-        } else if let Some(row) = snapshot.unreadable(&from.folded()) {
-            self.set_keyset(&from.as_bak(number), Slot::Unreadable(row.clone()));
         }
     }
 }

@@ -1,8 +1,6 @@
 //! Finding keysets.
 
-use std::sync::Arc;
-
-use super::{Caller, Service};
+use super::Admin;
 use crate::api::envelope::{List, Warned};
 use crate::api::keyset::ListedKeyset;
 use crate::error::Result;
@@ -30,11 +28,10 @@ pub struct KeysetFilter {
     pub with_count: bool,
 }
 
-impl Service {
+impl Admin {
     /// By id. The warnings name those that cannot be read.
     pub async fn list_keysets(
-        self: &Arc<Self>,
-        caller: &Caller,
+        &self,
         filter: KeysetFilter,
         page: Page,
     ) -> Result<Warned<List<ListedKeyset>>> {
@@ -42,18 +39,18 @@ impl Service {
             return Ok(self.find_keysets(&filter, page));
         }
         // Working out the status of every keyset can take a second.
-        let service = self.clone();
-        let find = move || Ok(service.find_keysets(&filter, page));
-        self.pools.bulk.run(caller.actor(), find).await
+        let admin = self.clone();
+        let find = move || Ok(admin.find_keysets(&filter, page));
+        self.pools.bulk.run(self.caller.actor(), find).await
     }
 
     /// How many keysets and backups have an id that starts with `prefix`.
     pub fn count_keysets(&self, prefix: &str) -> usize {
-        self.snapshot().keysets(prefix).count()
+        self.replica.snapshot().keysets(prefix).count()
     }
 
     fn find_keysets(&self, filter: &KeysetFilter, page: Page) -> Warned<List<ListedKeyset>> {
-        let snapshot = self.snapshot.load_full();
+        let snapshot = self.replica.snapshot_to_keep();
         let status_of = |record: &KeysetRecord| {
             (!record.name.is_bak()).then(|| self.status_of(&snapshot, record, None))
         };

@@ -5,17 +5,18 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 
-use super::{Caller, ChangeContext, Service, Snapshot};
+use super::{Admin, ChangeContext};
 use crate::api::audit::AuditAction;
 use crate::api::envelope::Warned;
 use crate::api::key::KeyView;
 use crate::api::provider::{AdoptRequest, ProviderView};
 use crate::clock::Timestamp;
-use crate::crypto::{Handle, KnownProviders, Material, PublicKey, Use};
+use crate::crypto::{Handle, Material, PublicKey, Use};
 use crate::error::{Code, Error, Result};
 use crate::import::NewKey;
-use crate::keyset::{KeyOrder, Keyset, OrderState};
+use crate::keyset::{KeyOrder, Keyset, KnownProviders, OrderState};
 use crate::provider::Provider;
+use crate::service::snapshot::Snapshot;
 use crate::store::DATABASE_TIMEOUT;
 use crate::warning::{Warning, WarningCode};
 
@@ -25,7 +26,7 @@ pub struct UnusedKey {
     pub handle: Handle,
 }
 
-impl Service {
+impl Admin {
     /// Asks each of them now.
     pub async fn list_providers(&self) -> Vec<ProviderView> {
         let ask = async |provider: &Provider| ProviderView {
@@ -33,7 +34,7 @@ impl Service {
             r#type: provider.r#type.to_string(),
             reachable: provider.ping().await,
         };
-        join_all(self.config.providers.iter().map(ask)).await
+        join_all(self.providers.iter().map(ask)).await
     }
 
     /// Adds a key that is in a provider already, after one trial signature.
@@ -42,13 +43,13 @@ impl Service {
         context: &ChangeContext<'_>,
         request: AdoptRequest,
     ) -> Result<Warned<KeyView>> {
-        let provider = self.config.providers.named(request.provider.trim())?;
+        let provider = self.providers.named(request.provider.trim())?;
         if request.r#use == Some(Use::Enc) {
             return Err(Error::invalid(
                 "a key in a provider is for the use 'sig' alone",
             ));
         }
-        if let Some(cached) = self.snapshot().find(context.keyset) {
+        if let Some(cached) = self.replica.snapshot().find(context.keyset) {
             cached.record.keyset.check_may_hold_remote_keys()?;
         }
         let choose = |public: &PublicKey| public.choose_algorithm(request.alg, Use::Sig);
@@ -76,10 +77,10 @@ impl Service {
 
     /// The keys that this database had the provider make, and that no keyset needs.
     pub async fn unused_keys(&self, provider: &str) -> Result<Vec<UnusedKey>> {
-        let provider = self.config.providers.named(provider)?;
-        let snapshot = self.snapshot.load_full();
-        let now = self.now();
-        let needed = snapshot.references_in_use(now)?;
+        let provider = self.providers.named(provider)?;
+        let snapshot = self.replica.snapshot_to_keep();
+        let now = self.replica.now();
+        let needed = references_in_use(&snapshot, now)?;
         let mut unused = Vec::new();
         for order in snapshot.orders.all() {
             if order.provider != provider.name || !order.is_settled_at(now) {
@@ -102,34 +103,30 @@ impl Service {
     }
 
     /// Looks once more whether the key is unused, and says whether it was.
-    pub async fn destroy_unused_key(&self, caller: &Caller, key: &UnusedKey) -> Result<bool> {
+    pub async fn destroy_unused_key(&self, key: &UnusedKey) -> Result<bool> {
         let UnusedKey { order, handle } = key;
-        self.follow(DATABASE_TIMEOUT).await?;
-        let snapshot = self.snapshot.load_full();
-        let is_needed = snapshot
-            .references_in_use(self.now())?
-            .contains(handle.reference.as_str());
+        self.replica.follow(DATABASE_TIMEOUT).await?;
+        let snapshot = self.replica.snapshot_to_keep();
+        let is_needed =
+            references_in_use(&snapshot, self.replica.now())?.contains(handle.reference.as_str());
         if is_needed || snapshot.orders.get(&order.id).is_none() {
             return Ok(false);
         }
-        self.config
-            .providers
-            .get(&order.provider)?
-            .destroy(handle)
-            .await?;
-        self.write(caller, |_, transaction| {
-            transaction.delete_order(order);
-            let event = transaction.audit(AuditAction::ProviderKeyDestroy);
-            event.keyset = Some(order.keyset.clone());
-            event.details.reference = Some(handle.reference.clone());
-            Ok(true)
-        })
-        .await
+        self.providers.get(&order.provider)?.destroy(handle).await?;
+        self.writer
+            .write(&self.caller, |_, transaction| {
+                transaction.delete_order(order);
+                let event = transaction.audit(AuditAction::ProviderKeyDestroy);
+                event.keyset = Some(order.keyset.clone());
+                event.details.reference = Some(handle.reference.clone());
+                Ok(true)
+            })
+            .await
     }
 
     /// For `status`: the first fault that keeps the keyset from signing or rotating.
     pub(super) fn provider_warning(&self, keyset: &Keyset, now: Timestamp) -> Option<Warning> {
-        let providers = &self.config.providers;
+        let providers = &self.providers;
         let now = keyset.present(now);
         let timeline = keyset.timeline(now);
         let of_keys = timeline.iter().filter_map(|span| span.key?.provider());
@@ -157,21 +154,19 @@ impl Service {
     }
 }
 
-impl Snapshot {
-    /// In whichever provider, since two names in the file can lead to the same keys.
-    fn references_in_use(&self, now: Timestamp) -> Result<HashSet<&str>> {
-        if let Some((name, _)) = self.unreadable_keysets("").next() {
-            return Err(Code::Unavailable.because(format!(
-                "the keyset '{name}' cannot be read, so it may hold any key; mend it, or use the \
+/// In whichever provider, since two names in the file can lead to the same keys.
+fn references_in_use(snapshot: &Snapshot, now: Timestamp) -> Result<HashSet<&str>> {
+    if let Some((name, _)) = snapshot.unreadable_keysets("").next() {
+        return Err(Code::Unavailable.because(format!(
+            "the keyset '{name}' cannot be read, so it may hold any key; mend it, or use the \
                  release that wrote it"
-            )));
-        }
-        let keys = self.keysets("").flat_map(|record| &record.keyset.keys);
-        Ok(keys
-            .filter(|key| key.trusted_until().is_none_or(|end| now < end))
-            .filter_map(|key| Some(key.material.remote()?.handle.reference.as_str()))
-            .collect())
+        )));
     }
+    let keys = snapshot.keysets("").flat_map(|record| &record.keyset.keys);
+    Ok(keys
+        .filter(|key| key.trusted_until().is_none_or(|end| now < end))
+        .filter_map(|key| Some(key.material.remote()?.handle.reference.as_str()))
+        .collect())
 }
 
 fn reference_of(order: &KeyOrder) -> String {

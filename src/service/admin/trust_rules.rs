@@ -2,25 +2,23 @@
 
 use std::sync::Arc;
 
-use super::snapshot::written_by_a_newer_release;
-use super::transaction::Transaction;
-use super::{Caller, Service, Snapshot};
+use super::Admin;
 use crate::access::TrustRule;
-use crate::api::audit::{self, AuditAction};
 use crate::api::envelope::Warned;
 use crate::api::trust_rule::{TrustRuleRequest, TrustRuleView};
 use crate::error::{Code, Error, Result, grouped, quoted};
 use crate::identity::Location;
-use crate::store::{Cause, Change, Slot};
+use crate::service::snapshot::{Snapshot, written_by_a_newer_release};
+use crate::store::Cause;
 use crate::warning::WarningCode;
 
 /// With those that cannot be read.
 pub const MAX_TRUST_RULES: usize = 1000;
 
-impl Service {
+impl Admin {
     /// In the order in which they are tried.
     pub fn list_trust_rules(&self) -> Warned<Vec<TrustRuleView>> {
-        let snapshot = self.snapshot();
+        let snapshot = self.replica.snapshot();
         let rules = snapshot.trust_rules.rules();
         let warn = |(name, cause)| {
             WarningCode::UnreadableTrustRule.because(unreadable(name, cause).message)
@@ -33,7 +31,7 @@ impl Service {
 
     /// By its name in any letter case.
     pub fn trust_rule(&self, name: &str) -> Result<TrustRuleView> {
-        let snapshot = self.snapshot();
+        let snapshot = self.replica.snapshot();
         let rules = &snapshot.trust_rules;
         match (rules.get(name), rules.fault_of(name)) {
             (Some(rule), _) => Ok(self.view_of_rule(rule)),
@@ -45,70 +43,46 @@ impl Service {
     /// Creates a rule or replaces it whole. Also says whether it is new.
     pub async fn put_trust_rule(
         &self,
-        caller: &Caller,
         name: &str,
         request: TrustRuleRequest,
     ) -> Result<(TrustRuleView, bool)> {
         let sent = read_trust_rule(name, request)?;
-        self.write(caller, |snapshot, transaction| {
-            let before = snapshot.trust_rules.get(name).map(Arc::as_ref);
-            let mut rule = sent.clone();
-            match before {
-                Some(before) => {
-                    rule.id = before.id.clone();
-                    rule.name = before.name.clone();
+        self.writer
+            .write(&self.caller, |snapshot, transaction| {
+                let before = snapshot.trust_rules.get(name).map(Arc::as_ref);
+                let mut rule = sent.clone();
+                match before {
+                    Some(before) => {
+                        rule.id = before.id.clone();
+                        rule.name = before.name.clone();
+                    }
+                    None => check_may_add(snapshot, name)?,
                 }
-                None => check_may_add(snapshot, name)?,
-            }
-            transaction.set_trust_rule(&rule.name, before, Some(&rule));
-            Ok((self.view_of_rule(&rule), before.is_none()))
-        })
-        .await
+                transaction.set_trust_rule(&rule.name, before, Some(&rule));
+                Ok((self.view_of_rule(&rule), before.is_none()))
+            })
+            .await
     }
 
     /// It works on a damaged one too.
-    pub async fn delete_trust_rule(&self, caller: &Caller, name: &str) -> Result<()> {
-        self.write(caller, |snapshot, transaction| {
-            let rules = &snapshot.trust_rules;
-            match rules.get(name) {
-                Some(rule) => transaction.set_trust_rule(&rule.name, Some(rule), None),
-                None if rules.fault_of(name).is_some() => {
-                    transaction.set_trust_rule(name, None, None)
+    pub async fn delete_trust_rule(&self, name: &str) -> Result<()> {
+        self.writer
+            .write(&self.caller, |snapshot, transaction| {
+                let rules = &snapshot.trust_rules;
+                match rules.get(name) {
+                    Some(rule) => transaction.set_trust_rule(&rule.name, Some(rule), None),
+                    None if rules.fault_of(name).is_some() => {
+                        transaction.set_trust_rule(name, None, None)
+                    }
+                    None => return Err(not_found(name).into()),
                 }
-                None => return Err(not_found(name).into()),
-            }
-            Ok(())
-        })
-        .await
+                Ok(())
+            })
+            .await
     }
 
     fn view_of_rule(&self, rule: &TrustRule) -> TrustRuleView {
-        TrustRuleView::new(rule, self.last_used_at(&rule.id))
-    }
-}
-
-impl Transaction<'_> {
-    /// Stores `after` if it differs from `before`, or with none, deletes the rule.
-    pub(super) fn set_trust_rule(
-        &mut self,
-        name: &str,
-        before: Option<&TrustRule>,
-        after: Option<&TrustRule>,
-    ) {
-        let settings = |rule: Option<_>| rule.map(TrustRuleView::of_settings).unwrap_or_default();
-        let changes = audit::changes(&settings(before), &settings(after));
-        let action = match (before, after) {
-            (_, None) => AuditAction::TrustRuleDelete,
-            (None, Some(_)) => AuditAction::TrustRuleCreate,
-            (Some(_), Some(_)) if changes.is_none() => return,
-            (Some(_), Some(_)) => AuditAction::TrustRuleUpdate,
-        };
-        let event = self.audit(action);
-        event.details.trust_rule = Some(name.to_owned());
-        event.details.changes = changes;
-        let slot = after.map_or(Slot::Deleted, |rule| Slot::Present(Arc::new(rule.clone())));
-        self.changes
-            .push(Change::TrustRule(name.to_ascii_lowercase(), slot));
+        TrustRuleView::new(rule, self.auth.last_use.of(&rule.id))
     }
 }
 

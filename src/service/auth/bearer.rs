@@ -12,18 +12,44 @@ use futures_util::stream::FuturesUnordered;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use super::caller::{Caller, Denial, DenialCause, Intent, Proof};
-use super::{Service, Snapshot};
-use crate::access::{Grant, KeyValue, NamedRole, Operation, TrustRule};
+use super::caller::{Caller, Denial, Intent, Proof};
+use super::refusal::{Fault, for_the_log};
+use crate::access::{Grant, NamedRole, Operation, TrustRule};
 use crate::crypto::claims::{self, Reason};
 use crate::crypto::sha256;
 use crate::encoding::json::RawObject;
-use crate::error::{Code, Error};
-use crate::identity::{BearerToken, Invalid, IsOurs, KeySource, Signer};
-use crate::named::Named;
+use crate::error::Result;
+use crate::identity::{BearerToken, IsOurs, KeySource, Location, Signer, TokenCache};
+use crate::service::replica::Replica;
+use crate::service::snapshot::Snapshot;
 
-/// In characters. The rest of a subject or an issuer is left out of the audit trail and the log.
-const LONGEST_LOGGED: usize = 200;
+/// `--oidc-issuer` and `--oidc-audience`: whose bearer tokens act by their `roles` claim.
+pub struct Oidc {
+    /// Without a slash at its end.
+    issuer: String,
+    audience: String,
+    source: Arc<KeySource>,
+}
+
+impl Oidc {
+    /// Fetches nothing yet.
+    pub fn new(issuer: &str, audience: &str) -> Result<Self> {
+        let location = Location::of_issuer(issuer);
+        location.validate("--oidc-issuer")?;
+        Ok(Self {
+            issuer: issuer.trim_end_matches('/').to_owned(),
+            audience: audience.to_owned(),
+            source: Arc::new(KeySource::new(location, &|_, _| false)),
+        })
+    }
+}
+
+/// The outside issuers that trust rules and `--oidc-issuer` name.
+pub(super) struct Issuers {
+    replica: Arc<Replica>,
+    oidc: Option<Oidc>,
+    tokens: TokenCache,
+}
 
 /// A trust rule, or `--oidc-issuer`, that names the token's issuer and audience.
 struct Candidate<'a> {
@@ -36,23 +62,17 @@ struct Candidate<'a> {
     may_make_the_call: bool,
 }
 
-/// Why a token gets no role. Of several faults, the one that got furthest says the most, and that
-/// is their order.
-#[derive(Clone, Copy, PartialEq, PartialOrd, Eq, Ord)]
-pub(super) enum Fault {
-    UnknownIssuer,
-    WrongAudience,
-    Signature(Reason),
-    NoKeys,
-    Claims(Reason),
-    NoExpiry,
-    NoRole,
-    OurOwnKey,
-}
+impl Issuers {
+    pub fn new(replica: Arc<Replica>, oidc: Option<Oidc>) -> Self {
+        Self {
+            replica,
+            oidc,
+            tokens: TokenCache::default(),
+        }
+    }
 
-impl Service {
-    pub(super) async fn caller_with_token(
-        self: &Arc<Self>,
+    pub async fn caller_with_token(
+        &self,
         text: &[u8],
         intent: Intent<'_>,
     ) -> Result<Caller, Denial> {
@@ -71,7 +91,7 @@ impl Service {
                 Box::pin(self.fetch_keys_for(&token, intent))
                     .await
                     .map_err(refused)?;
-                let snapshot = self.snapshot();
+                let snapshot = self.replica.snapshot();
                 let grant = self.grant_of_token(&snapshot, &token, intent.operation, intent.keyset);
                 (grant.map_err(refused)?, snapshot.version())
             }
@@ -97,7 +117,7 @@ impl Service {
         token: &BearerToken,
         intent: Intent<'_>,
     ) -> Option<(Grant, (u64, i64))> {
-        let (snapshot, claims) = (self.snapshot(), token.claims());
+        let (snapshot, claims) = (self.replica.snapshot(), token.claims());
         let candidates =
             self.candidates(&snapshot, token, &claims, intent.operation, intent.keyset);
         let first = candidates.ok()?.into_iter().next()?;
@@ -107,7 +127,7 @@ impl Service {
 
     /// Decides with the keys at hand. If the token has roles but none may make the call, it gives
     /// the first of them, for `authorize` to refuse.
-    pub(super) fn grant_of_token(
+    pub fn grant_of_token(
         &self,
         snapshot: &Snapshot,
         token: &BearerToken,
@@ -130,19 +150,20 @@ impl Service {
     }
 
     /// Starts the routine fetches that are due.
-    pub(super) fn refresh_issuers(self: &Arc<Self>) {
-        let snapshot = self.snapshot();
-        let of_flag = self.config.oidc.iter().map(|oidc| &oidc.source);
+    pub fn refresh(&self) {
+        let snapshot = self.replica.snapshot();
+        let of_flag = self.oidc.iter().map(|oidc| &oidc.source);
         let is_ours = self.is_ours();
         for source in of_flag.chain(snapshot.trust_rules.sources()) {
-            self.shared(source).refresh_if_due(&self.clock, &is_ours);
+            self.shared(source)
+                .refresh_if_due(self.replica.clock(), &is_ours);
         }
     }
 
     /// A rule shares the source of `--oidc-issuer`, so that neither learns of a key before the
     /// other.
     fn shared<'a>(&'a self, source: &'a Arc<KeySource>) -> &'a Arc<KeySource> {
-        let of_flag = self.config.oidc.as_ref().map(|oidc| &oidc.source);
+        let of_flag = self.oidc.as_ref().map(|oidc| &oidc.source);
         of_flag
             .filter(|it| it.location() == source.location())
             .unwrap_or(source)
@@ -160,7 +181,7 @@ impl Service {
     ) -> Result<Vec<Candidate<'a>>, Fault> {
         let issuer = token.issuer.trim_end_matches('/');
         let rules = snapshot.trust_rules.of_issuer(issuer);
-        let oidc = self.config.oidc.as_ref();
+        let oidc = self.oidc.as_ref();
         let oidc = oidc.filter(|oidc| oidc.issuer == issuer);
         if rules.is_empty() && oidc.is_none() {
             return Err(Fault::UnknownIssuer);
@@ -202,13 +223,9 @@ impl Service {
     }
 
     /// Fetches only if no source that matters can verify the token, and then only until one can.
-    async fn fetch_keys_for(
-        self: &Arc<Self>,
-        token: &BearerToken,
-        intent: Intent<'_>,
-    ) -> Result<(), Fault> {
+    async fn fetch_keys_for(&self, token: &BearerToken, intent: Intent<'_>) -> Result<(), Fault> {
         let sources: Vec<Arc<KeySource>> = {
-            let snapshot = self.snapshot();
+            let snapshot = self.replica.snapshot();
             let all = self.candidates(
                 &snapshot,
                 token,
@@ -229,13 +246,13 @@ impl Service {
         let mut fetches: FuturesUnordered<_> = sources
             .iter()
             .filter(|source| token.is_unknown_to(source))
-            .map(|source| source.refresh_on_demand(&self.clock, &is_ours))
+            .map(|source| source.refresh_on_demand(self.replica.clock(), &is_ours))
             .collect();
         while first_to_verify().is_none() && fetches.next().await.is_some() {}
         // An earlier rule should not lose its turn merely because its keys came a little later.
         let earlier = sources[..first_to_verify().unwrap_or(0)].iter();
         let behind = earlier.filter(|source| token.is_unknown_to(source));
-        join_all(behind.map(|source| source.refresh_briefly(&self.clock, &is_ours))).await;
+        join_all(behind.map(|source| source.refresh_briefly(self.replica.clock(), &is_ours))).await;
         Ok(())
     }
 
@@ -247,7 +264,7 @@ impl Service {
         candidate: &Candidate<'_>,
     ) -> Result<(), Fault> {
         let signer = token.signer(candidate.source)?;
-        token.check_claims(claims, &signer, candidate.issuer, self.now())?;
+        token.check_claims(claims, &signer, candidate.issuer, self.replica.now())?;
         if self.controls(snapshot, &signer, candidate) {
             return Err(Fault::OurOwnKey);
         }
@@ -279,7 +296,8 @@ impl Service {
             let path = percent_decode_str(url.path()).decode_utf8_lossy();
             Some((url.origin(), path.trim_end_matches('/').to_owned()))
         };
-        let Some(((origin, path), (our_origin, base))) = plain(url).zip(plain(self.public_url()))
+        let Some(((origin, path), (our_origin, base))) =
+            plain(url).zip(plain(self.replica.public_url()))
         else {
             return false;
         };
@@ -288,10 +306,10 @@ impl Service {
         origin == our_origin && path.strip_prefix(&base).is_some_and(is_a_route)
     }
 
-    fn is_ours(self: &Arc<Self>) -> Arc<IsOurs<'static>> {
-        let service = self.clone();
+    fn is_ours(&self) -> Arc<IsOurs<'static>> {
+        let replica = self.replica.clone();
         Arc::new(move |thumbprint, since| {
-            service.snapshot().held_keys.held_since(thumbprint, since)
+            replica.snapshot().held_keys.held_since(thumbprint, since)
         })
     }
 }
@@ -314,90 +332,4 @@ impl Candidate<'_> {
             exp: None,
         }
     }
-}
-
-impl From<Invalid> for Fault {
-    fn from(invalid: Invalid) -> Self {
-        match invalid {
-            Invalid::NoKeys => Self::NoKeys,
-            Invalid::NoExpiry => Self::NoExpiry,
-            Invalid::Because(reason @ (Reason::UnknownKey | Reason::BadSignature)) => {
-                Self::Signature(reason)
-            }
-            Invalid::Because(reason) => Self::Claims(reason),
-        }
-    }
-}
-
-impl Fault {
-    fn denial(self, issuer: Option<&str>) -> Denial {
-        let (check, error) = self.check_and_error();
-        let issuer = issuer.map(|issuer| {
-            if KeyValue::may_be_in(issuer) {
-                "(not shown)".to_owned()
-            } else {
-                for_the_log(issuer)
-            }
-        });
-        Denial {
-            error,
-            cause: Some(DenialCause {
-                check,
-                issuer,
-                actor: None,
-            }),
-        }
-    }
-
-    fn check_and_error(self) -> (&'static str, Error) {
-        let not_valid = |reason: Reason, remedy: &str| {
-            let message = format!("the bearer token is not valid ({reason}); {remedy}");
-            (reason.name(), Code::Unauthenticated.because(message))
-        };
-        match self {
-            Self::UnknownIssuer => (
-                "unknownIssuer",
-                Code::Unauthenticated.because(
-                    "neither a trust rule nor --oidc-issuer names the issuer of the bearer token; \
-                     add a rule for its 'iss', or send an access key",
-                ),
-            ),
-            Self::WrongAudience => not_valid(
-                Reason::WrongAudience,
-                "ask the issuer for one with the audience that this service expects",
-            ),
-            Self::Signature(reason) | Self::Claims(reason) => {
-                not_valid(reason, "get a new one from the issuer")
-            }
-            Self::NoKeys => (
-                "issuerUnavailable",
-                Code::Unavailable
-                    .because("the keys of the token's issuer cannot be fetched; try again later"),
-            ),
-            Self::NoExpiry => (
-                "noExpiry",
-                Code::Unauthenticated
-                    .because("the bearer token has no 'exp'; get one that expires"),
-            ),
-            Self::NoRole => (
-                "noRuleMatches",
-                Code::Forbidden.because(
-                    "the token is valid, but no rule matches it and it brings no role; compare its \
-                     claims with the trust rule's 'match'",
-                ),
-            ),
-            Self::OurOwnKey => (
-                "ownKey",
-                Code::Forbidden.because(
-                    "the token is signed by a key that this service holds or publishes in a \
-                     keyset, so it grants no role",
-                ),
-            ),
-        }
-    }
-}
-
-fn for_the_log(text: &str) -> String {
-    let printable = text.chars().filter(|c| !c.is_control());
-    printable.take(LONGEST_LOGGED).collect()
 }

@@ -11,7 +11,7 @@ use crate::identity::BearerToken;
 
 /// Someone who has proved who they are, for one call.
 pub struct Caller {
-    /// As it was when the call arrived. Work that has waited asks `Service::current_grant`.
+    /// As it was when the call arrived. Work that has waited asks `Authenticator::current_grant`.
     pub grant: Arc<Grant>,
     /// `None` for what the service does by itself.
     pub request_id: Option<RequestId>,
@@ -86,7 +86,7 @@ impl Caller {
     }
 
     /// The claims of the caller's own token. The holder of an access key has none.
-    pub(super) fn own_claims(&self) -> RawObject<'_> {
+    pub fn own_claims(&self) -> RawObject<'_> {
         self.token().map(BearerToken::claims).unwrap_or_default()
     }
 

@@ -1,15 +1,43 @@
 //! Who is calling, and whether they may.
+//!
+//! A grant is looked up twice: when the call arrives, and again by whatever makes it wait. So a
+//! revocation also stops the calls that are already under way.
+
+mod bearer;
+mod caller;
+mod last_use;
+mod refusal;
+mod request_id;
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::caller::{Caller, Denial, DenialCause, Intent, Proof};
-use super::{Service, Snapshot};
-use crate::access::{Grant, KeyValue, Operation};
+use tokio::time::sleep;
+
+use self::bearer::Issuers;
+pub use self::bearer::Oidc;
+use self::caller::Proof;
+pub use self::caller::{Caller, Denial, DenialCause, Intent};
+use self::last_use::LastUse;
+pub use self::request_id::RequestId;
+use super::replica::Replica;
+use super::snapshot::Snapshot;
+use crate::access::{Grant, Operation};
 use crate::clock::Timestamp;
 use crate::crypto::jws::looks_like_a_jwt;
 use crate::crypto::sha256;
 use crate::encoding::date;
 use crate::error::{Code, Error, Result};
+
+const CHECK_ISSUERS_EVERY: Duration = Duration::from_secs(1);
+
+/// Knows callers by their access keys and bearer tokens.
+pub struct Authenticator {
+    replica: Arc<Replica>,
+    api_keys_disabled: bool,
+    issuers: Issuers,
+    pub last_use: LastUse,
+}
 
 /// A credential, as a request carries it. Not `Debug`.
 #[derive(Clone, Copy)]
@@ -19,10 +47,30 @@ pub enum Credential<'a> {
     Bearer(&'a [u8]),
 }
 
-impl Service {
-    /// Finds who holds the credential. `Snapshot::authorize` then says whether they may.
+impl Authenticator {
+    pub(super) fn new(replica: &Arc<Replica>, oidc: Option<Oidc>, api_keys_disabled: bool) -> Self {
+        Self {
+            replica: replica.clone(),
+            api_keys_disabled,
+            issuers: Issuers::new(replica.clone(), oidc),
+            last_use: LastUse::new(replica.clone()),
+        }
+    }
+
+    /// Keeps issuers' keys and the times of last use fresh, until it is dropped.
+    pub(super) async fn run(&self) {
+        let keep_issuers_fresh = async {
+            loop {
+                self.issuers.refresh();
+                sleep(CHECK_ISSUERS_EVERY).await;
+            }
+        };
+        tokio::join!(keep_issuers_fresh, self.last_use.keep_sharing());
+    }
+
+    /// Finds who holds the credential. `authorize` then says whether they may.
     pub async fn authenticate(
-        self: &Arc<Self>,
+        &self,
         credential: Credential<'_>,
         intent: Intent<'_>,
     ) -> Result<Caller, Denial> {
@@ -32,14 +80,14 @@ impl Service {
                 if looks_like_a_jwt(text) && self.key_grant(text).is_none() =>
             {
                 // Boxed, so that this path does not make every request's future large.
-                Box::pin(self.caller_with_token(text, intent)).await?
+                Box::pin(self.issuers.caller_with_token(text, intent)).await?
             }
             Credential::Key(text) | Credential::Bearer(text) => {
                 self.caller_with_key(text, intent)?
             }
         };
         if let Some(id) = &caller.grant.credential_id {
-            self.last_use.note(id, self.now());
+            self.last_use.note(id, self.replica.now());
         }
         Ok(caller)
     }
@@ -58,11 +106,11 @@ impl Service {
                 let grant = snapshot.grant_of_key(digest).ok_or_else(|| {
                     Code::Forbidden.because("the access key was revoked while this call waited")
                 })?;
-                check_not_expired(grant, || self.now())?;
+                check_not_expired(grant, || self.replica.now())?;
                 check_limits_allow(grant, *operation)?;
                 Ok(grant.clone())
             }
-            Proof::Token { token, .. } if token.check_not_expired(self.now()).is_err() => {
+            Proof::Token { token, .. } if token.check_not_expired(self.replica.now()).is_err() => {
                 Err(Code::Unauthenticated
                     .because("the bearer token expired while this call waited"))
             }
@@ -72,11 +120,13 @@ impl Service {
                 keyset,
                 version,
             } if *version != snapshot.version() => {
-                let grant = self.grant_of_token(snapshot, token, *operation, keyset);
+                let grant = self
+                    .issuers
+                    .grant_of_token(snapshot, token, *operation, keyset);
                 let grant = grant.map_err(|_| {
                     Code::Forbidden.because("the token lost its role while this call waited")
                 })?;
-                snapshot.authorize(&grant, *operation, keyset)?;
+                authorize(snapshot, &grant, *operation, keyset)?;
                 Ok(Arc::new(grant))
             }
             Proof::Token { .. } | Proof::Internal => Ok(caller.grant.clone()),
@@ -84,14 +134,14 @@ impl Service {
     }
 
     fn caller_with_key(&self, key: &[u8], intent: Intent<'_>) -> Result<Caller, Denial> {
-        if self.config.api_keys_disabled {
+        if self.api_keys_disabled {
             let cause = "access keys are disabled on this service; send a bearer token with a role";
             return Err(Code::Forbidden.because(cause).into());
         }
         let digest = sha256(key);
-        let grant = self.snapshot().grant_of_key(&digest).cloned();
+        let grant = self.replica.snapshot().grant_of_key(&digest).cloned();
         let grant = grant.ok_or_else(forbidden)?;
-        check_not_expired(&grant, || self.now()).map_err(|error| Denial {
+        check_not_expired(&grant, || self.replica.now()).map_err(|error| Denial {
             error,
             cause: Some(DenialCause {
                 check: "expired",
@@ -110,34 +160,22 @@ impl Service {
     }
 
     fn key_grant(&self, key: &[u8]) -> Option<Arc<Grant>> {
-        let grant = self.snapshot().grant_of_key(&sha256(key)).cloned();
-        grant.filter(|_| !self.config.api_keys_disabled)
+        let grant = self.replica.snapshot().grant_of_key(&sha256(key)).cloned();
+        grant.filter(|_| !self.api_keys_disabled)
     }
 }
 
-impl Snapshot {
-    /// Whether a call on this keyset needs no credential.
-    pub fn is_anonymous(&self, operation: Operation, keyset: &str) -> bool {
-        operation.is_anonymous(self.target(keyset))
+/// Asks the table of permissions.
+pub fn authorize(
+    snapshot: &Snapshot,
+    grant: &Grant,
+    operation: Operation,
+    keyset: &str,
+) -> Result<()> {
+    if !operation.permits(&grant.roles, snapshot.target(keyset)) {
+        return Err(forbidden());
     }
-
-    /// Asks the table of permissions.
-    pub fn authorize(&self, grant: &Grant, operation: Operation, keyset: &str) -> Result<()> {
-        if !operation.permits(&grant.roles, self.target(keyset)) {
-            return Err(forbidden());
-        }
-        check_limits_allow(grant, operation)
-    }
-
-    /// Names are logged, so an access key that is pasted in the wrong field must not become one.
-    pub(super) fn check_name_is_no_key(&self, name: &str) -> Result<()> {
-        if KeyValue::may_be_in(name) || self.grant_of_key(&sha256(name.as_bytes())).is_some() {
-            return Err(Error::invalid(
-                "the name looks like an access key, and names are logged; choose another name",
-            ));
-        }
-        Ok(())
-    }
+    check_limits_allow(grant, operation)
 }
 
 /// Most keys never expire, and need not read the clock.

@@ -1,5 +1,8 @@
 //! Threads for slow work, so that it never holds up a JWKS request.
 
+mod fair_queue;
+mod priority;
+
 use std::num::NonZero;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -10,8 +13,8 @@ use std::{iter, thread};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
-use super::fair_queue::FairQueue;
-use super::priority::Priority;
+use self::fair_queue::FairQueue;
+pub use self::priority::Priority;
 use crate::error::{Code, Error, Result};
 
 const MAX_WAITING_SIGNATURES: usize = 1024;

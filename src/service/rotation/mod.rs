@@ -1,75 +1,63 @@
-//! What every replica does by itself: follow the database, rotate keys that are due, fetch
-//! issuers' keys, look after providers, and share when credentials were last used.
+//! Rotation on a schedule, and the orders for keys in providers.
+//!
+//! There is no leader. Every replica looks for keysets that are due. Under the write lock the first
+//! one finds work, and the others find it done.
 
-use std::convert::Infallible;
+mod orders;
+
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
-use tokio::sync::Notify;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
-use super::Caller;
-use super::transaction::Transaction;
-use super::{SYSTEM, Service, Snapshot};
+use super::auth::Caller;
+use super::pool::Pools;
+use super::replica::Replica;
+use super::snapshot::Snapshot;
+use super::write::{SYSTEM, Terms, Transaction, Writer};
 use crate::clock::{MAX_CLOCK_SKEW, Timestamp};
-use crate::crypto::KeySupply;
-use crate::error::Result;
-use crate::keyset::Keyset;
-use crate::store::{DATABASE_TIMEOUT, StoreError};
-
-/// A silent connection is given up this soon, so that a change still arrives within a second.
-const SHORTEST_TIMEOUT: Duration = Duration::from_millis(500);
-/// A poll may take this many times as long as the last one that worked.
-const SLOWDOWN_ALLOWED: u32 = 4;
-/// One poll in so many failures gets the full timeout, in case the database is slow and not gone.
-const FULL_TIMEOUT_EVERY: u64 = 16;
-const LOG_OUTAGE_EVERY: Duration = Duration::from_secs(30);
+use crate::error::{Code, Result};
+use crate::keyset::{Keyset, KnownProviders};
+use crate::provider::Providers;
 
 const ROTATION_CHECK_INTERVAL: Duration = Duration::from_millis(125);
 const PAUSE_AFTER_FAILED_ROTATION: Duration = Duration::from_secs(1);
-/// Staler than this, the database is taken to be away.
-const MAX_STALENESS_IN_CONTACT: Duration = Duration::from_secs(2);
 const PARALLEL_ROTATIONS: usize = 4;
-const RETRY_ERASING_EVERY: Duration = Duration::from_secs(2);
-const CHECK_ISSUERS_EVERY: Duration = Duration::from_secs(1);
-/// A use is saved within one period, and read by the others within the next.
-const SHARE_LAST_USE_EVERY: Duration = Duration::from_secs(15);
+/// Rotation places no more orders while this replica has this many for one provider.
+const MAX_ORDERS_BY_ROTATION: usize = 4;
 
-impl Service {
-    /// Runs until it is dropped.
-    pub async fn run_background(self: &Arc<Self>) -> Infallible {
-        let changed = Notify::new();
-        let (never, ..) = tokio::join!(
-            self.keep_following(&changed),
-            self.store.database().listen(&changed),
-            self.keep_rotating(),
-            self.keep_erasing(),
-            self.keep_issuers_fresh(),
-            self.config.providers.keep_pinging(&self.clock),
-            self.keep_making(),
-            self.keep_sharing_last_use()
-        );
-        never
+/// Makes the changes that no caller asks for.
+pub struct Rotator {
+    replica: Arc<Replica>,
+    writer: Arc<Writer>,
+    pools: Arc<Pools>,
+    providers: Arc<Providers>,
+}
+
+impl Rotator {
+    pub fn new(
+        replica: &Arc<Replica>,
+        writer: &Arc<Writer>,
+        pools: &Arc<Pools>,
+        providers: &Arc<Providers>,
+    ) -> Self {
+        Self {
+            replica: replica.clone(),
+            writer: writer.clone(),
+            pools: pools.clone(),
+            providers: providers.clone(),
+        }
     }
 
-    /// Catches up with the database. `limit` is for the wait for its first answer.
-    pub async fn follow(&self, limit: Duration) -> Result<(), StoreError> {
-        // A write on this replica may get there first. Then what was read is for an old snapshot.
-        loop {
-            let asked_at = Instant::now();
-            let base = self.snapshot.load_full();
-            let (delta, server_time) = self.store.changes_since(Some(&base.cursor), limit).await?;
-            if self.advance(&base, delta).is_some() {
-                self.note_contact(asked_at, server_time);
-                return Ok(());
-            }
-        }
+    /// Runs until it is dropped.
+    pub async fn run(self: &Arc<Self>) {
+        tokio::join!(self.keep_rotating(), self.keep_making());
     }
 
     /// For the start, before any request: a key added by hand can have taken over and expired
     /// during downtime.
-    pub(super) async fn close_gaps(&self) {
+    pub async fn close_gaps(&self) {
         // A failure is logged, and must not keep the other keysets from being served.
         self.rotate_where(|keyset, now| keyset.active_now(now).is_err())
             .await
@@ -79,21 +67,23 @@ impl Service {
     /// Writes lost revocations again, and rotates or mends every keyset that is due. One that fails
     /// does not stop the others.
     pub async fn do_what_is_due(&self) -> Result<()> {
-        let has_lost_revocations = self.snapshot().lost.unwritten().next().is_some();
+        let has_lost_revocations = self.replica.snapshot().lost.unwritten().next().is_some();
         if has_lost_revocations {
             // Every write begins with them.
-            self.write(&Caller::internal(SYSTEM), |_, _| Ok(())).await?;
+            self.writer
+                .write(&Caller::internal(SYSTEM), |_, _| Ok(()))
+                .await?;
         }
         self.rotate_where(|_, _| true).await
     }
 
     async fn rotate_where(&self, is_wanted: fn(&Keyset, Timestamp) -> bool) -> Result<()> {
-        if self.clock_skew().abs() > MAX_CLOCK_SKEW {
+        if self.replica.clock_skew().abs() > MAX_CLOCK_SKEW {
             return Ok(());
         }
-        let now = self.now();
+        let now = self.replica.now();
         let due: Vec<_> = {
-            let snapshot = self.snapshot();
+            let snapshot = self.replica.snapshot();
             let due = snapshot
                 .due_for_mending(now)
                 .chain(snapshot.due_for_rotation(now));
@@ -109,14 +99,12 @@ impl Service {
         results.into_iter().collect()
     }
 
-    /// There is no leader. Under the write lock the first replica finds work, and the others find
-    /// it done.
-    pub(super) async fn rotate_if_due(&self, name: String) -> Result<()> {
+    async fn rotate_if_due(&self, name: String) -> Result<()> {
         let is_ready = |snapshot: &Snapshot| {
             let cached = snapshot.find(&name);
-            cached.is_some_and(|it| self.is_ready_to_rotate(&name, &it.record.keyset))
+            cached.is_some_and(|it| self.is_ready_to_rotate(snapshot, &name, &it.record.keyset))
         };
-        if !is_ready(&self.snapshot()) {
+        if !is_ready(&self.replica.snapshot()) {
             return Ok(());
         }
         let rotate = |snapshot: &Snapshot, transaction: &mut Transaction<'_>| {
@@ -128,99 +116,45 @@ impl Service {
             }
             Ok(())
         };
-        // A key that must be ordered is taken in a later round, so no other keyset waits for it.
-        let caller = Caller::internal("rotation");
-        let mut supply = KeySupply::default();
-        self.write_or_order(&self.pools.schedule, &caller, &mut supply, rotate)
-            .await?;
-        Ok(())
-    }
-
-    async fn keep_following(&self, changed: &Notify) -> Infallible {
-        let mut usual_limit = DATABASE_TIMEOUT;
-        let mut failures = 0_u64;
-        let mut logged_outage_at: Option<Instant> = None;
-        loop {
-            let gets_full_timeout = (failures + 1).is_multiple_of(FULL_TIMEOUT_EVERY);
-            let limit = if gets_full_timeout {
-                DATABASE_TIMEOUT
-            } else {
-                usual_limit
-            };
-            let started = Instant::now();
-            match self.follow(limit).await {
-                Ok(()) => {
-                    usual_limit = (SLOWDOWN_ALLOWED * started.elapsed())
-                        .clamp(SHORTEST_TIMEOUT, DATABASE_TIMEOUT);
-                    failures = 0;
-                    if logged_outage_at.take().is_some() {
-                        tracing::info!("the database is back");
-                    }
-                }
-                Err(error) => {
-                    failures += 1;
-                    // One failure is only a connection that had to be replaced.
-                    if failures > 1
-                        && logged_outage_at.is_none_or(|at| at.elapsed() > LOG_OUTAGE_EVERY)
-                    {
-                        let stale_seconds = self.staleness().as_secs();
-                        tracing::error!(
-                            %error,
-                            stale_seconds,
-                            "cannot follow the database; serving from memory"
-                        );
-                        logged_outage_at = Some(Instant::now());
-                    }
-                }
-            }
-            let until_next_poll = self.config.poll_interval.saturating_sub(started.elapsed());
-            timeout(until_next_poll, changed.notified()).await.ok();
-        }
-    }
-
-    async fn keep_issuers_fresh(self: &Arc<Self>) {
-        loop {
-            self.refresh_issuers();
-            sleep(CHECK_ISSUERS_EVERY).await;
-        }
-    }
-
-    async fn keep_sharing_last_use(&self) {
-        let mut is_failing = false;
-        loop {
-            sleep(SHARE_LAST_USE_EVERY).await;
-            self.budgets.forget_full(self.clock.steady());
-            // While the database is away, an attempt would only keep real writes waiting.
-            if !self.is_in_contact() {
-                continue;
-            }
-            let shared = self.share_last_use().await;
-            if let Some(error) = shared.as_ref().err().filter(|_| !is_failing) {
-                tracing::warn!(%error, "cannot share when credentials were last used");
-            }
-            is_failing = shared.is_err();
-        }
-    }
-
-    fn is_in_contact(&self) -> bool {
-        self.staleness() < MAX_STALENESS_IN_CONTACT
-    }
-
-    async fn keep_erasing(&self) {
-        loop {
-            self.store.erase_old_copies().await;
-            sleep(RETRY_ERASING_EVERY).await;
+        let terms = Terms {
+            caller: &Caller::internal("rotation"),
+            pool: &self.pools.schedule,
+            is_dry_run: false,
+            waits_for_orders: false,
+        };
+        match self.writer.write_on(&terms, rotate).await {
+            // The key is on order. A later round takes it, so that no other keyset waits for it.
+            Err(error) if error.code == Code::ProviderUnavailable => Ok(()),
+            outcome => outcome,
         }
     }
 
     async fn keep_rotating(&self) {
         loop {
             // While the database is away, the upcoming keys take over by their dates alone.
-            if self.is_in_contact() && self.do_what_is_due().await.is_err() {
+            if self.replica.is_in_contact() && self.do_what_is_due().await.is_err() {
                 sleep(PAUSE_AFTER_FAILED_ROTATION).await;
             } else {
                 sleep(ROTATION_CHECK_INTERVAL).await;
             }
         }
+    }
+
+    /// Whether rotation can get anywhere with this keyset now. If not, it need not take the lock.
+    fn is_ready_to_rotate(&self, snapshot: &Snapshot, name: &str, keyset: &Keyset) -> bool {
+        let settings = &keyset.settings;
+        let Some((provider, policy)) = settings.provider.as_ref().zip(settings.rotation) else {
+            return true;
+        };
+        if keyset.needs_mending(self.replica.now()) {
+            return true;
+        }
+        let can_make = self.providers.check_can_make(provider, policy.spec);
+        if can_make.is_err() {
+            // Once, to retire the key that was replaced. From then on it only awaits a key.
+            return !keyset.awaits_a_key_at(keyset.history.as_of);
+        }
+        let is_on_order = snapshot.orders.in_progress_for(name).next().is_some();
+        !is_on_order && self.writer.placed_orders.unfinished_for(provider) < MAX_ORDERS_BY_ROTATION
     }
 }

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
 
-use super::header::Header;
 use crate::api::key::KeyView;
 use crate::api::publishing::{self, Discovery, Jwks};
+use crate::api::token_header::Header;
 use crate::clock::Timestamp;
 use crate::encoding::json;
 use crate::error::Result;

@@ -8,7 +8,7 @@ use crate::api::publishing::{Discovery, Jwks};
 use crate::clock::Timestamp;
 use crate::crypto::{Material, Use};
 use crate::error::{Code, Error, Result};
-use crate::keyset::{Joint, Key, Keyset, KeysetId, Part};
+use crate::keyset::{Joint, Key, Keyset, KeysetId, Part, Settings};
 use crate::store::KeysetRecord;
 use crate::warning::Warning;
 
@@ -63,7 +63,7 @@ impl PrebuiltJoint {
 
 impl Snapshot {
     /// The JWKS of a keyset, which need not be in this snapshot yet.
-    pub(super) fn joint<'a>(&'a self, record: &'a KeysetRecord, now: Timestamp) -> Joint<'a> {
+    pub fn joint<'a>(&'a self, record: &'a KeysetRecord, now: Timestamp) -> Joint<'a> {
         Joint::new(&record.keyset, now, |id| match self.find(id.as_str()) {
             // It was restored under a name on its own list.
             _ if *id == record.name.id => Part::Missing,
@@ -75,11 +75,7 @@ impl Snapshot {
 
     /// What a change to one keyset means for its joint JWKS. A side on which it does not exist is
     /// `None`.
-    pub(super) fn joint_impact(
-        &self,
-        sides: [Option<&KeysetRecord>; 2],
-        now: Timestamp,
-    ) -> Vec<Warning> {
+    pub fn joint_impact(&self, sides: [Option<&KeysetRecord>; 2], now: Timestamp) -> Vec<Warning> {
         let is_joint = |record: &&KeysetRecord| !record.keyset.settings.also_publish.is_empty();
         let [before, after] = sides.map(|side| Some(self.joint(side.filter(is_joint)?, now)));
         let mut warnings = Joint::impact(before.as_ref(), after.as_ref());
@@ -110,15 +106,16 @@ impl Snapshot {
 
     /// Refuses a name that is new in `alsoPublish`, unless it is another keyset's. Those that were
     /// there stay, so that a part which is restored returns.
-    pub(super) fn check_new_parts(
+    pub fn check_new_parts(
         &self,
         before: Option<&Keyset>,
-        after: &KeysetRecord,
+        own_id: &KeysetId,
+        after: &Settings,
     ) -> Result<()> {
         let is_new =
             |id: &&KeysetId| before.is_none_or(|it| !it.settings.also_publish.contains(id));
-        for id in after.keyset.settings.also_publish.iter().filter(is_new) {
-            if *id == after.name.id {
+        for id in after.also_publish.iter().filter(is_new) {
+            if id == own_id {
                 return Err(Error::invalid(
                     "'alsoPublish' names the keyset itself; leave it out",
                 ));

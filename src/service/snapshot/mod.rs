@@ -1,19 +1,32 @@
-//! Everything that reads need. Its maps share structure, so a change costs the same with any number
-//! of keysets. They are ordered maps even where order is of no use: those take far less memory than
-//! the hash maps of the same crate.
+//! Everything that is stored, unsealed and indexed in memory, so that no read touches the database.
+//!
+//! A snapshot never changes: a commit gives a new one. The maps share structure, so that costs the
+//! same with any number of keysets. They are ordered maps even where order is of no use, because
+//! those take far less memory than the hash maps of the same crate.
+
+mod cached;
+mod held_keys;
+mod joint;
+mod lost_history;
+mod order_index;
+mod publishing;
+mod revocations;
+mod rule_index;
 
 use std::sync::Arc;
 
 use imbl::{OrdMap, OrdSet};
 
-use super::cached::CachedKeyset;
-use super::held_keys::HeldKeys;
-use super::order_index::OrderIndex;
-use super::revocations::{Lost, Seen};
-use super::rule_index::RuleIndex;
-use crate::access::{AccessKey, Grant, Target, TrustRule};
-use crate::clock::Timestamp;
-use crate::crypto::Digest;
+pub use self::cached::{CachedKeyset, Document};
+use self::held_keys::HeldKeys;
+pub use self::order_index::{HEARTBEAT, OrderIndex};
+pub use self::publishing::Publication;
+pub use self::revocations::Lost;
+use self::revocations::Seen;
+use self::rule_index::RuleIndex;
+use crate::access::{AccessKey, Grant, KeyValue, Target, TrustRule};
+use crate::clock::{Clock, Timestamp};
+use crate::crypto::{Digest, sha256};
 use crate::error::{Code, Error, Result, quoted};
 use crate::keyset::{JwksAccess, Keyset, KeysetId, latest_believable_change};
 use crate::store::{Cause, Change, Cursor, Delta, KeysetRecord, Slot, Unreadable};
@@ -36,24 +49,24 @@ pub struct Snapshot {
     /// By the digest of an access key's value.
     grants: OrdMap<Digest, Arc<Grant>>,
     pub trust_rules: Arc<RuleIndex>,
-    pub(super) held_keys: HeldKeys,
-    pub(super) orders: OrderIndex,
+    pub held_keys: HeldKeys,
+    pub orders: OrderIndex,
     /// How often the database's history has been replaced since this replica started.
     pub replacements: u64,
-    pub(super) seen: Seen,
-    pub(super) lost: Lost,
+    pub seen: Seen,
+    pub lost: Lost,
 }
 
 impl Snapshot {
     /// From everything that the database holds.
-    pub fn new(delta: Delta) -> Self {
-        let mut snapshot = Self::empty(delta.cursor);
+    pub fn new(delta: Delta, clock: &Clock) -> Self {
+        let mut snapshot = Self::empty(delta.cursor, clock);
         snapshot.apply(delta.changes, &RuleIndex::default());
         snapshot
     }
 
     /// A snapshot with the changes applied. This one stays as it is.
-    pub(super) fn with_changes(&self, delta: Delta) -> Self {
+    pub fn with_changes(&self, delta: Delta) -> Self {
         let mut next = Self {
             cursor: delta.cursor,
             ..self.clone()
@@ -63,19 +76,19 @@ impl Snapshot {
     }
 
     /// Like `new`, but it remembers the revocations that this one has seen, and enforces `lost`.
-    pub(super) fn reloaded(&self, delta: Delta, lost: Lost) -> Self {
+    pub fn reloaded(&self, delta: Delta, lost: Lost) -> Self {
         let mut next = Self {
             replacements: self.replacements,
             seen: self.seen.clone(),
             lost,
-            ..Self::empty(delta.cursor)
+            ..Self::empty(delta.cursor, self.orders.clock())
         };
         next.apply(delta.changes, &self.trust_rules);
         next.held_keys.succeed(&self.held_keys);
         next
     }
 
-    fn empty(cursor: Cursor) -> Self {
+    fn empty(cursor: Cursor, clock: &Clock) -> Self {
         Self {
             cursor,
             keysets: OrdMap::new(),
@@ -88,7 +101,7 @@ impl Snapshot {
             grants: OrdMap::new(),
             trust_rules: Arc::default(),
             held_keys: HeldKeys::default(),
-            orders: OrderIndex::default(),
+            orders: OrderIndex::new(clock.clone()),
             replacements: 0,
             seen: Seen::default(),
             lost: Lost::default(),
@@ -96,7 +109,7 @@ impl Snapshot {
     }
 
     /// Differs between any two snapshots of this replica that differ.
-    pub(super) fn version(&self) -> (u64, i64) {
+    pub fn version(&self) -> (u64, i64) {
         (self.replacements, self.cursor.revision)
     }
 
@@ -245,12 +258,22 @@ impl Snapshot {
     }
 
     /// What the access key with this digest grants, expired or not.
-    pub(super) fn grant_of_key(&self, digest: &Digest) -> Option<&Arc<Grant>> {
+    pub fn grant_of_key(&self, digest: &Digest) -> Option<&Arc<Grant>> {
         self.grants.get(digest)
     }
 
+    /// Names are logged, so an access key that is pasted in the wrong field must not become one.
+    pub fn check_name_is_no_key(&self, name: &str) -> Result<()> {
+        if KeyValue::may_be_in(name) || self.grant_of_key(&sha256(name.as_bytes())).is_some() {
+            return Err(Error::invalid(
+                "the name looks like an access key, and names are logged; choose another name",
+            ));
+        }
+        Ok(())
+    }
+
     /// What the table of permissions needs to know of a keyset, whether or not it exists.
-    pub(super) fn target<'a>(&self, name: &'a str) -> Target<'a> {
+    pub fn target<'a>(&self, name: &'a str) -> Target<'a> {
         let live = self.find(name).filter(|found| !found.record.name.is_bak());
         let keyset = live.map(|found| &found.record.keyset);
         Target {
@@ -377,7 +400,7 @@ impl Snapshot {
     }
 }
 
-pub(super) fn written_by_a_newer_release(kind: &str, name: &str) -> Error {
+pub fn written_by_a_newer_release(kind: &str, name: &str) -> Error {
     Code::Unavailable.because(format!(
         "the {kind} {} was written by a newer release; upgrade this replica, or ask one that has \
          been upgraded",

@@ -1,10 +1,11 @@
 //! The orders for keys in providers, as the snapshot holds them.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use imbl::OrdMap;
 
+use crate::clock::Clock;
 use crate::keyset::{KeyOrder, OrderState};
 use crate::store::Slot;
 
@@ -14,15 +15,28 @@ pub const HEARTBEAT: Duration = Duration::from_secs(2);
 /// replica that watches, so their clocks need not agree.
 const PRESUMED_DEAD_AFTER: Duration = Duration::from_secs(6);
 
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct OrderIndex {
+    clock: Clock,
     /// By id.
     all: OrdMap<String, Arc<KeyOrder>>,
     /// Those that can still lead to a key in a keyset, by keyset and id, with when each was read.
-    open: OrdMap<(String, String), (Arc<KeyOrder>, Instant)>,
+    open: OrdMap<(String, String), (Arc<KeyOrder>, Duration)>,
 }
 
 impl OrderIndex {
+    pub(super) fn new(clock: Clock) -> Self {
+        Self {
+            clock,
+            all: OrdMap::new(),
+            open: OrdMap::new(),
+        }
+    }
+
+    pub(super) fn clock(&self) -> &Clock {
+        &self.clock
+    }
+
     /// Every order that can be read.
     pub fn all(&self) -> impl Iterator<Item = &KeyOrder> {
         self.all.values().map(Arc::as_ref)
@@ -37,13 +51,13 @@ impl OrderIndex {
         self.entries_for(keyset).map(|(order, _)| order.as_ref())
     }
 
-    /// Those for one keyset that some replica is working on.
-    pub fn in_progress_for(&self, keyset: &str) -> impl Iterator<Item = &KeyOrder> {
-        let is_alive = |(order, read_at): &&(Arc<KeyOrder>, Instant)| {
-            order.state == OrderState::Making && read_at.elapsed() < PRESUMED_DEAD_AFTER
-        };
-        let alive = self.entries_for(keyset).filter(is_alive);
-        alive.map(|(order, _)| order.as_ref())
+    /// Those for one keyset that some replica is working on, each with the moment on the steady
+    /// clock at which that replica is taken to have died.
+    pub fn in_progress_for(&self, keyset: &str) -> impl Iterator<Item = (&KeyOrder, Duration)> {
+        self.entries_for(keyset)
+            .filter(|(order, _)| order.state == OrderState::Making)
+            .map(|(order, read_at)| (order.as_ref(), *read_at + PRESUMED_DEAD_AFTER))
+            .filter(|(_, dead_at)| self.clock.steady() < *dead_at)
     }
 
     /// One that cannot be read is forgotten, so its key is never called unused.
@@ -57,7 +71,8 @@ impl OrderIndex {
         match order.state {
             OrderState::Making | OrderState::Failed | OrderState::Ready(_) => {
                 let place = (order.keyset.clone(), id.clone());
-                self.open.insert(place, (order.clone(), Instant::now()));
+                self.open
+                    .insert(place, (order.clone(), self.clock.steady()));
             }
             OrderState::Unanswered | OrderState::Stored(_) => {}
         }
@@ -67,7 +82,7 @@ impl OrderIndex {
     fn entries_for(
         &self,
         keyset: &str,
-    ) -> impl Iterator<Item = &(Arc<KeyOrder>, Instant)> + use<'_> {
+    ) -> impl Iterator<Item = &(Arc<KeyOrder>, Duration)> + use<'_> {
         let keyset = keyset.to_owned();
         let from_first = self.open.range((keyset.clone(), String::new())..);
         from_first

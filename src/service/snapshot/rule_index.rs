@@ -52,12 +52,12 @@ impl RuleIndex {
         self.by_name.len() + self.unreadable.len()
     }
 
-    pub(super) fn of_issuer(&self, issuer: &str) -> &[SourcedRule] {
+    pub fn of_issuer(&self, issuer: &str) -> &[SourcedRule] {
         self.by_issuer.get(issuer).map_or(&[], Vec::as_slice)
     }
 
     /// A source that rules share comes once for each.
-    pub(super) fn sources(&self) -> impl Iterator<Item = &Arc<KeySource>> {
+    pub fn sources(&self) -> impl Iterator<Item = &Arc<KeySource>> {
         self.by_name.values().map(|entry| &entry.source)
     }
 

@@ -4,16 +4,16 @@
 use serde_json::Number;
 use serde_json::value::RawValue;
 
-use super::Caller;
-use super::header::Header;
 use crate::access::{Limits, USUAL_TYPE};
 use crate::api::token::{Content, SignRequest};
+use crate::api::token_header::Header;
 use crate::clock::{HOUR, Timestamp};
 use crate::crypto::random;
 use crate::encoding::json::{ObjectWriter, RawObject};
 use crate::encoding::{base64, text};
 use crate::error::{Code, Error, Result};
 use crate::keyset::{Key, Settings};
+use crate::service::auth::Caller;
 
 const USUAL_LIFETIME: i64 = HOUR;
 const USUAL_PAYLOAD_LEN: usize = 256;

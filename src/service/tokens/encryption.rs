@@ -2,18 +2,18 @@
 
 use std::sync::Arc;
 
-use super::Caller;
-use super::Service;
-use super::cached::CachedKeyset;
-use super::header::Header;
+use super::Tokens;
 use crate::access::Grant;
 use crate::api::token::{DecryptRequest, Decrypted, EncryptRequest, Encrypted};
+use crate::api::token_header::Header;
 use crate::crypto::{Use, jwe};
 use crate::encoding::base64;
 use crate::error::{Code, Result};
 use crate::keyset::Keyset;
+use crate::service::auth::Caller;
+use crate::service::snapshot::CachedKeyset;
 
-impl Service {
+impl Tokens {
     /// Encrypts for the active key.
     pub async fn encrypt(
         self: &Arc<Self>,
@@ -21,20 +21,24 @@ impl Service {
         name: &str,
         request: EncryptRequest,
     ) -> Result<Encrypted> {
-        let work = move |service: &Self, cached: &CachedKeyset, _: &Arc<Grant>| {
+        let work = move |this: &Self, cached: &CachedKeyset, _: &Arc<Grant>| {
             let plaintext = request.plaintext()?;
             let extra_header = request.header()?;
             cached.record.keyset.require_use(Use::Enc)?;
-            cached.with_active(service.now(), service.public_url(), |active, _| {
-                let key = &active.key;
-                let encrypter = jwe::Encrypter::new(&key.material, key.alg, &extra_header)?;
-                let header = Header::for_jwe(key, &encrypter).encode_with(&extra_header)?;
-                let token = encrypter.encrypt(&header, &plaintext)?;
-                Ok(Encrypted {
-                    token,
-                    kid: key.kid.clone(),
-                })
-            })
+            cached.with_active(
+                this.replica.now(),
+                this.replica.public_url(),
+                |active, _| {
+                    let key = &active.key;
+                    let encrypter = jwe::Encrypter::new(&key.material, key.alg, &extra_header)?;
+                    let header = Header::for_jwe(key, &encrypter).encode_with(&extra_header)?;
+                    let token = encrypter.encrypt(&header, &plaintext)?;
+                    Ok(Encrypted {
+                        token,
+                        kid: key.kid.clone(),
+                    })
+                },
+            )
         };
         self.use_keys(None, caller, name, work).await
     }

@@ -6,15 +6,16 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde_json::value::RawValue;
 
 use super::budgets::Charge;
-use super::cached::CachedKeyset;
 use super::draft::{Draft, Drafter};
-use super::pool::Pool;
-use super::{Caller, Service, signing_log};
+use super::{Tokens, signing_log};
 use crate::access::{Grant, Limits};
 use crate::api::token::{BatchRequest, MAX_BATCH, SignRequest, Signed};
 use crate::crypto::{RemoteKey, Use, jws};
 use crate::error::{Code, Result, grouped};
 use crate::keyset::Key;
+use crate::service::auth::Caller;
+use crate::service::pool::Pool;
+use crate::service::snapshot::CachedKeyset;
 
 /// For one batch. It leaves a provider room for other callers.
 const PARALLEL_REMOTE_SIGNATURES: usize = 16;
@@ -31,7 +32,7 @@ struct Unfinished {
     limits: Option<Arc<Limits>>,
 }
 
-impl Service {
+impl Tokens {
     /// Signs one token with the active key.
     pub async fn sign(
         self: &Arc<Self>,
@@ -73,9 +74,9 @@ impl Service {
         let job = Arc::new((caller.clone(), draft));
         loop {
             let job = job.clone();
-            let work = move |service: &Self, keyset: &CachedKeyset, grant: &Arc<Grant>| {
+            let work = move |this: &Self, keyset: &CachedKeyset, grant: &Arc<Grant>| {
                 let (caller, draft) = job.as_ref();
-                service.draft_and_sign(keyset, caller, grant, draft)
+                this.draft_and_sign(keyset, caller, grant, draft)
             };
             let mut unfinished = self.use_keys(pool, caller, name, work).await?;
             let charge = unfinished.charge.take();
@@ -111,16 +112,16 @@ impl Service {
             // Boxed, so that this path does not make every request's future large.
             tokens = Box::pin(self.sign_in_provider(key, tokens)).await?;
         }
-        if let Some(log) = &self.config.signing_log
+        if let Some(log) = &self.signing_log
             && !lines.is_empty()
         {
             log.write(lines).await?;
         }
         // Meanwhile the key may have been revoked, or the caller's limits changed.
-        let snapshot = self.snapshot();
+        let snapshot = self.replica.snapshot();
         let keyset = &snapshot.live(name)?.record.keyset;
         let is_enabled = |token: &Signed| keyset.key(&token.kid).is_ok_and(Key::is_enabled);
-        let still_hold = self.current_grant(&snapshot, caller)?.limits == limits
+        let still_hold = self.auth.current_grant(&snapshot, caller)?.limits == limits
             && tokens.first().is_none_or(is_enabled);
         Ok(still_hold.then_some(tokens))
     }
@@ -135,8 +136,8 @@ impl Service {
     ) -> Result<Unfinished> {
         let keyset = &cached.record.keyset;
         keyset.require_use(Use::Sig)?;
-        let now = self.now();
-        cached.with_active(now, self.public_url(), |active, prebuilt| {
+        let now = self.replica.now();
+        cached.with_active(now, self.replica.public_url(), |active, prebuilt| {
             let key = &active.key;
             key.check_can_sign()?;
             let drafts = draft(&Drafter {
@@ -152,21 +153,17 @@ impl Service {
                 lines: Vec::new(),
                 charge: self
                     .budgets
-                    .spend(grant, drafts.len(), self.clock.steady())?,
+                    .spend(grant, drafts.len(), self.replica.clock().steady())?,
                 remote: key.material.remote().cloned(),
                 limits: grant.limits.clone(),
             };
-            let log = self
-                .config
-                .signing_log
-                .as_ref()
-                .map(|_| signing_log::Context {
-                    at: now,
-                    actor: &grant.actor,
-                    keyset: cached.record.name.id.as_str(),
-                    kid: &key.kid,
-                    request_id: caller.request_id.map(|id| id.to_string()),
-                });
+            let log = self.signing_log.as_ref().map(|_| signing_log::Context {
+                at: now,
+                actor: &grant.actor,
+                keyset: cached.record.name.id.as_str(),
+                kid: &key.kid,
+                request_id: caller.request_id.map(|id| id.to_string()),
+            });
             for draft in drafts {
                 let header = draft.header.as_ref().unwrap_or(&active.jwt_header);
                 let token = jws::signing_input(header, &draft.payload);
@@ -192,7 +189,7 @@ impl Service {
     }
 
     async fn sign_in_provider(&self, key: &RemoteKey, tokens: Vec<Signed>) -> Result<Vec<Signed>> {
-        let provider = self.config.providers.get(&key.provider)?;
+        let provider = self.providers.get(&key.provider)?;
         let sign = |mut it: Signed| async move {
             let signature = provider.sign(key, it.alg, it.token.as_bytes()).await?;
             jws::add_signature(&mut it.token, &signature);

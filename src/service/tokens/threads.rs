@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::Caller;
-use super::Service;
-use super::cached::CachedKeyset;
-use super::pool::Pool;
+use super::Tokens;
 use crate::access::Grant;
 use crate::crypto::{Algorithm, Family};
 use crate::error::Result;
+use crate::service::auth::Caller;
+use crate::service::pool::Pool;
+use crate::service::snapshot::CachedKeyset;
 
 /// A token without a `kid` is tried against every key. Up to this many, that is still quick.
 const FEW_KEYS: usize = 8;
@@ -16,7 +16,7 @@ const FEW_KEYS: usize = 8;
 const LONG_BATCH: usize = 256;
 const LONG_BATCH_OF_SLOW_SIGNATURES: usize = 8;
 
-impl Service {
+impl Tokens {
     /// Runs `work` on a live keyset: in `pool`, or with none, here and now.
     ///
     /// The caller and the keyset are looked up only when the work starts, since the access key or
@@ -28,16 +28,16 @@ impl Service {
         name: &str,
         work: impl FnOnce(&Self, &CachedKeyset, &Arc<Grant>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let start = |service: &Self, caller: &Caller, name: &str| {
-            let snapshot = service.snapshot();
-            let grant = service.current_grant(&snapshot, caller)?;
-            work(service, snapshot.live(name)?, &grant)
+        let start = |this: &Self, caller: &Caller, name: &str| {
+            let snapshot = this.replica.snapshot();
+            let grant = this.auth.current_grant(&snapshot, caller)?;
+            work(this, snapshot.live(name)?, &grant)
         };
         let Some(pool) = pool else {
             return start(self, caller, name);
         };
-        let (service, waiting, name) = (self.clone(), caller.clone(), name.to_owned());
-        pool.run(caller.actor(), move || start(&service, &waiting, &name))
+        let (this, waiting, name) = (self.clone(), caller.clone(), name.to_owned());
+        pool.run(caller.actor(), move || start(&this, &waiting, &name))
             .await
     }
 
@@ -62,18 +62,22 @@ impl Service {
 
     /// `None` if handing one signature over would cost more than making it.
     pub(super) fn pool_for_one_signature(&self, name: &str) -> Option<&Pool> {
-        let snapshot = self.snapshot();
+        let snapshot = self.replica.snapshot();
         let cached = snapshot.find(name)?;
-        let is_slow = cached.with_active(self.now(), self.public_url(), |active, _| {
-            // A provider's signature is awaited, and holds no thread.
-            Ok(active.key.provider().is_none() && is_slow_to_sign(active.key.alg))
-        });
+        let is_slow = cached.with_active(
+            self.replica.now(),
+            self.replica.public_url(),
+            |active, _| {
+                // A provider's signature is awaited, and holds no thread.
+                Ok(active.key.provider().is_none() && is_slow_to_sign(active.key.alg))
+            },
+        );
         is_slow.ok()?.then_some(&self.pools.signing)
     }
 
     /// `None` if trying every key of the keyset is quick.
     pub(super) fn pool_for_many_keys(&self, name: &str) -> Option<&Pool> {
-        let snapshot = self.snapshot();
+        let snapshot = self.replica.snapshot();
         let keyset = &snapshot.find(name)?.record.keyset;
         let parts = keyset.settings.also_publish.iter();
         let parts = parts.filter_map(|id| snapshot.find(id.as_str()));

@@ -4,9 +4,7 @@ use std::sync::Arc;
 
 use serde_json::value::RawValue;
 
-use super::Caller;
-use super::Service;
-use super::cached::CachedKeyset;
+use super::Tokens;
 use crate::access::Grant;
 use crate::api::token::{Verdict, VerifyRequest};
 use crate::clock::Timestamp;
@@ -17,8 +15,10 @@ use crate::encoding::base64;
 use crate::encoding::json::RawObject;
 use crate::error::Result;
 use crate::keyset::{Key, Keyset};
+use crate::service::auth::Caller;
+use crate::service::snapshot::CachedKeyset;
 
-impl Service {
+impl Tokens {
     /// A token that is not valid is no error: the verdict says why.
     pub async fn verify(
         self: &Arc<Self>,
@@ -30,15 +30,18 @@ impl Service {
         let lacks_a_kid =
             || Unverified::parse(request.token.trim()).is_some_and(|token| token.kid.is_none());
         let pool = self.pool_for_many_keys(name).filter(|_| lacks_a_kid());
-        let work = move |service: &Self, cached: &CachedKeyset, _: &Arc<Grant>| {
-            let now = service.now();
+        let work = move |this: &Self, cached: &CachedKeyset, _: &Arc<Grant>| {
+            let now = this.replica.now();
             let keyset = &cached.record.keyset;
             if !cached.is_joint() {
                 return verdict(keyset, &[], &request, now);
             }
-            cached.with_joint(&service.snapshot(), now, service.public_url(), |joint| {
-                verdict(keyset, &joint.joined_keys, &request, now)
-            })
+            cached.with_joint(
+                &this.replica.snapshot(),
+                now,
+                this.replica.public_url(),
+                |joint| verdict(keyset, &joint.joined_keys, &request, now),
+            )
         };
         self.use_keys(pool, caller, name, work).await
     }

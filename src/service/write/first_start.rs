@@ -1,45 +1,39 @@
 //! What the first start makes.
 
-use super::transaction::Transaction;
-use super::{DEFAULT, SYSTEM, Service};
+use super::{DEFAULT, SYSTEM, Transaction};
 use crate::access::{AccessKey, AccessKeyKind, KeyValue, MASTER};
 use crate::api::audit::AuditAction;
 use crate::clock::{Clock, DAY};
-use crate::crypto::{KeySupply, SpecRequest};
+use crate::crypto::{KeySpec, SpecRequest};
 use crate::error::{Code, Result};
-use crate::keyset::{EditError, EditResult, KeysetId, RotationChange, SettingsChange};
+use crate::keyset::{
+    EditError, EditResult, KeySupply, KeysetId, LeftOutKeys, RotationChange, SettingsChange,
+};
 use crate::store::Store;
 
 const ROTATION_PERIOD: i64 = 90 * DAY;
 
-impl Service {
-    /// Fills an empty database with what a first start makes. Says whether it did.
-    pub async fn first_start(
-        store: &Store,
-        clock: &Clock,
-        master_key: impl FnOnce() -> Result<Option<KeyValue>>,
-    ) -> Result<bool> {
-        if store.has_data().await? {
-            return Ok(false);
-        }
-        let master_key = master_key()?;
-        let now = clock.now();
-        let mut supply = KeySupply::default();
-        loop {
-            let mut transaction = Transaction::new(now, SYSTEM, &mut supply);
-            match transaction.fill_empty_database(master_key.as_ref()) {
-                Ok(()) => {
-                    return Ok(store
-                        .initialise(&transaction.changes, &transaction.events)
-                        .await?);
-                }
-                Err(EditError::Refused(error)) => return Err(error),
-                Err(EditError::NeedsCertificate(_)) => {
-                    return Err(Code::Internal.because("the first start asks no provider"));
-                }
-                Err(EditError::NeedsKey(spec)) => supply.stock(spec, spec.generate()?),
-            }
-        }
+/// Fills an empty database with what a first start makes. Says whether it did.
+pub async fn first_start(
+    store: &Store,
+    clock: &Clock,
+    master_key: impl FnOnce() -> Result<Option<KeyValue>>,
+) -> Result<bool> {
+    if store.has_data().await? {
+        return Ok(false);
+    }
+    let master_key = master_key()?;
+    let spec = KeySpec::DEFAULT;
+    let mut supply = KeySupply::default();
+    // The active key and the upcoming one.
+    supply.rsa_keys = vec![(spec, spec.generate()?), (spec, spec.generate()?)];
+    let mut transaction = Transaction::new(clock.now(), SYSTEM, supply);
+    match transaction.fill_empty_database(master_key.as_ref()) {
+        Ok(()) => Ok(store
+            .initialise(&transaction.changes, &transaction.events)
+            .await?),
+        Err(EditError::Refused(error)) => Err(error),
+        Err(EditError::Needs(_)) => Err(Code::Internal.because("the first start lacks a key")),
     }
 }
 
@@ -69,7 +63,9 @@ impl Transaction<'_> {
             rotation: Some(Some(rotation)),
             ..SettingsChange::default()
         };
-        self.create_keyset(&KeysetId::parse(DEFAULT)?, &settings, &[])?;
+        self.create_keyset(&KeysetId::parse(DEFAULT)?, false, |edit| {
+            Ok(edit.update(&settings, &[], LeftOutKeys::Keep)?)
+        })?;
         Ok(())
     }
 }

@@ -1,225 +1,215 @@
-//! The one way to write. A change is a plain function of an up-to-date snapshot, run under the
-//! database's lock.
+//! The one way to write.
+//!
+//! A change is a plain function of an up-to-date snapshot, and runs under the database's write lock.
+//! It must not wait there. So if it needs something slow, such as an RSA key or a provider's
+//! signature, it ends with that `Need`. The writer lets go of the lock, meets the need, and runs the
+//! change again from its start, since anything may have changed meanwhile.
+
+mod credentials;
+mod events;
+mod first_start;
+mod keysets;
+mod orders;
+mod revoke_again;
+mod transaction;
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::Duration;
 
-use super::Caller;
-use super::making::Awaited;
-use super::pool::Pool;
-use super::transaction::Transaction;
-use super::{SYSTEM, Service, Snapshot};
-use crate::crypto::KeySupply;
-use crate::error::{Code, Error, Result};
-use crate::keyset::{EditError, EditResult};
-use crate::store::{AuditRow, Change, Delta, Extent, Slot, Writer};
+pub use self::first_start::first_start;
+use self::orders::{PlacedOrders, orders_to_place, wait_for_keys};
+pub use self::transaction::{Changed, Transaction};
+use super::auth::{Authenticator, Caller};
+use super::pool::{Pool, Pools};
+use super::replica::{Locked, Replica};
+use super::snapshot::Snapshot;
+use crate::error::Result;
+use crate::keyset::{EditError, EditResult, KeyOrder, KeySupply, Need};
+use crate::provider::Providers;
+use crate::store::{Change, Slot};
 
-/// How an attempt ends, if the change is not refused.
-pub(super) enum Attempted<T> {
-    Done(T),
-    /// Nothing of the change was committed. The keys that it lacks are on order.
-    Awaits(Awaited),
+/// The keyset that the first start makes, and the name of the access keys that come by themselves.
+pub const DEFAULT: &str = "default";
+
+/// The actor of what the service writes on nobody's behalf, but for rotation.
+pub const SYSTEM: &str = "system";
+
+/// Commits changes.
+pub struct Writer {
+    replica: Arc<Replica>,
+    auth: Arc<Authenticator>,
+    pools: Arc<Pools>,
+    providers: Arc<Providers>,
+    /// For the rotator, which has the providers make their keys.
+    pub placed_orders: PlacedOrders,
 }
 
-impl Service {
+/// For whom a change is made, and how.
+pub struct Terms<'a> {
+    pub caller: &'a Caller,
+    /// It makes the RSA keys that the change needs.
+    pub pool: &'a Pool,
+    /// The change passes every check, and is then dropped.
+    pub is_dry_run: bool,
+    /// If not, a change that lacks a provider's key orders it, and fails with `providerUnavailable`.
+    pub waits_for_orders: bool,
+}
+
+/// How one turn under the lock ends, if the change is not refused.
+enum Attempt<T> {
+    Done(T),
+    Needs(Need),
+}
+
+impl Writer {
+    pub fn new(
+        replica: &Arc<Replica>,
+        auth: &Arc<Authenticator>,
+        pools: &Arc<Pools>,
+        providers: &Arc<Providers>,
+    ) -> Self {
+        Self {
+            replica: replica.clone(),
+            auth: auth.clone(),
+            pools: pools.clone(),
+            providers: providers.clone(),
+            placed_orders: PlacedOrders::new(),
+        }
+    }
+
     /// Runs `change` under the write lock, and commits what it put into the transaction.
-    pub(super) async fn write<T>(
+    pub async fn write<T>(
         &self,
         caller: &Caller,
         change: impl FnMut(&Snapshot, &mut Transaction<'_>) -> EditResult<T>,
     ) -> Result<T> {
-        self.write_generating_on(&self.pools.rotation, caller, change)
-            .await
+        let terms = Terms {
+            caller,
+            pool: &self.pools.rotation,
+            is_dry_run: false,
+            waits_for_orders: true,
+        };
+        self.write_on(&terms, change).await
     }
 
-    /// `change` runs again whenever it lacks a key. Those of a provider are waited for, and RSA
-    /// keys
-    /// are made by `pool`, both without the lock held.
-    pub(super) async fn write_generating_on<T>(
+    /// Like `write`, on other terms than the usual ones.
+    pub async fn write_on<T>(
         &self,
-        pool: &Pool,
-        caller: &Caller,
+        terms: &Terms<'_>,
         mut change: impl FnMut(&Snapshot, &mut Transaction<'_>) -> EditResult<T>,
     ) -> Result<T> {
-        let started = self.clock.steady();
-        let mut supply = KeySupply::default();
+        let started = self.replica.clock().steady();
+        let mut stock = KeySupply::default();
         loop {
-            match self
-                .write_or_order(pool, caller, &mut supply, &mut change)
-                .await?
-            {
-                Attempted::Done(value) => return Ok(value),
-                Attempted::Awaits(awaited) => {
-                    supply.remote.out_of_time = self.wait_for_keys(&awaited, started).await.err();
-                }
+            let locked = self.replica.lock().await?;
+            let mut supply = stock.clone();
+            let attempt = if locked.snapshot.lost.unwritten().next().is_some() {
+                // Lost revocations come first, so that every change starts from what is stored.
+                // They wait for no provider.
+                let system = Caller::internal(SYSTEM);
+                let revoke_again = |snapshot: &Snapshot, transaction: &mut Transaction<'_>| {
+                    transaction.revoke_again(&snapshot.lost).map(|()| None)
+                };
+                self.attempt(locked, &system, supply, revoke_again).await?
+            } else {
+                supply.providers = Some(self.providers.clone());
+                supply.is_dry_run = terms.is_dry_run;
+                let change = |snapshot: &Snapshot, transaction: &mut Transaction<'_>| {
+                    change(snapshot, transaction).map(Some)
+                };
+                self.attempt(locked, terms.caller, supply, change).await?
+            };
+            match attempt {
+                Attempt::Done(Some(value)) => return Ok(value),
+                // The revocations may have used these keys, and none may be used twice.
+                Attempt::Done(None) => stock.rsa_keys.clear(),
+                Attempt::Needs(need) => self.meet(need, &mut stock, terms, started).await?,
             }
         }
     }
 
-    /// Like `write_generating_on`, but it does not wait for a provider to make a key.
-    pub(super) async fn write_or_order<T>(
-        &self,
-        pool: &Pool,
-        caller: &Caller,
-        supply: &mut KeySupply,
-        mut change: impl FnMut(&Snapshot, &mut Transaction<'_>) -> EditResult<T>,
-    ) -> Result<Attempted<T>> {
-        loop {
-            match self.attempt(caller, supply, &mut change).await {
-                Ok(attempted) => return Ok(attempted),
-                Err(EditError::Refused(error)) => return Err(error),
-                Err(EditError::NeedsKey(spec)) => {
-                    let material = pool.run(caller.actor(), move || spec.generate()).await?;
-                    supply.stock(spec, material);
-                }
-                Err(EditError::NeedsCertificate(order)) => {
-                    let provider = self.config.providers.get(&order.key.provider)?;
-                    let outcome = provider.certify(&order).await;
-                    supply.remote.certificates.push((order.key, outcome));
-                }
-            }
-        }
-    }
-
+    /// Runs `change` once, and lets go of the lock.
     async fn attempt<T>(
         &self,
+        locked: Locked<'_>,
         caller: &Caller,
-        supply: &mut KeySupply,
+        supply: KeySupply,
         change: impl FnOnce(&Snapshot, &mut Transaction<'_>) -> EditResult<T>,
-    ) -> EditResult<Attempted<T>> {
-        loop {
-            let (writer, snapshot) = self.lock().await?;
-            if snapshot.lost.unwritten().next().is_none() {
-                supply.remote.providers = Some(self.config.providers.clone());
-                return self.commit(writer, &snapshot, caller, supply, change).await;
-            }
-            // Lost revocations come first, so that every change starts from what is stored. They
-            // wait for no provider.
-            supply.remote.providers = None;
-            let revoke_again = |snapshot: &Snapshot, transaction: &mut Transaction<'_>| {
-                transaction.revoke_again(&snapshot.lost)
-            };
-            self.commit(
-                writer,
-                &snapshot,
-                &Caller::internal(SYSTEM),
-                supply,
-                revoke_again,
-            )
-            .await?;
-            supply.use_up();
-        }
-    }
-
-    /// Takes the write lock, and catches up with the other replicas.
-    async fn lock(&self) -> Result<(Writer<'_>, Arc<Snapshot>)> {
-        let mut writer = self.store.lock().await?;
-        // The follower may get there first, once: nobody can commit while the lock is held.
-        loop {
-            let asked_at = Instant::now();
-            let base = self.snapshot.load_full();
-            let missed = writer.changes_since(&base.cursor).await?;
-            if let Some(snapshot) = self.advance(&base, missed) {
-                self.note_contact(asked_at, writer.server_time);
-                return Ok((writer, snapshot));
-            }
-        }
-    }
-
-    async fn commit<T>(
-        &self,
-        writer: Writer<'_>,
-        snapshot: &Arc<Snapshot>,
-        caller: &Caller,
-        supply: &mut KeySupply,
-        change: impl FnOnce(&Snapshot, &mut Transaction<'_>) -> EditResult<T>,
-    ) -> EditResult<Attempted<T>> {
-        let grant = match self.current_grant(snapshot, caller) {
+    ) -> Result<Attempt<T>> {
+        let snapshot = locked.snapshot.clone();
+        let grant = match self.auth.current_grant(&snapshot, caller) {
             Ok(grant) => grant,
             Err(error) => {
-                writer.release().await;
-                return Err(error.into());
+                locked.release().await;
+                return Err(error);
             }
         };
-        let mut transaction = Transaction::new(self.now(), &grant.actor, supply);
+        let is_dry_run = supply.is_dry_run;
+        let mut transaction = Transaction::new(self.replica.now(), &grant.actor, supply);
         transaction.request_id = caller.request_id;
-        transaction.check_clock(writer.server_time.filter(|_| self.config.checks_clock));
-        let result = transaction.run(snapshot, change);
-        match (result, transaction.awaited) {
-            (Err(error), _) => {
-                writer.release().await;
+        transaction.check_clock(locked.server_time());
+        match transaction.run(&snapshot, change) {
+            Ok(value) if is_dry_run => {
+                locked.release().await;
+                Ok(Attempt::Done(value))
+            }
+            Ok(value) => {
+                locked
+                    .commit(transaction.changes, &transaction.events)
+                    .await?;
+                transaction.events.iter().for_each(events::log);
+                Ok(Attempt::Done(value))
+            }
+            Err(EditError::Needs(need)) => {
+                let orders = orders_to_place(&need, &snapshot.orders, transaction.now);
+                self.place(locked, orders).await?;
+                Ok(Attempt::Needs(need))
+            }
+            Err(EditError::Refused(error)) => {
+                locked.release().await;
                 Err(error)
-            }
-            (Ok(value), _) if transaction.is_dry_run => {
-                writer.release().await;
-                Ok(Attempted::Done(value))
-            }
-            (Ok(value), None) => {
-                self.store_changes(writer, snapshot, transaction.changes, transaction.events)
-                    .await?;
-                Ok(Attempted::Done(value))
-            }
-            (Ok(_), Some(awaited)) => {
-                let orders = awaited.orders_to_place(snapshot, transaction.now);
-                let changes = orders.iter().map(|order| {
-                    Change::KeyOrder(order.id.clone(), Slot::Present(Arc::new(order.clone())))
-                });
-                let changes = changes.collect();
-                self.store_changes(writer, snapshot, changes, Vec::new())
-                    .await?;
-                for order in orders {
-                    self.workshop.begin(order);
-                }
-                Ok(Attempted::Awaits(awaited))
             }
         }
     }
 
-    /// Commits, and moves the snapshot on. With nothing to store, it only lets go of the lock.
-    async fn store_changes(
-        &self,
-        writer: Writer<'_>,
-        snapshot: &Arc<Snapshot>,
-        changes: Vec<Change>,
-        events: Vec<AuditRow>,
-    ) -> Result<()> {
-        if changes.is_empty() && events.is_empty() {
-            writer.release().await;
-            return Ok(());
-        }
-        let committed = writer.commit(&snapshot.cursor, &changes, &events).await;
-        let cursor = committed.map_err(Error::from)?;
-        let delta = Delta {
-            cursor,
-            extent: Extent::SinceCursor,
-            changes,
-        };
-        // If the follower got there first, it has read this commit, unless it found another
-        // history.
-        if self.advance(snapshot, delta).is_none()
-            && self.snapshot().replacements != snapshot.replacements
-        {
-            let cause = "the database was replaced during the change; read the current state \
-                         before you repeat the call";
-            return Err(Code::OutcomeUnknown.because(cause));
-        }
-        for event in events {
-            log(event);
+    /// Under the same lock as the change that needs them, so that no other replica places them too.
+    async fn place(&self, locked: Locked<'_>, orders: Vec<KeyOrder>) -> Result<()> {
+        let changes = orders.iter().map(|order| {
+            Change::KeyOrder(order.id.clone(), Slot::Present(Arc::new(order.clone())))
+        });
+        locked.commit(changes.collect(), &[]).await?;
+        for order in orders {
+            self.placed_orders.add(order);
         }
         Ok(())
     }
-}
 
-fn log(event: AuditRow) {
-    let AuditRow {
-        at: _,
-        actor,
-        action,
-        keyset,
-        kid,
-        access_key,
-        details,
-    } = event;
-    let trust_rule = details.trust_rule;
-    tracing::info!(actor, action, keyset, kid, access_key, trust_rule, "audit");
+    /// Puts into `stock` what the change needs, or why it must do without.
+    async fn meet(
+        &self,
+        need: Need,
+        stock: &mut KeySupply,
+        terms: &Terms<'_>,
+        started: Duration,
+    ) -> Result<()> {
+        match need {
+            Need::LocalKey(spec) => {
+                let generate = move || spec.generate();
+                let key = terms.pool.run(terms.caller.actor(), generate).await?;
+                stock.rsa_keys.push((spec, key));
+            }
+            Need::Certificate(order) => {
+                let provider = self.providers.get(&order.key.provider)?;
+                let outcome = provider.certify(&order).await;
+                stock.certificates.push((order.key, outcome));
+            }
+            Need::ProviderKeys(lacks) if terms.waits_for_orders => {
+                // The next attempt finds the keys in its snapshot.
+                let waited = wait_for_keys(&self.replica, &self.providers, &lacks, started).await;
+                stock.out_of_time = waited.err();
+            }
+            Need::ProviderKeys(lacks) => return Err(orders::not_made_in_time(&lacks)),
+        }
+        Ok(())
+    }
 }

@@ -17,8 +17,8 @@ use tokio::time::timeout;
 
 use self::file::LogFile;
 pub use self::line::Context;
-use super::priority::Priority;
 use crate::error::{Code, Result};
+use crate::service::pool::Priority;
 
 /// It leaves time to answer within five seconds.
 const WRITE_TIMEOUT: Duration = Duration::from_millis(4500);

@@ -1,0 +1,37 @@
+//! The management use cases: everything that the console and the admin commands do.
+//!
+//! They hold no state. Reads come from the snapshot, and changes go through the writer.
+
+mod access_keys;
+mod audit;
+mod certificates;
+mod change;
+mod keys;
+mod keysets;
+mod listing;
+mod providers;
+mod reading;
+mod trust_rules;
+
+use std::sync::Arc;
+
+pub use self::change::ChangeContext;
+pub use self::keys::MustHold;
+pub use self::listing::{KeysetFilter, Page};
+pub use self::trust_rules::{MAX_TRUST_RULES, read_trust_rule};
+use super::auth::{Authenticator, Caller};
+use super::pool::Pools;
+use super::replica::Replica;
+use super::write::Writer;
+use crate::provider::Providers;
+
+/// The service as one caller manages it, for the length of one call.
+#[derive(Clone)]
+pub struct Admin {
+    pub(super) caller: Arc<Caller>,
+    pub(super) replica: Arc<Replica>,
+    pub(super) auth: Arc<Authenticator>,
+    pub(super) writer: Arc<Writer>,
+    pub(super) pools: Arc<Pools>,
+    pub(super) providers: Arc<Providers>,
+}

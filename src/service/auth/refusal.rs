@@ -1,0 +1,111 @@
+//! Why a bearer token gets no role, as its caller and the log are told.
+
+use super::caller::{Denial, DenialCause};
+use crate::access::KeyValue;
+use crate::crypto::claims::Reason;
+use crate::error::{Code, Error};
+use crate::identity::Invalid;
+use crate::named::Named;
+
+/// In characters. The rest of a subject or an issuer is left out of the audit trail and the log.
+const LONGEST_LOGGED: usize = 200;
+
+/// Why a token gets no role. Of several faults, the one that got furthest says the most, and that
+/// is their order.
+#[derive(Clone, Copy, PartialEq, PartialOrd, Eq, Ord)]
+pub(super) enum Fault {
+    UnknownIssuer,
+    WrongAudience,
+    Signature(Reason),
+    NoKeys,
+    Claims(Reason),
+    NoExpiry,
+    NoRole,
+    OurOwnKey,
+}
+
+impl From<Invalid> for Fault {
+    fn from(invalid: Invalid) -> Self {
+        match invalid {
+            Invalid::NoKeys => Self::NoKeys,
+            Invalid::NoExpiry => Self::NoExpiry,
+            Invalid::Because(reason @ (Reason::UnknownKey | Reason::BadSignature)) => {
+                Self::Signature(reason)
+            }
+            Invalid::Because(reason) => Self::Claims(reason),
+        }
+    }
+}
+
+impl Fault {
+    pub fn denial(self, issuer: Option<&str>) -> Denial {
+        let (check, error) = self.check_and_error();
+        let issuer = issuer.map(|issuer| {
+            if KeyValue::may_be_in(issuer) {
+                "(not shown)".to_owned()
+            } else {
+                for_the_log(issuer)
+            }
+        });
+        Denial {
+            error,
+            cause: Some(DenialCause {
+                check,
+                issuer,
+                actor: None,
+            }),
+        }
+    }
+
+    fn check_and_error(self) -> (&'static str, Error) {
+        let not_valid = |reason: Reason, remedy: &str| {
+            let message = format!("the bearer token is not valid ({reason}); {remedy}");
+            (reason.name(), Code::Unauthenticated.because(message))
+        };
+        match self {
+            Self::UnknownIssuer => (
+                "unknownIssuer",
+                Code::Unauthenticated.because(
+                    "neither a trust rule nor --oidc-issuer names the issuer of the bearer token; \
+                     add a rule for its 'iss', or send an access key",
+                ),
+            ),
+            Self::WrongAudience => not_valid(
+                Reason::WrongAudience,
+                "ask the issuer for one with the audience that this service expects",
+            ),
+            Self::Signature(reason) | Self::Claims(reason) => {
+                not_valid(reason, "get a new one from the issuer")
+            }
+            Self::NoKeys => (
+                "issuerUnavailable",
+                Code::Unavailable
+                    .because("the keys of the token's issuer cannot be fetched; try again later"),
+            ),
+            Self::NoExpiry => (
+                "noExpiry",
+                Code::Unauthenticated
+                    .because("the bearer token has no 'exp'; get one that expires"),
+            ),
+            Self::NoRole => (
+                "noRuleMatches",
+                Code::Forbidden.because(
+                    "the token is valid, but no rule matches it and it brings no role; compare its \
+                     claims with the trust rule's 'match'",
+                ),
+            ),
+            Self::OurOwnKey => (
+                "ownKey",
+                Code::Forbidden.because(
+                    "the token is signed by a key that this service holds or publishes in a \
+                     keyset, so it grants no role",
+                ),
+            ),
+        }
+    }
+}
+
+pub(super) fn for_the_log(text: &str) -> String {
+    let printable = text.chars().filter(|c| !c.is_control());
+    printable.take(LONGEST_LOGGED).collect()
+}

@@ -1,0 +1,124 @@
+//! The audit events of a write.
+
+use std::collections::HashMap;
+
+use serde_json::{Value, json};
+
+use super::Transaction;
+use crate::access::AccessKey;
+use crate::api::audit::{AuditAction, changes};
+use crate::api::key::KeyView;
+use crate::api::keyset::KeysetView;
+use crate::keyset::{Key, Keyset, KeysetName, Origin};
+use crate::named::Named;
+use crate::store::{AuditRow, KeysetRecord};
+
+impl Transaction<'_> {
+    /// Records an action, and gives its event for more to be said.
+    pub fn audit(&mut self, action: AuditAction) -> &mut AuditRow {
+        let mut event = AuditRow::new(self.now, self.actor, action.name());
+        event.details.request_id = self.request_id.map(|id| id.to_string());
+        self.events.push_mut(event)
+    }
+
+    /// Records an action on a keyset, or on one of its keys.
+    pub fn audit_keyset(
+        &mut self,
+        action: AuditAction,
+        name: &KeysetName,
+        kid: Option<&str>,
+    ) -> &mut AuditRow {
+        let event = self.audit(action);
+        event.keyset = Some(name.to_string());
+        event.kid = kid.map(str::to_owned);
+        event
+    }
+
+    /// Records an action on an access key.
+    pub fn audit_access_key(&mut self, action: AuditAction, key: &AccessKey) -> &mut AuditRow {
+        let event = self.audit(action);
+        event.keyset = key.keyset.as_ref().map(ToString::to_string);
+        event.access_key = Some(key.label());
+        event
+    }
+
+    /// Whether it has recorded such an action.
+    pub fn has_audited(&self, action: AuditAction) -> bool {
+        self.events
+            .iter()
+            .any(|event| event.action == action.name())
+    }
+
+    /// Works the events out from the difference, so that no change can go unrecorded.
+    pub(super) fn audit_difference(&mut self, record: &KeysetRecord, keyset: &Keyset) {
+        let before = &record.keyset;
+        if before.settings != keyset.settings {
+            let [from, to] =
+                [before, keyset].map(|each| KeysetView::of_settings(&record.name, &each.settings));
+            let event = self.audit_keyset(AuditAction::KeysetUpdate, &record.name, None);
+            event.details.changes = changes(&from, &to);
+        }
+        let mut earlier: HashMap<&str, &Key> = before
+            .keys
+            .iter()
+            .map(|key| (key.kid.as_str(), key))
+            .collect();
+        for key in &keyset.keys {
+            let was = earlier.remove(key.kid.as_str());
+            for action in key_actions(was, key) {
+                let event = self.audit_keyset(action, &record.name, Some(&key.kid));
+                event.details.changes = was.and_then(|was| key_changes(action, was, key));
+            }
+        }
+        for dropped in earlier.keys() {
+            self.audit_keyset(AuditAction::KeyDrop, &record.name, Some(dropped));
+        }
+    }
+}
+
+/// Copies an event that was committed to the log.
+pub(super) fn log(event: &AuditRow) {
+    let AuditRow {
+        at: _,
+        actor,
+        action,
+        keyset,
+        kid,
+        access_key,
+        details,
+    } = event;
+    let trust_rule = &details.trust_rule;
+    tracing::info!(actor, action, keyset, kid, access_key, trust_rule, "audit");
+}
+
+/// The fields that an action on a key has changed, if it is about any.
+fn key_changes(action: AuditAction, before: &Key, after: &Key) -> Option<Value> {
+    let fields = |key: &Key| match action {
+        AuditAction::KeySetDates => json!({ "nbf": key.nbf, "exp": key.exp }),
+        AuditAction::KeySetCertificate => json!({ "certificate": KeyView::from(key).certificate }),
+        _ => Value::Null,
+    };
+    changes(&fields(before), &fields(after))
+}
+
+fn key_actions(before: Option<&Key>, after: &Key) -> Vec<AuditAction> {
+    let mut actions = Vec::new();
+    match before {
+        None if after.origin == Origin::Generated => actions.push(AuditAction::KeyGenerate),
+        None => actions.push(AuditAction::KeyUpload),
+        Some(before) if before.nbf != after.nbf || before.exp != after.exp => {
+            actions.push(AuditAction::KeySetDates)
+        }
+        Some(_) => {}
+    }
+    if before.is_some_and(|before| before.chain != after.chain) {
+        actions.push(AuditAction::KeySetCertificate);
+    }
+    let was_enabled = before.is_none_or(Key::is_enabled);
+    match (was_enabled, after.is_enabled()) {
+        (false, true) => actions.push(AuditAction::KeyEnable),
+        (true, false) => actions.push(AuditAction::KeyDisable),
+        (true, true) | (false, false) => {}
+    }
+    actions
+}
