@@ -2,16 +2,16 @@
 //!
 //! The product is the `policy-keys` binary and its HTTP API. This library is its body.
 
-// Each module imports only from those below it.
+// The layers, from the top down. Each imports only from those below it.
 mod cli;
 
 mod http;
 
-mod provider;
 mod service;
 
 mod api;
 mod identity;
+mod provider;
 mod store;
 
 mod outbound;
@@ -24,11 +24,15 @@ mod import;
 
 mod crypto;
 
-mod clock;
 mod encoding;
+
 mod error;
-mod named;
+
 mod warning;
+
+mod clock;
+mod log_throttle;
+mod named;
 
 #[cfg(feature = "testing")]
 #[doc(hidden)]

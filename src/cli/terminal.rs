@@ -1,10 +1,10 @@
 //! Colour, and a line that shows work in progress. Neither reaches a pipe or a file.
 
 use std::io::{IsTerminal, Write, stderr};
-use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use clap::builder::styling::{AnsiColor, Style};
+use parking_lot::Mutex;
 
 const REDRAW_EVERY: Duration = Duration::from_millis(200);
 /// Goes to the start of the line, and erases it.
@@ -46,7 +46,7 @@ impl StatusLine {
 
     /// Cheap enough to call for every item of work: `text` is asked only a few times a second.
     pub fn show(&self, text: impl FnOnce() -> String) {
-        let mut drawn_at = self.drawn_at.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut drawn_at = self.drawn_at.lock();
         if self.is_visible && drawn_at.is_none_or(|at| at.elapsed() >= REDRAW_EVERY) {
             write!(stderr(), "{ERASE_LINE}{}", text()).ok();
             *drawn_at = Some(Instant::now());
@@ -56,7 +56,7 @@ impl StatusLine {
 
 impl Drop for StatusLine {
     fn drop(&mut self) {
-        if self.drawn_at.get_mut().is_ok_and(|at| at.is_some()) {
+        if self.drawn_at.get_mut().is_some() {
             write!(stderr(), "{ERASE_LINE}").ok();
         }
     }

@@ -1,7 +1,7 @@
 //! Request ids and the request log. A URL is never logged: a key can stand in any part of one.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use actix_web::HttpRequest;
@@ -12,6 +12,7 @@ use super::route::Route;
 
 use crate::crypto::random;
 use crate::error::Code;
+use crate::log_throttle::LogThrottle;
 use crate::named::Named;
 use crate::service::{Caller, DenialCause, RequestId, Service};
 
@@ -31,17 +32,18 @@ pub struct Observer {
     process: u64,
     requests: AtomicU64,
     /// Apart, so that a flood of wrong keys cannot crowd out a real fault.
-    refusals: Mutex<RateLimit>,
-    other_failures: Mutex<RateLimit>,
+    refusals: LogThrottle,
+    other_failures: LogThrottle,
 }
 
 impl Observer {
     pub fn new() -> Self {
+        let throttle = || LogThrottle::new(FAILURES_LOGGED_PER_SECOND, Duration::from_secs(1));
         Self {
             process: u64::from_be_bytes(random::bytes()),
             requests: AtomicU64::new(u64::from_be_bytes(random::bytes())),
-            refusals: Mutex::new(RateLimit::new(Instant::now())),
-            other_failures: Mutex::new(RateLimit::new(Instant::now())),
+            refusals: throttle(),
+            other_failures: throttle(),
         }
     }
 
@@ -103,7 +105,7 @@ impl Observer {
                 )
             };
         }
-        let (limit, message) = match exchange.error {
+        let (throttle, message) = match exchange.error {
             None if routed.is_some_and(|(route, _)| route.is_routine()) => {
                 return log!(debug, "request");
             }
@@ -113,57 +115,8 @@ impl Observer {
             }
             Some(_) => (&self.other_failures, "request failed"),
         };
-        let admitted = limit
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .admit(Instant::now());
-        if let Some(left_out) = admitted {
+        if let Some(left_out) = throttle.admit() {
             log!(warn, left_out, "{message}");
         }
-    }
-}
-
-/// Lets a few log lines through each second, and counts the rest.
-struct RateLimit {
-    since: Instant,
-    logged: u32,
-    left_out: u64,
-}
-
-impl RateLimit {
-    fn new(now: Instant) -> Self {
-        Self {
-            since: now,
-            logged: 0,
-            left_out: 0,
-        }
-    }
-
-    /// If a line may be written, how many were left out before it.
-    fn admit(&mut self, now: Instant) -> Option<u64> {
-        if now.duration_since(self.since) >= Duration::from_secs(1) {
-            self.since = now;
-            self.logged = 0;
-        }
-        if self.logged == FAILURES_LOGGED_PER_SECOND {
-            self.left_out += 1;
-            return None;
-        }
-        self.logged += 1;
-        Some(std::mem::take(&mut self.left_out))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_flood_gets_five_lines_a_second_and_the_next_line_counts_the_rest() {
-        let start = Instant::now();
-        let mut limit = RateLimit::new(start);
-        assert_eq!((0..100).filter_map(|_| limit.admit(start)).count(), 5);
-        assert_eq!(limit.admit(start + Duration::from_millis(999)), None);
-        assert_eq!(limit.admit(start + Duration::from_secs(1)), Some(96));
     }
 }

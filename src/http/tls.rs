@@ -1,9 +1,10 @@
 //! The server's certificate, which can be replaced while it runs.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use parking_lot::Mutex;
 use rustls::ServerConfig;
 use rustls::crypto::aws_lc_rs;
 use rustls::pki_types::PrivatePkcs8KeyDer;
@@ -46,10 +47,7 @@ impl TlsFiles {
     pub fn reload(&self) {
         let pair = Pair::read(&self.certificate_file, &self.key_file);
         let digests = pair.as_ref().ok().map(Pair::digests);
-        let mut last_read = self
-            .last_read
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner);
+        let mut last_read = self.last_read.lock();
         if *last_read == digests {
             return;
         }

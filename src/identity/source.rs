@@ -3,12 +3,13 @@
 //! Each fetch is a task of its own. So callers can share one, or stop waiting for it, and a silent
 //! source holds up no other.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
+use parking_lot::Mutex;
 use serde_json::Value;
 use tokio::time::{timeout, timeout_at};
 
@@ -159,7 +160,7 @@ impl KeySource {
 
     /// Starts a routine fetch, if it is time for one.
     pub fn refresh_if_due(self: &Arc<Self>, clock: &Clock, is_ours: &Arc<IsOurs<'static>>) {
-        let mut fetches = self.fetches();
+        let mut fetches = self.fetches.lock();
         let is_recent = |fetch: &Fetch| fetch.started.elapsed() < REFRESH;
         if self.is_fetched() && !fetches.routine.as_ref().is_some_and(is_recent) {
             fetches.routine = Some(self.start_fetch(clock, is_ours));
@@ -191,7 +192,7 @@ impl KeySource {
     ) -> Option<Fetch> {
         self.refresh_if_due(clock, is_ours);
         self.awaited_fetch().or_else(|| {
-            let mut fetches = self.fetches();
+            let mut fetches = self.fetches.lock();
             let has_cooled_down = |fetch: &Fetch| {
                 let ended_at = fetch.ended_at();
                 ended_at.is_some_and(|at| (clock.now() - at).abs() >= COOLDOWN)
@@ -213,7 +214,7 @@ impl KeySource {
     /// A fetch under way that callers wait for. A routine one counts only while there are no keys,
     /// as it may have begun before the issuer added the key that they need.
     fn awaited_fetch(&self) -> Option<Fetch> {
-        let fetches = self.fetches();
+        let fetches = self.fetches.lock();
         let first = fetches.routine.iter().filter(|_| self.current().is_none());
         let mut candidates = fetches.on_demand.iter().chain(first);
         candidates.find(|fetch| fetch.ended_at().is_none()).cloned()
@@ -279,10 +280,6 @@ impl KeySource {
 
     fn is_fetched(&self) -> bool {
         !matches!(self.location, Location::Given(_))
-    }
-
-    fn fetches(&self) -> MutexGuard<'_, Fetches> {
-        self.fetches.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

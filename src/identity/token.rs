@@ -1,8 +1,9 @@
 //! A caller's bearer token, and the checks that it must pass.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError, RwLock, Weak};
+use std::sync::{Arc, Weak};
 
+use parking_lot::{Mutex, RwLock};
 use serde_json::Number;
 
 use super::keys::{IssuerKey, Published};
@@ -99,7 +100,7 @@ impl BearerToken {
     /// Checks the signature with the keys that the source has now.
     pub fn signer(&self, source: &KeySource) -> Result<Signer, Invalid> {
         let published = source.current().ok_or(Invalid::NoKeys)?;
-        let mut tried = self.tried.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut tried = self.tried.lock();
         let earlier = tried
             .iter()
             .find(|(keys, _)| keys.as_ptr() == Arc::as_ptr(&published));
@@ -117,8 +118,7 @@ impl BearerToken {
     }
 
     /// Checks `iss` and the dates. A discovery document's spelling of the issuer wins over
-    /// `issuer`.
-    /// `claims` are its own, which the caller has read already.
+    /// `issuer`. `claims` are its own, which the caller has read already.
     pub fn check_claims(
         &self,
         claims: &RawObject<'_>,
@@ -169,7 +169,7 @@ impl TokenCache {
     /// By digest, so the time a lookup takes says nothing about any token.
     pub fn get(&self, text: &[u8]) -> Option<Arc<BearerToken>> {
         let digest = sha256(text);
-        let tokens = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        let tokens = self.0.read();
         tokens.get(&digest).cloned()
     }
 
@@ -178,7 +178,7 @@ impl TokenCache {
         if token.text.len() > LONGEST_CACHED_TOKEN {
             return;
         }
-        let mut tokens = self.0.write().unwrap_or_else(PoisonError::into_inner);
+        let mut tokens = self.0.write();
         if tokens.len() >= MAX_CACHED_TOKENS {
             tokens.clear();
         }

@@ -62,15 +62,15 @@ impl KeyChange {
 }
 
 impl Keyset {
-    /// Applies `change` to a copy of the keyset, which is mended first if it needs that.
+    /// Applies `change` to a copy of the keyset, which is repaired first if it needs that.
     pub fn edit<T>(
         &self,
         now: Timestamp,
         supply: &mut KeySupply,
         change: impl FnOnce(&mut Edit<'_>) -> EditResult<T>,
     ) -> EditResult<Edited<T>> {
-        let mended = self.mended(now);
-        let before = mended.as_ref().unwrap_or(self);
+        let repaired = self.repaired(now);
+        let before = repaired.as_ref().unwrap_or(self);
         let mut edit = Edit {
             keyset: before.clone(),
             before,

@@ -116,7 +116,7 @@ impl Edit<'_> {
     fn start_now(&mut self, kid: &str, exp: Option<Timestamp>) -> Result<()> {
         self.set_dates(kid, Some(self.now), exp)?;
         if let Some(key) = self.keyset.key_mut(kid) {
-            // The date is the clock's and not the admin's, so it may be mended.
+            // The date is the clock's and not the admin's, so it may be repaired.
             key.nbf_by_admin = false;
         }
         self.keyset.let_win_ties(kid);

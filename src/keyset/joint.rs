@@ -127,7 +127,7 @@ impl<'a> Joint<'a> {
             Part::Unreadable => {
                 self.unreadable = Some(id);
                 let message = format!(
-                    "the JWKS is not served, since '{id}' cannot be read; mend it, or take it off \
+                    "the JWKS is not served, since '{id}' cannot be read; repair it, or take it off \
                      'alsoPublish'"
                 );
                 let warning = WarningCode::NotPublished.because(message);

@@ -42,7 +42,7 @@ pub struct Key {
     pub exp: Option<Timestamp>,
     /// Rotation made the key, but an admin chose its `nbf`.
     pub nbf_by_admin: bool,
-    /// Set when its dates stop telling when it was last active: they were changed or mended, or it
+    /// Set when its dates stop telling when it was last active: they were changed or repaired, or it
     /// has none. Rotation gives the key no `exp` before this.
     pub may_have_signed_until: Option<Timestamp>,
     pub created_at: Timestamp,

@@ -4,7 +4,7 @@
 //! slow sees the same active key as the one that made the change, and no date has to be backdated.
 //!
 //! If the last change lies far ahead, either the clock that made it was fast or ours is slow.
-//! Nothing here can tell which, so mending must be safe in both cases: it moves the dates that
+//! Nothing here can tell which, so repairing must be safe in both cases: it moves the dates that
 //! rotation set back to the present, and takes no trust from any key.
 
 use super::Keyset;
@@ -21,7 +21,7 @@ pub fn latest_believable_change(now: Timestamp) -> Timestamp {
 impl Keyset {
     /// The moment for which the active key is chosen, when the clock shows `now`.
     pub fn present(&self, now: Timestamp) -> Timestamp {
-        // Without a policy nothing would mend it, so it cannot be left waiting in the future.
+        // Without a policy nothing would repair it, so it cannot be left waiting in the future.
         if self.settings.rotation.is_none() && self.history.as_of > latest_believable_change(now) {
             return now;
         }
@@ -34,20 +34,20 @@ impl Keyset {
     }
 
     /// Whether it rotates, and was last changed in the future.
-    pub fn needs_mending(&self, now: Timestamp) -> bool {
+    pub fn needs_repair(&self, now: Timestamp) -> bool {
         self.settings.rotation.is_some() && self.history.as_of > latest_believable_change(now)
     }
 
-    /// The keyset as if its last change had been made now. `None` if it needs no mending.
-    pub(super) fn mended(&self, now: Timestamp) -> Option<Self> {
-        let policy = self.settings.rotation.filter(|_| self.needs_mending(now))?;
+    /// The keyset as if its last change had been made now. `None` if it needs no repair.
+    pub(super) fn repaired(&self, now: Timestamp) -> Option<Self> {
+        let policy = self.settings.rotation.filter(|_| self.needs_repair(now))?;
         let as_of = self.history.as_of;
         let turn = self.timeline(as_of)[0];
         let active_kid = turn.key.map(|key| key.kid.as_str());
 
-        let mut mended = self.clone();
-        mended.history.as_of = now;
-        for key in &mut mended.keys {
+        let mut repaired = self.clone();
+        repaired.history.as_of = now;
+        for key in &mut repaired.keys {
             // If ours is the clock that is wrong, the key may have signed to the end of its turn.
             let end_of_turn = if Some(key.kid.as_str()) == active_kid {
                 turn.until.or(Some(as_of))
@@ -75,8 +75,8 @@ impl Keyset {
         }
         // The keys that it replaced in the future now start in the same second.
         if let Some(kid) = active_kid {
-            mended.let_win_ties(kid);
+            repaired.let_win_ties(kid);
         }
-        Some(mended)
+        Some(repaired)
     }
 }

@@ -1,12 +1,14 @@
 //! What has lately gone wrong with one provider. It keeps calls from waiting in vain, and the log
 //! from repeating itself.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
+
+use parking_lot::Mutex;
 
 use super::backend::Fault;
 use crate::clock::Clock;
 use crate::crypto::KeySpec;
+use crate::log_throttle::LogThrottle;
 
 /// How long no key of a type is asked for after one could not be made.
 const PAUSE_AFTER_FAILED_GENERATION: Duration = Duration::from_secs(3);
@@ -16,6 +18,8 @@ const LOG_AT_MOST_EVERY: Duration = Duration::from_secs(1);
 pub struct Health {
     clock: Clock,
     state: Mutex<State>,
+    any_cause: LogThrottle,
+    same_cause: LogThrottle,
 }
 
 #[derive(Default)]
@@ -23,7 +27,7 @@ struct State {
     /// `None` before the first has ended.
     last_ping: Option<Result<(), Fault>>,
     failed_generations: Vec<(KeySpec, Duration, Fault)>,
-    last_logged: Option<(Duration, String)>,
+    last_logged_cause: String,
 }
 
 impl Health {
@@ -31,22 +35,24 @@ impl Health {
         Self {
             clock,
             state: Mutex::default(),
+            any_cause: LogThrottle::new(1, LOG_AT_MOST_EVERY),
+            same_cause: LogThrottle::new(1, LOG_SAME_CAUSE_EVERY),
         }
     }
 
     /// Whether the last ping worked.
     pub fn is_reachable(&self) -> bool {
-        matches!(self.state().last_ping, Some(Ok(())))
+        matches!(self.state.lock().last_ping, Some(Ok(())))
     }
 
     /// Why the last ping failed, if it did.
     pub fn fault(&self) -> Option<Fault> {
-        self.state().last_ping.clone()?.err()
+        self.state.lock().last_ping.clone()?.err()
     }
 
     /// Why there is no point in asking for such a key now, if there is none.
     pub fn obstacle_to(&self, spec: KeySpec) -> Option<Fault> {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         let failures = &mut state.failed_generations;
         failures.retain(|(_, at, _)| self.clock.since(*at) < PAUSE_AFTER_FAILED_GENERATION);
         let same = failures.iter().find(|(failed, ..)| *failed == spec);
@@ -57,33 +63,22 @@ impl Health {
     /// Says whether the provider has just come back.
     pub fn note_ping(&self, outcome: Result<(), Fault>) -> bool {
         let works = outcome.is_ok();
-        let before = self.state().last_ping.replace(outcome);
+        let before = self.state.lock().last_ping.replace(outcome);
         works && matches!(before, Some(Err(_)))
     }
 
     pub fn note_failed_generation(&self, spec: KeySpec, fault: Fault) {
         let failure = (spec, self.clock.steady(), fault);
-        self.state().failed_generations.push(failure);
+        self.state.lock().failed_generations.push(failure);
     }
 
     /// Whether this failure is to be logged.
     pub fn is_news(&self, fault: &Fault) -> bool {
-        let mut state = self.state();
-        let is_news = state.last_logged.as_ref().is_none_or(|(at, cause)| {
-            let quiet_for = if *cause == fault.cause {
-                LOG_SAME_CAUSE_EVERY
-            } else {
-                LOG_AT_MOST_EVERY
-            };
-            self.clock.since(*at) >= quiet_for
-        });
-        if is_news {
-            state.last_logged = Some((self.clock.steady(), fault.cause.clone()));
+        let last_logged_cause = &mut self.state.lock().last_logged_cause;
+        if *last_logged_cause != fault.cause && self.any_cause.admit().is_some() {
+            last_logged_cause.clone_from(&fault.cause);
+            self.same_cause.reset();
         }
-        is_news
-    }
-
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        *last_logged_cause == fault.cause && self.same_cause.admit().is_some()
     }
 }

@@ -14,7 +14,6 @@ mod config;
 pub mod fake;
 mod health;
 mod http;
-mod mutex;
 mod pkcs11;
 mod registry;
 mod secret_file;

@@ -16,6 +16,7 @@ use tokio::time::{sleep, timeout};
 use super::snapshot::Snapshot;
 use crate::clock::{Clock, MAX_CLOCK_SKEW, Timestamp};
 use crate::error::{Code, Error, Result};
+use crate::log_throttle::LogThrottle;
 use crate::store::{
     AuditRow, Change, DATABASE_TIMEOUT, Delta, Extent, ServerTime, Store, StoreError, WriteLock,
 };
@@ -202,7 +203,7 @@ impl Replica {
     async fn keep_polling(&self, changed: &Notify) -> Infallible {
         let mut usual_limit = DATABASE_TIMEOUT;
         let mut failures = 0_u64;
-        let mut logged_outage_at: Option<Instant> = None;
+        let outage = LogThrottle::new(1, LOG_OUTAGE_EVERY);
         loop {
             let gets_full_timeout = (failures + 1).is_multiple_of(FULL_TIMEOUT_EVERY);
             let limit = if gets_full_timeout {
@@ -216,23 +217,20 @@ impl Replica {
                     usual_limit = (SLOWDOWN_ALLOWED * started.elapsed())
                         .clamp(SHORTEST_TIMEOUT, DATABASE_TIMEOUT);
                     failures = 0;
-                    if logged_outage_at.take().is_some() {
+                    if outage.reset() {
                         tracing::info!("the database is back");
                     }
                 }
                 Err(error) => {
                     failures += 1;
                     // One failure is only a connection that had to be replaced.
-                    if failures > 1
-                        && logged_outage_at.is_none_or(|at| at.elapsed() > LOG_OUTAGE_EVERY)
-                    {
+                    if failures > 1 && outage.admit().is_some() {
                         let stale_seconds = self.staleness().as_secs();
                         tracing::error!(
                             %error,
                             stale_seconds,
                             "cannot follow the database; serving from memory"
                         );
-                        logged_outage_at = Some(Instant::now());
                     }
                 }
             }
@@ -294,7 +292,7 @@ impl Replica {
         match (was_off, skew_seconds.abs() > MAX_CLOCK_SKEW) {
             (false, true) => tracing::error!(
                 skew_seconds,
-                "this replica's clock is too far from the database's, so it rotates and mends \
+                "this replica's clock is too far from the database's, so it rotates and repairs \
                  nothing"
             ),
             (true, false) => tracing::info!(skew_seconds, "the clock agrees with the database's"),

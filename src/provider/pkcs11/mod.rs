@@ -78,7 +78,7 @@ impl Backend for Pkcs11 {
 
     async fn generate(&self, name: &str, spec: KeySpec) -> Outcome<(Handle, PublicKey)> {
         let label = name.to_owned();
-        // This mends a session that was lost, so that the next step need not be repeated.
+        // This replaces a session that was lost, so that the next step need not be repeated.
         self.ping().await?;
         self.run(Repeat::Never, move |_, session| {
             objects::generate(session, &label, spec)

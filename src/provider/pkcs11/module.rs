@@ -5,14 +5,14 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError, RwLock};
+use std::sync::Arc;
 
 use cryptoki::context::{CInitializeArgs, CInitializeFlags, Function, Pkcs11};
 use cryptoki::error::{Error, RvError};
 use cryptoki::session::Session;
+use parking_lot::{Mutex, RwLock};
 
 use crate::provider::backend::{Fault, FaultKind};
-use crate::provider::mutex::lock;
 
 static MODULES: Mutex<BTreeMap<PathBuf, Arc<Module>>> = Mutex::new(BTreeMap::new());
 
@@ -45,7 +45,7 @@ impl Module {
     /// Loads it, unless it is loaded already.
     pub fn get(path: &Path) -> Result<Arc<Self>, Fault> {
         let path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
-        let mut modules = lock(&MODULES);
+        let mut modules = MODULES.lock();
         if let Some(module) = modules.get(&path) {
             return Ok(module.clone());
         }
@@ -68,7 +68,7 @@ impl Module {
         work: impl FnOnce(&Pkcs11, u64) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
         let state = loop {
-            let state = self.state.read().unwrap_or_else(PoisonError::into_inner);
+            let state = self.state.read();
             if state.is_initialised {
                 break state;
             }
@@ -86,22 +86,22 @@ impl Module {
 
     /// A session that nobody is using. For within `enter`.
     pub fn take_session(&self, token: &str) -> Option<Session> {
-        lock(&self.idle).get_mut(token)?.pop()
+        self.idle.lock().get_mut(token)?.pop()
     }
 
     /// For within `enter`.
     pub fn keep_session(&self, token: &str, session: Session) {
-        let mut idle = lock(&self.idle);
+        let mut idle = self.idle.lock();
         idle.entry(token.to_owned()).or_default().push(session);
     }
 
     /// Whether any token has been used since the last fresh start.
     pub fn is_in_use(&self) -> bool {
-        !lock(&self.idle).is_empty()
+        !self.idle.lock().is_empty()
     }
 
     fn initialise(&self) -> Result<(), Failure> {
-        let mut state = self.state.write().unwrap_or_else(PoisonError::into_inner);
+        let mut state = self.state.write();
         if state.is_initialised {
             return Ok(());
         }
@@ -117,10 +117,10 @@ impl Module {
 
     /// Several threads find the same loss, and only the first acts on it.
     fn finalise(&self, start: u64) {
-        let mut state = self.state.write().unwrap_or_else(PoisonError::into_inner);
+        let mut state = self.state.write();
         if state.is_initialised && state.starts == start {
             // First, since afterwards their handles could be those of new sessions.
-            lock(&self.idle).clear();
+            self.idle.lock().clear();
             self.library.clone().finalize().ok();
             state.is_initialised = false;
         }

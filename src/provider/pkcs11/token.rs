@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 use cryptoki::context::Pkcs11;
@@ -12,12 +12,12 @@ use cryptoki::object::ObjectHandle;
 use cryptoki::session::{Session, SessionState, UserType};
 use cryptoki::slot::Slot;
 use cryptoki::types::AuthPin;
+use parking_lot::Mutex;
 
 use super::module::{Failure, Module};
 use crate::crypto::{Digest, Handle, sha256};
 use crate::error::quoted;
 use crate::provider::backend::{Fault, FaultKind, Outcome};
-use crate::provider::mutex::lock;
 use crate::provider::secret_file;
 
 /// Whether work may run a second time.
@@ -68,7 +68,7 @@ impl Token {
 
     /// True while the token has not been seen.
     pub fn may_have(&self, mechanism: MechanismType) -> bool {
-        let mechanisms = lock(&self.mechanisms);
+        let mechanisms = self.mechanisms.lock();
         mechanisms
             .as_ref()
             .is_none_or(|all| all.contains(&mechanism))
@@ -95,7 +95,7 @@ impl Token {
         };
         match attempt() {
             Err(Failure::Lost(_) | Failure::StaleHandle(_)) if repeat == Repeat::IfLost => {
-                lock(&self.objects).handles.clear();
+                self.objects.lock().handles.clear();
                 attempt().map_err(Failure::into_fault)
             }
             outcome => outcome.map_err(Failure::into_fault),
@@ -108,11 +108,11 @@ impl Token {
         key: &Handle,
         find: impl FnOnce() -> Result<ObjectHandle, Failure>,
     ) -> Result<ObjectHandle, Failure> {
-        if let Some(object) = lock(&self.objects).handles.get(key) {
+        if let Some(object) = self.objects.lock().handles.get(key) {
             return Ok(*object);
         }
         let object = self.look_for(&key.reference, find)?;
-        lock(&self.objects).handles.insert(key.clone(), object);
+        self.objects.lock().handles.insert(key.clone(), object);
         Ok(object)
     }
 
@@ -123,7 +123,7 @@ impl Token {
         label: &str,
         find: impl FnOnce() -> Result<T, Failure>,
     ) -> Result<T, Failure> {
-        let is_first_miss = || lock(&self.missed).insert(label.to_owned());
+        let is_first_miss = || self.missed.lock().insert(label.to_owned());
         match find() {
             Err(Failure::Other(fault)) if fault.kind == FaultKind::NoSuchKey && is_first_miss() => {
                 Err(Failure::Lost(fault))
@@ -135,7 +135,7 @@ impl Token {
     /// Whether the session is still logged in. It also forgets the keys that were looked up, since
     /// an HSM may give the handle of a deleted object to another.
     pub fn check(&self, session: &Session) -> Result<(), Failure> {
-        lock(&self.objects).handles.clear();
+        self.objects.lock().handles.clear();
         if is_logged_in(session)? {
             Ok(())
         } else {
@@ -154,7 +154,7 @@ impl Token {
     }
 
     fn forget_objects_before(&self, start: u64) {
-        let mut objects = lock(&self.objects);
+        let mut objects = self.objects.lock();
         if objects.start != start {
             objects.start = start;
             objects.handles.clear();
@@ -163,7 +163,7 @@ impl Token {
 
     fn open_session(&self, module: &Module, library: &Pkcs11) -> Result<Session, Failure> {
         let slot = self.find_slot(module, library)?;
-        *lock(&self.mechanisms) = Some(library.get_mechanism_list(slot)?);
+        *self.mechanisms.lock() = Some(library.get_mechanism_list(slot)?);
         let session = match library.open_rw_session(slot) {
             // Signing with the keys that are there is still possible.
             Err(Error::Pkcs11(RvError::TokenWriteProtected, _)) => library.open_ro_session(slot),
@@ -196,7 +196,7 @@ impl Token {
 
     /// An HSM locks after a few wrong PINs, so one is not tried again until its file changes.
     fn log_in(&self, session: &Session) -> Result<(), Failure> {
-        let mut refused = lock(&self.refused_pin);
+        let mut refused = self.refused_pin.lock();
         if is_logged_in(session)? {
             return Ok(());
         }

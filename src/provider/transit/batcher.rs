@@ -3,13 +3,13 @@
 //! Transit spends far more on a request than on a signature. Nothing ever waits for a batch to
 //! fill: one forms only while all of a key's requests are taken.
 
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Weak};
 
+use parking_lot::Mutex;
 use tokio::sync::{OnceCell, Semaphore};
 
 use crate::crypto::{Algorithm, Handle};
 use crate::provider::backend::{Fault, Outcome};
-use crate::provider::mutex::lock;
 
 const PARALLEL_REQUESTS_FOR_A_KEY: usize = 16;
 const MAX_INPUTS: usize = 32;
@@ -60,7 +60,7 @@ impl Batcher {
 
     /// Gives the batch, and the input's place in it.
     fn join(&self, key: &Handle, alg: Algorithm, input: String) -> (Arc<Batch>, usize) {
-        let mut batches = lock(&self.0);
+        let mut batches = self.0.lock();
         batches.retain(|batch| batch.strong_count() > 0);
         let all = batches.iter().filter_map(Weak::upgrade);
         let of_the_key: Vec<_> = all.filter(|batch| batch.key == *key).collect();
@@ -92,7 +92,7 @@ impl Batcher {
 impl Batch {
     /// Gives the input's place, or `None` if the batch is closed or has no room.
     fn try_to_add(&self, input: &str) -> Option<usize> {
-        let mut inputs = lock(&self.inputs);
+        let mut inputs = self.inputs.lock();
         let place = inputs.list.len();
         let bytes: usize = inputs.list.iter().map(String::len).sum();
         if inputs.is_closed || place == MAX_INPUTS || bytes + input.len() > MAX_BYTES {
@@ -104,7 +104,7 @@ impl Batch {
 
     /// Gives its inputs, to which none can be added any more.
     fn close(&self) -> Vec<String> {
-        let mut inputs = lock(&self.inputs);
+        let mut inputs = self.inputs.lock();
         inputs.is_closed = true;
         inputs.list.clone()
     }
@@ -145,7 +145,7 @@ mod tests {
         let batcher = Batcher::default();
         let sent = Mutex::new(Vec::new());
         let send = |inputs: Vec<String>| async {
-            lock(&sent).push(inputs.clone());
+            sent.lock().push(inputs.clone());
             echo(inputs)
         };
         let (ours, other, long) = (key("ours"), key("other"), "x".repeat(MAX_BYTES));
@@ -160,14 +160,14 @@ mod tests {
         let signing = calls.map(|(key, alg, input)| batcher.sign(key, alg, input.to_owned(), send));
         let mut signing = join_all(signing);
         assert!((&mut signing).now_or_never().is_none());
-        assert_eq!(*lock(&sent), [["b"]], "another key need not wait");
+        assert_eq!(*sent.lock(), [["b"]], "another key need not wait");
         drop(requests);
 
         for (signature, (_, _, input)) in signing.await.into_iter().zip(calls) {
             assert_eq!(signature.unwrap(), input.as_bytes());
         }
         let expected = [vec!["b"], vec!["a", "d"], vec!["c"], vec![&long]];
-        assert_eq!(*lock(&sent), expected);
+        assert_eq!(*sent.lock(), expected);
     }
 
     #[tokio::test]

@@ -158,7 +158,7 @@ impl Admin {
 fn references_in_use(snapshot: &Snapshot, now: Timestamp) -> Result<HashSet<&str>> {
     if let Some((name, _)) = snapshot.unreadable_keysets("").next() {
         return Err(Code::Unavailable.because(format!(
-            "the keyset '{name}' cannot be read, so it may hold any key; mend it, or use the \
+            "the keyset '{name}' cannot be read, so it may hold any key; repair it, or use the \
                  release that wrote it"
         )));
     }

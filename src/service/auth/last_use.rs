@@ -11,6 +11,7 @@ use parking_lot::RwLock;
 use tokio::time::{sleep, timeout};
 
 use crate::clock::{DAY, MAX_CLOCK_SKEW, Timestamp};
+use crate::log_throttle::LogThrottle;
 use crate::service::replica::Replica;
 use crate::store::{LastUses, StoreError};
 
@@ -57,17 +58,19 @@ impl LastUse {
 
     /// Runs until it is dropped.
     pub(super) async fn keep_sharing(&self) {
-        let mut is_failing = false;
+        let failure = LogThrottle::once();
         loop {
             sleep(SHARE_EVERY).await;
             if !self.replica.is_in_contact() {
                 continue;
             }
-            let shared = self.share().await;
-            if let Some(error) = shared.as_ref().err().filter(|_| !is_failing) {
-                tracing::warn!(%error, "cannot share when credentials were last used");
+            match self.share().await {
+                Ok(()) => _ = failure.reset(),
+                Err(error) if failure.admit().is_some() => {
+                    tracing::warn!(%error, "cannot share when credentials were last used")
+                }
+                Err(_) => {}
             }
-            is_failing = shared.is_err();
         }
     }
 

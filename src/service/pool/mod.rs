@@ -6,10 +6,11 @@ mod priority;
 use std::num::NonZero;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, Once, PoisonError};
+use std::sync::{Arc, Once};
 use std::time::Duration;
 use std::{iter, thread};
 
+use parking_lot::{Condvar, Mutex};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
@@ -150,7 +151,7 @@ impl Pool {
         work: impl Fn(&mut T) -> Result<()> + Sync,
     ) -> Result<()> {
         let to_do = Mutex::new(items.iter_mut());
-        let next = || to_do.lock().unwrap_or_else(PoisonError::into_inner).next();
+        let next = || to_do.lock().next();
         let take_part = || iter::from_fn(next).try_for_each(&work);
 
         let busy = &self.shared.busy;
@@ -175,7 +176,7 @@ impl Pool {
     fn submit(&self, actor: &str, work: Box<dyn FnOnce() -> Delivery + Send>) -> bool {
         self.started.call_once(|| self.start());
         let runtime = Handle::current();
-        let mut state = self.shared.lock();
+        let mut state = self.shared.state.lock();
         let pushed = state.jobs.push(actor, Job { work, runtime });
         let must_wake = state.sleeping > 0;
         drop(state);
@@ -206,7 +207,7 @@ impl Pool {
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        self.shared.lock().is_closed = true;
+        self.shared.state.lock().is_closed = true;
         self.shared.has_changed.notify_all();
     }
 }
@@ -232,7 +233,7 @@ impl Pool {
 
     /// How many jobs wait for a thread.
     pub fn waiting(&self) -> usize {
-        self.shared.lock().jobs.len()
+        self.shared.state.lock().jobs.len()
     }
 }
 
@@ -243,7 +244,7 @@ impl Shared {
             // With a short queue, holding results back would leave threads idle while their
             // callers wait.
             let backlog = iter::from_fn(|| {
-                let jobs = &mut self.lock().jobs;
+                let jobs = &mut self.state.lock().jobs;
                 (jobs.len() >= answers_together / 2).then(|| jobs.pop())?
             });
             self.busy.fetch_add(1, Ordering::SeqCst);
@@ -253,21 +254,16 @@ impl Shared {
     }
 
     fn wait_for_a_job(&self) -> Option<Job> {
-        let mut state = self.lock();
+        let mut state = self.state.lock();
         while !state.is_closed {
             if let Some(job) = state.jobs.pop() {
                 return Some(job);
             }
             state.sleeping += 1;
-            let woken = self.has_changed.wait(state);
-            state = woken.unwrap_or_else(PoisonError::into_inner);
+            self.has_changed.wait(&mut state);
             state.sleeping -= 1;
         }
         None
-    }
-
-    fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

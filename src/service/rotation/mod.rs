@@ -64,7 +64,7 @@ impl Rotator {
             .ok();
     }
 
-    /// Writes lost revocations again, and rotates or mends every keyset that is due. One that fails
+    /// Writes lost revocations again, and rotates or repairs every keyset that is due. One that fails
     /// does not stop the others.
     pub async fn do_what_is_due(&self) -> Result<()> {
         let has_lost_revocations = self.replica.snapshot().lost.unwritten().next().is_some();
@@ -85,7 +85,7 @@ impl Rotator {
         let due: Vec<_> = {
             let snapshot = self.replica.snapshot();
             let due = snapshot
-                .due_for_mending(now)
+                .due_for_repair(now)
                 .chain(snapshot.due_for_rotation(now));
             due.filter(|record| is_wanted(&record.keyset, now))
                 .map(|record| record.name.folded())
@@ -146,7 +146,7 @@ impl Rotator {
         let Some((provider, policy)) = settings.provider.as_ref().zip(settings.rotation) else {
             return true;
         };
-        if keyset.needs_mending(self.replica.now()) {
+        if keyset.needs_repair(self.replica.now()) {
             return true;
         }
         let can_make = self.providers.check_can_make(provider, policy.spec);

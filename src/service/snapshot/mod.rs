@@ -228,7 +228,7 @@ impl Snapshot {
     }
 
     /// The keysets that rotate, and were last changed in the future.
-    pub fn due_for_mending(&self, now: Timestamp) -> impl Iterator<Item = &KeysetRecord> {
+    pub fn due_for_repair(&self, now: Timestamp) -> impl Iterator<Item = &KeysetRecord> {
         let latest = latest_believable_change(now);
         let ahead = self
             .last_changed

@@ -1,8 +1,9 @@
 //! The budgets of the callers whose limits have `perSecond`, on this replica.
 
 use std::collections::HashMap;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
+
+use parking_lot::Mutex;
 
 use crate::access::{Budget, Grant};
 use crate::error::{Code, Result, grouped};
@@ -30,7 +31,7 @@ impl Budgets {
             let cause = format!("{}, and 'items' has more; send smaller batches", limit());
             return Err(Code::LimitExceeded.because(cause));
         }
-        let mut budgets = self.lock();
+        let mut budgets = self.0.lock();
         let budget = budgets.entry(id.clone()).or_default();
         if !budget.spend(count, per_second, now) {
             return Err(Code::RateLimited.because(format!("{}; try again in a second", limit())));
@@ -44,7 +45,7 @@ impl Budgets {
     /// For a call that failed after all, since refused calls do not count.
     pub fn refund(&self, charge: Option<Charge>) {
         if let Some(charge) = charge
-            && let Some(budget) = self.lock().get_mut(&charge.credential_id)
+            && let Some(budget) = self.0.lock().get_mut(&charge.credential_id)
         {
             budget.refund(charge.count);
         }
@@ -52,10 +53,6 @@ impl Budgets {
 
     /// Frees the memory of callers who have gone quiet.
     pub fn forget_full(&self, now: Duration) {
-        self.lock().retain(|_, budget| !budget.is_full_at(now));
-    }
-
-    fn lock(&self) -> MutexGuard<'_, HashMap<String, Budget>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.lock().retain(|_, budget| !budget.is_full_at(now));
     }
 }

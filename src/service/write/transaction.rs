@@ -15,7 +15,7 @@ use crate::warning::Warning;
 /// What a change has decided to write.
 pub struct Transaction<'a> {
     pub now: Timestamp,
-    /// False if `now` is too far from the database's clock to schedule or mend anything by.
+    /// False if `now` is too far from the database's clock to schedule or repair anything by.
     pub trusts_clock: bool,
     /// The later of the two clocks, if they disagree.
     latest_now: Timestamp,
@@ -88,17 +88,17 @@ impl<'a> Transaction<'a> {
         change: impl FnOnce(&mut Edit<'_>) -> EditResult<T>,
     ) -> EditResult<Changed<T>> {
         let before = &record.keyset;
-        // From the keyset's own present, nothing looks as if it needed mending.
+        // From the keyset's own present, nothing looks as if it needed repair.
         let now = if self.trusts_clock {
             self.now
         } else {
             before.present(self.now)
         };
-        if before.needs_mending(now) {
+        if before.needs_repair(now) {
             tracing::warn!(
                 keyset = %record.name,
                 seconds_ahead = before.history.as_of - now,
-                "the keyset was last changed in the future, so a clock is or was wrong; mending it"
+                "the keyset was last changed in the future, so a clock is or was wrong; repairing it"
             );
         }
         let name = record.name.folded();

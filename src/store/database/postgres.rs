@@ -4,11 +4,12 @@
 
 use std::cmp::Reverse;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use parking_lot::Mutex;
 use secrecy::{ExposeSecret, SecretString};
 use sqlx::ConnectOptions;
 use sqlx::postgres::{PgConnectOptions, PgListener, PgPoolOptions, PgSslMode};
@@ -146,7 +147,7 @@ impl Postgres {
         }
         statements.push(DESCRIBE_SERVER.to_owned());
         let rows = connection.run(&statements.join(";")).await?;
-        let has_other_hosts = self.last_read().target.hosts.len() > 1;
+        let has_other_hosts = self.last_read.lock().target.hosts.len() > 1;
         connection.server = read_server(&rows, has_other_hosts);
         Ok(())
     }
@@ -208,7 +209,7 @@ impl Postgres {
     /// What the URL says now. If it cannot be read, what it last said.
     fn target(&self) -> Arc<Target> {
         let read = self.source.read();
-        let mut last = self.last_read();
+        let mut last = self.last_read.lock();
         if last.text.as_ref() != read.as_ref().ok() {
             last.text = read.as_ref().ok().cloned();
             match read.and_then(|text| parse_and_warn(&text)) {
@@ -217,12 +218,6 @@ impl Postgres {
             }
         }
         last.target.clone()
-    }
-
-    fn last_read(&self) -> std::sync::MutexGuard<'_, LastRead> {
-        self.last_read
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
     }
 }
 

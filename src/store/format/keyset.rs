@@ -80,7 +80,7 @@ struct StoredKey {
     nbf: Option<Timestamp>,
     exp: Option<Timestamp>,
     created_at: Timestamp,
-    // These three are hints, for mending a clock, for warnings and for rolling back. An older
+    // These three are hints, for repairs after a wrong clock, for warnings and for rolling back. An older
     // release may drop them, so they raise no format.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     nbf_by_admin: bool,

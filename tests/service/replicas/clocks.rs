@@ -103,7 +103,7 @@ async fn a_clock_that_falls_behind_and_comes_back_breaks_no_token() {
 }
 
 #[tokio::test]
-async fn a_date_that_an_admin_set_is_not_mended() {
+async fn a_date_that_an_admin_set_is_not_repaired() {
     let server = Server::start().await;
     server.set_time(START + YEAR).await;
     let upcoming = server.create("k", rotating()).await["keys"][1]["kid"]
@@ -146,22 +146,25 @@ async fn a_real_process_recovers_from_a_fast_first_start_and_from_a_jump() {
         eventually("rotation goes by the wrong clock", has_rotated).await;
         clock.set(0);
         server.sign("default").await;
-        let is_mended = async || {
+        let is_repaired = async || {
             let keys = server.get("default/keys").await.ok();
             keys["value"]
                 .items()
                 .iter()
                 .all(|key| key["nbf"].int() <= real_time() + 90 * DAY)
         };
-        eventually("the keyset is mended", is_mended).await;
+        eventually("the keyset is repaired", is_repaired).await;
         assert_rotates(&server, "default", real_time()).await;
     }
-    assert_eq!(server.wait_for_log("mending it").await["keyset"], "default");
+    assert_eq!(
+        server.wait_for_log("repairing it").await["keyset"],
+        "default"
+    );
 }
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL and faketime"]
-async fn a_replica_far_from_the_databases_clock_neither_rotates_nor_mends() {
+async fn a_replica_far_from_the_databases_clock_neither_rotates_nor_repairs() {
     let database = Database::postgres().await;
     let clock = FakeClock::new(0);
     let server = Process::start(&mut clock.apply_to(command(&database))).await;
@@ -179,7 +182,7 @@ async fn a_replica_far_from_the_databases_clock_neither_rotates_nor_mends() {
 
         server.sign("default").await;
     }
-    // Neither does an admin's change mend anything there.
+    // Neither does an admin's change repair anything there.
     server
         .patch("default", json!({ "issuer": "edited" }))
         .await

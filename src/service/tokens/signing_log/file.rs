@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 use std::thread::sleep;
 use std::time::Duration;
 
+use crate::log_throttle::LogThrottle;
+
 const STANDARD_OUTPUT: &str = "-";
 const OWNER_ONLY: u32 = 0o600;
 const RETRY_FULL_PIPE_AFTER: Duration = Duration::from_millis(2);
@@ -17,7 +19,7 @@ pub struct LogFile {
     file: File,
     /// Whether its last line was cut short, so that the next must begin with a line break.
     is_in_mid_line: bool,
-    is_failing: bool,
+    failure: LogThrottle,
 }
 
 impl LogFile {
@@ -46,7 +48,7 @@ impl LogFile {
             path,
             file,
             is_in_mid_line,
-            is_failing: false,
+            failure: LogThrottle::once(),
         })
     }
 
@@ -71,13 +73,14 @@ impl LogFile {
     pub fn append(&mut self, lines: &[u8]) -> bool {
         let written = self.end_the_line().and_then(|()| self.write_all(lines));
         match &written {
-            Err(error) if !self.is_failing => {
+            Err(error) if self.failure.admit().is_some() => {
                 tracing::error!(%error, "cannot write the signing log, so nothing is signed");
             }
-            Ok(()) if self.is_failing => tracing::info!("the signing log can be written again"),
+            Ok(()) if self.failure.reset() => {
+                tracing::info!("the signing log can be written again")
+            }
             Ok(()) | Err(_) => {}
         }
-        self.is_failing = written.is_err();
         written.is_ok()
     }
 
