@@ -14,6 +14,16 @@ pub const HOUR: i64 = 60 * MINUTE;
 pub const DAY: i64 = 24 * HOUR;
 pub const YEAR: i64 = 365 * DAY;
 
+/// The letters of a span, the largest first, with their seconds.
+pub const SPAN_UNITS: [(char, i64); 6] = [
+    ('y', YEAR),
+    ('w', 7 * DAY),
+    ('d', DAY),
+    ('h', HOUR),
+    ('m', MINUTE),
+    ('s', 1),
+];
+
 /// The furthest that a replica's clock may be from the database's, and still schedule rotations.
 pub const MAX_CLOCK_SKEW: i64 = MINUTE;
 

@@ -1,10 +1,11 @@
-//! Imports point one way: from each layer to those below it, and in no circle within a layer.
+//! The shape of `src/`. Imports point one way: from each layer to those below it, and in no circle
+//! within a layer. A type keeps its methods in its own folder, so that none can grow round that.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use syn::visit::Visit;
-use syn::{Item, UseTree};
+use syn::{Item, Type, UseTree};
 
 /// From the top down. A module imports only from the rows below its own.
 const LAYERS: &[&[&str]] = &[
@@ -20,8 +21,16 @@ const LAYERS: &[&[&str]] = &[
     &["encoding"],
     &["error"],
     &["warning"],
-    &["clock", "named"],
+    &["clock", "log_throttle", "named"],
 ];
+
+/// The parts of `service`, from the top down. Each imports only from those after it.
+const PARTS: [&str; 8] = [
+    "admin", "rotation", "tokens", "write", "auth", "replica", "snapshot", "pool",
+];
+
+const MAX_FILES_IN_A_FOLDER: usize = 20;
+const MAX_METHODS_OF_SERVICE: usize = 60;
 
 /// The rules, and the types of the API, do no I/O.
 const PURE: [&str; 6] = ["api", "access", "keyset", "import", "crypto", "encoding"];
@@ -39,6 +48,11 @@ type Module = Vec<String>;
 
 #[derive(Default)]
 struct Source {
+    folder: PathBuf,
+    /// The types that it defines.
+    types: BTreeSet<String>,
+    /// The type of each inherent `impl`, with how many items it has.
+    impls: Vec<(String, usize)>,
     /// Every path that it names, as written.
     paths: Vec<Vec<String>>,
     /// The names that its `use` lines bring in, with the path of each.
@@ -70,6 +84,24 @@ impl Source {
 
 impl Visit<'_> for Source {
     fn visit_item(&mut self, item: &Item) {
+        match item {
+            Item::Struct(it) => _ = self.types.insert(it.ident.to_string()),
+            Item::Enum(it) => _ = self.types.insert(it.ident.to_string()),
+            Item::Impl(it) if it.trait_.is_none() => {
+                let Type::Path(own) = it.self_ty.as_ref() else {
+                    panic!("an impl of something other than a named type")
+                };
+                let name = own.path.segments.last().unwrap().ident.to_string();
+                self.impls.push((name, it.items.len()));
+            }
+            // `named_enum!` defines the first name that it is given.
+            Item::Macro(it) => {
+                let tokens = it.mac.tokens.clone().into_iter().map(|it| it.to_string());
+                let mut names = tokens.filter(|it| it.starts_with(char::is_uppercase));
+                self.types.extend(names.next());
+            }
+            _ => {}
+        }
         match item {
             Item::Use(line) => self.add_use(Vec::new(), &line.tree),
             // The only modules without a file of their own hold tests.
@@ -113,7 +145,10 @@ impl Crate {
                 self.add(&path, &module);
             } else if path.extension().unwrap() == "rs" && !["lib", "main", "tests"].contains(&name)
             {
-                let mut source = Source::default();
+                let mut source = Source {
+                    folder: directory.to_owned(),
+                    ..Source::default()
+                };
                 source.visit_file(
                     &syn::parse_file(&std::fs::read_to_string(&path).unwrap()).unwrap(),
                 );
@@ -184,6 +219,63 @@ fn each_layer_imports_only_from_those_below_it() {
             );
         }
     }
+}
+
+#[test]
+fn each_part_of_the_service_imports_only_from_those_below_it() {
+    let all = Crate::read();
+    let is_in_a_part = |module: &&Module| module[0] == "service" && module.len() > 1;
+    let depth = |module: &Module| {
+        let found = PARTS.iter().position(|part| *part == module[1]);
+        found.unwrap_or_else(|| panic!("{module:?} needs a place in PARTS"))
+    };
+    for module in all.0.keys().filter(is_in_a_part) {
+        for other in all.imports_of(module).iter().filter(is_in_a_part) {
+            assert!(
+                depth(module) <= depth(other),
+                "{module:?} imports {other:?}"
+            );
+        }
+        // Through the whole, a part could reach every other.
+        let mut paths = all.0[module].paths.iter();
+        assert!(
+            !paths.any(|path| path.contains(&"Service".to_owned())),
+            "{module:?} names Service"
+        );
+    }
+}
+
+#[test]
+fn no_type_has_methods_outside_its_own_folder() {
+    let all = Crate::read();
+    for (module, source) in &all.0 {
+        for (name, _) in &source.impls {
+            let mut neighbours = all.0.values().filter(|it| it.folder == source.folder);
+            assert!(
+                neighbours.any(|it| it.types.contains(name)),
+                "{module:?} has methods of {name}"
+            );
+        }
+    }
+}
+
+#[test]
+fn neither_a_folder_nor_the_service_outgrows_its_reader() {
+    let all = Crate::read();
+    for Source { folder, .. } in all.0.values() {
+        let entries = folder.read_dir().unwrap().map(|it| it.unwrap().path());
+        let files = entries.filter(|path| path.is_file()).count();
+        assert!(
+            files <= MAX_FILES_IN_A_FOLDER,
+            "{folder:?} has {files} files"
+        );
+    }
+    let impls = all.0.values().flat_map(|source| &source.impls);
+    let methods: usize = impls
+        .filter(|(name, _)| name == "Service")
+        .map(|it| it.1)
+        .sum();
+    assert!((1..=MAX_METHODS_OF_SERVICE).contains(&methods), "{methods}");
 }
 
 #[test]

@@ -8,6 +8,7 @@ mod listen;
 mod logging;
 mod maintenance;
 mod provider;
+mod remote;
 mod secrets;
 mod serve;
 mod storage;
@@ -70,7 +71,7 @@ pub fn run() -> ExitCode {
         if let Some(usage) = failure.downcast_ref::<clap::Error>() {
             usage.exit();
         }
-        match failure.downcast_ref::<admin::Refusal>() {
+        match failure.downcast_ref::<remote::client::Refusal>() {
             Some(refusal) => print_failure(&wording.translate(&refusal.to_string()).into()),
             None => print_failure(&failure),
         }

@@ -2,12 +2,12 @@
 
 use clap::Args;
 
-use super::connection::Remote;
 use super::input;
-use super::table::{moment, short_kid, table};
 use crate::api::audit::{AuditAction, AuditEvent};
 use crate::api::parameter::{EVENTS_FROM, EVENTS_UNTIL, OF_ACTION, OF_ACTOR, OF_KEYSET};
 use crate::cli::Failure;
+use crate::cli::remote::connection::Remote;
+use crate::cli::remote::table::{moment, short_kid, table};
 use crate::clock::Timestamp;
 
 #[derive(Args)]

@@ -5,15 +5,15 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::change::Caution;
-use super::client::{Change, Client};
 use super::input;
 use super::new_key::with_password;
-use super::output::{Received, printable_lines};
 use crate::api::certificate::{AttachRequest, Csr, CsrRequest};
 use crate::api::key::KeyView;
 use crate::api::password::Password;
 use crate::cli::Failure;
+use crate::cli::remote::change::Caution;
+use crate::cli::remote::client::{Change, Client};
+use crate::cli::remote::output::{Received, printable_lines};
 use crate::encoding::base64;
 
 /// A key that is named, or else the active one.

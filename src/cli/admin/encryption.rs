@@ -5,11 +5,11 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::connection::Remote;
 use super::input;
-use super::output::printable;
 use crate::api::token::{DecryptRequest, Decrypted, EncryptRequest, Encrypted};
 use crate::cli::Failure;
+use crate::cli::remote::connection::Remote;
+use crate::cli::remote::output::printable;
 use crate::encoding::base64;
 
 #[derive(Args)]

@@ -9,7 +9,7 @@ use serde_json::value::RawValue;
 use zeroize::Zeroizing;
 
 use crate::cli::Failure;
-use crate::clock::{Clock, DAY, HOUR, MINUTE, Timestamp, YEAR};
+use crate::clock::{Clock, SPAN_UNITS, Timestamp};
 use crate::crypto::jws::looks_like_a_jwt;
 use crate::encoding::date::Date;
 use crate::encoding::json::{RawObject, unescape_loosely};
@@ -18,15 +18,6 @@ use crate::keyset::KeysetName;
 use crate::named::Named;
 
 const NEEDS_UNIT: &str = "a span needs a unit, such as 90d";
-/// The letters of a span, the largest first, with their seconds.
-pub const UNITS: [(char, i64); 6] = [
-    ('y', YEAR),
-    ('w', 7 * DAY),
-    ('d', DAY),
-    ('h', HOUR),
-    ('m', MINUTE),
-    ('s', 1),
-];
 /// A bare number below this would be a date in the spring of 1970.
 const EARLIEST_LIKELY_DATE: Timestamp = 10_000_000;
 
@@ -42,7 +33,7 @@ pub fn span(text: &str) -> Result<i64, String> {
 /// A span, or a number of seconds, which is how token lifetimes are usually given.
 pub fn lifetime(text: &str) -> Result<i64, String> {
     let text = text.trim();
-    let (count, unit) = UNITS
+    let (count, unit) = SPAN_UNITS
         .into_iter()
         .find_map(|(letter, unit)| Some((text.strip_suffix(letter)?, unit)))
         .unwrap_or((text, 1));

@@ -3,8 +3,8 @@
 use clap::Args;
 use serde_json::Value;
 
-use super::connection::Remote;
 use crate::cli::Failure;
+use crate::cli::remote::connection::Remote;
 use crate::service::DEFAULT;
 
 #[derive(Args)]

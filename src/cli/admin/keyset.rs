@@ -4,12 +4,8 @@ use std::io::{IsTerminal, stdin};
 
 use clap::{Args, Subcommand};
 
-use super::change::{self, Caution};
-use super::client::{Change, Client};
 use super::input::{self, Clearable};
 use super::new_key::Spec;
-use super::output::{Received, warn};
-use super::table::{self, optional, span, table};
 use crate::api::certificate::CertificateSetting;
 use crate::api::envelope::{Empty, List};
 use crate::api::keyset::{
@@ -18,6 +14,10 @@ use crate::api::keyset::{
 use crate::api::parameter::{SEARCH, SEVERITY};
 use crate::api::status::StatusView;
 use crate::cli::Failure;
+use crate::cli::remote::change::{self, Caution};
+use crate::cli::remote::client::{Change, Client};
+use crate::cli::remote::output::{Received, warn};
+use crate::cli::remote::table::{self, optional, span, table};
 use crate::crypto::Kind;
 use crate::keyset::{JwksAccess, KeysetName};
 use crate::warning::Severity;

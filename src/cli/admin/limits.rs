@@ -2,9 +2,9 @@
 
 use serde_json::Value;
 
-use super::table::span;
 use crate::access::{ClaimRule, Limits, USUAL_TYPE};
 use crate::api::limits;
+use crate::cli::remote::table::span;
 
 /// Rows for a table of names and values.
 pub fn rows(limits: Option<&Value>) -> Vec<(String, String)> {

@@ -3,9 +3,6 @@
 mod access_key;
 mod audit;
 mod certificate;
-mod change;
-mod client;
-mod connection;
 mod encryption;
 mod input;
 mod inspect;
@@ -14,11 +11,9 @@ mod key;
 mod keyset;
 mod limits;
 mod new_key;
-mod output;
 mod providers;
 mod settings_file;
 mod status;
-mod table;
 mod token;
 mod trust_rule;
 mod whoami;
@@ -27,12 +22,11 @@ use std::process::ExitCode;
 
 use clap::Subcommand;
 
-use self::change::Caution;
-pub use self::client::Refusal;
-use self::connection::Remote;
 pub use self::providers::ListProviders;
 pub use self::status::UNKNOWN as STATUS_UNKNOWN;
 use super::Failure;
+use crate::cli::remote::change::Caution;
+use crate::cli::remote::connection::Remote;
 
 #[derive(Subcommand)]
 pub enum Command {

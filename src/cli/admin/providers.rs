@@ -2,11 +2,11 @@
 
 use clap::Args;
 
-use super::connection::Remote;
-use super::table::{table, yes_or_no};
 use crate::api::envelope::List;
 use crate::api::provider::ProviderView;
 use crate::cli::Failure;
+use crate::cli::remote::connection::Remote;
+use crate::cli::remote::table::{table, yes_or_no};
 
 #[derive(Args)]
 pub struct ListProviders {

@@ -5,15 +5,15 @@ use std::process::ExitCode;
 use clap::Args;
 use serde::Serialize;
 
-use super::connection::Remote;
 use super::input;
-use super::output::Received;
-use super::table::{moment, short_kid, table};
 use crate::api::envelope::List;
 use crate::api::keyset::ListedKeyset;
 use crate::api::parameter::EXPAND;
 use crate::api::status::{SpanView, StatusView};
 use crate::cli::environment::Trimmed;
+use crate::cli::remote::connection::Remote;
+use crate::cli::remote::output::Received;
+use crate::cli::remote::table::{moment, short_kid, table};
 use crate::cli::{Failure, print_failure};
 use crate::warning::{Severity, Warning, WarningCode};
 

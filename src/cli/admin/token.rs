@@ -9,13 +9,13 @@ use clap::Args;
 use serde_json::Number;
 use serde_json::value::RawValue;
 
-use super::connection::Remote;
 use super::input;
-use super::output::printable;
-use super::table::optional;
 use crate::api::envelope::List;
 use crate::api::token::{BatchRequest, KeyHeader, SignRequest, Signed, Verdict, VerifyRequest};
 use crate::cli::Failure;
+use crate::cli::remote::connection::Remote;
+use crate::cli::remote::output::printable;
+use crate::cli::remote::table::optional;
 use crate::encoding::json::{ObjectWriter, RawObject};
 use crate::encoding::{base64, text};
 use crate::service::DEFAULT;

@@ -4,12 +4,12 @@ use clap::Subcommand;
 use reqwest::Method;
 use serde_json::Value;
 
-use super::client::Client;
-use super::table::{self, day, moment, table, yes_or_no};
 use super::{input, limits};
 use crate::api::envelope::List;
 use crate::api::trust_rule::TrustRuleView;
 use crate::cli::Failure;
+use crate::cli::remote::client::Client;
+use crate::cli::remote::table::{self, day, moment, table, yes_or_no};
 
 #[derive(Subcommand)]
 pub enum Command {

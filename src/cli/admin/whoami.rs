@@ -2,12 +2,12 @@
 
 use clap::Args;
 
-use super::connection::Remote;
 use super::limits;
-use super::table::{self, moment};
 use crate::access::{AccessKeyKind, NamedRole, Role};
 use crate::api::whoami;
 use crate::cli::Failure;
+use crate::cli::remote::connection::Remote;
+use crate::cli::remote::table::{self, moment};
 use crate::named::Named;
 
 #[derive(Args)]

@@ -13,7 +13,7 @@ use crate::access::AccessKeyKind;
 use crate::api::access_key::{AccessKeyChange, AccessKeyView, MAX_QUERY_KEYS, NewAccessKey};
 use crate::api::envelope::List;
 use crate::cli::Failure;
-use crate::cli::admin::client::Client;
+use crate::cli::remote::client::Client;
 use crate::encoding::forgiving::{date_change, trimmed};
 use crate::service::DEFAULT;
 

@@ -8,8 +8,8 @@ use super::file::{self, Object};
 use super::step::{Call, Step};
 use crate::api::keyset::{KeysetRequest, KeysetView};
 use crate::cli::Failure;
-use crate::cli::admin::client::{Change, Client};
-use crate::cli::admin::output::Received;
+use crate::cli::remote::client::{Change, Client};
+use crate::cli::remote::output::Received;
 use crate::keyset::{KeysetId, KeysetName, MAX_PARTS, Settings};
 
 const ALSO_PUBLISH: &str = "alsoPublish";

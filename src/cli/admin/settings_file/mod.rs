@@ -17,12 +17,12 @@ use clap::Args;
 
 pub use self::export::Export;
 use self::file::SettingsFile;
-use super::change::Caution;
-use super::connection::Remote;
 use super::input;
-use super::output::{Received, warn};
 use crate::api::envelope::List;
 use crate::cli::Failure;
+use crate::cli::remote::change::Caution;
+use crate::cli::remote::connection::Remote;
+use crate::cli::remote::output::{Received, warn};
 
 /// The exit code of a dry run that found a difference.
 const DIFFERENT: u8 = 2;

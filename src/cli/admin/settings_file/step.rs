@@ -11,8 +11,8 @@ use crate::api::audit;
 use crate::api::envelope::Empty;
 use crate::cli::Failure;
 use crate::cli::admin::access_key;
-use crate::cli::admin::client::Client;
-use crate::cli::admin::output::{printable, warn};
+use crate::cli::remote::client::Client;
+use crate::cli::remote::output::{printable, warn};
 use crate::warning::Warning;
 
 pub struct Step {

@@ -8,7 +8,7 @@ use super::step::{Call, Step};
 use crate::api::envelope::List;
 use crate::api::trust_rule::{TrustRuleRequest, TrustRuleView};
 use crate::cli::Failure;
-use crate::cli::admin::client::Client;
+use crate::cli::remote::client::Client;
 use crate::error::{Result, grouped};
 use crate::keyset::KeysetId;
 use crate::service::{MAX_TRUST_RULES, read_trust_rule};

@@ -5,11 +5,11 @@ use std::io::stdout;
 use comfy_table::presets::NOTHING;
 use comfy_table::{ContentArrangement, Table};
 
-use super::input::UNITS;
 use super::output::printable;
 use crate::api::key::KeyView;
 use crate::api::status::StatusView;
 use crate::cli::terminal::{BAD, GOOD, HEADING, NOTABLE, paint};
+use crate::clock::SPAN_UNITS;
 use crate::clock::{DAY, Timestamp};
 use crate::crypto::Use;
 use crate::encoding::date;
@@ -153,7 +153,7 @@ pub fn day(at: impl Into<Option<Timestamp>>) -> String {
 
 /// In the largest unit, up to days, that gives a whole number.
 pub fn span(seconds: i64) -> String {
-    let whole = UNITS
+    let whole = SPAN_UNITS
         .iter()
         .find(|(_, unit)| *unit <= DAY && seconds % unit == 0);
     optional(whole.map(|(letter, unit)| format!("{}{letter}", seconds / unit)))
