@@ -288,3 +288,63 @@ fn breach_of(claim: &str, cause: &str) -> Error {
 fn breach(message: impl Into<String>) -> Error {
     Code::ClaimNotAllowed.because(message)
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::api::limits::read;
+
+    /// The claims that the service sets, or the message of the refusal.
+    fn check(limits: Value, claims: &str) -> Result<Value, String> {
+        let limits = read(Some(limits)).unwrap().unwrap();
+        let own = RawObject::parse(r#"{"sub":"pod","k8s":{"ns":"shop"}}"#).unwrap();
+        let claims = RawObject::parse(claims).unwrap();
+        let fixed = limits.check_claims(&claims, "https://us", &own);
+        let as_json = |(name, raw): &(&str, Cow<'_, RawValue>)| (name.to_string(), json!(raw));
+        let fixed = fixed.map_err(|error| error.message)?;
+        Ok(Value::Object(fixed.iter().map(as_json).collect()))
+    }
+
+    #[test]
+    #[rustfmt::skip]
+    fn claims_that_fit_pass_and_fixed_ones_are_given_back() {
+        let cases = [
+            (json!({}), r#"{"exp":1,"iat":1,"nbf":1,"jti":"a","iss":"https://us"}"#, json!({})),
+            (json!({"otherClaims": true}), r#"{"role":"any"}"#, json!({})),
+            (json!({"claims": {"sub": {}}}), r#"{"sub":[null]}"#, json!({})),
+            (json!({"claims": {"sub": {"value": "a"}}}), "{}", json!({"sub": "a"})),
+            (json!({"claims": {"n": {"value": 1}}}), r#"{"n":1.0}"#, json!({"n": 1})),
+            (json!({"claims": {"ns": {"from": "/k8s/ns"}}}), "{}", json!({"ns": "shop"})),
+            (json!({"claims": {"aud": {"oneOf": ["a", "b*"]}}}), r#"{"aud":["a","bc"]}"#, json!({})),
+            (json!({"claims": {"aud": {"oneOf": ["a"], "optional": true}}}), "{}", json!({})),
+            (json!({"claims": {"scope": {"oneOf": ["r", "w"]}}}), r#"{"scope":"w  r"}"#, json!({})),
+        ];
+        for (limits, claims, fixed) in cases {
+            assert_eq!(check(limits.clone(), claims), Ok(fixed), "{limits} {claims}");
+        }
+    }
+
+    #[test]
+    #[rustfmt::skip]
+    fn a_breach_is_named() {
+        let cases = [
+            (json!({}), r#"{"sub":"a"}"#, "is not among"),
+            (json!({"otherClaims": true}), r#"{"iss":"https://them"}"#, "keyset's issuer"),
+            (json!({"otherClaims": true}), r#"{"EXP":9}"#, "would be read as 'exp'"),
+            (json!({"otherClaims": true, "claims": {"sub": {}}}), r#"{"ſub":1}"#, "would be read as"),
+            (json!({"claims": {"sub": {"value": "a"}}}), r#"{"sub":"b"}"#, "set by the service"),
+            (json!({"claims": {"sub": {"from": "email"}}}), "{}", "token lacks"),
+            (json!({"claims": {"aud": {"oneOf": ["a"]}}}), "{}", "is required"),
+            (json!({"claims": {"aud": {"oneOf": ["a"]}}}), r#"{"aud":[]}"#, "one or more strings"),
+            (json!({"claims": {"aud": {"oneOf": ["a"]}}}), r#"{"aud":["a","b"]}"#, "may not sign"),
+            (json!({"claims": {"aud": {"oneOf": ["a*"]}}}), r#"{"aud":"a b"}"#, "may not sign"),
+            (json!({"claims": {"scope": {"oneOf": ["r"]}}}), r#"{"scope":"r w"}"#, "may not sign"),
+        ];
+        for (limits, claims, cause) in cases {
+            let message = check(limits, claims).unwrap_err();
+            assert!(message.contains(cause), "{claims}: {message}");
+        }
+    }
+}

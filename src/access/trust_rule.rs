@@ -145,3 +145,62 @@ fn validate_text(member: &str, text: &str) -> Result<()> {
         grouped(LONGEST_ISSUER)
     )))
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::api::trust_rule::TrustRuleRequest;
+
+    fn rule_matching(conditions: Value) -> Result<TrustRule> {
+        let sent = json!({
+            "issuer": "https://issuer",
+            "audience": "us",
+            "role": "Signer",
+            "match": conditions,
+        });
+        serde_json::from_value::<TrustRuleRequest>(sent)
+            .unwrap()
+            .into_rule("rule")
+    }
+
+    #[test]
+    #[rustfmt::skip]
+    fn a_token_matches_if_every_condition_has_an_entry_that_fits() {
+        let cases = [
+            (json!({"sub": "a"}), r#"{"sub":"a"}"#, true),
+            (json!({"sub": "a"}), r#"{"sub":"A"}"#, false),
+            (json!({"sub": "a"}), "{}", false),
+            (json!({"sub": ["a", "repo:*"]}), r#"{"sub":"repo:shop"}"#, true),
+            (json!({"sub": "repo:*"}), r#"{"sub":"repo:shop other"}"#, false),
+            (json!({"sub": "a", "ref": "main"}), r#"{"sub":"a","ref":"dev"}"#, false),
+            (json!({"groups": "ops"}), r#"{"groups":["dev","ops"]}"#, true),
+            (json!({"groups": "ops"}), r#"{"groups":[["ops"]]}"#, false),
+            (json!({"scope": "sign"}), r#"{"scope":"read sign"}"#, true),
+            (json!({"/k8s/ns": "shop"}), r#"{"k8s":{"ns":"shop"}}"#, true),
+            (json!({"id": "7"}), r#"{"id":7}"#, true),
+            (json!({"sub": "null"}), r#"{"sub":null}"#, false),
+        ];
+        for (conditions, claims, matches) in cases {
+            let rule = rule_matching(conditions.clone()).unwrap();
+            assert_eq!(rule.matches(&RawObject::parse(claims).unwrap()), matches, "{conditions} {claims}");
+        }
+    }
+
+    #[test]
+    fn a_match_that_lets_in_everybody_or_nobody_is_refused() {
+        let cases = [
+            (json!({}), "must bind a claim"),
+            (json!({"aud": "us"}), "must bind a claim"),
+            (json!({"sub": ["a", "*"]}), "must bind a claim"),
+            (json!({"sub": "a*b"}), "only at the end"),
+            (json!({"sub": ""}), "is empty"),
+            (json!({"scope": "a b"}), "one word"),
+        ];
+        for (conditions, cause) in cases {
+            let message = rule_matching(conditions).unwrap_err().message;
+            assert!(message.contains(cause), "{message}");
+        }
+    }
+}

@@ -347,3 +347,92 @@ impl Key {
 fn is_upcoming(key: &Key, at: Timestamp) -> bool {
     key.by_rotation && key.is_enabled() && key.starts_after(at)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::clock::DAY;
+    use crate::crypto::{Algorithm, SpecRequest};
+    use crate::keyset::{
+        Handover, KeyChange, KeySupply, LeftOutKeys, RotationChange, SettingsChange,
+    };
+
+    const START: Timestamp = 1000 * DAY;
+
+    #[derive(Clone, Copy, Debug)]
+    enum Step {
+        Background,
+        Rotate,
+        /// The key of this index, in the order of the dates.
+        Disable(usize),
+        SetPeriod(i64),
+    }
+
+    fn apply(edit: &mut Edit<'_>, step: Step) -> EditResult<()> {
+        match step {
+            Step::Background => Ok(()),
+            Step::Rotate => edit.rotate(Handover::default()),
+            Step::Disable(index) => {
+                let kid = edit.keyset.keys_by_date()[index].kid.clone();
+                Ok(edit.change_key(&kid, KeyChange::DISABLE)?)
+            }
+            Step::SetPeriod(days) => {
+                let spec = SpecRequest {
+                    alg: Some(Algorithm::Es256),
+                    ..SpecRequest::default()
+                };
+                let settings = SettingsChange {
+                    rotation: Some(Some(RotationChange {
+                        every: days * DAY,
+                        spec,
+                    })),
+                    ..SettingsChange::default()
+                };
+                Ok(edit.update(&settings, &[], LeftOutKeys::Keep)?)
+            }
+        }
+    }
+
+    /// The enabled keys as `nbf..exp` in days, after a policy of 90 days and then these steps.
+    fn dates_after(steps: &[(i64, Step)]) -> String {
+        let mut keyset = Keyset::new(false, START);
+        for (day, step) in [(0, Step::SetPeriod(90))].iter().chain(steps) {
+            let supply = &mut KeySupply::default();
+            let edited = keyset.edit(START + day * DAY, supply, |edit| apply(edit, *step));
+            keyset = edited.unwrap().keyset;
+        }
+        let day =
+            |at: Option<Timestamp>| at.map_or(String::new(), |at| ((at - START) / DAY).to_string());
+        let enabled = keyset
+            .keys_by_date()
+            .into_iter()
+            .filter(|key| key.is_enabled());
+        let dates: Vec<_> = enabled
+            .map(|key| format!("{}..{}", day(key.nbf), day(key.exp)))
+            .collect();
+        dates.join(" ")
+    }
+
+    #[test]
+    fn each_edit_leaves_an_active_key_an_upcoming_one_and_the_replaced_ones_retired() {
+        use Step::*;
+        let cases: [(&[_], _); 9] = [
+            (&[], "0.. 90.."),
+            (&[(89, Background)], "0.. 90.."),
+            (&[(90, Background)], "0..90 90.. 180.."),
+            (
+                &[(90, Background), (100, Rotate)],
+                "0..90 90..100 100.. 190..",
+            ),
+            // After downtime, the next key still gets a day's notice.
+            (&[(400, Background)], "0..90 90.. 401.."),
+            (&[(10, Disable(0))], "10.. 100.."),
+            (&[(10, Disable(1))], "0.. 90.."),
+            (&[(10, SetPeriod(30))], "0.. 30.."),
+            (&[(50, SetPeriod(30))], "0.. 51.."),
+        ];
+        for (steps, dates) in cases {
+            assert_eq!(dates_after(steps), dates, "{steps:?}");
+        }
+    }
+}

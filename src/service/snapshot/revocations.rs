@@ -231,3 +231,71 @@ impl Lost {
 fn key_in(record: &KeysetRecord, key: &Key) -> KeyInKeyset {
     (record.name.id.folded(), key.material.digest())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::access::{AccessKeyKind, KeyValue};
+    use crate::keyset::{Keyset, KeysetId, KeysetName};
+
+    fn stored(key: &AccessKey) -> Change {
+        Change::AccessKey(key.id.clone(), Slot::Present(Arc::new(key.clone())))
+    }
+
+    fn keyset(name: &str, access_keys: &[&AccessKey]) -> Change {
+        let record = KeysetRecord {
+            name: KeysetName::parse(name).unwrap(),
+            keyset: Keyset::new(false, 0),
+            access_keys: access_keys.iter().copied().cloned().collect(),
+        };
+        Change::Keyset(name.to_owned(), Slot::Present(Arc::new(record)))
+    }
+
+    fn regenerated(key: &AccessKey) -> AccessKey {
+        AccessKey {
+            value: KeyValue::generate(),
+            ..key.clone()
+        }
+    }
+
+    #[test]
+    #[rustfmt::skip]
+    fn only_regenerating_or_deleting_an_access_key_kills_its_value() {
+        let host = AccessKey::new(AccessKeyKind::Host, Some("host"), 0);
+        let own = AccessKey::for_keyset(&KeysetId::parse("k").unwrap(), "own", 0);
+        let keyset_gone = || Change::Keyset("k".to_owned(), Slot::Deleted);
+        let cases = [
+            ("given an exp", &host, vec![stored(&AccessKey { exp: Some(1), ..host.clone() })], false),
+            ("regenerated", &host, vec![stored(&regenerated(&host))], true),
+            ("deleted", &host, vec![Change::AccessKey(host.id.clone(), Slot::Deleted)], true),
+            ("left as it was", &own, vec![keyset("k", &[&own])], false),
+            ("regenerated", &own, vec![keyset("k", &[&regenerated(&own)])], true),
+            ("deleted", &own, vec![keyset("k", &[])], true),
+            ("moved to a .bak", &own, vec![keyset_gone(), keyset("k.bak", &[&own])], false),
+            ("gone with its keyset", &own, vec![keyset_gone()], false),
+        ];
+        for (what, key, changes, is_dead) in cases {
+            let mut seen = Seen::default();
+            seen.observe(&changes, std::slice::from_ref(key));
+            assert_eq!(seen.is_dead(key), is_dead, "{} {what}", key.label());
+        }
+    }
+
+    #[test]
+    fn a_lost_revocation_is_applied_to_each_reading_until_the_database_has_it_again() {
+        let old = AccessKey::new(AccessKeyKind::Host, Some("host"), 0);
+        let new = regenerated(&old);
+        let mut lost = Lost::default();
+        lost.add_access_key(&old, Some(&new));
+        for (in_the_database, unwritten) in [(&old, 1), (&old, 1), (&new, 0)] {
+            let mut changes = [stored(in_the_database)];
+            lost.enforce(&mut changes);
+            let [Change::AccessKey(_, Slot::Present(served))] = &changes else {
+                panic!("the key is gone");
+            };
+            assert_eq!(served.value.digest(), new.value.digest());
+            assert_eq!(lost.unwritten().count(), unwritten);
+        }
+        assert!(!lost.kills(&old));
+    }
+}
