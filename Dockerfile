@@ -5,12 +5,12 @@ ARG RUN_IMAGE=docker.io/library/debian:bookworm-slim
 FROM ${BUILD_IMAGE} AS build
 WORKDIR /src
 COPY . .
-RUN cargo build --release --locked && strip target/release/policy-keys
+RUN cargo build --profile dist --locked && strip target/dist/policy-keys
 
 # The image gets only what the binary needs: its libraries, the public authorities and a data dir.
 # A PKCS#11 module needs more, so copy the binary into an image that has the module.
 FROM ${RUN_IMAGE} AS gather
-COPY --from=build /src/target/release/policy-keys /image/usr/local/bin/
+COPY --from=build /src/target/dist/policy-keys /image/usr/local/bin/
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /image/etc/ssl/certs/
 RUN ldd /image/usr/local/bin/policy-keys | grep -o '/[^ ]*' | xargs cp --parents --dereference -t /image \
     && install -d -o 10001 -g 10001 -m 0700 /image/data

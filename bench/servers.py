@@ -77,7 +77,7 @@ class PolicyKeys:
         settings |= {"listen": address, "master_key": TOKEN}
         variables = {f"POLICY_KEYS_{name.upper()}": value for name, value in settings.items()} | (env or {})
         url = f"{'https' if 'tls_cert' in settings else 'http'}://{address}"
-        with running([str(ROOT / "target/release/policy-keys")], url, "/readyz", home, **variables) as server:
+        with running([str(ROOT / "target/dist/policy-keys")], url, "/readyz", home, **variables) as server:
             yield PolicyKeys(server)
 
     def admin(self, path: str, body: Any = None) -> Request:

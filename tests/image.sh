@@ -2,7 +2,7 @@
 # Builds the Dockerfile with buildah, and runs the image against PostgreSQL to a verified token.
 # It pulls no image: both bases are made here, from Debian's packages and the Rust that is installed.
 # Run it as root on Debian, with buildah, mmdebstrap, postgresql, curl, and PyJWT for python3.
-# It takes a release build and about two minutes more.
+# It takes a build of the `dist` profile and about two minutes more.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 scratch=$(mktemp -d)
