@@ -43,7 +43,7 @@ macro_rules! named_enum {
         $($(#[$variant_meta:meta])* $variant:ident = $name:tt $(| $alias:literal)*),+ $(,)?
     }) => {
         $(#[$meta])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
         #[derive(serde::Serialize, utoipa::ToSchema)]
         pub enum $enum {
             $($(#[$variant_meta])* #[serde(rename = $name)] $variant),+

@@ -110,14 +110,9 @@ impl Running {
     pub async fn unused_keys(&self, destroy: bool) -> Result<Vec<String>, String> {
         let admin = self.service.admin(Caller::internal("cli").into());
         let mut references = Vec::new();
-        let unused = admin.unused_keys("hsm").await;
-        for key in unused.map_err(|error| error.message)? {
-            let destroyed = admin.destroy_unused_key(&key);
-            if !destroy || destroyed.await.map_err(|error| error.message)? {
-                references.push(key.handle.reference.clone());
-            }
-        }
-        Ok(references)
+        let report = |reference: &str| references.push(reference.to_owned());
+        let outcome = admin.unused_keys("hsm", destroy, report).await;
+        outcome.map(|()| references).map_err(|error| error.message)
     }
 
     /// Keeps every thread that signs busy, until the result is dropped.
@@ -126,10 +121,11 @@ impl Running {
         (pools.signing.pause().await, pools.bulk.pause().await)
     }
 
-    /// How many signatures and batches wait for a thread.
+    /// How many signatures and batches wait for a thread, or for their turn at a provider.
     pub fn waiting_to_sign(&self) -> usize {
         let pools = &self.service.pools;
-        pools.signing.waiting() + pools.bulk.waiting()
+        let at_providers = pools.turns.values().map(|turns| turns.waiting());
+        pools.signing.waiting() + pools.bulk.waiting() + at_providers.sum::<usize>()
     }
 
     pub async fn stop(self) {

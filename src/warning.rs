@@ -32,6 +32,7 @@ named_enum!(WarningCode {
     // The state of a keyset.
     NoActiveKey = "noActiveKey",
     CannotSign = "cannotSign",
+    SigningFails = "signingFails",
     GapAhead = "gapAhead",
     OnFallback = "onFallback",
     JwksTooLarge = "jwksTooLarge",
@@ -84,7 +85,7 @@ impl WarningCode {
         use WarningCode::*;
         match self {
             NoActiveKey | DamagedKeyset | NewerKeyset | SigningStops | BreaksLiveTokens
-            | VerifiersMustChange
+            | VerifiersMustChange | SigningFails
                 => Severity::Critical,
             GapAhead | ShortNotice | AlgorithmChange | JwksTooLarge | WeakKey | UnknownMember
             | AlsoDisabled | SecretHasBlanks | UnreadableTrustRule | ProviderUnavailable

@@ -9,7 +9,7 @@ use super::maintenance::ACTOR;
 use super::storage::Storage;
 use super::{Failure, environment};
 use crate::provider::WrappedSealingKey;
-use crate::service::{Admin, Caller};
+use crate::service::Caller;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -39,7 +39,7 @@ pub enum Command {
     WrapSealingKey {
         /// As the providers file has it
         name: String,
-        /// A PKCS#11 AES key, a transit encryption key, a symmetric KMS key or a Key Vault RSA key
+        /// A PKCS#11 AES or RSA key, a transit encryption key, a symmetric KMS key or a Key Vault RSA key
         reference: String,
         #[command(flatten)]
         storage: Storage,
@@ -61,9 +61,10 @@ impl Command {
                 }
                 let service = storage.offline_service().await?;
                 let admin = service.admin(Caller::internal(ACTOR).into());
-                let outcome = unused(&admin, &name, destroy).await;
+                let print = |reference: &str| _ = writeln!(stdout(), "{reference}");
+                let outcome = admin.unused_keys(&name, destroy, print).await;
                 service.close().await;
-                outcome
+                Ok(outcome?)
             }
             Self::WrapSealingKey {
                 name,
@@ -101,13 +102,4 @@ async fn check(storage: &Storage) -> Result<(), Failure> {
     } else {
         Err("not every provider can be used".into())
     }
-}
-
-async fn unused(admin: &Admin, provider: &str, destroy: bool) -> Result<(), Failure> {
-    for key in admin.unused_keys(provider).await? {
-        if !destroy || admin.destroy_unused_key(&key).await? {
-            writeln!(stdout(), "{}", key.handle.reference)?;
-        }
-    }
-    Ok(())
 }

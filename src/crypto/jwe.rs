@@ -308,7 +308,8 @@ fn padding(alg: Algorithm) -> Option<&'static OaepAlgorithm> {
     }
 }
 
-fn encrypt_with_rsa(public: &PublicKey, alg: Algorithm, content_key: &[u8]) -> Result<Vec<u8>> {
+/// With RSA-OAEP, by the hash of `alg`.
+pub fn encrypt_with_rsa(public: &PublicKey, alg: Algorithm, content_key: &[u8]) -> Result<Vec<u8>> {
     let (PublicKey::Rsa { n, e }, Some(padding)) = (public, padding(alg)) else {
         return Err(alg.does_not_fit("this public key"));
     };

@@ -77,7 +77,13 @@ impl Metrics {
         let now = service.replica.now();
         let runway =
             Family::<[(&str, String); 1], Gauge<f64, std::sync::atomic::AtomicU64>>::default();
+        let signing_fails = Family::<[(&str, String); 1], Gauge>::default();
         for record in snapshot.keysets("").filter(|record| !record.name.is_bak()) {
+            if let Some(checked) = service.providers.check_active_key(&record.keyset, now) {
+                signing_fails
+                    .get_or_create(&[("keyset", record.name.to_string())])
+                    .set(checked.is_err().into());
+            }
             let seconds = record
                 .keyset
                 .first_gap(now)
@@ -143,6 +149,11 @@ impl Metrics {
             "seconds_until_no_active_key",
             "0 during a gap, and infinite if none is ahead",
             runway,
+        );
+        registry.register(
+            "signing_fails",
+            "1 if the keyset's active key is in a provider and cannot be used",
+            signing_fails,
         );
 
         register_providers(&mut registry, &service.providers);

@@ -128,7 +128,7 @@ impl Edit<'_> {
         describe: impl FnOnce(NewKey) -> NewKey,
     ) -> EditResult<String> {
         let new = describe(self.generate(spec, Urgency::AtOnce)?);
-        let new = self.certify(new, spec)?;
+        let new = self.certify(new, spec, Urgency::AtOnce)?;
         Ok(self.add(new, Origin::Generated)?)
     }
 
@@ -162,7 +162,7 @@ impl Edit<'_> {
             nbf: Some(nbf),
             ..self.generate(spec, urgency)?
         };
-        let new = self.certify(new, spec)?;
+        let new = self.certify(new, spec, urgency)?;
         let key = Key {
             by_rotation: true,
             ..self.complete(&new, Origin::Generated)?

@@ -1,6 +1,6 @@
 //! Certificates for a keyset's own keys: making them, attaching them, and their ends.
 
-use super::{CertificateOrder, Edit, EditError, EditResult, Key, Keyset, Need, Span};
+use super::{CertificateOrder, Edit, EditError, EditResult, Key, Keyset, Need, Span, Urgency};
 use crate::clock::{DAY, Timestamp};
 use crate::crypto::{Certificate, KeySpec, Unsigned, Use};
 use crate::encoding::{base64, date};
@@ -13,7 +13,12 @@ const END_IS_NEAR: i64 = 30 * DAY;
 
 impl Edit<'_> {
     /// Gives a key that was just generated its certificate, if the keyset makes them.
-    pub(super) fn certify(&mut self, new: NewKey, spec: KeySpec) -> EditResult<NewKey> {
+    pub(super) fn certify(
+        &mut self,
+        new: NewKey,
+        spec: KeySpec,
+        urgency: Urgency,
+    ) -> EditResult<NewKey> {
         let policy = self.keyset.settings.certificate.as_ref();
         // Hardly any software reads a certificate for ML-DSA, and it would triple the JWKS.
         let public = new.material.public().filter(|_| !spec.alg.is_ml_dsa());
@@ -34,6 +39,7 @@ impl Edit<'_> {
                     key: key.clone(),
                     spec,
                     unsigned,
+                    urgency,
                 };
                 let signed = self.supply.take_certificate(&order)?;
                 signed.ok_or_else(|| EditError::Needs(Need::Certificate(Box::new(order))))?

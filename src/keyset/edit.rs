@@ -2,7 +2,7 @@
 //! promises.
 
 use super::key::check_dates;
-use super::{KeySupply, Keyset, Need, Settings, Status};
+use super::{KeySupply, Keyset, Need, Settings, Status, Urgency};
 use crate::clock::Timestamp;
 use crate::error::{Error, Result};
 use crate::warning::Warning;
@@ -17,6 +17,8 @@ pub struct Edit<'a> {
     pub(super) supply: &'a mut KeySupply,
     /// The keys that the caller added, by `kid`.
     pub(super) added: Vec<String>,
+    /// How long to wait for a key that the policy calls for.
+    pub(super) urgency: Urgency,
     pub(super) warnings: Vec<Warning>,
 }
 
@@ -78,6 +80,7 @@ impl Keyset {
             latest_now: before.present(now),
             supply,
             added: Vec::new(),
+            urgency: Urgency::Later,
             warnings: Vec::new(),
         };
         edit.catch_up();

@@ -25,8 +25,17 @@ impl Edit<'_> {
         let is_active = |key: &Key| active.as_ref().is_some_and(|active| active.kid == key.kid);
         let from = from.map(|kid| self.keyset.key(kid).cloned()).transpose()?;
         let to = to.map(|kid| self.keyset.key(kid).cloned()).transpose()?;
-        if to.as_ref().is_some_and(is_active) {
-            return Ok(());
+        if revoke {
+            self.urgency = Urgency::Briefly;
+        }
+        match (&from, &to) {
+            (Some(from), Some(to)) if from.kid == to.kid => return Ok(()),
+            (Some(from), Some(to)) if revoke && is_copy(to, Some(from)) => {
+                return Err(same_key().into());
+            }
+            // A repeat of this call must not revoke the key that it made active.
+            (None, Some(to)) if is_active(to) => return Ok(()),
+            _ => {}
         }
         let is_due = from.as_ref().is_none_or(is_active);
         let revoked = from.or(active.clone()).filter(|_| revoke);

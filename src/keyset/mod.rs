@@ -31,7 +31,7 @@ pub use self::impact::Impact;
 pub use self::joint::{Joint, Part};
 pub use self::key::{Key, Lifetimes, Origin, Status};
 pub use self::name::{KeysetId, KeysetName};
-pub use self::order::{KeyOrder, OrderState};
+pub use self::order::{KEY_NAME_PREFIX, KeyOrder, OrderState};
 pub use self::settings::{
     CERTIFICATE_LIFETIMES, CertificatePolicy, JwksAccess, LONGEST_ISSUER, MAX_PARTS,
     ROTATION_PERIODS, RotationChange, RotationPolicy, Settings, SettingsChange, TOKEN_LIFETIMES,

@@ -5,15 +5,19 @@
 
 use super::Lack;
 use crate::clock::{MINUTE, Timestamp};
-use crate::crypto::{KeySpec, RemoteKey, random};
+use crate::crypto::{Handle, KeySpec, RemoteKey, random};
+
+/// What the name of every key that the service has a provider make begins with.
+pub const KEY_NAME_PREFIX: &str = "policy-keys-";
 
 /// From this age on, a key that no keyset has taken counts as unused.
 const LEFT_OVER_AFTER: i64 = 10 * MINUTE;
-/// No keyset takes a key this long before that, whatever the clocks of two machines say.
+/// From this long before that, a keyset takes a key only after looking it up again, whatever the
+/// clocks of two machines say.
 const MARGIN: i64 = 2 * MINUTE;
 
 /// One key, from the decision to make it until it is destroyed.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct KeyOrder {
     pub id: String,
     /// The folded name of the keyset that it is for.
@@ -31,12 +35,20 @@ pub enum OrderState {
     Making,
     /// The provider made nothing, so the order can be placed again.
     Failed,
-    /// No answer came, and the key may exist.
+    /// No response came, and the key may exist. It is looked up before it is made again.
     Unanswered,
+    /// Like `Unanswered`, in a provider that cannot look a key up by name. Another order took its
+    /// place at `began_at`.
+    Replaced,
+    /// The provider has made the key of this reference, and does not show it yet. Every replica keeps
+    /// asking for it, and no other key is made in its place.
+    Unshown(String),
     /// The next change to its keyset that needs such a key takes it.
     Ready(RemoteKey),
     /// A keyset has taken it.
     Stored(RemoteKey),
+    /// No keyset holds it or may take it, and it is about to be destroyed.
+    Dropped(Handle),
 }
 
 impl KeyOrder {
@@ -54,7 +66,7 @@ impl KeyOrder {
 
     /// What the key is called in its provider.
     pub fn key_name(&self) -> String {
-        format!("policy-keys-{}", self.id)
+        format!("{KEY_NAME_PREFIX}{}", self.id)
     }
 
     /// The same order in another state.
@@ -74,17 +86,39 @@ impl KeyOrder {
     pub fn key(&self) -> Option<&RemoteKey> {
         match &self.state {
             OrderState::Ready(key) | OrderState::Stored(key) => Some(key),
-            OrderState::Making | OrderState::Failed | OrderState::Unanswered => None,
+            OrderState::Making
+            | OrderState::Failed
+            | OrderState::Unanswered
+            | OrderState::Replaced
+            | OrderState::Unshown(_)
+            | OrderState::Dropped(_) => None,
         }
     }
 
-    /// Whether a keyset may still take its key.
-    pub fn is_fresh_at(&self, now: Timestamp) -> bool {
-        now < self.began_at + LEFT_OVER_AFTER - MARGIN
+    /// What its key goes by in the provider. Until the provider has said, that is its name.
+    pub fn reference(&self) -> String {
+        match &self.state {
+            OrderState::Ready(key) | OrderState::Stored(key) => key.handle.reference.clone(),
+            OrderState::Dropped(handle) => handle.reference.clone(),
+            OrderState::Unshown(reference) => reference.clone(),
+            OrderState::Making
+            | OrderState::Failed
+            | OrderState::Unanswered
+            | OrderState::Replaced => self.key_name(),
+        }
+    }
+
+    /// Its key, if a keyset may take that now.
+    pub fn ready_key_at(&self, now: Timestamp) -> Option<&RemoteKey> {
+        match &self.state {
+            OrderState::Ready(key) if now < self.began_at + LEFT_OVER_AFTER - MARGIN => Some(key),
+            _ => None,
+        }
     }
 
     /// Whether its key is past the point where a keyset could be about to take it.
     pub fn is_settled_at(&self, now: Timestamp) -> bool {
-        matches!(self.state, OrderState::Stored(_)) || now >= self.began_at + LEFT_OVER_AFTER
+        matches!(self.state, OrderState::Stored(_) | OrderState::Dropped(_))
+            || now >= self.began_at + LEFT_OVER_AFTER
     }
 }

@@ -1,8 +1,8 @@
 //! The rules for a keyset whose new keys are made in a provider.
 
-use super::{Edit, Key, Keyset, Origin, Settings};
+use super::{Edit, Key, Keyset, Lack, Origin, Settings, Urgency};
 use crate::clock::Timestamp;
-use crate::crypto::{Kind, Use};
+use crate::crypto::{Algorithm, Kind, RemoteKey, Use};
 use crate::error::{Error, Result};
 use crate::import::NewKey;
 use crate::warning::WarningCode;
@@ -13,6 +13,62 @@ impl Keyset {
         self.settings.rotation.is_some()
             && self.settings.provider.is_some()
             && (self.active_at(at).is_none() || self.upcoming_at(at).is_none())
+    }
+
+    /// The keys that its policy calls for at `at`, and that its provider must make. `name` is its
+    /// folded name.
+    pub fn lacks_at(&self, name: &str, at: Timestamp) -> Vec<Lack> {
+        let Some((provider, policy)) = self.settings.provider.as_ref().zip(self.settings.rotation)
+        else {
+            return Vec::new();
+        };
+        let lack = |_| Lack {
+            keyset: name.to_owned(),
+            provider: provider.clone(),
+            spec: policy.spec,
+            urgency: Urgency::Later,
+        };
+        let wanted = [self.active_at(at), self.upcoming_at(at)];
+        wanted
+            .into_iter()
+            .filter(Option::is_none)
+            .map(lack)
+            .collect()
+    }
+
+    /// The keys in providers that sign now or are due to, in the order of their turns.
+    pub fn remote_signers(&self, now: Timestamp) -> Vec<(&RemoteKey, Algorithm)> {
+        // Most keysets have none, and need no timeline.
+        if self.keys.iter().all(|key| key.provider().is_none()) {
+            return Vec::new();
+        }
+        let timeline = self.timeline(self.present(now));
+        let signers = timeline.iter().filter_map(|span| span.key);
+        signers
+            .filter_map(|key| Some((key.material.remote()?, key.alg)))
+            .collect()
+    }
+
+    /// The keyset without its copies of a provider's key. `None` if it still needs that key: a copy
+    /// is trusted, or another key would become active without it.
+    pub fn without_remote_key(&self, reference: &str, now: Timestamp) -> Option<Self> {
+        let is_a_copy = |key: &Key| key.reference() == Some(reference);
+        let mut rest = self.clone();
+        rest.keys.retain(|key| !is_a_copy(key));
+        for copy in self.keys.iter().filter(|key| is_a_copy(key)) {
+            if copy.trusted_until().is_none_or(|end| now < end) {
+                return None;
+            }
+            rest.history.replaced_at.remove(&copy.kid);
+        }
+        // An expired key can still be what keeps an older one from coming back.
+        let turns = |keyset: &Self| -> Vec<_> {
+            let timeline = keyset.timeline(self.present(now)).into_iter();
+            timeline
+                .map(|span| (span.from, span.key.map(|key| key.kid.clone())))
+                .collect()
+        };
+        (turns(self) == turns(&rest)).then_some(rest)
     }
 
     /// Refuses what could not be in its provider, if it has one.
@@ -88,6 +144,11 @@ impl Edit<'_> {
 }
 
 impl Key {
+    /// What it is called in its provider, if it is in one.
+    pub fn reference(&self) -> Option<&str> {
+        Some(&self.material.remote()?.handle.reference)
+    }
+
     /// The name of the provider that keeps its private half, if one does.
     pub fn provider(&self) -> Option<&str> {
         Some(&self.material.remote()?.provider)

@@ -95,7 +95,7 @@ impl Edit<'_> {
             let urgency = if self.before.keys.is_empty() {
                 Urgency::AtOnce
             } else {
-                Urgency::Later
+                self.urgency
             };
             let promoted = self.promote_upcoming_key(policy, urgency);
             self.unless_it_can_wait(promoted, urgency)?;
@@ -113,7 +113,7 @@ impl Edit<'_> {
         added: EditResult<String>,
         urgency: Urgency,
     ) -> EditResult<()> {
-        let can_wait = urgency == Urgency::Later && self.keyset.settings.provider.is_some();
+        let can_wait = urgency != Urgency::AtOnce && self.keyset.settings.provider.is_some();
         match added {
             Err(EditError::Refused(error)) if can_wait => {
                 let code = WarningCode::ProviderUnavailable;
@@ -158,8 +158,8 @@ impl Edit<'_> {
             .min(self.first_expiry_of_a_signing_key())
             .min(date::LATEST);
         if self.keyset.upcoming_at(self.now).is_none() {
-            let added = self.add_by_rotation(policy.spec, nbf, Urgency::Later);
-            self.unless_it_can_wait(added, Urgency::Later)?;
+            let added = self.add_by_rotation(policy.spec, nbf, self.urgency);
+            self.unless_it_can_wait(added, self.urgency)?;
         }
         // There are two if one was disabled and enabled again. One of them takes over, and the
         // other is retired unused.

@@ -45,6 +45,8 @@ pub enum Urgency {
     AtOnce,
     /// Rotation will add it once it can be made.
     Later,
+    /// Like `Later`, in a change that revokes a key, and so waits for only a moment.
+    Briefly,
 }
 
 /// A certificate that only a provider can sign.
@@ -53,6 +55,7 @@ pub struct CertificateOrder {
     pub key: RemoteKey,
     pub spec: KeySpec,
     pub unsigned: Unsigned,
+    pub urgency: Urgency,
 }
 
 /// What is known of the providers at present, without asking them.
@@ -139,6 +142,7 @@ impl KeySupply {
             key,
             spec,
             unsigned,
+            ..
         } = order;
         if key.handle.reference == NOT_MADE {
             let no_signature = [1, 1];

@@ -1,6 +1,6 @@
 //! Applying the body of a keyset's POST, PUT or PATCH: its settings and its list of keys.
 
-use super::{Edit, Key, Origin, RotationChange, RotationPolicy, SettingsChange, Status};
+use super::{Edit, Key, Origin, RotationChange, RotationPolicy, SettingsChange, Status, Urgency};
 use crate::crypto::{KeySpec, Kind};
 use crate::error::{Code, Result};
 use crate::import::NewKey;
@@ -131,6 +131,9 @@ impl Edit<'_> {
 
     /// Warns of each key that is disabled along with them because it has the same material.
     pub(super) fn disable_all(&mut self, kids: &[String]) -> Result<()> {
+        if !kids.is_empty() {
+            self.urgency = Urgency::Briefly;
+        }
         let meant_to_stay: Vec<_> = self
             .keyset
             .keys

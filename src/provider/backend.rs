@@ -18,8 +18,20 @@ pub trait Backend: Send + Sync {
     /// where a credential is renewed.
     async fn ping(&self) -> Outcome<()>;
 
-    /// Makes a key pair that can only sign, and cannot be extracted. `name` is new and unique.
-    async fn generate(&self, name: &str, spec: KeySpec) -> Outcome<(Handle, PublicKey)>;
+    /// How many signatures to ask for at a time. It bounds the connections to it.
+    fn parallel_signatures(&self) -> usize {
+        64
+    }
+
+    /// Whether `find` takes the name that `generate` was given. If not, a key whose making got no
+    /// response can be neither looked up nor made again.
+    fn finds_keys_by_name(&self) -> bool {
+        true
+    }
+
+    /// Makes a key pair that can only sign, and cannot be extracted. No other key has this `name`.
+    /// It does not fail once the provider has confirmed the key.
+    async fn generate(&self, name: &str, spec: KeySpec) -> Outcome<Generated>;
 
     /// The current version of the signing key that an operator names.
     async fn find(&self, reference: &str) -> Outcome<(Handle, PublicKey)>;
@@ -41,12 +53,21 @@ pub trait Backend: Send + Sync {
     async fn unwrap(&self, key: &Handle, wrapped: &[u8]) -> Outcome<Zeroizing<Vec<u8>>>;
 }
 
+/// A key whose making the provider has confirmed.
+pub enum Generated {
+    Shown(Handle, PublicKey),
+    /// Its public half must be asked for, by this reference.
+    Named(String),
+}
+
 /// Why a call to a provider failed.
 #[derive(Clone, Debug)]
 pub struct Fault {
     pub kind: FaultKind,
     /// For the operator. It never holds a PIN or a token.
     pub cause: String,
+    /// Whether the same call may well work a moment later.
+    pub is_passing: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -73,6 +94,7 @@ impl FaultKind {
         Fault {
             kind: self,
             cause: cause.into(),
+            is_passing: false,
         }
     }
 }
@@ -82,9 +104,9 @@ impl Fault {
         FaultKind::Unknown.because("no answer in time")
     }
 
-    /// For a step that comes after a key was made.
-    pub fn after_generating(self) -> Self {
-        FaultKind::Unknown.because(self.cause)
+    /// Whether it says that the key will never sign, whatever state the provider is in.
+    pub fn is_of_the_key(&self) -> bool {
+        matches!(self.kind, FaultKind::NoSuchKey | FaultKind::UnfitKey)
     }
 
     /// For an answer that is not what the provider's documentation says.
@@ -99,7 +121,11 @@ impl Fault {
 
     /// For an algorithm that `Backend::has` rules out.
     pub fn lacks(alg: Algorithm) -> Self {
-        FaultKind::Unsupported.because(format!("it does not sign with {alg}"))
+        FaultKind::Unsupported.because(if alg.is_ml_dsa() {
+            format!("this service cannot use {alg} in a provider, even in one that offers it; use a keyset without 'provider'")
+        } else {
+            format!("it does not sign with {alg}")
+        })
     }
 }
 

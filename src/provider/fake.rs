@@ -9,10 +9,10 @@ use tokio::sync::Notify;
 use zeroize::Zeroizing;
 
 use super::Providers;
-use super::backend::{Backend, Fault, FaultKind, Outcome};
+use super::backend::{Backend, Fault, FaultKind, Generated, Outcome};
 use super::config::{Configured, ProviderType};
 use crate::clock::{Clock, Timestamp};
-use crate::crypto::{Algorithm, Handle, KeySpec, Material, PublicKey};
+use crate::crypto::{Algorithm, Handle, KeySpec, Material, PublicKey, random};
 
 /// Its clones are the same provider, so replicas can share it, and it outlives a restart.
 #[derive(Clone, Default)]
@@ -37,10 +37,14 @@ pub enum Trouble {
     Down,
     Denied,
     Throttled,
+    /// As a 500 does: it may work the next time.
+    ServerError,
     /// It does its work, and the response never arrives.
     LostResponse,
     /// It hangs until the script changes, and then goes on.
     Silent,
+    /// Like `Silent`, but it does its work first.
+    SlowResponse,
 }
 
 #[derive(Default)]
@@ -48,8 +52,12 @@ struct State {
     /// By name, each with the time from which it is shown.
     keys: BTreeMap<String, (Arc<Material>, Timestamp)>,
     hides_new_keys_for: i64,
+    names_keys_itself: bool,
+    /// By the name that a key was ordered under, where that is not its own.
+    described: BTreeMap<String, String>,
     /// With how many more calls it is for.
     script: BTreeMap<Call, (Trouble, usize)>,
+    releases: usize,
     calls: BTreeMap<Call, usize>,
 }
 
@@ -73,9 +81,20 @@ impl FakeProvider {
         self.script_changed.notify_waiters();
     }
 
+    /// Lets the calls that hang now go on. Later ones still follow the script.
+    pub fn release(&self) {
+        self.state.lock().releases += 1;
+        self.script_changed.notify_waiters();
+    }
+
     /// As a standby does, or a policy that goes by a tag which is not yet in force.
     pub fn hide_new_keys_for(&self, seconds: i64) {
         self.state.lock().hides_new_keys_for = seconds;
+    }
+
+    /// As KMS does, so that each request makes another key.
+    pub fn name_keys_itself(&self) {
+        self.state.lock().names_keys_itself = true;
     }
 
     /// Makes an ES256 key, as an operator would.
@@ -129,24 +148,37 @@ impl Connection {
     async fn run<T>(&self, call: Call, work: impl FnOnce(&mut State) -> Outcome<T>) -> Outcome<T> {
         let state = &self.provider.state;
         *state.lock().calls.entry(call).or_default() += 1;
+        let releases = state.lock().releases;
         loop {
             let script_changed = self.provider.script_changed.notified();
             let trouble = state.lock().next_trouble(call);
             let kind = match trouble {
                 None => return work(&mut state.lock()),
+                Some(Trouble::Silent) if state.lock().releases > releases => {
+                    return work(&mut state.lock());
+                }
                 Some(Trouble::Silent) => {
                     script_changed.await;
                     continue;
+                }
+                Some(Trouble::SlowResponse) => {
+                    let outcome = work(&mut state.lock());
+                    script_changed.await;
+                    return outcome;
                 }
                 Some(Trouble::LostResponse) => {
                     work(&mut state.lock()).ok();
                     FaultKind::Unknown
                 }
+                Some(Trouble::ServerError) => FaultKind::Unknown,
                 Some(Trouble::Down) => FaultKind::Unreachable,
                 Some(Trouble::Denied) => FaultKind::Denied,
                 Some(Trouble::Throttled) => FaultKind::Throttled,
             };
-            return Err(kind.because(format!("scripted: {kind:?}")));
+            return Err(Fault {
+                is_passing: kind == FaultKind::Unknown,
+                ..kind.because(format!("scripted: {kind:?}"))
+            });
         }
     }
 
@@ -176,15 +208,32 @@ impl Backend for Connection {
         self.run(Call::Ping, |_| Ok(())).await
     }
 
-    async fn generate(&self, name: &str, spec: KeySpec) -> Outcome<(Handle, PublicKey)> {
+    fn parallel_signatures(&self) -> usize {
+        4
+    }
+
+    fn finds_keys_by_name(&self) -> bool {
+        !self.provider.state.lock().names_keys_itself
+    }
+
+    async fn generate(&self, name: &str, spec: KeySpec) -> Outcome<Generated> {
         let make = |state: &mut State| {
+            let mut reference = name.to_owned();
+            if state.names_keys_itself {
+                reference = format!("arn:{}", random::id());
+                state.described.insert(name.to_owned(), reference.clone());
+            }
             let shown_from = self.clock.now() + state.hides_new_keys_for;
             let key = (spec.generate().map_err(Fault::unfit)?, shown_from);
-            state.keys.insert(name.to_owned(), key);
-            Ok(())
+            state.keys.entry(reference.clone()).or_insert(key);
+            Ok(Generated::Named(reference))
         };
-        self.run(Call::Generate, make).await?;
-        self.find(name).await.map_err(Fault::after_generating)
+        self.run(Call::Generate, make).await
+    }
+
+    async fn find_generated(&self, name: &str) -> Outcome<Handle> {
+        let described = self.provider.state.lock().described.get(name).cloned();
+        Ok(self.find(described.as_deref().unwrap_or(name)).await?.0)
     }
 
     async fn find(&self, name: &str) -> Outcome<(Handle, PublicKey)> {
@@ -204,7 +253,6 @@ impl Backend for Connection {
 
     async fn destroy(&self, key: &Handle) -> Outcome<()> {
         let destroy = |state: &mut State| {
-            self.shown(state, &key.reference)?;
             state.keys.remove(&key.reference);
             Ok(())
         };

@@ -15,6 +15,7 @@ use crate::encoding::base64;
 use crate::error::{Error, Result};
 use crate::outbound::{USER_AGENT, certificates_in, client_for, secure_url, with_causes};
 
+const PASSING_STATUSES: [u16; 5] = [412, 500, 502, 503, 504];
 const MAX_ANSWER_BYTES: usize = 4 << 20;
 /// In characters. The rest of a provider's own message is left out.
 const LONGEST_MESSAGE: usize = 400;
@@ -154,7 +155,10 @@ impl Answer {
             StatusCode::FORBIDDEN => FaultKind::Denied,
             StatusCode::NOT_FOUND => FaultKind::NoSuchKey,
             StatusCode::TOO_MANY_REQUESTS => FaultKind::Throttled,
-            StatusCode::SERVICE_UNAVAILABLE => FaultKind::Unreachable,
+            // A 412 comes from a node that has not caught up with the others yet.
+            StatusCode::SERVICE_UNAVAILABLE | StatusCode::PRECONDITION_FAILED => {
+                FaultKind::Unreachable
+            }
             status if status.is_client_error() => FaultKind::UnfitKey,
             status if status.is_redirection() => FaultKind::Unreachable,
             _ => FaultKind::Unknown,
@@ -163,9 +167,19 @@ impl Answer {
 
     /// Passes on the provider's own `message`, as `fit_to_log` gives it.
     pub fn fault(&self, kind: FaultKind, message: &str, secrets: &[&str]) -> Fault {
-        let message = fit_to_log(message, secrets);
+        let message = if self.status.is_redirection() {
+            "no redirect is followed, since it could take the credential to another host; set the \
+             provider's URL to the active node, or to a load balancer that leads to it"
+                .to_owned()
+        } else {
+            fit_to_log(message, secrets)
+        };
         let cause = format!("it answered {}: {message}", self.status);
-        kind.because(cause.trim_end_matches([':', ' ']))
+        let fault = kind.because(cause.trim_end_matches([':', ' ']));
+        Fault {
+            is_passing: PASSING_STATUSES.contains(&self.status.as_u16()) && !fault.is_of_the_key(),
+            ..fault
+        }
     }
 }
 
@@ -175,5 +189,8 @@ fn failed(error: reqwest::Error) -> Fault {
     } else {
         FaultKind::Unknown
     };
-    kind.because(with_causes(&error.without_url()))
+    Fault {
+        is_passing: !error.is_builder() && !error.is_timeout(),
+        ..kind.because(with_causes(&error.without_url()))
+    }
 }

@@ -3,6 +3,7 @@
 //! The rest of the service sees a `Provider`, which adds time limits, health and metrics, and
 //! checks every signature. Nothing of a vendor's API is known outside its own module.
 
+mod attempts;
 #[cfg(feature = "aws-kms")]
 mod aws_kms;
 #[cfg(feature = "azure-key-vault")]
@@ -18,8 +19,10 @@ mod pkcs11;
 mod registry;
 mod secret_file;
 mod transit;
+mod trials;
 mod wrapped_key;
 
-pub use self::calls::Provider;
+pub use self::calls::{CALL_TIMEOUT, Provider};
 pub use self::registry::Providers;
+pub use self::trials::Signers;
 pub use self::wrapped_key::WrappedSealingKey;

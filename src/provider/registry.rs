@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
-use super::calls::{Provider, ProviderMetrics};
+use super::attempts::ProviderMetrics;
+use super::calls::Provider;
 use super::config::{self, Configured};
-use crate::clock::Clock;
+use crate::clock::{Clock, Timestamp};
 use crate::crypto::{Algorithm, KeySpec};
 use crate::error::{Code, Error, Result, quoted};
-use crate::keyset::KnownProviders;
+use crate::keyset::{Keyset, KnownProviders};
 
 const PING_EVERY: Duration = Duration::from_secs(5);
 const PING_WHILE_DOWN_EVERY: Duration = Duration::from_secs(1);
@@ -64,6 +65,16 @@ impl Providers {
                 quoted(name)
             ))
         })
+    }
+
+    /// Fails if it is known that a keyset's active key cannot sign. `None` if that is in no provider.
+    pub fn check_active_key(&self, keyset: &Keyset, now: Timestamp) -> Option<Result<()>> {
+        let active = keyset.active_at(keyset.present(now))?;
+        let key = active.material.remote()?;
+        Some(
+            self.get(&key.provider)
+                .and_then(|it| it.check_can_sign(key, active.alg)),
+        )
     }
 
     /// Runs until it is dropped.

@@ -65,7 +65,7 @@ impl Service {
     /// Reads the whole database into memory.
     pub async fn load(store: Store, clock: Clock, config: Config) -> Result<Self, StoreError> {
         let providers = config.providers;
-        let pools = Arc::new(Pools::new());
+        let pools = Arc::new(Pools::new(&providers, &clock));
         let replica = Arc::new(Replica::load(store, clock, config.replica).await?);
         let auth = Arc::new(Authenticator::new(
             &replica,

@@ -17,7 +17,8 @@ import requests
 pytest_plugins = ["provider_rigs"]
 
 ROOT = Path(__file__).resolve().parents[2]
-BINARY = ROOT / "target/debug/policy-keys"
+# The variable names another build, to see that a new test fails on it.
+BINARY = Path(os.environ.get("POLICY_KEYS_TEST_BINARY", ROOT / "target/debug/policy-keys"))
 KEYS = ROOT / "tests/fixtures/keys"
 MASTER_KEY = "master-key-for-tests-0123456789abcdef"
 PASSWORD = "open sesame"

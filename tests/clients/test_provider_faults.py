@@ -8,6 +8,7 @@ from contextlib import closing
 import key_vault
 import pytest
 from conftest import blocks, wait_for
+from provider_front import Answer
 from provider_rigs import LIBRARIES, PAGE, SOFTHSM, only, over_http
 from test_providers import HOURLY, active, codes, keys_of, token_of, verifies
 
@@ -93,8 +94,8 @@ def test_callers_that_pile_up_on_a_silent_provider_take_no_threads(site, rig):
             token_of(service, "default")
             most = max(most, len(os.listdir(f"/proc/{service.process.pid}/task")))
     assert {refusal.result()[:2] for refusal in refusals} == {UNAVAILABLE}
-    # Looking up a host name borrows a few.
-    assert most < len(threads) + 70
+    # 64 calls reach the provider at once, so a thread for each would be far over this.
+    assert most <= len(threads) + 16
     rig.revive()
     wait_for(lambda: signs(service))
 
@@ -204,6 +205,37 @@ def test_a_throttled_call_is_repeated_and_a_missing_right_is_named(site, rig):
     assert any(cause in message for cause in ("permission denied", "DeniedException for kms:Sign", "not authorized"))
     metrics = service.send("GET", "../metrics").text
     assert 'policy_keys_provider_failures_total{provider="hsm",operation="sign"} 1' in metrics
+
+
+@over_http
+def test_a_passing_fault_is_repeated_and_a_redirect_is_not_followed(site, rig):
+    service = start_with_a_key(site)
+    faults = []
+
+    def faulty(call):
+        if not (faults and call.mentions("/sign", ".Sign")):
+            return rig.front.provider(call)
+        if (fault := faults.pop()) == "hang up":
+            raise ConnectionAbortedError
+        return Answer(fault, None, {"Location": f"http://127.0.0.1:{rig.front.port}/elsewhere"})
+
+    rig.front.answer = faulty
+    for fault in (500, 502, 503, 504, 412, "hang up"):
+        faults += [fault] * 2
+        assert verifies(service, token_of(service)) and faults == []
+    faults.append(307)
+    status, code, message = try_to_sign(service)
+    assert (status, code) == UNAVAILABLE and "set the provider's URL to the active node" in message
+    assert not any(call.target == "/elsewhere" for call in rig.front.calls)
+
+
+@only("kms")
+def test_a_kms_key_that_is_denied_at_first_is_waited_for_and_not_made_again(site, rig):
+    service = site.start()
+    denials = [rig.denied] * 6
+    rig.front.answer = lambda call: denials.pop() if denials and call.mentions("GetPublicKey") else rig.serve(call)
+    keys = service.post("keysets", id="tokens", provider="hsm", rotation=HOURLY)["keys"]
+    assert denials == [] and rig.keys() == {key["reference"] for key in keys}
 
 
 @only("transit")

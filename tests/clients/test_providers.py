@@ -202,6 +202,25 @@ def postgres():
         subprocess.run([ROOT / "tests/postgres.sh", "stop", home], check=True)
 
 
+@only("transit")
+def test_nothing_is_destroyed_by_a_wrong_clock_or_on_a_read_only_database(postgres, site, rig):
+    site.env["POLICY_KEYS_DATABASE_URL"] = postgres
+    with site.start() as service:
+        service.post("keysets", id="tokens", provider="hsm")
+        service.post("keysets/tokens/generateKey", use="sig", alg="ES256", exp=service.now() + 30 * 86400)
+        service.post("keysets", id="gone", provider="hsm", rotation=HOURLY)
+        service.call("DELETE", "keysets/gone")
+        service.call("DELETE", "keysets/gone.bak")
+    site.skip(40 * 86400)
+    assert "correct the clock" in site.run("provider", "unused", "hsm", "--destroy", status=1)
+    site.skip(-40 * 86400)
+
+    subprocess.run(["psql", "-qc", "ALTER ROLE tester SET default_transaction_read_only = on", postgres], check=True)
+    assert len(site.run("provider", "unused", "hsm").split()) == 2
+    assert "read-only" in site.run("provider", "unused", "hsm", "--destroy", status=1)
+    assert len(rig.keys()) == 3
+
+
 def test_three_replicas_make_one_key_for_each_of_twenty_rotations(postgres, site, rig):
     replicas = [site.start(POLICY_KEYS_DATABASE_URL=postgres) for _ in range(3)]
     # Short, since a replica that is a minute ahead of the database stops rotating.

@@ -1,5 +1,6 @@
 //! AWS KMS, through its JSON API.
 
+mod credentials;
 mod signer;
 
 use std::time::Duration;
@@ -14,7 +15,7 @@ use x509_parser::signature_value::EcdsaSigValue;
 use zeroize::Zeroizing;
 
 use self::signer::RequestSigner;
-use super::backend::{Backend, Fault, FaultKind, Outcome, check_reference};
+use super::backend::{Backend, Fault, FaultKind, Generated, Outcome, check_reference};
 use super::http::{self, Answer, Endpoint};
 use crate::crypto::{Algorithm, Curve, Family, Handle, KeySpec, PublicKey, without_leading_zeros};
 use crate::encoding::{base64, json};
@@ -27,7 +28,16 @@ const LARGEST_PAGE: u32 = 1000;
 const LONGEST_MESSAGE: usize = 4096;
 /// An IAM policy can tell our keys from others by this tag.
 const TAG: &str = "policy-keys";
-const WAIT_FOR_NEW_KEY: Duration = Duration::from_millis(250);
+const PAUSE_IF_THROTTLED: Duration = Duration::from_millis(250);
+/// The regions that have a domain of their own, by the start of their names.
+const PARTITIONS: [(&str, &str); 6] = [
+    ("cn-", "amazonaws.com.cn"),
+    ("eusc-", "amazonaws.eu"),
+    ("us-iso-", "c2s.ic.gov"),
+    ("us-isob-", "sc2s.sgov.gov"),
+    ("us-isof-", "csp.hci.ic.gov"),
+    ("eu-isoe-", "cloud.adc-e.uk"),
+];
 
 /// KMS in one region.
 pub struct AwsKms {
@@ -43,8 +53,11 @@ pub fn usual_endpoint(region: &str) -> Result<String> {
     {
         return Err(Error::invalid("'region' must be a name such as eu-west-1"));
     }
-    let country = if region.starts_with("cn-") { ".cn" } else { "" };
-    Ok(format!("https://kms.{region}.amazonaws.com{country}"))
+    let partition = PARTITIONS
+        .iter()
+        .find(|(prefix, _)| region.starts_with(prefix));
+    let domain = partition.map_or("amazonaws.com", |(_, domain)| domain);
+    Ok(format!("https://kms.{region}.{domain}"))
 }
 
 impl AwsKms {
@@ -69,7 +82,7 @@ impl AwsKms {
         }
     }
 
-    async fn create(&self, name: &str, spec: KeySpec) -> Outcome<(Handle, PublicKey)> {
+    async fn create(&self, name: &str, spec: KeySpec) -> Outcome<Generated> {
         let key_spec = match spec.alg.family() {
             Family::Rsa => format!("RSA_{}", spec.rsa_bits()),
             Family::OnCurve(Curve::P256) => "ECC_NIST_P256".to_owned(),
@@ -89,15 +102,7 @@ impl AwsKms {
         });
         let created = self.call("CreateKey", body).await?;
         let arn = http::text(&created["KeyMetadata"], "Arn")?;
-        // KMS is eventually consistent. No failure from here on may lead to a second `CreateKey`.
-        loop {
-            match self.find(arn).await {
-                Err(fault) if matches!(fault.kind, FaultKind::NoSuchKey | FaultKind::Throttled) => {
-                    tokio::time::sleep(WAIT_FOR_NEW_KEY).await;
-                }
-                found => return found.map_err(Fault::after_generating),
-            }
-        }
+        Ok(Generated::Named(arn.to_owned()))
     }
 
     /// False too for a key that is on its way out, or that we may not look at.
@@ -111,7 +116,7 @@ impl AwsKms {
                 Err(fault) => match fault.kind {
                     FaultKind::Denied | FaultKind::NoSuchKey => return Ok(false),
                     // Here, since starting the whole list again would only be throttled again.
-                    FaultKind::Throttled => tokio::time::sleep(WAIT_FOR_NEW_KEY).await,
+                    FaultKind::Throttled => tokio::time::sleep(PAUSE_IF_THROTTLED).await,
                     _ => return Err(fault),
                 },
             }
@@ -125,6 +130,10 @@ impl Backend for AwsKms {
         name_of(alg).is_some()
     }
 
+    fn finds_keys_by_name(&self) -> bool {
+        false
+    }
+
     async fn ping(&self) -> Outcome<()> {
         match self.call("ListKeys", json!({ "Limit": 1 })).await {
             // To say that a right is missing, it must have taken the credential.
@@ -133,7 +142,7 @@ impl Backend for AwsKms {
         }
     }
 
-    async fn generate(&self, name: &str, spec: KeySpec) -> Outcome<(Handle, PublicKey)> {
+    async fn generate(&self, name: &str, spec: KeySpec) -> Outcome<Generated> {
         let created = timeout(http::generate_timeout(spec), self.create(name, spec)).await;
         created.unwrap_or_else(|_| Err(Fault::no_answer()))
     }
@@ -306,6 +315,25 @@ fn fault_of(answer: &Answer, action: &str) -> Fault {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn each_partition_has_its_own_domain() {
+        for (region, domain) in [
+            ("eu-west-1", "amazonaws.com"),
+            ("us-gov-west-1", "amazonaws.com"),
+            ("cn-north-1", "amazonaws.com.cn"),
+            ("eusc-de-east-1", "amazonaws.eu"),
+            ("us-iso-east-1", "c2s.ic.gov"),
+            ("us-isob-east-1", "sc2s.sgov.gov"),
+            ("us-isof-south-1", "csp.hci.ic.gov"),
+            ("eu-isoe-west-1", "cloud.adc-e.uk"),
+        ] {
+            assert_eq!(
+                usual_endpoint(region),
+                Ok(format!("https://kms.{region}.{domain}"))
+            );
+        }
+    }
 
     #[test]
     fn short_and_signed_numbers_of_a_der_signature_get_the_width_of_the_curve() {

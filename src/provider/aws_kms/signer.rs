@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use aws_lc_rs::{digest, hmac};
 use bytes::Bytes;
-use reqsign_aws_v4::{Credential, DefaultCredentialProvider};
+use reqsign_aws_v4::Credential;
 use reqsign_core::crypto::CryptoProvider;
 use reqsign_core::{CommandExecute, CommandOutput, Context, Error, FileRead, HttpSend, OsEnv};
 use reqwest::RequestBuilder;
 
+use super::credentials::Chain;
 use crate::crypto::sha256;
 use crate::outbound::{client_for, with_causes};
 use crate::provider::backend::{Fault, FaultKind, Outcome};
@@ -32,7 +33,7 @@ impl RequestSigner {
         let signer = reqsign_aws_v4::RequestSigner::new("kms", region);
         Self(reqsign_core::Signer::new(
             context,
-            DefaultCredentialProvider::new(),
+            Chain::new(region),
             signer,
         ))
     }
@@ -45,11 +46,13 @@ impl RequestSigner {
         let (mut head, body) = request.map_err(not_built)?.into_parts();
         // The library's own message is left out, as it may quote what a credential source sent.
         self.0.sign(&mut head, None).await.map_err(|error| {
-            FaultKind::WrongCredential.because(format!(
-                "no AWS credentials could be had ({}); set AWS_ACCESS_KEY_ID and \
-                 AWS_SECRET_ACCESS_KEY, or give the process a role",
-                error.kind()
-            ))
+            let remedy = if std::env::var_os("AWS_WEB_IDENTITY_TOKEN_FILE").is_some() {
+                "check that STS can be reached, and that the role in AWS_ROLE_ARN trusts the web identity"
+            } else {
+                "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or give the process a role"
+            };
+            let kind = error.kind();
+            FaultKind::WrongCredential.because(format!("no AWS credentials could be had ({kind}); {remedy}"))
         })?;
         let signed = http::Request::from_parts(head, body).try_into();
         Ok(RequestBuilder::from_parts(

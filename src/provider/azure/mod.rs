@@ -10,7 +10,7 @@ use tokio::time::timeout;
 use zeroize::Zeroizing;
 
 use self::token::Tokens;
-use super::backend::{Backend, Fault, FaultKind, Outcome, check_reference};
+use super::backend::{Backend, Fault, FaultKind, Generated, Outcome, check_reference};
 use super::http::{self, Endpoint};
 use crate::crypto::{Algorithm, Curve, Family, Handle, KeySpec, PublicKey};
 use crate::encoding::base64;
@@ -18,6 +18,7 @@ use crate::encoding::forgiving::Members;
 use crate::import::jwk;
 
 const API_VERSION: &str = "7.4";
+const FIREWALL_REFUSALS: [&str; 2] = ["ForbiddenByFirewall", "ForbiddenByConnection"];
 const WRAPPING: Algorithm = Algorithm::RsaOaep256;
 
 /// One vault.
@@ -30,10 +31,12 @@ pub struct KeyVault {
 
 impl KeyVault {
     pub fn new(endpoint: Endpoint, in_hardware: bool) -> Self {
+        // A Managed HSM has no other keys.
+        let host = endpoint.url.host_str().unwrap_or_default();
         Self {
+            in_hardware: in_hardware || host.contains(".managedhsm."),
             tokens: Tokens::new(&endpoint),
             endpoint,
-            in_hardware,
         }
     }
 
@@ -101,7 +104,7 @@ impl Backend for KeyVault {
         }
     }
 
-    async fn generate(&self, name: &str, spec: KeySpec) -> Outcome<(Handle, PublicKey)> {
+    async fn generate(&self, name: &str, spec: KeySpec) -> Outcome<Generated> {
         let suffix = if self.in_hardware { "-HSM" } else { "" };
         let mut body = json!({
             "kty": format!("{}{suffix}", spec.alg.key_type()),
@@ -122,7 +125,10 @@ impl Backend for KeyVault {
         let request = self.request(Method::POST, &[name, "create"])?.json(&body);
         let bundle = timeout(http::generate_timeout(spec), self.call(request)).await;
         let bundle = bundle.map_err(|_| Fault::no_answer())??;
-        read_jwk(name, &bundle["key"]).map_err(Fault::after_generating)
+        Ok(match read_jwk(name, &bundle["key"]) {
+            Ok((handle, public)) => Generated::Shown(handle, public),
+            Err(_) => Generated::Named(name.to_owned()),
+        })
     }
 
     async fn find(&self, reference: &str) -> Outcome<(Handle, PublicKey)> {
@@ -164,6 +170,8 @@ async fn send(request: RequestBuilder, token: &str) -> Outcome<Value> {
     let kind = match answer.usual_fault_kind() {
         // A 403 is also its answer for a key that is disabled or has expired, as in `KeyDisabled`.
         FaultKind::Denied if detail.starts_with("Key") => FaultKind::UnfitKey,
+        // The firewall refuses before anything looks at the credential.
+        FaultKind::Denied if FIREWALL_REFUSALS.contains(&detail) => FaultKind::Unreachable,
         kind => kind,
     };
     Err(answer.fault(
@@ -190,4 +198,21 @@ fn read_jwk(name: &str, key: &Value) -> Outcome<(Handle, PublicKey)> {
         .public()
         .ok_or_else(|| Fault::unexpected("public key"))?;
     Ok((handle_of(name, key)?, public.clone()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_managed_hsm_gets_hsm_keys_without_being_told() {
+        for (url, in_hardware) in [
+            ("https://shop.vault.azure.net", false),
+            ("https://shop.managedhsm.azure.net", true),
+            ("https://shop.managedhsm.usgovcloudapi.net", true),
+        ] {
+            let vault = KeyVault::new(Endpoint::new("url", url, None).unwrap(), false);
+            assert_eq!(vault.in_hardware, in_hardware, "{url}");
+        }
+    }
 }

@@ -118,9 +118,9 @@ impl Tokens {
         };
         let answer = http::send(request).await?;
         if !answer.status.is_success() {
-            let message = answer.json["error_description"]
-                .as_str()
-                .unwrap_or_default();
+            // App Service has a form of its own.
+            let fields = ["error_description", "message"].map(|name| answer.json[name].as_str());
+            let message = fields.into_iter().flatten().next().unwrap_or_default();
             return Err(answer.fault(FaultKind::WrongCredential, message, &[&secret]));
         }
         let token = http::text(&answer.json, "access_token")?;
@@ -165,6 +165,15 @@ impl Tokens {
     /// App Service and Container Apps name their endpoint. Anywhere else it is the instance's.
     fn as_managed_identity(&self, secret: &str) -> Outcome<RequestBuilder> {
         let endpoint = variable("IDENTITY_ENDPOINT");
+        // These two set the same variable, and speak other protocols.
+        if endpoint.is_some()
+            && (secret.is_empty() || variable("IDENTITY_SERVER_THUMBPRINT").is_some())
+        {
+            return Err(FaultKind::WrongCredential.because(
+                "the managed identities of Azure Arc and Service Fabric are not supported; set \
+                 AZURE_CLIENT_SECRET or AZURE_FEDERATED_TOKEN_FILE",
+            ));
+        }
         let (url, version, header, value) = match &endpoint {
             Some(url) => (url.as_str(), "2019-08-01", "x-identity-header", secret),
             None => (INSTANCE_METADATA, "2018-02-01", "metadata", "true"),

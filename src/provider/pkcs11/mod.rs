@@ -6,6 +6,7 @@
 mod module;
 mod objects;
 mod token;
+mod wrapping;
 
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
@@ -19,7 +20,7 @@ use zeroize::Zeroizing;
 
 use self::module::Failure;
 use self::token::{Repeat, Token};
-use super::backend::{Backend, Fault, FaultKind, Outcome};
+use super::backend::{Backend, Fault, FaultKind, Generated, Outcome};
 use crate::crypto::{Algorithm, Handle, KeySpec, PublicKey};
 
 /// Each uses one session at a time. An HSM on the network needs several to be kept busy.
@@ -72,11 +73,16 @@ impl Backend for Pkcs11 {
         needed.is_some_and(|mechanism| self.token.may_have(mechanism))
     }
 
+    /// Enough to keep the threads busy. More would wait here, where callers do not take turns.
+    fn parallel_signatures(&self) -> usize {
+        2 * THREADS
+    }
+
     async fn ping(&self) -> Outcome<()> {
         self.run(Repeat::IfLost, Token::check).await
     }
 
-    async fn generate(&self, name: &str, spec: KeySpec) -> Outcome<(Handle, PublicKey)> {
+    async fn generate(&self, name: &str, spec: KeySpec) -> Outcome<Generated> {
         let label = name.to_owned();
         // This replaces a session that was lost, so that the next step need not be repeated.
         self.ping().await?;
@@ -125,7 +131,7 @@ impl Backend for Pkcs11 {
         let label = reference.to_owned();
         let plain = Zeroizing::new(plain.to_vec());
         self.run(Repeat::IfLost, move |_, session| {
-            objects::wrap(session, &label, &plain)
+            wrapping::wrap(session, &label, &plain)
         })
         .await
     }
@@ -134,7 +140,7 @@ impl Backend for Pkcs11 {
         let key = key.clone();
         let wrapped = wrapped.to_vec();
         self.run(Repeat::IfLost, move |_, session| {
-            objects::unwrap(session, &key, &wrapped)
+            wrapping::unwrap(session, &key, &wrapped)
         })
         .await
     }

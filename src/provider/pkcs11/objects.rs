@@ -2,24 +2,23 @@
 
 use std::ffi::c_ulong;
 
+use cryptoki::error::{Error, RvError};
 use cryptoki::mechanism::Mechanism;
 use cryptoki::mechanism::MechanismType;
-use cryptoki::mechanism::aead::GcmParams;
 use cryptoki::mechanism::eddsa::{EddsaParams, EddsaSignatureScheme};
 use cryptoki::mechanism::rsa::{PkcsMgfType, PkcsPssParams};
 use cryptoki::object::{Attribute, AttributeType, ObjectClass, ObjectHandle};
 use cryptoki::session::Session;
-use zeroize::Zeroizing;
 
 use super::module::Failure;
-use crate::crypto::{Algorithm, Curve, Family, Handle, KeySpec, PublicKey, RSA_EXPONENT, random};
+use crate::crypto::{Algorithm, Curve, Family, Handle, KeySpec, PublicKey, RSA_EXPONENT};
 use crate::import;
+use crate::keyset::KEY_NAME_PREFIX;
 use crate::named::Named;
-use crate::provider::backend::{Fault, FaultKind};
+use crate::provider::backend::{Fault, FaultKind, Generated};
 
-const ID_BYTES: usize = 16;
-const NONCE_BYTES: usize = 12;
-const TAG_BITS: c_ulong = 128;
+/// A reference that is no label may be this, and a key's id in hex.
+const ID_PREFIX: &str = "id:";
 /// Some tokens name Ed25519 by this PrintableString, and not by its OID.
 const EDWARDS_BY_NAME: &[u8] = b"\x13\x0cedwards25519";
 
@@ -60,15 +59,12 @@ pub fn signing_input(alg: Algorithm, message: &[u8]) -> Vec<u8> {
 }
 
 /// Makes a pair whose private key can sign, and do nothing else.
-pub fn generate(
-    session: &Session,
-    label: &str,
-    spec: KeySpec,
-) -> Result<(Handle, PublicKey), Failure> {
+pub fn generate(session: &Session, label: &str, spec: KeySpec) -> Result<Generated, Failure> {
     let common = vec![
         Attribute::Token(true),
         Attribute::Label(label.into()),
-        Attribute::Id(random::bytes::<ID_BYTES>().into()),
+        // A NetHSM names a key by its id, so the label must be that too.
+        Attribute::Id(label.into()),
     ];
     let mut private = common.clone();
     private.extend([
@@ -104,13 +100,31 @@ pub fn generate(
             return Err(Fault::lacks(spec.alg).into());
         }
     };
-    session.generate_key_pair(&mechanism, &public, &private)?;
-    find_pair(session, label).map_err(|failure| failure.into_fault().after_generating().into())
+    let generate = |private: &[Attribute]| session.generate_key_pair(&mechanism, &public, private);
+    let (public_half, private_half) = match generate(&private) {
+        // CloudHSM wants this attribute to equal `Sign`, and other tokens default it to true.
+        Err(error) if is_about_the_template(&error) => {
+            private.retain(|attribute| !matches!(attribute, Attribute::SignRecover(_)));
+            generate(&private)
+        }
+        generated => generated,
+    }?;
+    // By the handles, since a search may not find a key this new.
+    let handle = handle_of(session, private_half, label);
+    Ok(match (handle, read_public_key(session, public_half)) {
+        (Ok(handle), Ok(Some(public))) => Generated::Shown(handle, public),
+        _ => Generated::Named(label.to_owned()),
+    })
 }
 
-/// The one private key with this label, and its public half.
+/// The one private key of this reference, and its public half.
 pub fn find_pair(session: &Session, label: &str) -> Result<(Handle, PublicKey), Failure> {
-    let (private, handle) = find_by_label(session, ObjectClass::PRIVATE_KEY, label)?;
+    let (private, handle) = match find_by_label(session, ObjectClass::PRIVATE_KEY, label) {
+        Err(Failure::Other(fault)) if fault.kind == FaultKind::NoSuchKey => {
+            find_unlabelled(session, label)
+        }
+        found => found,
+    }?;
     // The public object of an EC key, or its certificate, goes with it by their id.
     let link = match id_of(&handle) {
         id if id.is_empty() => Attribute::Label(label.into()),
@@ -144,12 +158,13 @@ pub fn find_either_half(session: &Session, label: &str) -> Result<Handle, Failur
     found.map(|(_, handle)| handle)
 }
 
-/// By both its label and its id.
+/// By both its label and its id, or else by its id, for a key that was not named by its label.
 pub fn find_private_key(session: &Session, key: &Handle) -> Result<ObjectHandle, Failure> {
-    only_one(
-        find_exactly(session, ObjectClass::PRIVATE_KEY, key)?,
-        "private key",
-    )
+    let found = find_exactly(session, ObjectClass::PRIVATE_KEY, key)?;
+    if found.is_empty() && !key.version.is_empty() {
+        return find_by_id(session, id_of(key));
+    }
+    only_one(found, "private key")
 }
 
 /// Both halves.
@@ -162,35 +177,8 @@ pub fn destroy(session: &Session, key: &Handle) -> Result<(), Failure> {
     Ok(())
 }
 
-/// With AES-GCM. Gives the nonce, and then the ciphertext with its tag.
-pub fn wrap(session: &Session, label: &str, plain: &[u8]) -> Result<(Handle, Vec<u8>), Failure> {
-    let (object, handle) = find_by_label(session, ObjectClass::SECRET_KEY, label)?;
-    let mut nonce = random::bytes::<NONCE_BYTES>();
-    // A token in FIPS mode may put a nonce of its own here.
-    let mechanism = Mechanism::AesGcm(GcmParams::new(&mut nonce, &[], TAG_BITS.into())?);
-    let ciphertext = session.encrypt(&mechanism, object, plain)?;
-    Ok((handle, [nonce.as_slice(), &ciphertext].concat()))
-}
-
-/// Opens what `wrap` gave.
-pub fn unwrap(
-    session: &Session,
-    key: &Handle,
-    wrapped: &[u8],
-) -> Result<Zeroizing<Vec<u8>>, Failure> {
-    let object = only_one(
-        find_exactly(session, ObjectClass::SECRET_KEY, key)?,
-        "AES key",
-    )?;
-    let (nonce, ciphertext) = wrapped.split_at(NONCE_BYTES.min(wrapped.len()));
-    let mut nonce = nonce.to_vec();
-    let mechanism = Mechanism::AesGcm(GcmParams::new(&mut nonce, &[], TAG_BITS.into())?);
-    Ok(Zeroizing::new(
-        session.decrypt(&mechanism, object, ciphertext)?,
-    ))
-}
-
-fn find_by_label(
+/// The one object of this class and label.
+pub fn find_by_label(
     session: &Session,
     class: ObjectClass,
     label: &str,
@@ -202,15 +190,76 @@ fn find_by_label(
     };
     let template = [Attribute::Class(class), Attribute::Label(label.into())];
     let object = only_one(session.find_objects(&template)?, what)?;
-    let id = bytes_of(session, object, AttributeType::Id)?;
-    let handle = Handle {
-        reference: label.to_owned(),
-        version: hex::encode(id.unwrap_or_default()),
-    };
-    Ok((object, handle))
+    Ok((object, handle_of(session, object, label)?))
 }
 
-fn find_exactly(
+/// A private key by its id, or by the label of its certificate, as Java's keytool leaves it.
+fn find_unlabelled(session: &Session, reference: &str) -> Result<(ObjectHandle, Handle), Failure> {
+    let template = [
+        Attribute::Class(ObjectClass::CERTIFICATE),
+        Attribute::Label(reference.into()),
+    ];
+    let typed_id = reference
+        .strip_prefix(ID_PREFIX)
+        .and_then(|id| hex::decode(id.replace(':', "")).ok());
+    let mut ids = Vec::from_iter(typed_id.filter(|id| !id.is_empty()));
+    if ids.is_empty() {
+        for certificate in session.find_objects(&template)? {
+            ids.extend(bytes_of(session, certificate, AttributeType::Id)?);
+        }
+    }
+    // The certificates of a chain can share a label, and only one has a key.
+    let mut objects = Vec::new();
+    ids.sort();
+    ids.dedup();
+    for id in ids {
+        objects.extend(session.find_objects(&[
+            Attribute::Class(ObjectClass::PRIVATE_KEY),
+            Attribute::Id(id),
+        ])?);
+    }
+    let object = only_one(objects, "private key")?;
+    // A key that the service made keeps its name, or it would look unused under that.
+    let label =
+        bytes_of(session, object, AttributeType::Label)?.and_then(|it| String::from_utf8(it).ok());
+    let own_name = label.filter(|label| label.starts_with(KEY_NAME_PREFIX));
+    Ok((
+        object,
+        handle_of(session, object, own_name.as_deref().unwrap_or(reference))?,
+    ))
+}
+
+fn find_by_id(session: &Session, id: Vec<u8>) -> Result<ObjectHandle, Failure> {
+    let template = [
+        Attribute::Class(ObjectClass::PRIVATE_KEY),
+        Attribute::Id(id),
+    ];
+    only_one(session.find_objects(&template)?, "private key")
+}
+
+fn handle_of(session: &Session, object: ObjectHandle, reference: &str) -> Result<Handle, Failure> {
+    let id = bytes_of(session, object, AttributeType::Id)?;
+    Ok(Handle {
+        reference: reference.to_owned(),
+        version: hex::encode(id.unwrap_or_default()),
+    })
+}
+
+fn is_about_the_template(error: &Error) -> bool {
+    use RvError::{
+        AttributeReadOnly, AttributeTypeInvalid, AttributeValueInvalid, TemplateInconsistent,
+    };
+    matches!(
+        error,
+        Error::Pkcs11(
+            AttributeReadOnly | AttributeTypeInvalid | AttributeValueInvalid | TemplateInconsistent,
+            _
+        )
+    )
+}
+
+/// By both label and id.
+pub fn find_exactly(
     session: &Session,
     class: ObjectClass,
     key: &Handle,
@@ -229,7 +278,7 @@ fn only_one(objects: Vec<ObjectHandle>, what: &str) -> Result<ObjectHandle, Fail
     let fault = match objects[..] {
         [object] => return Ok(object),
         [] => FaultKind::NoSuchKey.because(format!("the token has no such {what}")),
-        _ => FaultKind::UnfitKey.because(format!("more than one {what} has that label")),
+        _ => FaultKind::UnfitKey.because(format!("more than one {what} has that reference")),
     };
     Err(fault.into())
 }
@@ -264,10 +313,11 @@ fn bytes_of(
     object: ObjectHandle,
     attribute: AttributeType,
 ) -> Result<Option<Vec<u8>>, Failure> {
-    use Attribute::{EcParams, EcPoint, Id, Modulus, PublicExponent, Value};
+    use Attribute::{EcParams, EcPoint, Id, Label, Modulus, PublicExponent, Value};
     Ok(match session.get_attributes(object, &[attribute])?.pop() {
         Some(
             Id(bytes)
+            | Label(bytes)
             | Modulus(bytes)
             | PublicExponent(bytes)
             | EcParams(bytes)

@@ -1,9 +1,9 @@
 //! One token: finding it, logging in, and getting back to it after it was lost.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
-use std::time::SystemTime;
+use std::time::{Duration, Instant, SystemTime};
 
 use cryptoki::context::Pkcs11;
 use cryptoki::error::{Error, RvError};
@@ -19,6 +19,10 @@ use crate::crypto::{Digest, Handle, sha256};
 use crate::error::quoted;
 use crate::provider::backend::{Fault, FaultKind, Outcome};
 use crate::provider::secret_file;
+
+/// A fresh start of the module holds up all other calls, so a key that stays missing gets few.
+const START_AFRESH_AT_FIRST_EVERY: Duration = Duration::from_secs(5);
+const START_AFRESH_LATER_EVERY: Duration = Duration::from_secs(60);
 
 /// Whether work may run a second time.
 #[derive(Clone, Copy, PartialEq)]
@@ -39,7 +43,13 @@ pub struct Token {
     mechanisms: Mutex<Option<Vec<MechanismType>>>,
     objects: Mutex<Objects>,
     /// The labels that were looked for in vain.
-    missed: Mutex<HashSet<String>>,
+    missed: Mutex<HashMap<String, Missed>>,
+}
+
+struct Missed {
+    since: Instant,
+    /// Before this, the module is not started afresh for it.
+    next_start: Instant,
 }
 
 type PinFileState = (Digest, Option<SystemTime>);
@@ -116,16 +126,35 @@ impl Token {
         Ok(object)
     }
 
-    /// SoftHSM can overlook a key that another process has made, until the module starts afresh. A
-    /// fresh start holds up all other calls, so each label gets only one.
+    /// Some modules see a key that another process has made only once they start afresh.
     pub fn look_for<T>(
         &self,
         label: &str,
         find: impl FnOnce() -> Result<T, Failure>,
     ) -> Result<T, Failure> {
-        let is_first_miss = || self.missed.lock().insert(label.to_owned());
+        let may_start_afresh = || {
+            let now = Instant::now();
+            let mut all = self.missed.lock();
+            let missed = all.entry(label.to_owned()).or_insert(Missed {
+                since: now,
+                next_start: now,
+            });
+            if now < missed.next_start {
+                return false;
+            }
+            let is_recent = now - missed.since < START_AFRESH_LATER_EVERY;
+            missed.next_start = now
+                + if is_recent {
+                    START_AFRESH_AT_FIRST_EVERY
+                } else {
+                    START_AFRESH_LATER_EVERY
+                };
+            true
+        };
         match find() {
-            Err(Failure::Other(fault)) if fault.kind == FaultKind::NoSuchKey && is_first_miss() => {
+            Err(Failure::Other(fault))
+                if fault.kind == FaultKind::NoSuchKey && may_start_afresh() =>
+            {
                 Err(Failure::Lost(fault))
             }
             outcome => outcome,
@@ -195,13 +224,16 @@ impl Token {
     }
 
     /// An HSM locks after a few wrong PINs, so one is not tried again until its file changes.
+    ///
+    /// Every session logs in, even one that is said to be logged in: a NetHSM says so of all.
     fn log_in(&self, session: &Session) -> Result<(), Failure> {
         let mut refused = self.refused_pin.lock();
-        if is_logged_in(session)? {
-            return Ok(());
-        }
         let modified = self.pin_file.metadata().and_then(|it| it.modified());
-        let pin = secret_file::read(&self.pin_file, "'pin_file'")?;
+        let pin = match secret_file::read(&self.pin_file, "'pin_file'") {
+            // The file may be in the middle of being replaced.
+            Err(_) if is_logged_in(session)? => return Ok(()),
+            pin => pin?,
+        };
         let state = (sha256(pin.as_bytes()), modified.ok());
         if let Some((_, fault)) = refused.as_ref().filter(|(tried, _)| *tried == state) {
             return Err(fault.clone().into());

@@ -4,6 +4,7 @@ mod batcher;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use async_trait::async_trait;
@@ -12,16 +13,18 @@ use serde_json::{Value, json};
 use zeroize::Zeroizing;
 
 use self::batcher::Batcher;
-use super::backend::{Backend, Fault, FaultKind, Outcome, check_reference};
+use super::backend::{Backend, Fault, FaultKind, Generated, Outcome, check_reference};
 use super::http::{self, Endpoint};
 use super::secret_file;
 use crate::crypto::{Algorithm, Curve, Family, Handle, Hash, KeySpec, Kind, PublicKey, Use};
 use crate::encoding::base64;
 use crate::import;
+use crate::log_throttle::LogThrottle;
 
 const USUAL_MOUNT: &str = "transit";
 /// No key has this name, and a token that may make our keys may ask for it.
 const ABSENT_KEY: &str = "policy-keys-probe";
+const WARN_OF_THE_TOKEN_EVERY: Duration = Duration::from_mins(10);
 
 type Token = Arc<Zeroizing<String>>;
 
@@ -32,6 +35,7 @@ pub struct Transit {
     token_file: PathBuf,
     token: ArcSwapOption<Zeroizing<String>>,
     batcher: Batcher,
+    token_ends: LogThrottle,
 }
 
 impl Transit {
@@ -42,6 +46,7 @@ impl Transit {
             token_file,
             token: ArcSwapOption::empty(),
             batcher: Batcher::default(),
+            token_ends: LogThrottle::new(1, WARN_OF_THE_TOKEN_EVERY),
         }
     }
 
@@ -57,8 +62,17 @@ impl Transit {
             .await
     }
 
-    /// Gives the answer's `data`. After a refusal it looks whether the token has been replaced.
+    /// Gives the response's `data`.
     async fn call(&self, request: RequestBuilder) -> Outcome<Value> {
+        let mut response = self.exchange(request).await?;
+        Ok(response
+            .get_mut("data")
+            .map(Value::take)
+            .unwrap_or_default())
+    }
+
+    /// Gives the whole response. After a refusal it looks whether the token has been replaced.
+    async fn exchange(&self, request: RequestBuilder) -> Outcome<Value> {
         let token = self
             .token
             .load_full()
@@ -121,17 +135,39 @@ impl Transit {
     async fn renew_if_due(&self, about_token: &Value) {
         let left = about_token["ttl"].as_i64().unwrap_or_default();
         let whole = about_token["creation_ttl"].as_i64().unwrap_or_default();
-        if about_token["renewable"] != true || left > whole / 2 {
+        // A token that never expires has no time left either.
+        if left == 0 || left > whole / 2 {
+            self.token_ends.reset();
             return;
+        }
+        if about_token["renewable"] != true {
+            return self.warn_that_the_token_ends(left);
         }
         let renew = async {
             let path = ["v1", "auth", "token", "renew-self"];
             let request = self.endpoint.request(Method::POST, path)?;
-            self.call(request.json(&json!({ "increment": whole })))
+            self.exchange(request.json(&json!({ "increment": whole })))
                 .await
         };
-        if let Err(Fault { cause, .. }) = renew.await {
-            tracing::warn!(cause, seconds_left = left, "cannot renew the transit token");
+        match renew.await {
+            // Only this shows that a token is not periodic: a look-up does not always say.
+            Ok(renewed) => match renewed["auth"]["lease_duration"].as_i64() {
+                Some(granted) if granted < whole => self.warn_that_the_token_ends(granted),
+                Some(_) | None => {}
+            },
+            Err(Fault { cause, .. }) => {
+                tracing::warn!(cause, seconds_left = left, "cannot renew the transit token")
+            }
+        }
+    }
+
+    fn warn_that_the_token_ends(&self, seconds_left: i64) {
+        if self.token_ends.admit().is_some() {
+            tracing::warn!(
+                seconds_left,
+                "the transit token is nearing its maximum TTL, and signing stops then; put a periodic \
+                 token in 'token_file'"
+            );
         }
     }
 }
@@ -169,7 +205,7 @@ impl Backend for Transit {
         }
     }
 
-    async fn generate(&self, name: &str, spec: KeySpec) -> Outcome<(Handle, PublicKey)> {
+    async fn generate(&self, name: &str, spec: KeySpec) -> Outcome<Generated> {
         let r#type = match spec.alg.family() {
             Family::Rsa => format!("rsa-{}", spec.rsa_bits()),
             Family::OnCurve(Curve::P256) => "ecdsa-p256".to_owned(),
@@ -184,9 +220,8 @@ impl Backend for Transit {
         let request = self.request(Method::POST, &["keys", name])?.json(&body);
         self.call(request.timeout(http::generate_timeout(spec)))
             .await?;
-        let read = tokio::time::timeout(http::generate_timeout(spec), self.find(name)).await;
-        read.unwrap_or_else(|_| Err(Fault::no_answer()))
-            .map_err(Fault::after_generating)
+        // The response may hold the key. But a standby cannot sign with it before it can read it.
+        Ok(Generated::Named(name.to_owned()))
     }
 
     async fn find(&self, reference: &str) -> Outcome<(Handle, PublicKey)> {
@@ -244,19 +279,20 @@ impl Backend for Transit {
 
 async fn send(request: RequestBuilder, token: &str) -> Outcome<Value> {
     let request = request.header("x-vault-token", http::secret_header(token)?);
-    let mut answer = http::send(request).await?;
+    // An agent or a proxy can be set to refuse a request without this.
+    let answer = http::send(request.header("x-vault-request", "true")).await?;
     if answer.status.is_success() {
-        return Ok(answer
-            .json
-            .get_mut("data")
-            .map(Value::take)
-            .unwrap_or_default());
+        return Ok(answer.json);
     }
     let errors = answer.json["errors"].as_array().into_iter().flatten();
     let errors: Vec<_> = errors.filter_map(Value::as_str).collect();
+    let says = |words| errors.iter().any(|error| error.contains(words));
     let kind = match answer.status {
         // A missing key has no message, and a missing mount has one.
         StatusCode::NOT_FOUND if !errors.is_empty() => FaultKind::Unreachable,
+        _ if says("signing key not found") => FaultKind::NoSuchKey,
+        // It comes as a 500, but no repeat will help.
+        _ if says("less than the minimum encryption key version") => FaultKind::UnfitKey,
         _ => answer.usual_fault_kind(),
     };
     Err(answer.fault(kind, &errors.join("; "), &[token]))

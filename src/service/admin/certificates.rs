@@ -40,8 +40,9 @@ impl Admin {
         let unsigned = Unsigned::request(public, &subject, &request.dns_names.unwrap_or_default())?;
         let signature = match key.material.remote() {
             Some(remote) => {
-                let provider = self.providers.get(&remote.provider)?;
-                provider.sign(remote, unsigned.alg, &unsigned.message).await
+                self.pools
+                    .sign_in_provider(self.caller.actor(), remote, unsigned.alg, &unsigned.message)
+                    .await
             }
             None => key.material.sign(unsigned.alg, &unsigned.message),
         };

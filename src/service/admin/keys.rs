@@ -150,11 +150,13 @@ impl Admin {
             to: request.to.as_deref(),
             revoke: request.revoke.unwrap_or(false),
         };
+        let mut successor = None;
         let rotated = self.change(context, |snapshot, transaction| {
             let before = &snapshot.live(context.keyset)?.record;
             let after = transaction.edit(before, |edit| edit.rotate(handover))?;
             let was_active = before.keyset.active_now(transaction.now);
             let active = after.record.keyset.active_now(transaction.now);
+            successor = None;
             if let Ok(active) = &active
                 && !was_active.is_ok_and(|earlier| earlier.kid == active.kid)
             {
@@ -163,6 +165,8 @@ impl Admin {
                     &before.name,
                     Some(&active.kid),
                 );
+                // A key that was made for this call is there.
+                successor = before.keyset.key(&active.kid).ok().cloned();
             }
             // The error is a value here, since a revocation is committed even if it leaves no key
             // active.
@@ -171,7 +175,14 @@ impl Admin {
                 warnings: after.warnings,
             })
         });
-        let Warned { value, warnings } = rotated.await?;
+        let Warned {
+            value,
+            mut warnings,
+        } = rotated.await?;
+        // A revocation must not wait for the provider.
+        if let Some(successor) = successor.filter(|_| !handover.revoke) {
+            warnings.extend(self.warn_if_gone(&successor).await);
+        }
         match value {
             Ok(value) => Ok(Warned { value, warnings }),
             Err(error) if handover.revoke => Err(Error {

@@ -69,7 +69,8 @@ impl Admin {
         };
         let found: Vec<_> = snapshot
             .keysets(filter.prefix)
-            .filter(|record| search.is_none() || is_sought(&record.name.folded()))
+            .map(AsRef::as_ref)
+            .filter(|record: &&KeysetRecord| search.is_none() || is_sought(&record.name.folded()))
             .filter(|record| is_grave_enough(record))
             .take(needed)
             .collect();

@@ -12,6 +12,7 @@ mod listing;
 mod providers;
 mod reading;
 mod trust_rules;
+mod unused_keys;
 
 use std::sync::Arc;
 

@@ -1,30 +1,27 @@
-//! What admins and operators ask about providers: their state, adopting a key, and unused keys.
+//! The state of providers and of the keys in them, and adopting a key.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
 
 use super::{Admin, ChangeContext};
-use crate::api::audit::AuditAction;
 use crate::api::envelope::Warned;
 use crate::api::key::KeyView;
 use crate::api::provider::{AdoptRequest, ProviderView};
 use crate::clock::Timestamp;
-use crate::crypto::{Handle, Material, PublicKey, Use};
+use crate::crypto::{Material, PublicKey, Use};
 use crate::error::{Code, Error, Result};
 use crate::import::NewKey;
+use crate::keyset::Key;
 use crate::keyset::{KeyOrder, Keyset, KnownProviders, OrderState};
 use crate::provider::Provider;
 use crate::service::snapshot::Snapshot;
-use crate::store::DATABASE_TIMEOUT;
+use crate::service::write::orders_to_place;
+use crate::store::KeysetRecord;
 use crate::warning::{Warning, WarningCode};
 
-/// A key that this database had made, and no longer needs.
-pub struct UnusedKey {
-    order: KeyOrder,
-    pub handle: Handle,
-}
+/// In seconds: how long a provider may take to show a new key before `status` says so.
+const USUAL_DELAY: i64 = 5;
 
 impl Admin {
     /// Asks each of them now.
@@ -52,6 +49,7 @@ impl Admin {
         if let Some(cached) = self.replica.snapshot().find(context.keyset) {
             cached.record.keyset.check_may_hold_remote_keys()?;
         }
+        let before = self.replica.snapshot_to_keep();
         let choose = |public: &PublicKey| public.choose_algorithm(request.alg, Use::Sig);
         let (remote, alg) = provider.try_out(request.reference.trim(), choose).await?;
         let key = request.options().apply(NewKey {
@@ -60,10 +58,11 @@ impl Admin {
         });
         self.change(context, |snapshot, transaction| {
             let record = &snapshot.live(context.keyset)?.record;
+            check_is_not_dropped(&before, snapshot, &remote.handle.reference)?;
             let after = transaction.edit(record, |edit| Ok(edit.adopt(key.clone())?))?;
             // Once it has been adopted, it is never again ours to destroy.
             for order in snapshot.orders.all() {
-                if reference_of(order) == remote.handle.reference {
+                if order.reference() == remote.handle.reference {
                     transaction.delete_order(order);
                 }
             }
@@ -75,101 +74,115 @@ impl Admin {
         .await
     }
 
-    /// The keys that this database had the provider make, and that no keyset needs.
-    pub async fn unused_keys(&self, provider: &str) -> Result<Vec<UnusedKey>> {
-        let provider = self.providers.named(provider)?;
-        let snapshot = self.replica.snapshot_to_keep();
-        let now = self.replica.now();
-        let needed = references_in_use(&snapshot, now)?;
-        let mut unused = Vec::new();
-        for order in snapshot.orders.all() {
-            if order.provider != provider.name || !order.is_settled_at(now) {
-                continue;
-            }
-            let handle = match &order.state {
-                OrderState::Ready(key) | OrderState::Stored(key) => Some(key.handle.clone()),
-                OrderState::Making | OrderState::Unanswered => {
-                    provider.find_generated(&order.key_name()).await?
-                }
-                OrderState::Failed => None,
-            };
-            if let Some(handle) = handle.filter(|it| !needed.contains(it.reference.as_str())) {
-                let order = order.clone();
-                unused.push(UnusedKey { order, handle });
-            }
+    /// For `status`: whether the active key can sign, and the first fault that keeps the keyset from
+    /// signing or rotating.
+    pub(super) fn provider_warnings(
+        &self,
+        snapshot: &Snapshot,
+        record: &KeysetRecord,
+        now: Timestamp,
+    ) -> Vec<Warning> {
+        let keyset = &record.keyset;
+        let mut warnings = Vec::new();
+        if let Some(Err(error)) = self.providers.check_active_key(keyset, now) {
+            warnings.push(
+                WarningCode::SigningFails.because(format!("the active key cannot sign: {error}")),
+            );
         }
-        unused.sort_by_key(|key| key.order.began_at);
-        Ok(unused)
+        let checked = self.check_keys_and_provider(keyset, now).and_then(|()| {
+            let ordered = self.check_next_key(snapshot, record, keyset.present(now));
+            ordered.map_err(|error| error.within("the policy lacks a key"))
+        });
+        if let Err(error) = checked {
+            warnings.push(WarningCode::ProviderUnavailable.because(error.message));
+        }
+        warnings
     }
 
-    /// Looks once more whether the key is unused, and says whether it was.
-    pub async fn destroy_unused_key(&self, key: &UnusedKey) -> Result<bool> {
-        let UnusedKey { order, handle } = key;
-        self.replica.follow(DATABASE_TIMEOUT).await?;
-        let snapshot = self.replica.snapshot_to_keep();
-        let is_needed =
-            references_in_use(&snapshot, self.replica.now())?.contains(handle.reference.as_str());
-        if is_needed || snapshot.orders.get(&order.id).is_none() {
-            return Ok(false);
-        }
-        self.providers.get(&order.provider)?.destroy(handle).await?;
-        self.writer
-            .write(&self.caller, |_, transaction| {
-                transaction.delete_order(order);
-                let event = transaction.audit(AuditAction::ProviderKeyDestroy);
-                event.keyset = Some(order.keyset.clone());
-                event.details.reference = Some(handle.reference.clone());
-                Ok(true)
-            })
-            .await
-    }
-
-    /// For `status`: the first fault that keeps the keyset from signing or rotating.
-    pub(super) fn provider_warning(&self, keyset: &Keyset, now: Timestamp) -> Option<Warning> {
-        let providers = &self.providers;
-        let now = keyset.present(now);
-        let timeline = keyset.timeline(now);
-        let of_keys = timeline.iter().filter_map(|span| span.key?.provider());
-        let settings = &keyset.settings;
-        let fault = of_keys
-            .chain(settings.provider.as_deref())
-            .find_map(|name| {
-                providers
-                    .get(name)
-                    .and_then(Provider::check_was_reachable)
-                    .err()
-            });
-        if let Some(error) = fault {
-            return Some(WarningCode::ProviderUnavailable.because(error.message));
-        }
-        let (provider, policy) = settings.provider.as_ref().zip(settings.rotation)?;
-        let cause = match providers.check_can_make(provider, policy.spec) {
-            _ if !keyset.awaits_a_key_at(now) => return None,
-            Err(error) => error.message,
-            // After each ordinary rotation, the next key takes a moment.
-            Ok(()) if !keyset.awaits_a_key_at(keyset.history.as_of) => return None,
-            Ok(()) => format!("provider '{provider}' has not made it yet"),
+    /// For `rotate`: warns if the key that takes over is gone from its provider.
+    pub(super) async fn warn_if_gone(&self, successor: &Key) -> Option<Warning> {
+        let key = successor.material.remote()?;
+        let asked = async {
+            self.providers
+                .get(&key.provider)?
+                .check_still_has(key, successor.alg)
+                .await
         };
-        Some(WarningCode::ProviderUnavailable.because(format!("the policy lacks a key: {cause}")))
+        let error = asked.await.err()?;
+        let message = format!("'{}' takes over, and cannot sign: {error}", successor.kid);
+        Some(WarningCode::SigningStops.because(message))
+    }
+
+    fn check_keys_and_provider(&self, keyset: &Keyset, now: Timestamp) -> Result<()> {
+        for (key, alg) in keyset.remote_signers(now) {
+            let provider = self.providers.get(&key.provider)?;
+            provider.check_was_reachable()?;
+            let can_sign = provider.check_can_sign(key, alg);
+            can_sign.map_err(|error| error.within(quoted_reference(&key.handle.reference)))?;
+        }
+        match &keyset.settings.provider {
+            Some(name) => self.providers.get(name)?.check_was_reachable(),
+            None => Ok(()),
+        }
+    }
+
+    fn check_next_key(
+        &self,
+        snapshot: &Snapshot,
+        record: &KeysetRecord,
+        now: Timestamp,
+    ) -> Result<()> {
+        let keyset = &record.keyset;
+        let lacks = keyset.lacks_at(&record.name.folded(), now);
+        let Some(lack) = lacks.first() else {
+            return Ok(());
+        };
+        let provider = &lack.provider;
+        self.providers.check_can_make(provider, lack.spec)?;
+        orders_to_place(&lacks, &snapshot.orders, &self.providers, now)?;
+        let is_overdue = |order: &&KeyOrder| {
+            matches!(order.state, OrderState::Unshown(_))
+                && order.fills(lack)
+                && now - order.began_at >= USUAL_DELAY
+        };
+        let cause = match snapshot.orders.open_for(&lack.keyset).find(is_overdue) {
+            Some(order) => format!(
+                "provider '{provider}' has made {}, and does not show it; check that the credential \
+                 may read it, or give it up with 'provider unused --destroy'",
+                quoted_reference(&order.reference())
+            ),
+            None if keyset.awaits_a_key_at(keyset.history.as_of) => {
+                format!("provider '{provider}' has not made it yet")
+            }
+            // After each ordinary rotation, the next key takes a moment.
+            None => return Ok(()),
+        };
+        Err(Code::ProviderUnavailable.because(cause))
     }
 }
 
-/// In whichever provider, since two names in the file can lead to the same keys.
-fn references_in_use(snapshot: &Snapshot, now: Timestamp) -> Result<HashSet<&str>> {
-    if let Some((name, _)) = snapshot.unreadable_keysets("").next() {
-        return Err(Code::Unavailable.because(format!(
-            "the keyset '{name}' cannot be read, so it may hold any key; repair it, or use the \
-                 release that wrote it"
-        )));
+/// The key's trial signature was made after `before`, so it may have been destroyed since.
+fn check_is_not_dropped(before: &Snapshot, now: &Snapshot, reference: &str) -> Result<()> {
+    let state_in = |snapshot: &Snapshot| {
+        let order = snapshot.orders.all().find(|it| it.reference() == reference);
+        order.map(|order| order.state.clone())
+    };
+    let is_dropped = match state_in(now) {
+        Some(state) => matches!(state, OrderState::Dropped(_)),
+        // Its order also goes when another call adopts it.
+        None => {
+            let mut keys = now.keysets("").flat_map(|record| &record.keyset.keys);
+            state_in(before).is_some() && !keys.any(|key| key.reference() == Some(reference))
+        }
+    };
+    if is_dropped {
+        return Err(Code::InvalidKey.because(
+            "'provider unused --destroy' has given that key up; adopt or generate another",
+        ));
     }
-    let keys = snapshot.keysets("").flat_map(|record| &record.keyset.keys);
-    Ok(keys
-        .filter(|key| key.trusted_until().is_none_or(|end| now < end))
-        .filter_map(|key| Some(key.material.remote()?.handle.reference.as_str()))
-        .collect())
+    Ok(())
 }
 
-fn reference_of(order: &KeyOrder) -> String {
-    let known = order.key().map(|key| key.handle.reference.clone());
-    known.unwrap_or_else(|| order.key_name())
+fn quoted_reference(reference: &str) -> String {
+    format!("the key '{}'", reference.escape_debug())
 }

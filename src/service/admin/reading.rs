@@ -53,7 +53,7 @@ impl Admin {
         let mut warnings = keyset.forecast(now);
         warnings.extend(joint.forecast());
         warnings.extend(jwks_too_large(&joint.keys()));
-        warnings.extend(self.provider_warning(keyset, now));
+        warnings.extend(self.provider_warnings(snapshot, record, now));
         StatusView {
             active: keyset.active_now(now).ok().map(|key| key.kid.clone()),
             timeline: timeline.into_iter().map(SpanView::from).collect(),

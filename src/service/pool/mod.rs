@@ -2,7 +2,9 @@
 
 mod fair_queue;
 mod priority;
+mod turns;
 
+use std::collections::HashMap;
 use std::num::NonZero;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -16,7 +18,11 @@ use tokio::sync::oneshot;
 
 use self::fair_queue::FairQueue;
 pub use self::priority::Priority;
+use self::turns::Turns;
+use crate::clock::Clock;
+use crate::crypto::{Algorithm, RemoteKey};
 use crate::error::{Code, Error, Result};
+use crate::provider::Providers;
 
 const MAX_WAITING_SIGNATURES: usize = 1024;
 const MAX_WAITING_JOBS: usize = 256;
@@ -37,10 +43,14 @@ pub struct Pools {
     pub rotation: Pool,
     /// Keys for scheduled rotation, which are needed a whole period later.
     pub schedule: Pool,
+    /// By the name of the provider.
+    pub turns: HashMap<String, Turns>,
+    providers: Arc<Providers>,
+    clock: Clock,
 }
 
 impl Pools {
-    pub fn new() -> Self {
+    pub fn new(providers: &Arc<Providers>, clock: &Clock) -> Self {
         let cores = thread::available_parallelism().map_or(1, NonZero::get);
         let key_threads = cores.min(MAX_KEY_THREADS);
         Self {
@@ -50,7 +60,28 @@ impl Pools {
             new_keys: Pool::new("new-keys", key_threads, MAX_WAITING_JOBS),
             rotation: Pool::new("rotation", key_threads, MAX_WAITING_JOBS),
             schedule: Pool::new("schedule", key_threads, MAX_WAITING_JOBS).at(Priority::Lowest),
+            turns: providers
+                .iter()
+                .map(|it| (it.name.clone(), Turns::new(it)))
+                .collect(),
+            providers: providers.clone(),
+            clock: clock.clone(),
         }
+    }
+
+    /// Has a key's provider sign, once it is the turn of `actor`.
+    pub async fn sign_in_provider(
+        &self,
+        actor: &str,
+        key: &RemoteKey,
+        alg: Algorithm,
+        message: &[u8],
+    ) -> Result<Vec<u8>> {
+        let provider = self.providers.get(&key.provider)?;
+        let turns = &self.turns[&provider.name];
+        turns
+            .sign(provider, &self.clock, actor, (key, alg), message)
+            .await
     }
 }
 
@@ -138,8 +169,7 @@ impl Pool {
             })
         });
         if !self.submit(actor, work) {
-            tokio::time::sleep(PAUSE_BEFORE_REFUSING).await;
-            return Err(Code::Busy.because("too much slow work is waiting; try again in a second"));
+            return refuse_as_busy().await;
         }
         answered.await.map_err(|_| failed_unexpectedly())?
     }
@@ -291,6 +321,11 @@ fn run_and_deliver(jobs: impl Iterator<Item = Job>) {
             }
         });
     }
+}
+
+async fn refuse_as_busy<T>() -> Result<T> {
+    tokio::time::sleep(PAUSE_BEFORE_REFUSING).await;
+    Err(Code::Busy.because("too much slow work is waiting; try again in a second"))
 }
 
 fn failed_unexpectedly() -> Error {

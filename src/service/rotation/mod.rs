@@ -9,13 +9,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
+use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use super::auth::Caller;
 use super::pool::Pools;
 use super::replica::Replica;
 use super::snapshot::Snapshot;
-use super::write::{SYSTEM, Terms, Transaction, Writer};
+use super::write::{SYSTEM, Terms, Transaction, Writer, orders_to_place};
 use crate::clock::{MAX_CLOCK_SKEW, Timestamp};
 use crate::error::{Code, Result};
 use crate::keyset::{Keyset, KnownProviders};
@@ -33,6 +35,8 @@ pub struct Rotator {
     writer: Arc<Writer>,
     pools: Arc<Pools>,
     providers: Arc<Providers>,
+    /// A task for each order that this replica is at work on.
+    making: Mutex<JoinSet<()>>,
 }
 
 impl Rotator {
@@ -47,12 +51,13 @@ impl Rotator {
             writer: writer.clone(),
             pools: pools.clone(),
             providers: providers.clone(),
+            making: Mutex::default(),
         }
     }
 
     /// Runs until it is dropped.
     pub async fn run(self: &Arc<Self>) {
-        tokio::join!(self.keep_rotating(), self.keep_making());
+        tokio::join!(self.keep_rotating(), self.keep_making(), self.keep_asking());
     }
 
     /// For the start, before any request: a key added by hand can have taken over and expired
@@ -112,6 +117,11 @@ impl Rotator {
             if let Some(cached) = snapshot.find(&name)
                 && transaction.trusts_clock
             {
+                let lacks = cached.record.keyset.lacks_at(&name, transaction.now);
+                // A keyset without an active key must not wait for its upcoming one too.
+                if snapshot.has_a_key_ready_for(&lacks, transaction.now) {
+                    transaction.do_without_missing_keys();
+                }
                 transaction.edit(&cached.record, |_| Ok(()))?;
             }
             Ok(())
@@ -154,7 +164,13 @@ impl Rotator {
             // Once, to retire the key that was replaced. From then on it only awaits a key.
             return !keyset.awaits_a_key_at(keyset.history.as_of);
         }
-        let is_on_order = snapshot.orders.in_progress_for(name).next().is_some();
-        !is_on_order && self.writer.placed_orders.unfinished_for(provider) < MAX_ORDERS_BY_ROTATION
+        let now = self.replica.now();
+        let lacks = keyset.lacks_at(name, now);
+        if lacks.is_empty() || snapshot.has_a_key_ready_for(&lacks, now) {
+            return true;
+        }
+        let placements = orders_to_place(&lacks, &snapshot.orders, &self.providers, now);
+        placements.is_ok_and(|placements| !placements.is_empty())
+            && self.writer.placed_orders.unfinished_for(provider) < MAX_ORDERS_BY_ROTATION
     }
 }

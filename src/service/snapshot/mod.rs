@@ -26,9 +26,9 @@ use self::revocations::Seen;
 use self::rule_index::RuleIndex;
 use crate::access::{AccessKey, Grant, KeyValue, Target, TrustRule};
 use crate::clock::{Clock, Timestamp};
-use crate::crypto::{Digest, sha256};
+use crate::crypto::{Digest, RemoteKey, sha256};
 use crate::error::{Code, Error, Result, quoted};
-use crate::keyset::{JwksAccess, Keyset, KeysetId, latest_believable_change};
+use crate::keyset::{JwksAccess, KeyOrder, Keyset, KeysetId, Lack, latest_believable_change};
 use crate::store::{Cause, Change, Cursor, Delta, KeysetRecord, Slot, Unreadable};
 
 /// One moment of the database, unsealed and indexed.
@@ -163,8 +163,8 @@ impl Snapshot {
     }
 
     /// In the order of their names, those that start with `prefix`.
-    pub fn keysets(&self, prefix: &str) -> impl Iterator<Item = &KeysetRecord> {
-        starting_with(&self.keysets, prefix).map(|(_, cached)| cached.record.as_ref())
+    pub fn keysets(&self, prefix: &str) -> impl Iterator<Item = &Arc<KeysetRecord>> {
+        starting_with(&self.keysets, prefix).map(|(_, cached)| &cached.record)
     }
 
     /// The keyset of this id, then its `.bak` copies.
@@ -236,6 +236,23 @@ impl Snapshot {
             .rev()
             .take_while(move |(changed, _)| *changed > latest);
         ahead.filter_map(|(_, name)| Some(self.find(name)?.record.as_ref()))
+    }
+
+    /// The keys that providers have made for this keyset, and that it may take.
+    pub fn ready_keys(&self, keyset: &str, now: Timestamp) -> Vec<(&KeyOrder, &RemoteKey)> {
+        let open = self.orders.open_for(keyset);
+        // If the database has gone back, a key that was taken and revoked is ready again.
+        open.filter_map(|order| Some((order, order.ready_key_at(now)?)))
+            .filter(|(_, key)| !self.seen.was_disabled(|| key.public.thumbprint()))
+            .collect()
+    }
+
+    /// Whether one of one keyset's `lacks` can be filled at once.
+    pub fn has_a_key_ready_for(&self, lacks: &[Lack], now: Timestamp) -> bool {
+        lacks.iter().any(|lack| {
+            let ready = self.ready_keys(&lack.keyset, now);
+            ready.iter().any(|(order, _)| order.fills(lack))
+        })
     }
 
     /// The access keys that belong to no keyset.

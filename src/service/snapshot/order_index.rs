@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use imbl::OrdMap;
+use imbl::{OrdMap, OrdSet};
 
 use crate::clock::Clock;
 use crate::keyset::{KeyOrder, OrderState};
@@ -20,8 +20,10 @@ pub struct OrderIndex {
     clock: Clock,
     /// By id.
     all: OrdMap<String, Arc<KeyOrder>>,
-    /// Those that can still lead to a key in a keyset, by keyset and id, with when each was read.
+    /// Those whose key no keyset has taken, by keyset and id, with when each was read.
     open: OrdMap<(String, String), (Arc<KeyOrder>, Duration)>,
+    /// The ids of those whose key the provider does not show yet.
+    unshown: OrdSet<String>,
 }
 
 impl OrderIndex {
@@ -30,6 +32,7 @@ impl OrderIndex {
             clock,
             all: OrdMap::new(),
             open: OrdMap::new(),
+            unshown: OrdSet::new(),
         }
     }
 
@@ -46,35 +49,48 @@ impl OrderIndex {
         self.all.get(id).map(Arc::as_ref)
     }
 
-    /// Those for one keyset that are being made, have failed or are ready.
+    /// Those for one keyset whose key it has not taken.
     pub fn open_for(&self, keyset: &str) -> impl Iterator<Item = &KeyOrder> + use<'_> {
         self.entries_for(keyset).map(|(order, _)| order.as_ref())
     }
 
-    /// Those for one keyset that some replica is working on, each with the moment on the steady
-    /// clock at which that replica is taken to have died.
-    pub fn in_progress_for(&self, keyset: &str) -> impl Iterator<Item = (&KeyOrder, Duration)> {
-        self.entries_for(keyset)
-            .filter(|(order, _)| order.state == OrderState::Making)
-            .map(|(order, read_at)| (order.as_ref(), *read_at + PRESUMED_DEAD_AFTER))
-            .filter(|(_, dead_at)| self.clock.steady() < *dead_at)
+    /// Those for one keyset whose key is on its way, each with the moment on the steady clock at which
+    /// that is no longer believed.
+    pub fn in_progress_for(
+        &self,
+        keyset: &str,
+    ) -> impl Iterator<Item = (&KeyOrder, Duration)> + use<'_> {
+        self.entries_for(keyset).filter_map(|(order, read_at)| {
+            let lapses_at = match order.state {
+                OrderState::Making => *read_at + PRESUMED_DEAD_AFTER,
+                OrderState::Unshown(_) => Duration::MAX,
+                _ => return None,
+            };
+            (self.clock.steady() < lapses_at).then_some((order.as_ref(), lapses_at))
+        })
+    }
+
+    /// Those whose key must be asked for.
+    pub fn unshown(&self) -> impl Iterator<Item = &KeyOrder> {
+        self.unshown.iter().filter_map(|id| self.get(id))
     }
 
     /// One that cannot be read is forgotten, so its key is never called unused.
     pub(super) fn apply(&mut self, id: String, slot: Slot<Arc<KeyOrder>>) {
         if let Some(earlier) = self.all.remove(&id) {
             self.open.remove(&(earlier.keyset.clone(), id.clone()));
+            self.unshown.remove(&id);
         }
         let Slot::Present(order) = slot else {
             return;
         };
-        match order.state {
-            OrderState::Making | OrderState::Failed | OrderState::Ready(_) => {
-                let place = (order.keyset.clone(), id.clone());
-                self.open
-                    .insert(place, (order.clone(), self.clock.steady()));
-            }
-            OrderState::Unanswered | OrderState::Stored(_) => {}
+        if !matches!(order.state, OrderState::Stored(_) | OrderState::Dropped(_)) {
+            let place = (order.keyset.clone(), id.clone());
+            self.open
+                .insert(place, (order.clone(), self.clock.steady()));
+        }
+        if matches!(order.state, OrderState::Unshown(_)) {
+            self.unshown.insert(id.clone());
         }
         self.all.insert(id, order);
     }

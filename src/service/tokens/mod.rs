@@ -9,11 +9,13 @@ mod encryption;
 mod sign;
 mod signing_log;
 mod threads;
+mod trials;
 mod verify;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use tokio::time::sleep;
 
 use self::budgets::Budgets;
@@ -62,6 +64,11 @@ impl Tokens {
 
     /// Runs until it is dropped.
     pub(super) async fn run(&self) {
+        let trials = self.providers.iter().map(|it| self.keep_trying_keys(it));
+        tokio::join!(join_all(trials), self.keep_forgetting_budgets());
+    }
+
+    async fn keep_forgetting_budgets(&self) {
         loop {
             sleep(FORGET_FULL_BUDGETS_EVERY).await;
             self.budgets.forget_full(self.replica.clock().steady());

@@ -17,7 +17,7 @@ use crate::service::auth::Caller;
 use crate::service::pool::Pool;
 use crate::service::snapshot::CachedKeyset;
 
-/// For one batch. It leaves a provider room for other callers.
+/// For one batch.
 const PARALLEL_REMOTE_SIGNATURES: usize = 16;
 
 /// Tokens that must not be handed out yet.
@@ -110,7 +110,7 @@ impl Tokens {
         }
         if let Some(key) = &remote {
             // Boxed, so that this path does not make every request's future large.
-            tokens = Box::pin(self.sign_in_provider(key, tokens)).await?;
+            tokens = Box::pin(self.sign_in_provider(caller, key, tokens)).await?;
         }
         if let Some(log) = &self.signing_log
             && !lines.is_empty()
@@ -188,10 +188,17 @@ impl Tokens {
         })
     }
 
-    async fn sign_in_provider(&self, key: &RemoteKey, tokens: Vec<Signed>) -> Result<Vec<Signed>> {
-        let provider = self.providers.get(&key.provider)?;
+    async fn sign_in_provider(
+        &self,
+        caller: &Caller,
+        key: &RemoteKey,
+        tokens: Vec<Signed>,
+    ) -> Result<Vec<Signed>> {
         let sign = |mut it: Signed| async move {
-            let signature = provider.sign(key, it.alg, it.token.as_bytes()).await?;
+            let signature = self
+                .pools
+                .sign_in_provider(caller.actor(), key, it.alg, it.token.as_bytes())
+                .await?;
             jws::add_signature(&mut it.token, &signature);
             Ok(it)
         };

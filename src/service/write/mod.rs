@@ -17,14 +17,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use self::first_start::first_start;
-use self::orders::{PlacedOrders, orders_to_place, wait_for_keys};
+use self::orders::{BRIEF_WAIT, PlacedOrders, not_made_in_time, wait_for_keys};
+pub use self::orders::{Placement, orders_to_place};
 pub use self::transaction::{Changed, Transaction};
 use super::auth::{Authenticator, Caller};
 use super::pool::{Pool, Pools};
 use super::replica::{Locked, Replica};
 use super::snapshot::Snapshot;
+use crate::clock::Timestamp;
 use crate::error::Result;
-use crate::keyset::{EditError, EditResult, KeyOrder, KeySupply, Need};
+use crate::keyset::{EditError, EditResult, KeySupply, Lack, Need, Urgency};
 use crate::provider::Providers;
 use crate::store::{Change, Slot};
 
@@ -161,8 +163,10 @@ impl Writer {
                 Ok(Attempt::Done(value))
             }
             Err(EditError::Needs(need)) => {
-                let orders = orders_to_place(&need, &snapshot.orders, transaction.now);
-                self.place(locked, orders).await?;
+                match &need {
+                    Need::ProviderKeys(lacks) => self.order(locked, lacks, transaction.now).await?,
+                    Need::LocalKey(_) | Need::Certificate(_) => locked.release().await,
+                }
                 Ok(Attempt::Needs(need))
             }
             Err(EditError::Refused(error)) => {
@@ -172,14 +176,20 @@ impl Writer {
         }
     }
 
-    /// Under the same lock as the change that needs them, so that no other replica places them too.
-    async fn place(&self, locked: Locked<'_>, orders: Vec<KeyOrder>) -> Result<()> {
-        let changes = orders.iter().map(|order| {
+    /// Under the same lock as the change that lacks the keys, so that no other replica orders them
+    /// too. If they may not be ordered, `meet` tells the change why.
+    async fn order(&self, locked: Locked<'_>, lacks: &[Lack], now: Timestamp) -> Result<()> {
+        let placements = orders_to_place(lacks, &locked.snapshot.orders, &self.providers, now);
+        let placements = placements.unwrap_or_default();
+        let orders = placements
+            .iter()
+            .flat_map(|it| it.replaced.iter().chain([&it.order]));
+        let changes = orders.map(|order| {
             Change::KeyOrder(order.id.clone(), Slot::Present(Arc::new(order.clone())))
         });
         locked.commit(changes.collect(), &[]).await?;
-        for order in orders {
-            self.placed_orders.add(order);
+        for placement in placements {
+            self.placed_orders.add(placement);
         }
         Ok(())
     }
@@ -200,7 +210,17 @@ impl Writer {
             }
             Need::Certificate(order) => {
                 let provider = self.providers.get(&order.key.provider)?;
-                let outcome = provider.certify(&order).await;
+                let outcome = if order.urgency == Urgency::Briefly {
+                    let briefly = self
+                        .replica
+                        .clock()
+                        .until(started + BRIEF_WAIT, provider.certify(&order));
+                    briefly
+                        .await
+                        .unwrap_or_else(|| Err(not_made_in_time(&provider.name)))
+                } else {
+                    provider.certify(&order).await
+                };
                 stock.certificates.push((order.key, outcome));
             }
             Need::ProviderKeys(lacks) if terms.waits_for_orders => {
@@ -208,7 +228,7 @@ impl Writer {
                 let waited = wait_for_keys(&self.replica, &self.providers, &lacks, started).await;
                 stock.out_of_time = waited.err();
             }
-            Need::ProviderKeys(lacks) => return Err(orders::not_made_in_time(&lacks)),
+            Need::ProviderKeys(lacks) => return Err(not_made_in_time(&lacks[0].provider)),
         }
         Ok(())
     }

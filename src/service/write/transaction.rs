@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use crate::clock::{MAX_CLOCK_SKEW, Timestamp};
 use crate::crypto::RemoteKey;
+use crate::error::Code;
 use crate::keyset::{
     Edit, EditResult, Edited, KeyOrder, KeySupply, Keyset, KeysetName, OrderState,
 };
@@ -102,7 +103,10 @@ impl<'a> Transaction<'a> {
             );
         }
         let name = record.name.folded();
-        let ready = self.ready_orders(&name);
+        let ready = self
+            .snapshot
+            .map(|it| it.ready_keys(&name, self.now))
+            .unwrap_or_default();
         let offered = ready
             .iter()
             .map(|(order, key)| (order.spec, RemoteKey::clone(key)));
@@ -164,6 +168,11 @@ impl<'a> Transaction<'a> {
         self.changes.push(Change::Keyset(name, slot));
     }
 
+    /// Lets edits go without the keys that providers have not made yet, and order none.
+    pub fn do_without_missing_keys(&mut self) {
+        self.supply.out_of_time = Some(Code::ProviderUnavailable.because("it is still being made"));
+    }
+
     /// Stores an order, and audits nothing: its key is audited when a keyset takes it.
     pub fn put_order(&mut self, order: KeyOrder) {
         let change = Change::KeyOrder(order.id.clone(), Slot::Present(Arc::new(order)));
@@ -174,21 +183,5 @@ impl<'a> Transaction<'a> {
     pub fn delete_order(&mut self, order: &KeyOrder) {
         let change = Change::KeyOrder(order.id.clone(), Slot::Deleted);
         self.changes.push(change);
-    }
-
-    /// The keys that providers have made for this keyset, and that it may take.
-    fn ready_orders(&self, keyset: &str) -> Vec<(&'a KeyOrder, &'a RemoteKey)> {
-        let Some(snapshot) = self.snapshot else {
-            return Vec::new();
-        };
-        let fresh = snapshot
-            .orders
-            .open_for(keyset)
-            .filter(|order| order.is_fresh_at(self.now));
-        // If the database has gone back, a key that was taken and revoked is ready again.
-        fresh
-            .filter_map(|order| Some((order, order.key()?)))
-            .filter(|(_, key)| !snapshot.seen.was_disabled(|| key.public.thumbprint()))
-            .collect()
     }
 }

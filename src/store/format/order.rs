@@ -5,7 +5,7 @@ use zeroize::Zeroizing;
 
 use super::keyset::{StoredAddress, StoredPublicKey};
 use crate::clock::Timestamp;
-use crate::crypto::{Algorithm, KeySpec, RemoteKey};
+use crate::crypto::{Algorithm, Handle, KeySpec, RemoteKey};
 use crate::keyset::{KeyOrder, OrderState};
 use crate::store::envelope::{self, Cause, SECOND_FORMAT};
 
@@ -29,6 +29,10 @@ enum StoredState {
     Unanswered,
     Ready(StoredAddress, StoredPublicKey),
     Stored(StoredAddress, StoredPublicKey),
+    // Version 0.2 skips an order in one of these states, and so neither takes nor destroys its key.
+    Replaced,
+    Unshown { reference: String },
+    Dropped { reference: String, version: String },
 }
 
 /// In the oldest format that holds all of it.
@@ -58,6 +62,14 @@ pub fn write_order(order: &KeyOrder) -> Zeroizing<Vec<u8>> {
             OrderState::Making => StoredState::Making,
             OrderState::Failed => StoredState::Failed,
             OrderState::Unanswered => StoredState::Unanswered,
+            OrderState::Replaced => StoredState::Replaced,
+            OrderState::Unshown(reference) => StoredState::Unshown {
+                reference: reference.clone(),
+            },
+            OrderState::Dropped(handle) => StoredState::Dropped {
+                reference: handle.reference.clone(),
+                version: handle.version.clone(),
+            },
             OrderState::Ready(key) => StoredState::Ready(StoredAddress::new(key), public(key)),
             OrderState::Stored(key) => StoredState::Stored(StoredAddress::new(key), public(key)),
         },
@@ -82,6 +94,11 @@ pub fn read_order(content: &[u8]) -> Result<KeyOrder, Cause> {
             StoredState::Making => OrderState::Making,
             StoredState::Failed => OrderState::Failed,
             StoredState::Unanswered => OrderState::Unanswered,
+            StoredState::Replaced => OrderState::Replaced,
+            StoredState::Unshown { reference } => OrderState::Unshown(reference),
+            StoredState::Dropped { reference, version } => {
+                OrderState::Dropped(Handle { reference, version })
+            }
             StoredState::Ready(address, public) => OrderState::Ready(address.read(public.read()?)),
             StoredState::Stored(address, public) => {
                 OrderState::Stored(address.read(public.read()?))

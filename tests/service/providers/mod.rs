@@ -3,9 +3,13 @@
 
 mod health;
 mod orders;
+mod revoking;
+mod turns;
 mod unused;
 
 use std::collections::BTreeSet;
+
+use policy_keys::testing::{Call, FakeProvider, Trouble};
 
 use crate::support::*;
 
@@ -51,4 +55,27 @@ async fn warns(api: &Api, code: &str) -> bool {
 /// Makes the service ask the provider now.
 async fn is_reachable(api: &Api) -> bool {
     api.get("/v1/providers").await.ok()["value"][0]["reachable"] == true
+}
+
+/// Waits for a condition that takes this many seconds at most by the server's clock. The background
+/// gets ample real time for each of them.
+async fn within(seconds: i64, server: &Server, what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    for _ in 0..seconds {
+        server.let_pass(1).await;
+        for _ in 0..10 {
+            if holds().await {
+                return;
+            }
+        }
+    }
+    eventually(what, holds).await;
+}
+
+/// Lets time pass until the provider has had `count` such calls.
+async fn until_called(server: &Server, hsm: &FakeProvider, call: Call, count: usize) {
+    eventually("the provider is called", async || {
+        server.tick(1);
+        hsm.calls(call) >= count
+    })
+    .await;
 }

@@ -183,3 +183,36 @@ async fn a_revoked_key_stays_refused_however_many_rotations_follow() {
         "the revoked one, 100 retired, and the last, active and upcoming ones"
     );
 }
+
+#[tokio::test]
+async fn revoking_a_named_key_works_even_if_its_successor_is_already_active() {
+    let server = Server::with_keyset(json!({})).await;
+    server
+        .generate("k", json!({ "kid": "old", "nbf": START - 2 }))
+        .await;
+    server
+        .generate("k", json!({ "kid": "new", "nbf": START - 1 }))
+        .await;
+    let revoke = async |kid, to| {
+        server
+            .post("k/rotate", json!({ "kid": kid, "to": to, "revoke": true }))
+            .await
+    };
+    for same in ["old", "new"] {
+        assert_eq!(revoke(same, same).await.ok()["kid"], "new");
+        assert_eq!(server.jwks("k").await["keys"].each("kid"), ["new", "old"]);
+    }
+    assert_eq!(revoke("old", "new").await.ok()["kid"], "new");
+    assert_eq!(server.jwks("k").await["keys"].each("kid"), ["new"]);
+
+    server.create("twins", json!({})).await;
+    for (kid, nbf) in [("old", START - 2), ("new", START - 1)] {
+        let twin = json!({ "use": "sig", "k": SECRET, "kid": kid, "nbf": nbf });
+        server.post("twins/uploadSecret", twin).await.ok();
+    }
+    let both = json!({ "kid": "old", "to": "new", "revoke": true });
+    server
+        .post("twins/rotate", both)
+        .await
+        .invalid("the same key");
+}

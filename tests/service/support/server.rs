@@ -84,11 +84,17 @@ impl Server {
     /// Moves the clock, and lets rotation do what is due.
     pub async fn set_time(&self, now: i64) {
         self.clock.set(now);
-        self.running.run_background_now().await;
+        let caught_up = tokio::time::timeout(HUNG, self.running.run_background_now());
+        caught_up.await.expect("rotation hangs");
     }
 
     pub async fn let_pass(&self, seconds: i64) {
         self.set_time(self.now() + seconds).await;
+    }
+
+    /// Moves only the clock, for while rotation itself may be waiting for it.
+    pub fn tick(&self, seconds: i64) {
+        self.clock.set(self.now() + seconds);
     }
 
     pub async fn stop(self) -> Arc<Database> {
