@@ -53,6 +53,13 @@ groups:
         annotations:
           summary: "Rotation cannot write its next key."
 
+      - alert: PolicyKeysSigningFails
+        expr: policy_keys_signing_fails == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot sign for the keyset {{ $labels.keyset }}. Its status says why."
+
       - alert: PolicyKeysProviderDown
         expr: policy_keys_provider_reachable == 0
         for: 1m
