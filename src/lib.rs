@@ -31,6 +31,7 @@ mod error;
 mod warning;
 
 mod clock;
+mod log_output;
 mod log_throttle;
 mod named;
 

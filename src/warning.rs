@@ -5,6 +5,8 @@ use utoipa::ToSchema;
 
 use crate::named::{Open, named_enum};
 
+const MAX_NAMES_IN_A_MESSAGE: usize = 20;
+
 named_enum!(WarningCode {
     // How a request was read.
     UnknownMember = "unknownMember",
@@ -12,6 +14,8 @@ named_enum!(WarningCode {
     SkippedKey = "skippedKey",
     SecretHasBlanks = "secretHasBlanks",
     AlgorithmAssumed = "algorithmAssumed",
+    PssParameters = "pssParameters",
+    UnusualSubject = "unusualSubject",
     // What a change did.
     Unchanged = "unchanged",
     AlsoDisabled = "alsoDisabled",
@@ -29,6 +33,8 @@ named_enum!(WarningCode {
     AlgorithmChange = "algorithmChange",
     ShortNotice = "shortNotice",
     SharedSigners = "sharedSigners",
+    RevokedElsewhere = "revokedElsewhere",
+    StillEnabledElsewhere = "stillEnabledElsewhere",
     // The state of a keyset.
     NoActiveKey = "noActiveKey",
     CannotSign = "cannotSign",
@@ -44,6 +50,14 @@ named_enum!(WarningCode {
     // Credentials.
     HostKey = "hostKey",
     UnreadableTrustRule = "unreadableTrustRule",
+    OverlappingRules = "overlappingRules",
+    NoSuchKeyset = "noSuchKeyset",
+    NullLimit = "nullLimit",
+    LiteralStar = "literalStar",
+    LifetimeTooLong = "lifetimeTooLong",
+    AccessKeysReturn = "accessKeysReturn",
+    AccessKeysDropped = "accessKeysDropped",
+    InheritsAccess = "inheritsAccess",
 });
 
 named_enum!(
@@ -89,7 +103,9 @@ impl WarningCode {
                 => Severity::Critical,
             GapAhead | ShortNotice | AlgorithmChange | JwksTooLarge | WeakKey | UnknownMember
             | AlsoDisabled | SecretHasBlanks | UnreadableTrustRule | ProviderUnavailable
-            | CertificateExpires | NotPublished
+            | CertificateExpires | NotPublished | PssParameters | UnusualSubject | RevokedElsewhere
+            | StillEnabledElsewhere | OverlappingRules | NoSuchKeyset | NullLimit | LiteralStar
+            | LifetimeTooLong | AccessKeysReturn | AccessKeysDropped | InheritsAccess
                 => Severity::Warning,
             Milliseconds | SkippedKey | AlgorithmAssumed | Unchanged | UpcomingKeyKept | Expired
             | NeverActive | CertificateNotPublished | ActiveKeyChanges | StillTrusted | CannotSign
@@ -108,6 +124,17 @@ impl Warning {
     /// Whether it has this code.
     pub fn is(&self, code: WarningCode) -> bool {
         self.code.known() == Some(code)
+    }
+}
+
+/// For a message, such as `'a', 'b' and 7 more`.
+pub fn some_of(names: &[impl AsRef<str>]) -> String {
+    let (named, others) = names.split_at(names.len().min(MAX_NAMES_IN_A_MESSAGE));
+    let named: Vec<_> = named.iter().map(AsRef::as_ref).collect();
+    let named = format!("'{}'", named.join("', '"));
+    match others.len() {
+        0 => named,
+        count => format!("{named} and {count} more"),
     }
 }
 

@@ -42,6 +42,11 @@ impl ClaimPath {
         &self.claim
     }
 
+    /// Whether both name one claim, however each is written.
+    pub fn is_the_same_as(&self, other: &Self) -> bool {
+        self.claim == other.claim && self.steps == other.steps
+    }
+
     /// The value exactly as the token has it, so that no long number is rounded. Null is the same
     /// as absent.
     pub fn find<'a>(&self, claims: &RawObject<'a>) -> Option<&'a RawValue> {

@@ -86,6 +86,26 @@ impl NamedRole {
         matches!(self.role, Role::Host | Role::Keyset(_))
     }
 
+    /// The one keyset that it is for, if it names one.
+    pub fn exact_scope(&self) -> Option<&KeysetId> {
+        match &self.role {
+            Role::Keyset(id) => Some(id),
+            _ => None,
+        }
+    }
+
+    /// Whether there is a keyset that both may sign with.
+    pub fn signs_with_a_keyset_of(&self, other: &Self) -> bool {
+        let signs = |it: &Self| {
+            matches!(
+                it.role,
+                Role::Master | Role::Admin | Role::Host | Role::Keyset(_)
+            )
+        };
+        let scopes = self.exact_scope().zip(other.exact_scope());
+        signs(self) && signs(other) && scopes.is_none_or(|(one, other)| one == other)
+    }
+
     fn read(text: &str, is_same: fn(&str, &str) -> bool) -> Option<Self> {
         if let Some((prefix, id)) = text.split_at_checked(SIGNER_PREFIX.len())
             && is_same(prefix, SIGNER_PREFIX)

@@ -8,23 +8,17 @@ use std::borrow::Cow;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::claim_path::ClaimPath;
-use super::pattern::{Pattern, any_fits, is_a_scope, words};
+use super::claim_rules::{ALWAYS_CHECKED, ClaimRule, ClaimRules, DATES, folded};
+use super::pattern::{Patterns, is_a_scope, words};
+use crate::crypto::jws::USUAL_TYPE;
 use crate::encoding::json::RawObject;
 use crate::error::{Code, Error, Result, grouped, quoted};
 use crate::keyset::TOKEN_LIFETIMES;
 
-/// The `typ` of a token, unless the caller or its limits name another.
-pub const USUAL_TYPE: &str = "JWT";
-
-/// The claims that are checked even without a rule.
-const ALWAYS_CHECKED: [&str; 2] = ["iss", "exp"];
-const DATES: [&str; 3] = ["exp", "iat", "nbf"];
-
 /// What was left out stays `None`, so that limits are shown as they were sent.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Limits {
-    pub claims: Option<Vec<(String, ClaimRule)>>,
+    pub claims: Option<ClaimRules>,
     /// Whether claims without a rule are allowed.
     pub other_claims: Option<bool>,
     /// The values of the header's `typ`. The first is the default.
@@ -33,34 +27,18 @@ pub struct Limits {
     pub per_second: Option<i64>,
 }
 
-/// What one claim may be.
-#[derive(Clone, Debug, PartialEq)]
-pub enum ClaimRule {
-    /// Any value, or none.
-    Any,
-    /// The service sets it to this.
-    Value(Value),
-    /// The service copies it from the caller's own token.
-    From(ClaimPath),
-    OneOf {
-        patterns: Vec<Pattern>,
-        optional: Option<bool>,
-    },
+/// A claim that the service sets.
+pub struct FixedClaim<'a> {
+    pub name: &'a str,
+    pub value: Cow<'a, RawValue>,
+    /// Its place among the caller's claims, if they sent it too.
+    pub place: Option<usize>,
 }
-
-/// The claims that the service sets, each with the text of its value.
-pub type FixedClaims<'a> = Vec<(&'a str, Cow<'a, RawValue>)>;
 
 impl Limits {
     /// Refuses limits that make no sense, as their writer meant something else.
     pub fn validate(&self) -> Result<()> {
-        let mut earlier = ALWAYS_CHECKED.to_vec();
-        for (name, rule) in self.rules() {
-            let in_the_rule = |error: Error| error.within(format_args!("claim {}", quoted(name)));
-            validate_name(name, &earlier).map_err(in_the_rule)?;
-            rule.validate(name).map_err(in_the_rule)?;
-            earlier.push(name);
-        }
+        self.claims.iter().try_for_each(ClaimRules::validate)?;
         if self.types.iter().flatten().any(String::is_empty) {
             return Err(Error::invalid("an entry of 'types' is empty"));
         }
@@ -82,6 +60,31 @@ impl Limits {
     pub fn needs_a_token(&self) -> bool {
         self.rules()
             .any(|(_, rule)| matches!(rule, ClaimRule::From(_)))
+    }
+
+    /// Whether both allow the same, in whatever order their rules were written. `None` allows all.
+    pub fn are_the_same(one: Option<&Self>, other: Option<&Self>) -> bool {
+        let Some((one, other)) = one.zip(other) else {
+            return one.is_none() && other.is_none();
+        };
+        let rest = |it: &Self| {
+            (
+                it.other_claims == Some(true),
+                it.max_lifetime,
+                it.per_second,
+            )
+        };
+        rest(one) == rest(other)
+            && one.types().eq(other.types())
+            && one.rules().count() == other.rules().count()
+            && one
+                .rules()
+                .all(|(name, rule)| other.rule_for(name) == Some(rule))
+    }
+
+    /// The rule for exactly this name.
+    pub fn rule_for(&self, name: &str) -> Option<&ClaimRule> {
+        self.claims.as_ref()?.get(name)
     }
 
     /// Checks the members that the caller adds to the header, and gives the token's `typ`.
@@ -111,15 +114,20 @@ impl Limits {
         claims: &RawObject<'_>,
         keyset_issuer: &str,
         own_claims: &RawObject<'a>,
-    ) -> Result<FixedClaims<'a>> {
-        for (name, _) in claims.iter() {
-            if self.rules().all(|(ruled, _)| ruled != name) {
-                self.check_unruled(name, claims, keyset_issuer)?;
+    ) -> Result<Vec<FixedClaim<'a>>> {
+        // For each rule, the caller's claim with its place. One pass finds them all.
+        let mut sent_for = vec![None; self.rules().count()];
+        for (place, (name, value)) in claims.iter().enumerate() {
+            let folded_name = folded(name);
+            match self.claims.as_ref().and_then(|it| it.find(&folded_name)) {
+                Some((rule, ruled)) if ruled == name => sent_for[rule] = Some((place, value)),
+                Some((_, twin)) => return Err(read_as(name, twin)),
+                None => self.check_unruled(name, &folded_name, value, keyset_issuer)?,
             }
         }
         let mut fixed = Vec::new();
-        for (name, rule) in self.rules() {
-            let sent = claims.get(name);
+        for ((name, rule), sent) in self.rules().zip(sent_for) {
+            let (place, sent) = sent.unzip();
             let value = match rule {
                 ClaimRule::Any => continue,
                 ClaimRule::OneOf { patterns, optional } => {
@@ -135,22 +143,26 @@ impl Limits {
             if sent.is_some_and(|sent| !is_the_same(sent, &value)) {
                 return Err(breach_of(name, "is set by the service; leave it out"));
             }
-            fixed.push((name, value));
+            fixed.push(FixedClaim { name, value, place });
         }
         Ok(fixed)
     }
 
-    fn check_unruled(&self, name: &str, claims: &RawObject<'_>, keyset_issuer: &str) -> Result<()> {
+    fn check_unruled(
+        &self,
+        name: &str,
+        folded_name: &str,
+        value: &RawValue,
+        keyset_issuer: &str,
+    ) -> Result<()> {
         if name == "iss" {
-            if claims.get_as::<String>(name).as_deref() == Some(keyset_issuer) {
+            if serde_json::from_str::<String>(value.get()).is_ok_and(|iss| iss == keyset_issuer) {
                 return Ok(());
             }
             return Err(breach_of(name, "must be the keyset's issuer; leave it out"));
         }
-        let mut checked = self.rules().map(|(ruled, _)| ruled).chain(ALWAYS_CHECKED);
-        if let Some(twin) = checked.find(|checked| differ_only_in_case(checked, name)) {
-            let cause = format!("would be read as {} by some verifiers", quoted(twin));
-            return Err(breach_of(name, &cause));
+        if name != folded_name && ALWAYS_CHECKED.contains(&folded_name) {
+            return Err(read_as(name, folded_name));
         }
         if DATES.contains(&name) || name == "jti" || self.other_claims == Some(true) {
             return Ok(());
@@ -158,9 +170,9 @@ impl Limits {
         Err(breach_of(name, "is not among the caller's limits"))
     }
 
-    fn rules(&self) -> impl Iterator<Item = (&str, &ClaimRule)> {
-        let rules = self.claims.iter().flatten();
-        rules.map(|(name, rule)| (name.as_str(), rule))
+    /// In the order in which they were written.
+    pub fn rules(&self) -> impl Iterator<Item = (&str, &ClaimRule)> {
+        self.claims.iter().flat_map(ClaimRules::iter)
     }
 
     fn types(&self) -> impl Iterator<Item = &str> {
@@ -169,43 +181,10 @@ impl Limits {
     }
 }
 
-impl ClaimRule {
-    fn validate(&self, name: &str) -> Result<()> {
-        let is_a_date = DATES.contains(&name);
-        let has_a_space = |pattern: &Pattern| pattern.0.contains(' ');
-        let fault = match self {
-            Self::Value(value) if is_a_date && !value.is_number() => "a date must be a number",
-            Self::OneOf { .. } if is_a_date => "'oneOf' is for strings, and a date is a number",
-            Self::OneOf { patterns, .. }
-                if is_a_scope(name) && patterns.iter().any(has_a_space) =>
-            {
-                "each word of a scope is checked by itself, so give each an entry of its own"
-            }
-            Self::Any | Self::Value(_) | Self::From(_) | Self::OneOf { .. } => return Ok(()),
-        };
-        Err(Error::invalid(fault))
-    }
-}
-
-fn validate_name(name: &str, others: &[&str]) -> Result<()> {
-    if name.is_empty() || name.starts_with('/') {
-        return Err(Error::invalid(
-            "a rule is for a whole top-level claim, so its name cannot be empty or start with '/'",
-        ));
-    }
-    match others.iter().find(|other| differ_only_in_case(other, name)) {
-        Some(twin) => Err(Error::invalid(format!(
-            "some verifiers would read it as {}",
-            quoted(twin)
-        ))),
-        None => Ok(()),
-    }
-}
-
 fn check_one_of(
     name: &str,
     sent: Option<&RawValue>,
-    patterns: &[Pattern],
+    patterns: &Patterns,
     is_optional: bool,
 ) -> Result<()> {
     let sent = match sent {
@@ -213,18 +192,18 @@ fn check_one_of(
         None if is_optional => return Ok(()),
         None => return Err(breach_of(name, "is required by the caller's limits")),
     };
-    let strings: Vec<String> = match serde_json::from_str(sent) {
-        Ok(one) => vec![one],
-        Err(_) => serde_json::from_str(sent).unwrap_or_default(),
+    let strings = match serde_json::from_str(sent) {
+        Ok(one) => Some(vec![one]),
+        Err(_) => serde_json::from_str::<Vec<String>>(sent).ok(),
     };
-    if strings.is_empty() {
-        return Err(breach_of(name, "must be one or more strings"));
-    }
+    let strings = strings.filter(|strings| is_optional || !strings.is_empty());
+    let strings = strings.ok_or_else(|| breach_of(name, "must be one or more strings"))?;
     let fits = |text: &String| {
         if is_a_scope(name) {
-            words(text).next().is_some() && words(text).all(|word| any_fits(patterns, word))
+            (is_optional || words(text).next().is_some())
+                && words(text).all(|word| patterns.fits(word))
         } else {
-            any_fits(patterns, text)
+            patterns.fits(text)
         }
     };
     if strings.iter().all(fits) {
@@ -232,24 +211,6 @@ fn check_one_of(
     } else {
         Err(breach_of(name, "has a value that the caller may not sign"))
     }
-}
-
-/// Go's JSON reader, for one, matches names by Unicode case folding.
-fn differ_only_in_case(one: &str, other: &str) -> bool {
-    if one.is_ascii() && other.is_ascii() {
-        return one != other && one.eq_ignore_ascii_case(other);
-    }
-    one != other && folded(one).eq(folded(other))
-}
-
-/// Through both cases, since `ſ` is in lower case already, and the Kelvin sign in upper case.
-fn folded(name: &str) -> impl Iterator<Item = char> {
-    name.chars()
-        // Rust gives it a combining dot in lower case. Go and Java give a plain `i`.
-        .map(|c| if c == 'İ' { 'i' } else { c })
-        .flat_map(char::to_lowercase)
-        .flat_map(char::to_uppercase)
-        .flat_map(char::to_lowercase)
 }
 
 /// Whether two texts are one JSON value, however each is spelt.
@@ -281,6 +242,13 @@ fn to_raw(value: &Value) -> Result<Box<RawValue>> {
         .map_err(|error| Code::Internal.because(format!("a claim could not be written: {error}")))
 }
 
+fn read_as(claim: &str, twin: &str) -> Error {
+    breach_of(
+        claim,
+        &format!("would be read as {} by some verifiers", quoted(twin)),
+    )
+}
+
 fn breach_of(claim: &str, cause: &str) -> Error {
     breach(format!("the claim {} {cause}", quoted(claim)))
 }
@@ -302,7 +270,7 @@ mod tests {
         let own = RawObject::parse(r#"{"sub":"pod","k8s":{"ns":"shop"}}"#).unwrap();
         let claims = RawObject::parse(claims).unwrap();
         let fixed = limits.check_claims(&claims, "https://us", &own);
-        let as_json = |(name, raw): &(&str, Cow<'_, RawValue>)| (name.to_string(), json!(raw));
+        let as_json = |claim: &FixedClaim<'_>| (claim.name.to_owned(), json!(claim.value));
         let fixed = fixed.map_err(|error| error.message)?;
         Ok(Value::Object(fixed.iter().map(as_json).collect()))
     }
@@ -319,6 +287,8 @@ mod tests {
             (json!({"claims": {"ns": {"from": "/k8s/ns"}}}), "{}", json!({"ns": "shop"})),
             (json!({"claims": {"aud": {"oneOf": ["a", "b*"]}}}), r#"{"aud":["a","bc"]}"#, json!({})),
             (json!({"claims": {"aud": {"oneOf": ["a"], "optional": true}}}), "{}", json!({})),
+            (json!({"claims": {"aud": {"oneOf": ["a"], "optional": true}}}), r#"{"aud":[]}"#, json!({})),
+            (json!({"claims": {"scp": {"oneOf": ["a"], "optional": true}}}), r#"{"scp":""}"#, json!({})),
             (json!({"claims": {"scope": {"oneOf": ["r", "w"]}}}), r#"{"scope":"w  r"}"#, json!({})),
         ];
         for (limits, claims, fixed) in cases {
@@ -340,6 +310,8 @@ mod tests {
             (json!({"claims": {"aud": {"oneOf": ["a"]}}}), r#"{"aud":[]}"#, "one or more strings"),
             (json!({"claims": {"aud": {"oneOf": ["a"]}}}), r#"{"aud":["a","b"]}"#, "may not sign"),
             (json!({"claims": {"aud": {"oneOf": ["a*"]}}}), r#"{"aud":"a b"}"#, "may not sign"),
+            (json!({"claims": {"aud": {"oneOf": ["a"], "optional": true}}}), r#"{"aud":7}"#, "strings"),
+            (json!({"claims": {"scope": {"oneOf": ["r"]}}}), r#"{"scope":""}"#, "may not sign"),
             (json!({"claims": {"scope": {"oneOf": ["r"]}}}), r#"{"scope":"r w"}"#, "may not sign"),
         ];
         for (limits, claims, cause) in cases {

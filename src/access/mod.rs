@@ -2,6 +2,7 @@
 
 mod budget;
 mod claim_path;
+mod claim_rules;
 mod grant;
 mod key;
 mod limits;
@@ -11,9 +12,10 @@ mod trust_rule;
 
 pub use budget::Budget;
 pub use claim_path::ClaimPath;
+pub use claim_rules::ClaimRule;
 pub use grant::{Grant, NamedRole, Role};
 pub use key::{AccessKey, AccessKeyKind, KeyValue, MASTER};
-pub use limits::{ClaimRule, Limits, USUAL_TYPE};
-pub use pattern::Pattern;
+pub use limits::Limits;
+pub use pattern::Patterns;
 pub use permissions::{Operation, Target};
 pub use trust_rule::{Condition, KeyOrigin, TrustRule};

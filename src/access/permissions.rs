@@ -95,7 +95,8 @@ impl Operation {
                 => &[Anyone],
             Jwks | DefaultJwks | Discovery | ServerMetadata
                 => &[Admins, Readers, Signers, QueryKeysIfPublished, AnyoneIfJwksIsOpen],
-            GetActiveKey
+            // For all but admins and readers, the PEM files are only those of the active key.
+            GetActiveKey | GetPublicKeyPem | GetCertificatePem
                 => &[Admins, Readers, Signers, QueryKeysIfPublished],
             Verify
                 => &[Admins, Signers, QueryKeys],
@@ -104,7 +105,6 @@ impl Operation {
             Metrics
                 => &[Admins, Readers, MetricsKeys],
             ListKeysets | CountKeysets | GetKeyset | ListKeys | CountKeys | GetKey | Status
-            | GetPublicKeyPem | GetCertificatePem
                 => &[Admins, Readers],
             CreateKeyset | ReplaceKeyset | UpdateKeyset | DeleteKeyset | RestoreKeyset
             | GenerateKey | UploadSecret | UploadPkcs12 | UploadCertificate | ImportKey
@@ -167,11 +167,22 @@ impl Operation {
             Sign | SignBatch
                 | Verify
                 | GetActiveKey
+                | GetPublicKeyPem
+                | GetCertificatePem
                 | Jwks
                 | DefaultJwks
                 | Discovery
                 | ServerMetadata
                 | WhoAmI
+        )
+    }
+
+    /// Whether it has a key sign, verify, encrypt or decrypt, or hands one out.
+    pub fn uses_keys(self) -> bool {
+        use Operation::*;
+        matches!(
+            self,
+            Sign | SignBatch | Verify | Encrypt | Decrypt | ExportActiveKey
         )
     }
 

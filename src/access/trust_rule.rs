@@ -6,7 +6,7 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::claim_path::ClaimPath;
-use super::pattern::{Pattern, any_fits, is_a_scope, words};
+use super::pattern::{Patterns, is_a_scope, words};
 use super::{Limits, NamedRole};
 use crate::encoding::json::RawObject;
 use crate::error::{Error, Result, grouped, quoted};
@@ -45,7 +45,7 @@ pub enum KeyOrigin {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Condition {
     pub path: ClaimPath,
-    pub patterns: Vec<Pattern>,
+    pub patterns: Patterns,
 }
 
 impl TrustRule {
@@ -83,11 +83,28 @@ impl TrustRule {
             .iter()
             .all(|condition| condition.holds(claims))
     }
+
+    /// Whether one token could get a role to sign with one keyset from both, and with other limits
+    /// from each. The order of their names then decides which limits hold.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        let tells_them_apart = |ours: &Condition| {
+            let mut same_claim = other
+                .conditions
+                .iter()
+                .filter(|it| it.path.is_the_same_as(&ours.path));
+            same_claim.any(|theirs| !theirs.patterns.overlaps(&ours.patterns))
+        };
+        self.issuer.trim_end_matches('/') == other.issuer.trim_end_matches('/')
+            && self.audience == other.audience
+            && self.role.signs_with_a_keyset_of(&other.role)
+            && !Limits::are_the_same(self.limits.as_deref(), other.limits.as_deref())
+            && !self.conditions.iter().any(tells_them_apart)
+    }
 }
 
 impl Condition {
     fn validate(&self) -> Result<()> {
-        for Pattern(entry) in &self.patterns {
+        for entry in self.patterns.entries() {
             if entry.is_empty() {
                 return Err(Error::invalid("an entry is empty"));
             }
@@ -102,7 +119,7 @@ impl Condition {
     }
 
     fn tells_callers_apart(&self) -> bool {
-        let fits_anything = self.patterns.iter().any(|Pattern(entry)| entry == "*");
+        let fits_anything = self.patterns.entries().iter().any(|entry| entry == "*");
         !fits_anything && !matches!(self.path.claim(), "iss" | "aud")
     }
 
@@ -123,15 +140,15 @@ impl Condition {
             return false;
         }
         if !json.starts_with('"') {
-            return any_fits(&self.patterns, json);
+            return self.patterns.fits(json);
         }
         let Ok(text) = serde_json::from_str::<String>(json) else {
             return false;
         };
         if is_a_scope(self.path.claim()) {
-            words(&text).any(|word| any_fits(&self.patterns, word))
+            words(&text).any(|word| self.patterns.fits(word))
         } else {
-            any_fits(&self.patterns, &text)
+            self.patterns.fits(&text)
         }
     }
 }

@@ -12,8 +12,9 @@ use crate::access::{AccessKey, AccessKeyKind};
 use crate::clock::Timestamp;
 use crate::encoding::forgiving::{DateMember, date_change, nullable, trimmed};
 use crate::error::{Error, Result};
-
+use crate::keyset::KeysetName;
 use crate::named::Named;
+use crate::warning::Warning;
 
 /// The most access keys of the kind `query`.
 pub const MAX_QUERY_KEYS: usize = 50;
@@ -28,8 +29,10 @@ pub struct NewAccessKey {
     #[schema(schema_with = schema::keyset_id)]
     pub keyset: Option<String>,
     /// For the kinds `host` and `keyset`.
+    #[serde(default, deserialize_with = "nullable")]
+    #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<LimitsJson>)]
-    pub limits: Option<Value>,
+    pub limits: Option<Option<Value>>,
     /// From when it is refused.
     pub exp: Option<DateMember>,
 }
@@ -79,7 +82,7 @@ pub struct AccessKeyView {
     /// Who holds it. A query key may have none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
-    /// The one keyset that a `keyset` key opens.
+    /// The one keyset that a `keyset` key opens, or the `.bak` that it was deleted with.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub keyset: Option<String>,
     /// The secret value, for the `api-key` header.
@@ -102,15 +105,18 @@ pub struct AccessKeyView {
 }
 
 impl NewAccessKey {
+    pub fn warn_of_null(&self) -> Option<Warning> {
+        limits::warn_of_null(self.limits.as_ref()?.as_ref().unwrap_or(&Value::Null))
+    }
+
     /// A key with a random value. Whether its keyset exists and its name is free is not checked.
     pub fn to_key(&self, now: Timestamp) -> Result<AccessKey> {
         let name = trimmed(self.name.as_deref());
         let keyset = trimmed(self.keyset.as_deref());
         check_request(self.kind, name, keyset)?;
         let key = AccessKey {
-            limits: limits::read(self.limits.clone())?,
+            limits: limits::read(self.limits.clone().flatten())?,
             exp: self.exp.and_then(|date| date.0),
-
             ..AccessKey::new(self.kind, name, now)
         };
         key.validate()?;
@@ -159,6 +165,11 @@ impl AccessKeyChange {
         }
     }
 
+    /// A null in place of all the limits is how they are lifted, so only one inside them counts.
+    pub fn warn_of_null(&self) -> Option<Warning> {
+        limits::warn_of_null(self.limits.as_ref()?.as_ref()?)
+    }
+
     /// The key as it is to be.
     pub fn apply(&self, key: &AccessKey) -> Result<AccessKey> {
         self.check_is_about(key)?;
@@ -172,11 +183,13 @@ impl AccessKeyChange {
             ..key.clone()
         };
         changed.validate()?;
+        limits::check_size(changed.limits.as_deref(), key.limits.as_deref())?;
         Ok(changed)
     }
 
     fn check_is_about(&self, key: &AccessKey) -> Result<()> {
-        let is_its_keyset = |name: &str| key.keyset.as_ref().is_some_and(|id| id.matches(name));
+        let is_its_keyset =
+            |name: &str| KeysetName::parse(name).is_some_and(|name| Some(name.id) == key.keyset);
         let agreements = [
             ("id", self.id.as_ref().map(|id| *id == key.id)),
             ("kind", self.kind.map(|kind| kind == key.kind)),

@@ -9,9 +9,14 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use utoipa::ToSchema;
 
-use crate::access::{ClaimPath, ClaimRule, Limits, Pattern};
+use crate::access::{ClaimPath, ClaimRule, Limits, Patterns};
 use crate::encoding::forgiving::Members;
-use crate::error::{Error, Result, quoted};
+use crate::encoding::json;
+use crate::error::{Code, Error, Result, quoted};
+use crate::warning::{Warning, WarningCode};
+
+const MAX_CLAIMS: usize = 200;
+const MAX_KIB: usize = 256;
 
 /// Past this, a number that does not fit 64 bits has been rounded on its way here.
 const LARGEST_EXACT_FLOAT: f64 = (1_u64 << f64::MANTISSA_DIGITS) as f64;
@@ -81,7 +86,7 @@ pub fn show(limits: &Limits) -> Value {
         max_lifetime,
         per_second,
     } = limits;
-    let show_named = |(name, rule): &(String, ClaimRule)| (name.clone(), json!(show_rule(rule)));
+    let show_named = |(name, rule): (&str, &ClaimRule)| (name.to_owned(), json!(show_rule(rule)));
     json!(LimitsJson {
         claims: claims
             .as_ref()
@@ -93,6 +98,43 @@ pub fn show(limits: &Limits) -> Value {
     })
 }
 
+/// Names a null in the field `limits` that reading it skips. A template or a script that found no
+/// value leaves one, and it means no limit.
+pub fn find_null(sent: &Value) -> Option<String> {
+    let Some(fields) = sent.as_object() else {
+        return sent.is_null().then(|| "'limits'".to_owned());
+    };
+    let (name, _) = fields.iter().find(|(_, value)| value.is_null())?;
+    Some(format!("{} in 'limits'", quoted(name)))
+}
+
+/// Warns of what `find_null` finds.
+pub fn warn_of_null(sent: &Value) -> Option<Warning> {
+    let place = find_null(sent)?;
+    Some(WarningCode::NullLimit.because(format!(
+        "{place} is null, which sets no limit; if that is meant, leave it out"
+    )))
+}
+
+/// Refuses new limits that are too large. Those that are stored already stay as they are.
+pub fn check_size(limits: Option<&Limits>, stored: Option<&Limits>) -> Result<()> {
+    match limits.filter(|limits| Some(*limits) != stored) {
+        Some(limits) => check_size_of("limits", limits.rules().count(), &show(limits)),
+        None => Ok(()),
+    }
+}
+
+/// For `limits` and `match`, which are checked on every call.
+pub(super) fn check_size_of(field: &str, claims: usize, shown: &Value) -> Result<()> {
+    if claims > MAX_CLAIMS || json::to_vec(shown).len() > MAX_KIB << 10 {
+        return Err(Code::LimitExceeded.because(format!(
+            "'{field}' may have at most {MAX_CLAIMS} claims and {MAX_KIB} KiB; an entry that ends in \
+             '*' can stand for many"
+        )));
+    }
+    Ok(())
+}
+
 /// A list with at least one entry. A value by itself will do for a list of one.
 pub(super) fn entries(list: Value) -> Result<Vec<Value>> {
     match list {
@@ -100,11 +142,6 @@ pub(super) fn entries(list: Value) -> Result<Vec<Value>> {
         Value::Array(entries) => Ok(entries),
         one => Ok(vec![one]),
     }
-}
-
-/// The entries of a `oneOf` or a `match`, for an answer.
-pub(super) fn show_patterns(patterns: &[Pattern]) -> Value {
-    patterns.iter().map(|pattern| pattern.0.as_str()).collect()
 }
 
 /// Refuses a value with a number that is no longer as it was sent.
@@ -173,7 +210,7 @@ fn read_rule(sent: Value) -> Result<ClaimRule> {
         }
         (None, Some(path), None, None) => ClaimPath::parse(&path).map(ClaimRule::From),
         (None, None, Some(list), optional) => Ok(ClaimRule::OneOf {
-            patterns: strings("oneOf", list)?.into_iter().map(Pattern).collect(),
+            patterns: Patterns::new(strings("oneOf", list)?),
             optional,
         }),
         _ => Err(Error::invalid(
@@ -199,7 +236,7 @@ fn show_rule(rule: &ClaimRule) -> ClaimRuleJson {
         ClaimRule::Value(value) => json.value = Some(value.clone()),
         ClaimRule::From(path) => json.from = Some(path.as_str().to_owned()),
         ClaimRule::OneOf { patterns, optional } => {
-            json.one_of = Some(show_patterns(patterns));
+            json.one_of = Some(patterns.entries().into());
             json.optional = *optional;
         }
     }

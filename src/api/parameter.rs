@@ -150,6 +150,13 @@ pub const OF_KEYSET: Parameter = Parameter {
     schema: schema::keyset_id,
 };
 
+pub const DELETED: Parameter = Parameter {
+    name: "deleted",
+    place: "query",
+    description: "With `true`, the access keys of deleted keysets, in place of those that work.",
+    schema: || ObjectBuilder::new().schema_type(Type::Boolean),
+};
+
 pub const OF_ACTOR: Parameter = Parameter {
     name: "actor",
     place: "query",

@@ -66,7 +66,7 @@ pub struct BatchRequest {
 
 /// A token to verify, and what it must say.
 #[derive(Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct VerifyRequest {
     /// The token, in its compact form.
     pub token: String,
@@ -74,6 +74,12 @@ pub struct VerifyRequest {
     pub audience: Option<String>,
     /// Requires this `iss`.
     pub issuer: Option<String>,
+    /// Requires this `typ` in the header, as a media type. A token without one counts as `JWT`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub r#type: Option<String>,
+    /// Refuses a token that has no `exp`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub require_exp: Option<bool>,
 }
 
 /// Bytes to encrypt.

@@ -3,8 +3,8 @@
 use serde_json::{Value, json};
 
 use super::token::KeyHeader;
-use crate::access::USUAL_TYPE;
 use crate::crypto::jwe::Encrypter;
+use crate::crypto::jws::USUAL_TYPE;
 use crate::encoding::base64;
 use crate::encoding::json::{ObjectWriter, RawObject};
 use crate::error::{Error, Result};

@@ -6,13 +6,14 @@ use serde_json::{Map, Value, json};
 use utoipa::ToSchema;
 
 use super::limits::{self, LimitsJson};
-use crate::access::{ClaimPath, Condition, KeyOrigin, NamedRole, Pattern, TrustRule};
+use crate::access::{ClaimPath, Condition, KeyOrigin, NamedRole, Patterns, TrustRule};
 use crate::clock::Timestamp;
 use crate::crypto::random;
-use crate::encoding::forgiving::member;
+use crate::encoding::forgiving::{member, nullable};
 use crate::encoding::json::parse_forgiving;
 use crate::encoding::text::trim_pasted;
 use crate::error::{Error, Result, quoted};
+use crate::warning::Warning;
 
 /// A whole trust rule.
 #[derive(Deserialize, ToSchema)]
@@ -29,8 +30,9 @@ pub struct TrustRuleRequest {
     #[schema(value_type = BTreeMap<String, Vec<String>>)]
     r#match: Map<String, Value>,
     /// For the roles `Signer` and `Signer:{id}`.
+    #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<LimitsJson>)]
-    limits: Option<Value>,
+    limits: Option<Option<Value>>,
     /// Where the issuer's keys are, in place of discovery.
     jwks_uri: Option<String>,
     /// The issuer's public keys, in place of any fetch.
@@ -44,6 +46,9 @@ pub struct TrustRuleRequest {
     #[serde(rename = "lastUsedAt")]
     #[schema(ignore, value_type = Option<Object>)]
     _last_used_at: Option<IgnoredAny>,
+    #[serde(rename = "warnings")]
+    #[schema(ignore, value_type = Option<Object>)]
+    _warnings: Option<IgnoredAny>,
 }
 
 /// Lets a workload use the token that its platform gave it.
@@ -82,6 +87,10 @@ pub struct TrustRuleView {
 }
 
 impl TrustRuleRequest {
+    pub fn warn_of_null(&self) -> Option<Warning> {
+        limits::warn_of_null(self.limits.as_ref()?.as_ref().unwrap_or(&Value::Null))
+    }
+
     /// A new rule. Whether its source of keys is usable is for `identity` to say.
     pub fn into_rule(self, name: &str) -> Result<TrustRule> {
         if self
@@ -105,7 +114,7 @@ impl TrustRuleRequest {
             keys: read_origin(self.jwks_uri, self.jwks, self.ca_certificate)?,
             conditions: conditions.collect::<Result<_>>()?,
             role: NamedRole::parse(&self.role).ok_or_else(|| Error::invalid(unknown_role()))?,
-            limits: limits::read(self.limits)?,
+            limits: limits::read(self.limits.flatten())?,
         };
         rule.validate()?;
         Ok(rule)
@@ -124,9 +133,8 @@ impl TrustRuleView {
             role,
             limits,
         } = rule.clone();
-        let show = |Condition { path, patterns }| {
-            (path.as_str().to_owned(), limits::show_patterns(&patterns))
-        };
+        let show =
+            |Condition { path, patterns }| (path.as_str().to_owned(), patterns.entries().into());
         let (jwks_uri, ca_certificate, jwks) = match keys {
             KeyOrigin::Fetched {
                 jwks_uri,
@@ -156,11 +164,23 @@ impl TrustRuleView {
     }
 }
 
+/// Refuses a `match` or limits that are too large, unless the stored rule has the same.
+pub fn check_size(rule: &TrustRule, stored: Option<&TrustRule>) -> Result<()> {
+    if stored.is_none_or(|stored| stored.conditions != rule.conditions) {
+        let shown = TrustRuleView::new(rule, None).r#match;
+        limits::check_size_of("match", shown.len(), &shown.into())?;
+    }
+    limits::check_size(
+        rule.limits.as_deref(),
+        stored.and_then(|it| it.limits.as_deref()),
+    )
+}
+
 fn read_condition(path: &str, list: Value) -> Result<Condition> {
     limits::check_exact(&list)?;
     let as_pattern = |entry| match entry {
-        Value::String(text) => Ok(Pattern(text)),
-        Value::Number(_) | Value::Bool(_) => Ok(Pattern(entry.to_string())),
+        Value::String(text) => Ok(text),
+        Value::Number(_) | Value::Bool(_) => Ok(entry.to_string()),
         Value::Null | Value::Array(_) | Value::Object(_) => Err(Error::invalid(
             "each entry must be a string, a number, true or false; for a claim inside an object, \
              use a JSON pointer as the name",
@@ -169,7 +189,7 @@ fn read_condition(path: &str, list: Value) -> Result<Condition> {
     let patterns = limits::entries(list)?.into_iter().map(as_pattern);
     Ok(Condition {
         path: ClaimPath::parse(path)?,
-        patterns: patterns.collect::<Result<_>>()?,
+        patterns: Patterns::new(patterns.collect::<Result<_>>()?),
     })
 }
 

@@ -4,10 +4,11 @@ use std::io::{IsTerminal, stderr};
 
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
+use tracing_subscriber::fmt::MakeWriter;
 use tracing_subscriber::prelude::*;
 
 /// Call it once.
-pub fn start(level: Level) {
+pub fn start(level: Level, output: impl for<'a> MakeWriter<'a> + Send + Sync + 'static) {
     // Libraries are left out at every level: nobody has promised that they never log a header or a
     // URL.
     // The exception accepts connections, sees no request, and says when file descriptors run out.
@@ -17,7 +18,7 @@ pub fn start(level: Level) {
     let registry = tracing_subscriber::registry().with(targets);
     // A log that cannot be written, as on a full disk, must not stop the service.
     let format = tracing_subscriber::fmt::layer()
-        .with_writer(stderr)
+        .with_writer(output)
         .with_target(false)
         .log_internal_errors(false);
     if stderr().is_terminal() {

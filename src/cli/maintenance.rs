@@ -105,7 +105,7 @@ async fn recover(storage: &Storage, regenerate: bool) -> Result<(), Failure> {
         admin.read_access_key(MASTER).await
     };
     service.close().await;
-    writeln!(stdout(), "{}", key?.value.expose())?;
+    writeln!(stdout(), "{}", key?.key.unwrap_or_default())?;
     if regenerate || is_damaged {
         // Running servers have it within a second, and a script's next command will use it.
         tokio::time::sleep(std::time::Duration::from_secs(1)).await;

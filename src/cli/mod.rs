@@ -19,9 +19,11 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use tracing_subscriber::fmt::MakeWriter;
 
 use self::wording::Wording;
 use crate::error::may_be_a_key;
+use crate::log_output::{self, LogOutput};
 
 /// Whatever stops a command. Its text is printed, so it never holds a secret.
 type Failure = Box<dyn std::error::Error + Send + Sync>;
@@ -137,8 +139,11 @@ fn print_failure(failure: &Failure) {
 async fn execute(command: Command) -> Result<ExitCode, Failure> {
     match command {
         Command::Serve(serve) => {
-            start_logging(serve.log_level);
-            serve.run().await?;
+            let output = LogOutput::start()?;
+            start_logging(serve.log_level, move || output);
+            let stopped = serve.run().await;
+            log_output::finish();
+            stopped?;
         }
         Command::Admin(command) => {
             for name in unknown_variables() {
@@ -156,19 +161,22 @@ async fn execute(command: Command) -> Result<ExitCode, Failure> {
             std::io::stdout().write_all(&script)?;
         }
         Command::Provider(command) => {
-            start_logging(tracing::Level::WARN);
+            start_logging(tracing::Level::WARN, std::io::stderr);
             command.run().await?;
         }
         Command::Maintenance(command) => {
-            start_logging(tracing::Level::WARN);
+            start_logging(tracing::Level::WARN, std::io::stderr);
             command.run().await?;
         }
     }
     Ok(ExitCode::SUCCESS)
 }
 
-fn start_logging(level: tracing::Level) {
-    logging::start(level);
+fn start_logging(
+    level: tracing::Level,
+    output: impl for<'a> MakeWriter<'a> + Send + Sync + 'static,
+) {
+    logging::start(level, output);
     for variable in unknown_variables() {
         tracing::warn!(
             variable,

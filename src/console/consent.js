@@ -11,6 +11,9 @@ import { toneOf } from "./health.js";
  * @typedef {(change: Change, offer?: Offer) => Promise<any>} Make
  */
 
+/** The warnings that need consent although they are not critical. */
+const ASKED_ABOUT = ["shortNotice", "revokedElsewhere"];
+
 /** Thrown in place of making a change whose warnings have only just been shown. */
 export class NeedsConsent extends Error {}
 
@@ -45,7 +48,7 @@ export class Consent {
     const answer = await call(method, `${target}?dryRun=true`, body);
     /** @type {Warning[]} */
     const warnings = answer.warnings ?? [];
-    const grave = warnings.filter(({ code, severity }) => severity === "critical" || code === "shortNotice");
+    const grave = warnings.filter(({ code, severity }) => severity === "critical" || ASKED_ABOUT.includes(code));
     const hasNews = grave.some(({ code }) => !this.#shown.includes(code));
     this.#shown = grave.map(({ code }) => code);
     fill(this.place, ...grave.map(warningNotice), offer?.(answer));

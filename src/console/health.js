@@ -22,6 +22,7 @@ const LABELS = {
   onFallback: "On fallback",
   providerUnavailable: "Provider unavailable",
   shortNotice: "Short notice",
+  signingFails: "Signing fails",
 };
 
 /** @param {Warning} warning @returns {"bad" | "warn" | "plain"} */

@@ -17,6 +17,8 @@ named_enum!(
         NotYetValid = "notYetValid",
         WrongAudience = "wrongAudience",
         WrongIssuer = "wrongIssuer",
+        WrongType = "wrongType",
+        NoExpiry = "noExpiry",
     }
 );
 

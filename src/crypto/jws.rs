@@ -3,8 +3,10 @@
 use super::{Algorithm, Material};
 use crate::encoding::base64;
 use crate::encoding::json::RawObject;
-
 use crate::named::Named;
+
+/// The `typ` of a token, unless the caller or its limits name another.
+pub const USUAL_TYPE: &str = "JWT";
 
 /// The part of a token that is signed, with room for the rest. `header` is already in base64url, so
 /// that a keyset's usual one is encoded once.
@@ -34,10 +36,12 @@ pub fn looks_like_a_jwt(text: &[u8]) -> bool {
 
 /// A well-formed token that nobody has vouched for yet.
 ///
-/// Of the header only `alg` and `kid` are read. Keys that it carries or points to are never used.
+/// Of the header only `alg`, `kid` and `typ` are read. Keys that it carries or points to are never used.
 pub struct Unverified<'a> {
     pub kid: Option<String>,
     alg: String,
+    /// `None` if it is there, and is no string.
+    typ: Option<String>,
     signed_part: &'a str,
     payload: Vec<u8>,
     signature: Vec<u8>,
@@ -57,6 +61,10 @@ impl<'a> Unverified<'a> {
         Some(Self {
             kid: header.optional_string("kid")?,
             alg: header.get_as("alg")?,
+            typ: match header.get("typ") {
+                Some(_) => header.get_as("typ"),
+                None => Some(USUAL_TYPE.to_owned()),
+            },
             signed_part,
             payload: base64::decode_url(payload)?,
             signature: base64::decode_url(signature)?,
@@ -66,6 +74,19 @@ impl<'a> Unverified<'a> {
     /// What the token says of itself. Only for a key whose JWK names no algorithm.
     pub fn claimed_algorithm(&self) -> Option<Algorithm> {
         Algorithm::parse(&self.alg)
+    }
+
+    /// A `typ` is a media type: in any letter case, and with `application/` implied (RFC 7515, 4.1.9).
+    pub fn has_type(&self, wanted: &str) -> bool {
+        let in_full = |typ: &str| {
+            let prefix = if typ.contains('/') {
+                ""
+            } else {
+                "application/"
+            };
+            format!("{prefix}{typ}").to_ascii_lowercase()
+        };
+        self.typ.as_deref().map(in_full) == Some(in_full(wanted))
     }
 
     /// What the token says, true or not. Only for choosing the keys to verify it with.

@@ -79,6 +79,27 @@ impl Material {
         }
     }
 
+    /// Whether it is a key file that was taken for a secret. Whoever has that file can sign.
+    pub fn is_a_secret_in_pem(&self) -> bool {
+        let is_a_start = |bytes: &[u8]| bytes == b"-----BEGIN ";
+        matches!(self, Self::Secret(secret) if secret.expose().windows(11).any(is_a_start))
+    }
+
+    /// How many bytes a signature has.
+    pub fn signature_len(&self, alg: Algorithm) -> usize {
+        match alg.family() {
+            Family::Rsa => self
+                .public()
+                .and_then(PublicKey::rsa_bits)
+                .unwrap_or(0)
+                .div_ceil(8),
+            Family::OnCurve(curve) => 2 * curve.width(),
+            Family::MlDsa(set) => set.scheme().signature_len(),
+            Family::Secret { len } => len,
+            Family::Ecdh => 0,
+        }
+    }
+
     /// Refuses a secret whose length does not suit the algorithm.
     pub fn check_strength(&self, alg: Algorithm) -> Result<()> {
         let Self::Secret(secret) = self else {

@@ -3,6 +3,7 @@
 use aws_lc_rs::signature::{self, PqdsaSigningAlgorithm};
 
 use super::{Algorithm, MlDsa};
+use crate::error::{Code, Error, Result};
 
 impl MlDsa {
     /// The set whose public keys have this many bytes.
@@ -20,6 +21,19 @@ impl MlDsa {
         }
     }
 
+    /// Refuses bytes that are as long as an expanded private key, with or without its public key.
+    pub fn refuse_expanded_key(self, key: &[u8]) -> Result<()> {
+        let expanded = match self {
+            Self::Set44 => 2560,
+            Self::Set65 => 4032,
+            Self::Set87 => 4896,
+        };
+        if [expanded, expanded + self.scheme().public_key_len()].contains(&key.len()) {
+            return Err(seed_is_missing());
+        }
+        Ok(())
+    }
+
     pub(super) fn scheme(self) -> &'static PqdsaSigningAlgorithm {
         match self {
             Self::Set44 => &signature::ML_DSA_44_SIGNING,
@@ -27,4 +41,9 @@ impl MlDsa {
             Self::Set87 => &signature::ML_DSA_87_SIGNING,
         }
     }
+}
+
+/// No JWK could hold such a key.
+pub(super) fn seed_is_missing() -> Error {
+    Code::UnsupportedKey.because("the ML-DSA key is in its expanded form, and its seed is missing; export it again with its seed")
 }

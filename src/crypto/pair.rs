@@ -19,6 +19,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 use zeroize::Zeroizing;
 
+use super::ml_dsa::seed_is_missing;
 use super::public::{RSA_BITS, without_leading_zeros};
 use super::{Algorithm, Curve, MlDsa, PublicKey, library_failure};
 use crate::encoding::base64;
@@ -95,6 +96,7 @@ impl KeyPair {
         let PublicKey::MlDsa { set, .. } = public else {
             return Err(inconsistent(()));
         };
+        set.refuse_expanded_key(seed)?;
         let key = PqdsaKeyPair::from_seed(set.scheme(), seed).map_err(inconsistent)?;
         let pair = Self::new(&Signer::MlDsa(key))?;
         if pair.public != *public {
@@ -107,9 +109,7 @@ impl KeyPair {
     pub fn from_ml_dsa_pkcs8(set: MlDsa, der: &[u8]) -> Result<Self> {
         let key = PqdsaKeyPair::from_pkcs8(set.scheme(), der).map_err(inconsistent)?;
         if key.seed().is_err() {
-            return Err(Code::UnsupportedKey.because(
-                "the ML-DSA key is in its expanded form alone; export it again with its seed",
-            ));
+            return Err(seed_is_missing());
         }
         Self::new(&Signer::MlDsa(key))
     }

@@ -64,6 +64,18 @@ pub struct TypedPublicKey {
     parameters: PublicParameters,
 }
 
+/// The y coordinates of Ed25519's eight points of small order, as keys encode them. The last two are 0
+/// and 1 again, not reduced.
+const SMALL_ORDER_POINTS: [&str; 7] = [
+    "0000000000000000000000000000000000000000000000000000000000000000",
+    "0100000000000000000000000000000000000000000000000000000000000000",
+    "26e8958fc2b227b045c3f489f2ef98f0d5dfac05d3c63339b13802886d53fc05",
+    "c7176a703d4dd84fba3c0b760d10670f2a2053fa2c39ccc64ec7fd7792ac037a",
+    "ecffffffffffffffffffffffffffffffffffffffffffffffffffffffffffff7f",
+    "edffffffffffffffffffffffffffffffffffffffffffffffffffffffffffff7f",
+    "eeffffffffffffffffffffffffffffffffffffffffffffffffffffffffffff7f",
+];
+
 impl PublicKey {
     /// From the modulus and exponent, both big-endian.
     pub fn rsa(n: &[u8], e: &[u8]) -> Result<Self> {
@@ -109,6 +121,10 @@ impl PublicKey {
                 info.get(info.len().checked_sub(len)?..).map(<[u8]>::to_vec)
             });
         match point {
+            Some(point) if curve == Curve::Ed25519 && has_small_order(&point) => Err(Code::WeakKey.because(
+                "the Ed25519 public key is of small order, so anyone can make signatures that it \
+                 accepts; make a new key",
+            )),
             Some(point) => Ok(Self::Point { curve, point }),
             None => Err(Code::InvalidKey.because(format!(
                 "the public key is not a point on {curve}; export the key again"
@@ -260,6 +276,11 @@ impl PublicKey {
         }
         let key = match self {
             Self::Rsa { n, e } => DecodingKey::from_rsa_raw_components(n, e),
+            // An earlier release may have stored one.
+            Self::Point {
+                curve: Curve::Ed25519,
+                point,
+            } if has_small_order(point) => return false,
             Self::Point {
                 curve: Curve::Ed25519,
                 point,
@@ -300,6 +321,15 @@ pub(super) fn verify_with(
 /// A big-endian number in its shortest form.
 pub fn without_leading_zeros(number: &[u8]) -> &[u8] {
     &number[number.iter().take_while(|byte| **byte == 0).count()..]
+}
+
+fn has_small_order(point: &[u8]) -> bool {
+    let mut y = point.to_vec();
+    // The top bit is the sign of x.
+    if let Some(last) = y.last_mut() {
+        *last &= 0x7f;
+    }
+    SMALL_ORDER_POINTS.contains(&hex::encode(y).as_str())
 }
 
 fn bit_len(number: &[u8]) -> usize {

@@ -13,11 +13,15 @@ use x509_parser::prelude::{FromDer, X509Name};
 
 use super::library_failure;
 use crate::error::{Error, Result, grouped, quoted};
+use crate::warning::{Warning, WarningCode};
 
 /// In bytes.
 pub const LONGEST_SUBJECT: usize = 2048;
 /// A value holds these only after a backslash.
 const SPECIAL: &str = r#""+,;<>\"#;
+
+/// In characters (RFC 5280, appendix A).
+const LONGEST_COMMON_NAME: usize = 64;
 
 /// How the value of an attribute is encoded.
 #[derive(Clone, Copy)]
@@ -71,6 +75,30 @@ impl Subject {
     /// For what `parse` gave before it was sealed.
     pub fn from_storage(text: String) -> Self {
         Self(text)
+    }
+
+    /// Warns of what an authority is likely to refuse, or what was probably meant otherwise.
+    pub fn warning(&self) -> Option<Warning> {
+        let der = self.to_name().ok()?.to_der().ok()?;
+        let (_, name) = X509Name::from_der(&der).ok()?;
+        let text = |it: &x509_parser::x509::AttributeTypeAndValue<'_>| {
+            text_of(&it.attr_value().to_der_vec().ok()?)
+        };
+        let mut common_names = name.iter_common_name().filter_map(text);
+        let cause = if common_names.any(|it| it.chars().count() > LONGEST_COMMON_NAME) {
+            format!(
+                "its CN has more than {LONGEST_COMMON_NAME} characters, which authorities refuse"
+            )
+        } else if name
+            .iter_attributes()
+            .filter_map(text)
+            .any(|it| is_in_openssl_form(&it))
+        {
+            "one value holds what looks like more attributes, as in OpenSSL's /O=… form; put commas between them".to_owned()
+        } else {
+            return None;
+        };
+        Some(WarningCode::UnusualSubject.because(format!("the subject is unusual: {cause}")))
     }
 
     pub(super) fn to_name(&self) -> Result<RdnSequence> {
@@ -247,6 +275,14 @@ fn read_escape(rest: &mut Peekable<Chars<'_>>) -> Result<u8> {
         }
     };
     byte.ok_or_else(|| invalid(r"a backslash within a value is written \\"))
+}
+
+fn is_in_openssl_form(value: &str) -> bool {
+    let mut after_slashes = value.split('/').skip(1);
+    after_slashes.any(|part| {
+        part.split_once('=')
+            .is_some_and(|(name, _)| attribute_type(name.trim()).is_ok())
+    })
 }
 
 fn invalid(cause: &str) -> Error {

@@ -27,6 +27,7 @@ use super::{
 };
 use crate::clock::Timestamp;
 use crate::error::{Error, Result, quoted};
+use core::net::IpAddr;
 
 /// Versions count from 0.
 const CERTIFICATE_VERSION_3: u8 = 2;
@@ -264,6 +265,12 @@ fn read_dns_names(names: &[String]) -> Result<Vec<GeneralName>> {
     }
     let read = |name: &String| {
         let name = name.trim();
+        if name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok() {
+            return Err(Error::invalid(format!(
+                "{} in 'dnsNames' is an IP address, which no verifier takes for a host name; leave it out",
+                quoted(name)
+            )));
+        }
         let ascii = Ia5String::new(name).ok().filter(|_| is_a_dns_name(name));
         ascii.map(GeneralName::DnsName).ok_or_else(|| {
             Error::invalid(format!(

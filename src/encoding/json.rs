@@ -136,12 +136,18 @@ impl<'a> RawObject<'a> {
         }
     }
 
-    /// Gives a member this value, in its place if it is there already.
-    pub fn set(&mut self, name: &'a str, value: &'a RawValue) {
-        match self.0.iter_mut().find(|(member, _)| member == name) {
-            Some((_, old)) => *old = value,
+    /// Replaces the value of the field at `place`, or with none, adds a field.
+    pub fn set(&mut self, place: Option<usize>, name: &'a str, value: &'a RawValue) {
+        match place {
+            Some(place) => self.0[place].1 = value,
             None => self.0.push((name.into(), value)),
         }
+    }
+
+    /// Takes out the field of this name, if it is null.
+    pub fn remove_if_null(&mut self, name: &str) {
+        self.0
+            .retain(|(field, value)| field != name || value.get() != "null");
     }
 
     pub(super) fn into_members(self) -> std::vec::IntoIter<RawMember<'a>> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use actix_web::HttpRequest;
 use actix_web::dev::Payload;
-use actix_web::http::header::{CONTENT_ENCODING, CONTENT_TYPE};
+use actix_web::http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE};
 use flate2::read::MultiGzDecoder;
 use futures_util::StreamExt;
 use serde::de::DeserializeOwned;
@@ -29,6 +29,13 @@ const MAX_LEN: usize = MAX_MIB << 20;
 /// A body that is too large is still read this far, or its sender would see a reset and no 413.
 const MAX_DISCARDED: usize = 16 * MAX_LEN;
 const RECEIVE_TIME: Duration = Duration::from_secs(30);
+/// How many times its size a body can take while it is worked on: as it came, as it was read, and as
+/// part of a token and of the response.
+const COPIES: usize = 5;
+/// What each value of a management call's JSON takes, once it is read into a tree.
+const BYTES_FOR_A_VALUE: usize = 128;
+/// So that every body of a size that is allowed fits into one caller's share.
+const MAX_TREE_BYTES: usize = 64 << 20;
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 
 /// Not `Debug`: it can hold a key.
@@ -106,10 +113,15 @@ impl FromBody for () {
 }
 
 impl Body {
-    /// Waits for the whole body, and unpacks it if it is gzip.
-    pub async fn receive(request: &HttpRequest, payload: &mut Payload) -> Result<Self> {
+    /// Waits for the whole body, and unpacks it if it is gzip. `reserve` is asked for the memory.
+    pub async fn receive(
+        request: &HttpRequest,
+        payload: &mut Payload,
+        reserve: &impl Fn(usize) -> Result<()>,
+    ) -> Result<Self> {
         let header = |name| request.headers().get(name)?.to_str().ok();
-        let Ok(received) = timeout(RECEIVE_TIME, collect(payload)).await else {
+        let announced = header(CONTENT_LENGTH).and_then(|it| it.parse().ok());
+        let Ok(received) = timeout(RECEIVE_TIME, collect(payload, announced, reserve)).await else {
             let seconds = RECEIVE_TIME.as_secs();
             return Err(Code::RequestTimeout
                 .because(format!("the body did not arrive within {seconds} seconds")));
@@ -117,6 +129,7 @@ impl Body {
         let mut bytes = received?;
         if bytes.starts_with(&GZIP_MAGIC) {
             bytes = gunzip(&bytes)?;
+            reserve(COPIES * bytes.len())?;
         } else if !bytes.is_empty() && !header(CONTENT_ENCODING).is_none_or(is_plain) {
             return Err(Error::invalid(
                 "the body is not gzip, the only Content-Encoding that is read; send it as gzip or \
@@ -127,6 +140,12 @@ impl Body {
             bytes,
             charset: header(CONTENT_TYPE).and_then(charset),
         })
+    }
+
+    /// At most how much memory it takes as a tree of values, beyond its text.
+    pub fn size_as_a_tree(&self) -> usize {
+        let values = self.bytes.iter().filter(|byte| b",[{".contains(byte));
+        (BYTES_FOR_A_VALUE * values.count()).min(MAX_TREE_BYTES)
     }
 
     /// No body is the same as `{}`.
@@ -166,22 +185,37 @@ fn charset(content_type: &str) -> Option<String> {
     Some(value.trim_matches([' ', '"', '\'']).to_owned())
 }
 
-async fn collect(payload: &mut Payload) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
+/// A body that is refused is still read to its end, so that its sender gets to see why.
+async fn collect(
+    payload: &mut Payload,
+    announced: Option<usize>,
+    reserve: &impl Fn(usize) -> Result<()>,
+) -> Result<Vec<u8>> {
+    let mut kept = Ok(Vec::new());
     let mut received = 0;
     while received <= MAX_DISCARDED
         && let Some(chunk) = payload.next().await
     {
         let chunk = chunk.map_err(|_| Error::invalid("the body was cut off; send it again"))?;
         received += chunk.len();
-        if received <= MAX_LEN {
+        let expected = received.max(announced.unwrap_or(0));
+        kept = kept.and_then(|mut bytes| {
+            if expected > MAX_LEN {
+                return Err(too_large());
+            }
+            if expected > bytes.capacity() {
+                let more = expected.max(2 * bytes.capacity()).min(MAX_LEN) - bytes.capacity();
+                reserve(COPIES * more)?;
+                bytes.reserve_exact(bytes.capacity() + more - bytes.len());
+            }
             bytes.extend_from_slice(&chunk);
-        }
+            Ok(bytes)
+        });
     }
     if received > MAX_LEN {
         Err(too_large())
     } else {
-        Ok(bytes)
+        kept
     }
 }
 

@@ -20,7 +20,9 @@ use super::router::{NO_SUCH_ROUTE, Path, Router};
 use crate::access::Grant;
 use crate::api::parameter::{RETURN_REPRESENTATION, SEARCH};
 use crate::error::{Code, Error, Result};
-use crate::service::{Caller, Denial, Intent, RequestId, Snapshot, authorize};
+use crate::service::{
+    Caller, Denial, Intent, PAUSE_BEFORE_REFUSING, RequestId, Snapshot, authorize,
+};
 
 const PREFER: HeaderName = HeaderName::from_static("prefer");
 const REQUEST_ID: HeaderName = HeaderName::from_static("request-id");
@@ -89,6 +91,9 @@ impl Dispatcher {
             reply.status,
             &app.service,
         );
+        if let Some(caller) = exchange.caller {
+            reply = reply.held_by(caller);
+        }
         reply.into_response(payload)
     }
 }
@@ -129,7 +134,20 @@ impl Routed<'_> {
         // The body may be long in coming, and the snapshot must not be kept for that long.
         drop(snapshot);
 
-        let body = Body::receive(self.request, payload).await?;
+        let reserve = |bytes| caller.reserve(&service.pools, bytes);
+        let body = Body::receive(self.request, payload, &reserve)
+            .await
+            .and_then(|body| {
+                if matches!(place, Place::Background) {
+                    reserve(body.size_as_a_tree())?;
+                }
+                Ok(body)
+            });
+        if body.as_ref().is_err_and(|error| error.code == Code::Busy) {
+            caller.room.shrink_to(0);
+            tokio::time::sleep(PAUSE_BEFORE_REFUSING).await;
+        }
+        let body = body?;
         service
             .auth
             .current_grant(&service.replica.snapshot(), caller)?;

@@ -15,6 +15,7 @@ use crate::access::Operation;
 use crate::clock::MINUTE;
 use crate::crypto::Algorithm;
 use crate::error::{Code, Result};
+use crate::log_output;
 use crate::named::Named;
 use crate::provider::Providers;
 use crate::service::Service;
@@ -138,6 +139,11 @@ impl Metrics {
             "clock_skew_seconds",
             "How far this replica's clock is ahead of the database's",
             ConstGauge::new(service.replica.clock_skew()),
+        );
+        registry.register(
+            "log_lines_dropped",
+            "Log lines that standard error did not take",
+            ConstCounter::new(log_output::dropped_lines()),
         );
         let overdue = snapshot.due_for_rotation(now - MINUTE).count();
         registry.register(

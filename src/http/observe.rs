@@ -31,7 +31,13 @@ pub struct Exchange {
 pub struct Observer {
     process: u64,
     requests: AtomicU64,
-    /// Apart, so that a flood of wrong keys cannot crowd out a real fault.
+    /// Apart, so that nobody without a credential can crowd out what callers with one do.
+    of_strangers: Throttles,
+    of_known_callers: Throttles,
+}
+
+/// Apart, so that a flood of wrong keys cannot crowd out a real fault.
+struct Throttles {
     refusals: LogThrottle,
     other_failures: LogThrottle,
 }
@@ -39,11 +45,15 @@ pub struct Observer {
 impl Observer {
     pub fn new() -> Self {
         let throttle = || LogThrottle::new(FAILURES_LOGGED_PER_SECOND, Duration::from_secs(1));
+        let throttles = || Throttles {
+            refusals: throttle(),
+            other_failures: throttle(),
+        };
         Self {
             process: u64::from_be_bytes(random::bytes()),
             requests: AtomicU64::new(u64::from_be_bytes(random::bytes())),
-            refusals: throttle(),
-            other_failures: throttle(),
+            of_strangers: throttles(),
+            of_known_callers: throttles(),
         }
     }
 
@@ -105,15 +115,19 @@ impl Observer {
                 )
             };
         }
+        let throttles = match actor() {
+            Some(_) => &self.of_known_callers,
+            None => &self.of_strangers,
+        };
         let (throttle, message) = match exchange.error {
             None if routed.is_some_and(|(route, _)| route.is_routine()) => {
                 return log!(debug, "request");
             }
             None => return log!(info, "request"),
             Some(Code::Unauthenticated | Code::Forbidden | Code::ClaimNotAllowed) => {
-                (&self.refusals, "request refused")
+                (&throttles.refusals, "request refused")
             }
-            Some(_) => (&self.other_failures, "request failed"),
+            Some(_) => (&throttles.other_failures, "request failed"),
         };
         if let Some(left_out) = throttle.admit() {
             log!(warn, left_out, "{message}");

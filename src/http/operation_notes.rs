@@ -42,7 +42,10 @@ pub fn error_codes(route: &Route, takes_a_body: bool) -> Vec<&'static str> {
             &[KeysetIsBackup],
         ),
         (endpoint.path.contains("{kid}"), &[KeyNotFound]),
-        (takes_a_body, &[LimitExceeded, RequestTimeout, TooLarge]),
+        (
+            takes_a_body,
+            &[LimitExceeded, RequestTimeout, TooLarge, Busy],
+        ),
         (endpoint.changes_a_keyset, &[PreconditionFailed, Busy]),
         (is_management && endpoint.method != "GET", &[OutcomeUnknown]),
     ];

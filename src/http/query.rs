@@ -124,6 +124,13 @@ impl Query {
         }
     }
 
+    /// `true` or `false`, in any letter case.
+    pub fn flag(&self, parameter: &Parameter) -> Result<Option<bool>> {
+        let read = |text: &str| text.trim().to_ascii_lowercase().parse();
+        let flag = self.get(parameter).map(read).transpose();
+        flag.map_err(|_| Error::invalid(format!("'{}' must be true or false", parameter.name)))
+    }
+
     /// A script that deletes what a filter returned must never be handed everything.
     ///
     /// A route that `takes_search` has its own `search`, which is not OData's `$search`.

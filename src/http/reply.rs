@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use actix_web::HttpResponse;
@@ -17,6 +18,7 @@ use crate::api::envelope::{ErrorDetail, ErrorEnvelope, InnerError};
 use crate::clock::Timestamp;
 use crate::encoding::{date, json};
 use crate::error::{Code, Error};
+use crate::service::Caller;
 
 /// No answer has more.
 const USUAL_HEADERS: usize = 6;
@@ -100,6 +102,18 @@ impl Reply {
         self
     }
 
+    /// Counts the body against the caller's memory until it has been sent, which a caller can put off.
+    pub fn held_by(self, caller: Arc<Caller>) -> Self {
+        if !caller.room.shrink_to(self.body.len()) {
+            return self;
+        }
+        let body = Bytes::from_owner(HeldBody {
+            bytes: self.body,
+            _caller: caller,
+        });
+        Self { body, ..self }
+    }
+
     /// Nothing may be cached unless its handler said so.
     pub fn into_response(self, request_body: Payload) -> HttpResponse {
         let body = ReplyBody {
@@ -119,6 +133,18 @@ impl Reply {
             headers.insert(name, value);
         }
         response
+    }
+}
+
+/// A body that gives its caller's memory back when it is dropped.
+struct HeldBody {
+    bytes: Bytes,
+    _caller: Arc<Caller>,
+}
+
+impl AsRef<[u8]> for HeldBody {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
     }
 }
 

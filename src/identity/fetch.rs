@@ -8,6 +8,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use url::Url;
 
+use super::keys::INSTALLATION_HEADER;
 use crate::outbound::{
     USER_AGENT, certificates_in, client_for, is_loopback, secure_url, with_causes,
 };
@@ -21,25 +22,31 @@ pub struct Discovery {
     pub jwks_uri: String,
 }
 
+/// A document, and who says that it served it.
+pub struct Fetched<T> {
+    pub document: T,
+    /// Every value of `INSTALLATION_HEADER`.
+    pub installations: String,
+}
+
 #[derive(Deserialize)]
-struct Jwks {
-    keys: Vec<Value>,
+pub struct Jwks {
+    pub keys: Vec<Value>,
 }
 
 /// The discovery document of the issuer at `url`, which has no slash at its end.
-pub async fn discovery(url: &str, authority: Option<&str>) -> Result<Discovery, String> {
+pub async fn discovery(url: &str, authority: Option<&str>) -> Result<Fetched<Discovery>, String> {
     let location = format!("{url}/.well-known/openid-configuration");
-    let document: Discovery = fetch(&location, authority).await?;
-    if document.issuer.trim_end_matches('/') != url {
+    let fetched: Fetched<Discovery> = fetch(&location, authority).await?;
+    if fetched.document.issuer.trim_end_matches('/') != url {
         return Err("its discovery document names another issuer".to_owned());
     }
-    Ok(document)
+    Ok(fetched)
 }
 
-/// The entries of the JWKS at `url`.
-pub async fn jwks(url: &str, authority: Option<&str>) -> Result<Vec<Value>, String> {
-    let Jwks { keys } = fetch(url, authority).await?;
-    Ok(keys)
+/// The JWKS at `url`.
+pub async fn jwks(url: &str, authority: Option<&str>) -> Result<Fetched<Jwks>, String> {
+    fetch(url, authority).await
 }
 
 /// A client that trusts the certificates in this PEM text, and no others.
@@ -78,7 +85,10 @@ fn build_client(url: &Url, roots: Option<Vec<Certificate>>) -> Result<Client, St
         .map_err(|error| format!("cannot set up HTTPS: {}", with_causes(&error)))
 }
 
-async fn fetch<T: DeserializeOwned>(url: &str, authority: Option<&str>) -> Result<T, String> {
+async fn fetch<T: DeserializeOwned>(
+    url: &str,
+    authority: Option<&str>,
+) -> Result<Fetched<T>, String> {
     let url = secure_url(url).map_err(|cause| format!("its jwks_uri {cause}"))?;
     // A URL's query may hold a secret.
     let failed = |error: reqwest::Error| with_causes(&error.without_url());
@@ -87,6 +97,8 @@ async fn fetch<T: DeserializeOwned>(url: &str, authority: Option<&str>) -> Resul
     if !response.status().is_success() {
         return Err(format!("it answered {}", response.status()));
     }
+    let named = response.headers().get_all(INSTALLATION_HEADER).iter();
+    let installations = named.filter_map(|value| value.to_str().ok()).collect();
     let mut body = Vec::new();
     while let Some(chunk) = response.chunk().await.map_err(failed)? {
         body.extend_from_slice(&chunk);
@@ -94,6 +106,10 @@ async fn fetch<T: DeserializeOwned>(url: &str, authority: Option<&str>) -> Resul
             return Err(format!("it sent more than {MAX_DOCUMENT_MIB} MiB"));
         }
     }
-    serde_json::from_slice(&body)
-        .map_err(|_| "it sent something other than a discovery document or a JWKS".to_owned())
+    let document = serde_json::from_slice(&body)
+        .map_err(|_| "it sent something other than a discovery document or a JWKS".to_owned())?;
+    Ok(Fetched {
+        document,
+        installations,
+    })
 }

@@ -16,10 +16,22 @@ const LONGEST_LOGGED_KID: usize = 200;
 /// Those of RSA, of the curves, of a secret, and of ML-DSA.
 const PRIVATE_MEMBERS: [&str; 9] = ["d", "p", "q", "dp", "dq", "qi", "oth", "k", "priv"];
 
-/// Whether a keyset of this service has held the key with this thumbprint, at any time since then.
-pub type IsOurs<'a> = dyn Fn(&Digest, Instant) -> bool + Send + Sync + 'a;
+/// The response header in which an installation names itself.
+pub const INSTALLATION_HEADER: &str = "policy-keys-installation";
+
+/// Whether a key is this installation's own, so that its tokens prove nothing.
+pub type IsOurs<'a> = dyn Fn(&Origin<'_>) -> bool + Send + Sync + 'a;
+
+/// How a key came to a source.
+pub struct Origin<'a> {
+    pub thumbprint: Digest,
+    pub asked_at: Instant,
+    /// The values of `INSTALLATION_HEADER` in the responses that led to it.
+    pub installations: &'a str,
+}
 
 /// What one fetch found.
+#[derive(Clone)]
 pub struct Published {
     /// As the discovery document spells it, if there was one.
     pub issuer: Option<String>,
@@ -29,6 +41,7 @@ pub struct Published {
     /// For the log: the `kid` of each entry that was meant to sign and cannot be used, and why.
     pub unreadable: Vec<(String, String)>,
     pub asked_at: Instant,
+    pub answered_at: Instant,
 }
 
 /// A public key that signs an issuer's tokens.
@@ -38,19 +51,30 @@ pub struct IssuerKey {
     pub(super) alg: Option<Algorithm>,
     pub(super) material: Arc<Material>,
     pub thumbprint: Digest,
-    /// Whether one of our keysets held it while it was fetched.
+    /// Whether it was our own when it was fetched.
     pub was_ours: bool,
+    /// When the source first asked and got it.
+    pub known_since: Instant,
 }
 
 impl Published {
     /// Reads the entries of a JWKS. One that cannot be used costs only itself.
-    pub fn read(entries: &[Value], asked_at: Instant, is_ours: &IsOurs<'_>) -> Self {
+    pub fn read(
+        entries: &[Value],
+        asked_at: Instant,
+        installations: &str,
+        is_ours: &IsOurs<'_>,
+    ) -> Self {
         let mut keys = Vec::new();
         let mut unreadable = Vec::new();
         for entry in entries.iter().take(MAX_KEYS) {
-            match read_key(entry) {
+            match read_key(entry, asked_at) {
                 Ok(Some(key)) => keys.push(IssuerKey {
-                    was_ours: is_ours(&key.thumbprint, asked_at),
+                    was_ours: is_ours(&Origin {
+                        thumbprint: key.thumbprint,
+                        asked_at,
+                        installations,
+                    }),
                     ..key
                 }),
                 Ok(None) => {}
@@ -67,6 +91,7 @@ impl Published {
             keys,
             unreadable,
             asked_at,
+            answered_at: Instant::now(),
         }
     }
 
@@ -75,6 +100,18 @@ impl Published {
         self.keys
             .iter()
             .filter(move |key| kid.is_none() || key.kid.as_deref() == kid)
+    }
+
+    /// Keeps the time at which each key became known, for those that `earlier` had too.
+    pub(super) fn following(mut self, earlier: &Self) -> Self {
+        for key in &mut self.keys {
+            let same = earlier
+                .keys
+                .iter()
+                .find(|it| it.thumbprint == key.thumbprint);
+            key.known_since = same.map_or(key.known_since, |it| it.known_since);
+        }
+        self
     }
 }
 
@@ -90,7 +127,7 @@ pub fn validate_given(entries: &[Value]) -> Result<()> {
             )));
         }
     }
-    let published = Published::read(entries, Instant::now(), &|_, _| false);
+    let published = Published::read(entries, Instant::now(), "", &|_| false);
     match published.unreadable.first() {
         _ if !published.keys.is_empty() => Ok(()),
         Some((_, cause)) => Err(Error::invalid(format!("no key can be used: {cause}"))),
@@ -114,7 +151,7 @@ fn holds_something_private(value: &Value) -> bool {
 }
 
 /// `None` for a key that is not for signatures.
-fn read_key(entry: &Value) -> Result<Option<IssuerKey>> {
+fn read_key(entry: &Value, known_since: Instant) -> Result<Option<IssuerKey>> {
     let mut members = Members::new(entry.clone())?;
     // Before the rest, since its algorithm may be one that we do not know.
     if members.peek_text("use") == Some("enc") {
@@ -133,6 +170,7 @@ fn read_key(entry: &Value) -> Result<Option<IssuerKey>> {
         thumbprint: key.material.digest(),
         material: key.material,
         was_ours: false,
+        known_since,
     }))
 }
 

@@ -7,6 +7,6 @@ mod keys;
 mod source;
 mod token;
 
-pub use self::keys::IsOurs;
+pub use self::keys::{INSTALLATION_HEADER, IsOurs, Origin};
 pub use self::source::{KeySource, Location};
 pub use self::token::{BearerToken, Invalid, Signer, TokenCache};

@@ -125,6 +125,8 @@ pub struct KeySource {
 struct Fetches {
     routine: Option<Fetch>,
     on_demand: Option<Fetch>,
+    /// When the last one that failed was begun.
+    last_failure: Option<Instant>,
 }
 
 #[derive(Clone)]
@@ -149,7 +151,7 @@ impl KeySource {
             fetches: Mutex::default(),
         };
         if let Location::Given(entries) = &source.location {
-            source.keep_if_newer(Published::read(entries, Instant::now(), is_ours));
+            source.keep_if_newer(Published::read(entries, Instant::now(), "", is_ours));
         }
         source
     }
@@ -183,6 +185,30 @@ impl KeySource {
         if let Some(Fetch { started, end }) = self.fetch_on_demand(clock, is_ours) {
             timeout_at((started + BRIEF_WAIT).into(), end).await.ok();
         }
+    }
+
+    /// Whether it can say for sure that it lacks a key which another source has known since `moment`.
+    /// It cannot while its fetches are slow or fail, or if it last heard from its issuer before then.
+    pub fn is_up_to_date_with(&self, moment: Instant) -> bool {
+        let Some(published) = self.current() else {
+            return false;
+        };
+        if !self.is_fetched() {
+            return true;
+        }
+        let fetches = self.fetches.lock();
+        let is_slow = |fetch: &Fetch| {
+            fetch.started > published.asked_at
+                && fetch.started.elapsed() >= BRIEF_WAIT
+                && fetch.ended_at().is_none()
+        };
+        published.answered_at >= moment
+            && fetches.last_failure < Some(published.asked_at)
+            && !fetches
+                .on_demand
+                .iter()
+                .chain(&fetches.routine)
+                .any(is_slow)
     }
 
     fn fetch_on_demand(
@@ -235,40 +261,49 @@ impl KeySource {
     }
 
     async fn refresh(&self, is_ours: &IsOurs<'_>) {
-        let fetched = timeout(FETCH_TIMEOUT, self.fetch(is_ours)).await;
+        let asked_at = Instant::now();
+        let fetched = timeout(FETCH_TIMEOUT, self.fetch(asked_at, is_ours)).await;
         match fetched.unwrap_or_else(|_| Err("no answer in time".to_owned())) {
             Ok(published) => self.keep_if_newer(published),
             Err(cause) => {
                 let issuer = self.location.describe();
                 tracing::warn!(issuer, cause, "cannot fetch the issuer's keys");
+                let last_failure = &mut self.fetches.lock().last_failure;
+                *last_failure = (*last_failure).max(Some(asked_at));
             }
         }
     }
 
-    async fn fetch(&self, is_ours: &IsOurs<'_>) -> Result<Published, String> {
-        let asked_at = Instant::now();
+    async fn fetch(&self, asked_at: Instant, is_ours: &IsOurs<'_>) -> Result<Published, String> {
+        let mut installations = String::new();
         let (issuer, jwks_uri, authority) = match &self.location {
-            Location::Given(entries) => return Ok(Published::read(entries, asked_at, is_ours)),
+            Location::Given(entries) => return Ok(Published::read(entries, asked_at, "", is_ours)),
             Location::JwksUri { uri, authority } => (None, uri.clone(), authority),
             Location::Discovery { issuer, authority } => {
-                let document = fetch::discovery(issuer, authority.as_deref()).await?;
-                (Some(document.issuer), document.jwks_uri, authority)
+                let fetched = fetch::discovery(issuer, authority.as_deref()).await?;
+                installations = fetched.installations;
+                (
+                    Some(fetched.document.issuer),
+                    fetched.document.jwks_uri,
+                    authority,
+                )
             }
         };
-        let entries = fetch::jwks(&jwks_uri, authority.as_deref()).await?;
+        let fetched = fetch::jwks(&jwks_uri, authority.as_deref()).await?;
+        installations += &fetched.installations;
         Ok(Published {
             issuer,
             jwks_uri: Some(jwks_uri),
-            ..Published::read(&entries, asked_at, is_ours)
+            ..Published::read(&fetched.document.keys, asked_at, &installations, is_ours)
         })
     }
 
     /// A routine fetch can be overtaken by one on demand, and must not undo what that one learned.
     fn keep_if_newer(&self, fetched: Published) {
-        let fetched = Arc::new(fetched);
         let before = self.published.rcu(|kept| match kept {
             Some(kept) if kept.asked_at > fetched.asked_at => Some(kept.clone()),
-            _ => Some(fetched.clone()),
+            Some(kept) => Some(Arc::new(fetched.clone().following(kept))),
+            None => Some(Arc::new(fetched.clone())),
         });
         for entry @ (kid, cause) in &fetched.unreadable {
             if !before.iter().any(|kept| kept.unreadable.contains(entry)) {
@@ -308,7 +343,7 @@ mod tests {
     async fn a_slow_fetch_does_not_bring_back_a_key_that_a_later_one_saw_withdrawn() {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
-        let issuer = KeySource::new(Location::of_issuer(&url), &|_, _| false);
+        let issuer = KeySource::new(Location::of_issuer(&url), &|_| false);
         let jwks_request = async || {
             answer(
                 next_request(&listener).await,
@@ -321,14 +356,14 @@ mod tests {
             json!({ "keys": [{
             "kty": "OKP",
             "crv": "Ed25519",
-            "x": "A".repeat(43),
+            "x": "11qYAYKxCrfVS_7TyWQHOg7hcvPapiMlrwIaaPcHURo",
             "kid": kid,
         }] })
         };
 
-        tokio::join!(issuer.refresh(&|_, _| false), async {
+        tokio::join!(issuer.refresh(&|_| false), async {
             let slow = jwks_request().await;
-            tokio::join!(issuer.refresh(&|_, _| false), async {
+            tokio::join!(issuer.refresh(&|_| false), async {
                 answer(jwks_request().await, jwks("new")).await
             });
             answer(slow, jwks("withdrawn")).await;

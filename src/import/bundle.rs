@@ -169,6 +169,8 @@ impl Bundle {
             [first, ref others @ ..] if others.iter().all(|other| other.is_same_key(first)) => {
                 first.key.clone()?
             }
+            // No alias would help.
+            [first, ..] if named.iter().all(|each| each.key.is_err()) => first.key.clone()?,
             _ => return Err(ImportError::SeveralKeys(self.describe(&all)).into()),
         };
         self.with_chain(key, wishes.alias)
@@ -216,6 +218,8 @@ impl Bundle {
         Ok(NewKey {
             chain: leaf.chain(&self.certificates),
             pss_alg: key.pss_alg.or(certified.and_then(|key| key.pss_alg)),
+            has_odd_pss_parameters: key.has_odd_pss_parameters
+                || certified.is_some_and(|key| key.has_odd_pss_parameters),
             ..key
         })
     }

@@ -9,24 +9,27 @@ use super::oid;
 use crate::crypto::{Algorithm, Curve, KeyPair, Material, MlDsa, PublicKey};
 use crate::error::{Error, Result};
 
+const SEQUENCE: u8 = 0x30;
+
 /// A PrivateKeyInfo (RFC 5208).
 pub fn pkcs8(info: &Node<'_>) -> Result<NewKey> {
     let [_version, algorithm, key] = info.fields()?;
     let (oid, parameters) = algorithm.algorithm()?;
-    let pss_alg = pss_alg(&oid, parameters.as_ref());
+    let (pss_alg, has_odd_pss_parameters) = pss_alg(&oid, parameters.as_ref());
     let key = match oid.as_str() {
         oid::RSA | oid::RSA_PSS => KeyPair::from_pkcs1(Node::first(&key.octets()?)?.encoded),
         oid::EC => on_curve(parameters, |curve| {
             KeyPair::from_curve_der(curve, info.encoded)
         }),
         oid::ED25519 => KeyPair::from_curve_der(Curve::Ed25519, info.encoded),
-        oid::ML_DSA_44 => KeyPair::from_ml_dsa_pkcs8(MlDsa::Set44, info.encoded),
-        oid::ML_DSA_65 => KeyPair::from_ml_dsa_pkcs8(MlDsa::Set65, info.encoded),
-        oid::ML_DSA_87 => KeyPair::from_ml_dsa_pkcs8(MlDsa::Set87, info.encoded),
+        oid::ML_DSA_44 => ml_dsa(MlDsa::Set44, info, &key.octets()?),
+        oid::ML_DSA_65 => ml_dsa(MlDsa::Set65, info, &key.octets()?),
+        oid::ML_DSA_87 => ml_dsa(MlDsa::Set87, info, &key.octets()?),
         _ => Err(unsupported_key_type(oid.clone())),
     };
     Ok(NewKey {
         pss_alg,
+        has_odd_pss_parameters,
         ..pair(key?)
     })
 }
@@ -35,7 +38,7 @@ pub fn pkcs8(info: &Node<'_>) -> Result<NewKey> {
 pub fn public_key_info(info: &Node<'_>) -> Result<NewKey> {
     let [algorithm, bits] = info.fields()?;
     let (oid, parameters) = algorithm.algorithm()?;
-    let pss_alg = pss_alg(&oid, parameters.as_ref());
+    let (pss_alg, has_odd_pss_parameters) = pss_alg(&oid, parameters.as_ref());
     let bytes = bits.content().get(1..).unwrap_or_default();
     let key = match oid.as_str() {
         oid::RSA | oid::RSA_PSS => rsa_public(&Node::first(bytes)?),
@@ -46,6 +49,7 @@ pub fn public_key_info(info: &Node<'_>) -> Result<NewKey> {
     };
     Ok(NewKey {
         pss_alg,
+        has_odd_pss_parameters,
         ..public(key?)
     })
 }
@@ -68,20 +72,42 @@ pub fn sec1(key: &Node<'_>, parameters: Option<Node<'_>>) -> Result<NewKey> {
     .map(pair)
 }
 
-/// The parameters of an RSA-PSS key may bind it to a hash (RFC 4055, 3.1).
-fn pss_alg(key_type: &str, parameters: Option<&Node<'_>>) -> Option<Algorithm> {
+/// The parameters of an RSA-PSS key may bind it to a hash, a mask and a least salt (RFC 4055, 3.1).
+/// Gives the nearest algorithm, and whether that breaks them.
+fn pss_alg(key_type: &str, parameters: Option<&Node<'_>>) -> (Option<Algorithm>, bool) {
     if key_type != oid::RSA_PSS {
-        return None;
+        return (None, false);
     }
-    let hash = || {
-        let fields = parameters?.children().ok()?;
-        let tagged = fields.iter().find(|field| field.is_tagged(0))?;
-        Some(tagged.inner().ok()?.algorithm().ok()?.0)
+    // Without parameters, it is bound to nothing.
+    let Some(fields) = parameters
+        .filter(|it| it.encoded.starts_with(&[SEQUENCE]))
+        .and_then(|it| it.children().ok())
+    else {
+        return (Some(Algorithm::Ps256), false);
     };
-    Some(match hash().as_deref() {
-        Some(oid::SHA384) => Algorithm::Ps384,
-        Some(oid::SHA512) => Algorithm::Ps512,
-        _ => Algorithm::Ps256,
+    let field = |tag| fields.iter().find(|it| it.is_tagged(tag))?.inner().ok();
+    let hash = field(0).and_then(|it| Some(it.algorithm().ok()?.0));
+    let hash_of_mask = field(1).and_then(|it| Some(it.algorithm().ok()?.1?.algorithm().ok()?.0));
+    let (alg, own_hash, salt_bytes) = match hash.as_deref() {
+        Some(oid::SHA384) => (Algorithm::Ps384, oid::SHA384, 48),
+        Some(oid::SHA512) => (Algorithm::Ps512, oid::SHA512, 64),
+        _ => (Algorithm::Ps256, oid::SHA256, 32),
+    };
+    let needs_more_salt =
+        field(2).is_some_and(|it| !matches!(it.content(), [least] if *least <= salt_bytes));
+    let has_other_hash = [hash, hash_of_mask]
+        .iter()
+        .any(|it| it.as_deref() != Some(own_hash));
+    (Some(alg), has_other_hash || needs_more_salt)
+}
+
+/// Before there was a standard, tools wrote the expanded key with or without a wrapping, and with or
+/// without the public key after it.
+fn ml_dsa(set: MlDsa, info: &Node<'_>, key: &[u8]) -> Result<KeyPair> {
+    KeyPair::from_ml_dsa_pkcs8(set, info.encoded).or_else(|error| {
+        set.refuse_expanded_key(key)?;
+        set.refuse_expanded_key(Node::first(key).as_ref().map_or(&[], Node::content))?;
+        Err(error)
     })
 }
 

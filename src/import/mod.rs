@@ -65,6 +65,8 @@ pub struct NewKey {
     pub exp: Option<Timestamp>,
     /// For a key that is typed as RSA-PSS: its default for signing.
     pub pss_alg: Option<Algorithm>,
+    /// It is bound to a hash, a mask or a salt that no algorithm of JOSE has.
+    pub has_odd_pss_parameters: bool,
 }
 
 impl NewKey {
@@ -80,6 +82,7 @@ impl NewKey {
             nbf: None,
             exp: None,
             pss_alg: None,
+            has_odd_pss_parameters: false,
         }
     }
 

@@ -19,6 +19,12 @@ impl Edit<'_> {
     /// Adds a key, or finds that it is already there. Gives its `kid`.
     pub fn add(&mut self, new: NewKey, origin: Origin) -> Result<String> {
         let kid = self.add_unless_stored(&new, origin)?;
+        if new.has_odd_pss_parameters && self.keyset.key(&kid)?.alg.is_pss() {
+            self.warnings.push(WarningCode::PssParameters.because(format!(
+                "the file binds '{kid}' to RSA-PSS parameters that no JOSE algorithm uses, so a \
+                 verifier which takes the key from that file or its certificate may refuse its tokens"
+            )));
+        }
         let is_assumed =
             new.alg.or(new.pss_alg).is_none() && self.keyset.key(&kid)?.alg == Algorithm::Rs256;
         if is_assumed && new.material.kind() == Kind::PublicKeys {

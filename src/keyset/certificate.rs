@@ -74,9 +74,13 @@ impl Edit<'_> {
         Ok(())
     }
 
-    pub(super) fn warn_if_upcoming_key_keeps_its_certificate(&mut self) {
+    pub(super) fn warn_about_new_certificate_setting(&mut self) {
         let policy = &self.keyset.settings.certificate;
         let is_new = policy.is_some() && *policy != self.before.settings.certificate;
+        if is_new {
+            self.warnings
+                .extend(policy.as_ref().and_then(|it| it.subject.warning()));
+        }
         if is_new && self.keyset.upcoming_at(self.now).is_some() {
             self.warnings.push(WarningCode::UpcomingKeyKept.because(
                 "the active and the upcoming key get no such certificate; disable the upcoming \

@@ -2,8 +2,9 @@
 //! promises.
 
 use super::key::check_dates;
-use super::{KeySupply, Keyset, Need, Settings, Status, Urgency};
+use super::{Key, KeySupply, Keyset, Need, Settings, Status, Urgency};
 use crate::clock::Timestamp;
+use crate::crypto::random;
 use crate::error::{Error, Result};
 use crate::warning::Warning;
 
@@ -103,6 +104,26 @@ impl Keyset {
         let mut keyset = self.clone();
         keyset.set_status(kid, Status::Disabled)?;
         Ok(keyset)
+    }
+
+    /// Adds those of these disabled keys whose material it lacks, and that are of its sort. `None` if
+    /// there are none.
+    pub fn with_disabled_keys(&self, keys: &[Key]) -> Option<Self> {
+        let sort = |key: &Key| (key.usage(), key.material.kind(), key.alg.is_ml_dsa());
+        let mut keyset = self.clone();
+        for key in keys {
+            let is_of_its_sort = keyset.keys.first().is_none_or(|it| sort(it) == sort(key));
+            if is_of_its_sort && keyset.keys.iter().all(|it| it.material != key.material) {
+                let is_taken = keyset.key(&key.kid).is_ok();
+                let kid = if is_taken {
+                    random::id()
+                } else {
+                    key.kid.clone()
+                };
+                keyset.keys.push(Key { kid, ..key.clone() });
+            }
+        }
+        (keyset.keys.len() > self.keys.len()).then_some(keyset)
     }
 
     /// Covers every key with the same material, or a revoked key could live on under another name.

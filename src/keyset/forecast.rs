@@ -169,6 +169,12 @@ impl Edit<'_> {
                 let message = format!("'{}': {}", key.kid, weak.message);
                 self.warnings.push(WarningCode::WeakKey.because(message));
             }
+            if key.material.is_a_secret_in_pem() {
+                self.warnings.push(WarningCode::WeakKey.because(format!(
+                    "the secret '{}' is the PEM text of a key or certificate, which others may have; \
+                     disable it, and add the file with importKey", key.kid
+                )));
+            }
             self.warnings.extend(key.chain_not_published());
             self.warnings
                 .extend(self.warning_about_turn(key, &timeline));

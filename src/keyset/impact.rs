@@ -7,9 +7,7 @@ use super::{Key, Keyset};
 use crate::clock::Timestamp;
 use crate::crypto::{Kind, Use};
 use crate::encoding::date::display;
-use crate::warning::{Warning, WarningCode};
-
-const MAX_KIDS_IN_A_MESSAGE: usize = 5;
+use crate::warning::{Warning, WarningCode, some_of};
 
 /// One change to a keyset that was there before it.
 pub struct Impact<'a> {
@@ -217,15 +215,5 @@ impl<'a> Impact<'a> {
             "'{}' is active from now on, in place of '{outgoing}'",
             incoming.kid
         )))
-    }
-}
-
-/// Such as `'a', 'b' and 7 more`.
-fn some_of(kids: &[&str]) -> String {
-    let (named, others) = kids.split_at(kids.len().min(MAX_KIDS_IN_A_MESSAGE));
-    let named = format!("'{}'", named.join("', '"));
-    match others.len() {
-        0 => named,
-        count => format!("{named} and {count} more"),
     }
 }

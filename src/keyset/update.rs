@@ -45,7 +45,7 @@ impl Edit<'_> {
             self.keyset.settings.rotation = policy.transpose()?;
         }
         self.check_provider_settings()?;
-        self.warn_if_upcoming_key_keeps_its_certificate();
+        self.warn_about_new_certificate_setting();
         self.keyset.settings.check_trusted_key_count()
     }
 

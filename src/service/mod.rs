@@ -24,11 +24,13 @@ use std::convert::Infallible;
 use std::sync::Arc;
 
 pub use self::admin::{
-    Admin, ChangeContext, KeysetFilter, MAX_TRUST_RULES, MustHold, Page, read_trust_rule,
+    AccessKeyFilter, Admin, ChangeContext, KeysetFilter, MAX_TRUST_RULES, MustHold, Page,
+    read_trust_rule,
 };
 pub use self::auth::{
     Authenticator, Caller, Credential, Denial, DenialCause, Intent, Oidc, RequestId, authorize,
 };
+pub use self::pool::PAUSE_BEFORE_REFUSING;
 use self::pool::Pools;
 pub use self::replica::{Replica, ReplicaSettings};
 use self::rotation::Rotator;

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
-use super::snapshot::Snapshot;
+use super::snapshot::{Differences, Snapshot};
 use crate::clock::{Clock, MAX_CLOCK_SKEW, Timestamp};
 use crate::error::{Code, Error, Result};
 use crate::log_throttle::LogThrottle;
@@ -30,6 +30,7 @@ const FULL_TIMEOUT_EVERY: u64 = 16;
 const LOG_OUTAGE_EVERY: Duration = Duration::from_secs(30);
 /// Staler than this, the database is taken to be away.
 const MAX_STALENESS_IN_CONTACT: Duration = Duration::from_secs(2);
+const MAX_DIFFERENCES_LOGGED: usize = 100;
 const RETRY_ERASING_EVERY: Duration = Duration::from_secs(2);
 
 /// The store, with all that it held at the last contact.
@@ -253,12 +254,16 @@ impl Replica {
     ///
     /// Revisions of two histories cannot be compared, so the newer one cannot simply win.
     fn advance(&self, base: &Arc<Snapshot>, delta: Delta) -> Option<Arc<Snapshot>> {
-        let extent = delta.extent;
-        let next = match extent {
+        let mut differences = None;
+        let next = match delta.extent {
             Extent::SinceCursor if delta.cursor == base.cursor => base.clone(),
             Extent::SinceCursor => Arc::new(base.with_changes(delta)),
             Extent::Everything => Arc::new(base.reloaded(delta, base.lost.clone())),
-            Extent::ReplacedHistory => Arc::new(base.after_replacement(delta)),
+            Extent::ReplacedHistory => {
+                let (next, found) = base.after_replacement(delta);
+                differences = Some(found);
+                Arc::new(next)
+            }
         };
         let replaced = self.snapshot.compare_and_swap(base, next.clone());
         if !Arc::ptr_eq(&replaced, base) {
@@ -267,13 +272,8 @@ impl Replica {
         if !Arc::ptr_eq(base, &next) {
             self.has_moved.send_replace(());
         }
-        if extent == Extent::ReplacedHistory {
-            tracing::error!(
-                followed_to = base.cursor.revision,
-                found = next.cursor.revision,
-                records_that_lost_a_revocation = next.lost.unwritten().count(),
-                "the database's history was replaced: revocations are kept, other changes are lost"
-            );
+        if let Some(differences) = differences {
+            log_replacement(base, &next, &differences);
         }
         Some(next)
     }
@@ -341,4 +341,32 @@ impl Locked<'_> {
         }
         Ok(())
     }
+}
+
+fn log_replacement(before: &Snapshot, after: &Snapshot, differences: &Differences) {
+    let Differences {
+        trust_rules,
+        access_keys,
+        keysets,
+    } = differences;
+    let all = [trust_rules, keysets, access_keys];
+    // Each sort gets its share of the line, and what the others leave of theirs.
+    let mut shares = all.map(|names| names.len().min(MAX_DIFFERENCES_LOGGED / all.len()));
+    for (index, names) in all.iter().enumerate() {
+        let spare = MAX_DIFFERENCES_LOGGED - shares.iter().sum::<usize>();
+        shares[index] = names.len().min(shares[index] + spare);
+    }
+    let named =
+        |index: usize| Vec::from_iter(all[index].iter().take(shares[index]).cloned()).join(", ");
+    tracing::error!(
+        followed_to = before.cursor.revision,
+        found = after.cursor.revision,
+        records_that_lost_a_revocation = after.lost.unwritten().count(),
+        trust_rules = named(0),
+        keysets = named(1),
+        access_keys = named(2),
+        left_out =
+            all.iter().map(|names| names.len()).sum::<usize>() - shares.iter().sum::<usize>(),
+        "the database's history was replaced: revocations are kept, other changes are lost"
+    );
 }

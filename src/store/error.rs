@@ -27,6 +27,10 @@ pub enum StoreError {
     CommitUnanswered(Box<StoreError>),
     #[error("the database cannot be written: it is read-only or a standby, or its disk is full")]
     ReadOnly,
+    #[error(
+        "the database's file was replaced or deleted under the running service; restart the service"
+    )]
+    FileReplaced,
     #[error("the database is a read-only copy that lacks commits which this replica has seen")]
     Behind,
     #[error(

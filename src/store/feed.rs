@@ -10,6 +10,7 @@ use super::record::Row;
 use super::revision::REVISIONS_KEPT;
 use super::{Change, Store, schema};
 use crate::clock::Timestamp;
+use crate::crypto::sha256;
 
 /// A point in the database's history.
 #[derive(Clone)]
@@ -23,6 +24,22 @@ impl Cursor {
     /// True for copies of one database, and false after a `restore` or in another installation.
     pub fn has_data_key_of(&self, other: &Self) -> bool {
         self.data_key.id == other.data_key.id
+    }
+
+    /// An opaque name for this database and its copies. It comes from the data key's id, which is
+    /// random and no secret.
+    pub fn installation(&self) -> String {
+        let digest = sha256(format!("installation {}", self.data_key.id).as_bytes());
+        hex::encode(&digest[..16])
+    }
+
+    #[cfg(test)]
+    pub fn for_tests() -> Self {
+        Self {
+            revision: 0,
+            stamp: String::new(),
+            data_key: Arc::new(DataKey::generate()),
+        }
     }
 }
 

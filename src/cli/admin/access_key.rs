@@ -11,7 +11,7 @@ use crate::access::AccessKeyKind;
 use crate::api::access_key::{AccessKeyChange, AccessKeyView, NewAccessKey};
 use crate::api::envelope::{Empty, List};
 use crate::api::limits;
-use crate::api::parameter::{OF_KEYSET, OF_KIND};
+use crate::api::parameter::{DELETED, OF_KEYSET, OF_KIND};
 use crate::cli::Failure;
 use crate::cli::remote::change::{self, Caution};
 use crate::cli::remote::client::{Client, Refusal};
@@ -67,9 +67,12 @@ pub struct Filter {
     /// Only keys of this kind
     #[arg(long, value_parser = input::choice::<AccessKeyKind>())]
     kind: Option<AccessKeyKind>,
-    /// Only this keyset's keys
+    /// Only the keys of this keyset or .bak
     #[arg(long)]
     keyset: Option<String>,
+    /// The keys of deleted keysets, which would work again after a restore
+    #[arg(long)]
+    deleted: bool,
 }
 
 /// One access key, as a person names it.
@@ -117,7 +120,7 @@ impl Command {
                     kind,
                     name,
                     keyset,
-                    limits: limits.as_deref().map(read_limits).transpose()?,
+                    limits: limits.as_deref().map(read_limits).transpose()?.map(Some),
                     exp: exp.map(|at| DateMember(Some(at))),
                 };
                 let created = create(client, &request).await?;
@@ -148,9 +151,18 @@ impl Filter {
         let filters = [
             (&OF_KIND, self.kind.map(|kind| kind.to_string())),
             (&OF_KEYSET, self.keyset.clone()),
+            (&DELETED, self.deleted.then(|| true.to_string())),
         ];
-        // In one answer, since each page would be an audit event.
-        client.get_with(&["access-keys"], &filters).await
+        // In one response, since each page would be an audit event.
+        let mut list: Received<List<AccessKeyView>> =
+            client.get_with(&["access-keys"], &filters).await?;
+        // An earlier release ignores the parameter, and its keys that work must not be taken for these.
+        let is_of_a_bak =
+            |key: &AccessKeyView| key.keyset.as_ref().is_some_and(|name| name.contains('.'));
+        list.value
+            .value
+            .retain(|key| !self.deleted || is_of_a_bak(key));
+        Ok(list)
     }
 }
 
@@ -162,7 +174,8 @@ impl Chosen {
         client: &Client,
         call: impl AsyncFn(&str) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
-        let is_narrowed = self.filter.kind.is_some() || self.filter.keyset.is_some();
+        let is_narrowed =
+            self.filter.kind.is_some() || self.filter.keyset.is_some() || self.filter.deleted;
         // A key's value must not end up in a URL.
         if !is_narrowed && !may_be_a_key(&self.id_or_name) && !self.id_or_name.starts_with('.') {
             match call(&self.id_or_name).await {
@@ -206,7 +219,9 @@ impl Chosen {
 
 /// Checked here, and given as the service will show them.
 fn read_limits(argument: &str) -> Result<Value, Failure> {
-    let read = limits::read(Some(input::json(argument, "--limits")?))?;
+    let sent = input::json(argument, "--limits")?;
+    super::limits::refuse_null(&sent)?;
+    let read = limits::read(Some(sent))?;
     Ok(read.as_deref().map(limits::show).unwrap_or_default())
 }
 
@@ -221,7 +236,9 @@ pub async fn create(
     let key = &created.value;
     let id = printable(&key.id);
     // An older release passes over both members, and makes a key that may sign anything for good.
-    if key.limits != request.limits || key.exp != request.exp.and_then(|date| date.0) {
+    if key.limits != request.limits.clone().flatten()
+        || key.exp != request.exp.and_then(|date| date.0)
+    {
         let cause = "the service did not take --limits or --exp; upgrade every replica first";
         return Err(match client.delete(&["access-keys", &key.id]).await {
             Ok(()) => format!("{cause}. The new key was deleted again").into(),

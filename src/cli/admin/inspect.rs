@@ -76,6 +76,8 @@ impl Inspect {
             token: input::token(self.token_file.as_deref())?,
             audience: self.audience,
             issuer: self.issuer,
+            r#type: None,
+            require_exp: None,
         };
         let token = Decoded::new(&request.token)?;
         let client = self.remote.connect().await?;
@@ -263,6 +265,8 @@ fn why_not(reason: Reason, key: Option<&KeyView>, token: &Decoded) -> String {
             format!("its aud is {}, which is not --audience", claim("aud"))
         }
         (Reason::WrongIssuer, _) => format!("its iss is {}, which is not --issuer", claim("iss")),
+        (Reason::WrongType, _) => "its typ is not the one that was asked for".to_owned(),
+        (Reason::NoExpiry, _) => "it has no exp".to_owned(),
     }
 }
 

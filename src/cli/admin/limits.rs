@@ -1,10 +1,23 @@
-//! Limits in words.
+//! Limits on the command line.
 
 use serde_json::Value;
 
-use crate::access::{ClaimRule, Limits, USUAL_TYPE};
+use crate::access::{ClaimRule, Limits};
 use crate::api::limits;
+use crate::cli::Failure;
 use crate::cli::remote::table::span;
+use crate::crypto::jws::USUAL_TYPE;
+
+/// The service takes a null for no limit, as released programs expect. Here it is a script's slip.
+pub fn refuse_null(limits: &Value) -> Result<(), Failure> {
+    match limits::find_null(limits) {
+        Some(place) => Err(format!(
+            "{place} is null, which would set no limit; give it a value, or leave it out"
+        )
+        .into()),
+        None => Ok(()),
+    }
+}
 
 /// Rows for a table of names and values.
 pub fn rows(limits: Option<&Value>) -> Vec<(String, String)> {
@@ -20,7 +33,7 @@ pub fn rows(limits: Option<&Value>) -> Vec<(String, String)> {
 fn in_words(limits: &Limits) -> Vec<(String, String)> {
     let mut rows = Vec::new();
     let mut add = |name: &str, value: String| rows.push((name.to_owned(), value));
-    for (name, rule) in limits.claims.iter().flatten() {
+    for (name, rule) in limits.rules() {
         add(&format!("Claim {name}"), rule_in_words(rule));
     }
     let others = match limits.other_claims {
@@ -48,13 +61,12 @@ fn rule_in_words(rule: &ClaimRule) -> String {
         ClaimRule::Value(value) => format!("set to {value}"),
         ClaimRule::From(path) => format!("copied from {} of the caller's token", path.as_str()),
         ClaimRule::OneOf { patterns, optional } => {
-            let entries: Vec<_> = patterns.iter().map(|pattern| pattern.0.as_str()).collect();
             let or_absent = if *optional == Some(true) {
                 ", or none"
             } else {
                 ""
             };
-            format!("one of {}{or_absent}", entries.join(", "))
+            format!("one of {}{or_absent}", patterns.entries().join(", "))
         }
     }
 }

@@ -68,6 +68,12 @@ pub struct Verify {
     /// Require this `iss`
     #[arg(long)]
     issuer: Option<String>,
+    /// Require this `typ`, such as at+jwt
+    #[arg(long = "type", value_name = "TYPE")]
+    typ: Option<String>,
+    /// Refuse a token that has no `exp`
+    #[arg(long)]
+    require_exp: bool,
     #[command(flatten)]
     remote: Remote,
 }
@@ -153,6 +159,8 @@ impl Verify {
             token: input::token(self.token_file.as_deref())?,
             audience: self.audience,
             issuer: self.issuer,
+            r#type: self.typ,
+            require_exp: self.require_exp.then_some(true),
         };
         let client = self.remote.connect().await?;
         let answer = client

@@ -9,6 +9,7 @@ use crate::api::envelope::List;
 use crate::api::trust_rule::TrustRuleView;
 use crate::cli::Failure;
 use crate::cli::remote::client::Client;
+use crate::cli::remote::output::warn;
 use crate::cli::remote::table::{self, day, moment, table, yes_or_no};
 
 #[derive(Subcommand)]
@@ -42,13 +43,21 @@ impl Command {
                 return client.output.show(&list, list_table);
             }
             Self::Delete { name } => {
-                client.delete(&["trust-rules", &name]).await?;
+                for warning in client.delete_with_warnings(&["trust-rules", &name]).await? {
+                    warn(&warning)?;
+                }
                 let done = format!("Deleted the trust rule {name}.");
                 return client.output.done(done);
             }
             Self::Show { name } => client.get(&["trust-rules", &name]).await?,
             Self::Set { name, rule } => {
                 let rule = input::json(&rule, "the rule")?;
+                let fields = rule.as_object().into_iter().flatten();
+                for (_, sent) in
+                    fields.filter(|(name, _)| name.trim().eq_ignore_ascii_case("limits"))
+                {
+                    limits::refuse_null(sent)?;
+                }
                 client
                     .call(Method::PUT, &["trust-rules", &name], &rule)
                     .await?

@@ -107,7 +107,9 @@ impl Caution {
 /// The warnings that a person should see before a change is made.
 fn grave_among(mut warnings: Vec<Warning>) -> Vec<Warning> {
     warnings.retain(|warning| {
-        warning.severity == Severity::Critical || warning.is(WarningCode::ShortNotice)
+        warning.severity == Severity::Critical
+            || warning.is(WarningCode::ShortNotice)
+            || warning.is(WarningCode::RevokedElsewhere)
     });
     warnings
 }

@@ -17,6 +17,7 @@ use crate::cli::terminal::with_sign_of_life;
 use crate::encoding::json;
 use crate::error::Code;
 use crate::outbound::with_causes;
+use crate::warning::Warning;
 
 /// A connection to the service. A `path` holds the segments after `/v1`, unescaped.
 pub struct Client {
@@ -166,6 +167,14 @@ impl Client {
     pub async fn delete(&self, path: &[&str]) -> Result<(), Failure> {
         self.send(self.request(Method::DELETE, path)).await?;
         Ok(())
+    }
+
+    /// Like `delete`, for a call that gives its warnings on request.
+    pub async fn delete_with_warnings(&self, path: &[&str]) -> Result<Vec<Warning>, Failure> {
+        let request = self
+            .request(Method::DELETE, path)
+            .header(PREFER.name, RETURN_REPRESENTATION);
+        Ok(Received::<Empty>::parse(self.send(request).await?)?.warnings)
     }
 
     /// For decorating a table, so a failure, as with a `.bak`, is just `None`.

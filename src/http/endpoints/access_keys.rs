@@ -5,12 +5,13 @@ use serde_json::json;
 use crate::access::Operation;
 use crate::api::access_key::{AccessKeyChange, AccessKeyView, NewAccessKey};
 use crate::api::envelope::{List, Warned};
-use crate::api::parameter::{COUNT, OF_KEYSET, OF_KIND, OPTIONAL_TOP, SKIP};
+use crate::api::parameter::{COUNT, DELETED, OF_KEYSET, OF_KIND, OPTIONAL_TOP, SKIP};
 use crate::error::Result;
 use crate::http::answer::{Created, NoContent};
 use crate::http::app::Call;
 use crate::http::body::Forgiving;
 use crate::http::route::{Endpoint, Route};
+use crate::service::AccessKeyFilter;
 
 pub fn routes() -> Vec<Route> {
     use crate::error::Code::*;
@@ -18,7 +19,7 @@ pub fn routes() -> Vec<Route> {
         Endpoint::new("GET", "/v1/access-keys", Operation::ListAccessKeys)
             .summary("List access keys with their values")
             .description("The answer holds secrets, so the call is audited.")
-            .parameters(&[&OF_KIND, &OF_KEYSET, &OPTIONAL_TOP, &SKIP, &COUNT])
+            .parameters(&[&OF_KIND, &OF_KEYSET, &DELETED, &OPTIONAL_TOP, &SKIP, &COUNT])
             .in_background(list),
         Endpoint::new("POST", "/v1/access-keys", Operation::CreateAccessKey)
             .summary("Create an access key")
@@ -78,17 +79,23 @@ pub fn routes() -> Vec<Route> {
 }
 
 async fn list(call: Call, (): ()) -> Result<List<AccessKeyView>> {
-    let kind = call.query.choice(&OF_KIND)?;
-    let keyset = call.query.folded_name(&OF_KEYSET)?;
+    let filter = AccessKeyFilter {
+        kind: call.query.choice(&OF_KIND)?,
+        keyset: call.query.folded_name(&OF_KEYSET)?,
+        deleted: call.query.flag(&DELETED)?.unwrap_or(false),
+    };
     let paging = call.query.paging_on_request()?;
     let (keys, count) = call
         .admin()
-        .list_access_keys(kind, keyset.as_deref(), paging.with_lookahead())
+        .list_access_keys(&filter, paging.with_lookahead())
         .await?;
     let url = format!("{}/v1/access-keys", call.public_url());
     Ok(List {
         count: call.query.wants_count().then_some(count),
-        ..paging.list(keys, &call.query.link(&url, &[&OF_KIND, &OF_KEYSET]))
+        ..paging.list(
+            keys,
+            &call.query.link(&url, &[&OF_KIND, &OF_KEYSET, &DELETED]),
+        )
     })
 }
 
@@ -96,27 +103,20 @@ async fn create(
     call: Call,
     Forgiving(request): Forgiving<NewAccessKey>,
 ) -> Result<Created<Warned<AccessKeyView>>> {
-    let key = call.admin().create_access_key(request).await?;
-    Ok(Created(key.into()))
+    call.admin().create_access_key(request).await.map(Created)
 }
 
 async fn update(
     call: Call,
     Forgiving(request): Forgiving<AccessKeyChange>,
 ) -> Result<Warned<AccessKeyView>> {
-    let key = call
-        .admin()
+    call.admin()
         .update_access_key(&call.address.item, request)
-        .await?;
-    Ok(key.into())
+        .await
 }
 
 async fn regenerate(call: Call, (): ()) -> Result<AccessKeyView> {
-    let key = call
-        .admin()
-        .regenerate_access_key(&call.address.item)
-        .await?;
-    Ok(call.admin().view_of_key(&key))
+    call.admin().regenerate_access_key(&call.address.item).await
 }
 
 async fn delete(call: Call, (): ()) -> Result<NoContent> {

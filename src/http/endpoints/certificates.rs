@@ -71,11 +71,9 @@ pub fn routes() -> Vec<Route> {
 }
 
 async fn request(call: Call, Forgiving(request): Forgiving<CsrRequest>) -> Result<Warned<Csr>> {
-    let csr = call
-        .admin()
+    call.admin()
         .request_certificate(call.keyset(), &call.address.item, request)
-        .await?;
-    Ok(csr.into())
+        .await
 }
 
 async fn attach(

@@ -18,9 +18,13 @@ use crate::http::answer::{Answer, NoContent, Response, WithHeaders};
 use crate::http::app::Lookup;
 use crate::http::reply::{JSON, Reply, entity_tags};
 use crate::http::route::{Endpoint, Route};
+use crate::identity::INSTALLATION_HEADER;
 use crate::keyset::JwksAccess;
 use crate::service::{DEFAULT, Document, Publication};
 use crate::warning::Warning;
+use actix_web::http::header::HeaderName;
+
+const INSTALLATION: HeaderName = HeaderName::from_static(INSTALLATION_HEADER);
 
 pub fn routes() -> Vec<Route> {
     use crate::error::Code::*;
@@ -114,6 +118,7 @@ fn publish<T>(lookup: &Lookup<'_>, publication: Publication) -> Result<Cacheable
     };
     let mut reply = reply
         .with(ETAG, etag)
+        .with(INSTALLATION, lookup.snapshot.installation.clone())
         .with_static(CACHE_CONTROL, cache_control)
         .with_static(ACCESS_CONTROL_ALLOW_ORIGIN, "*");
     if lookup.request.headers().contains_key(ORIGIN) {

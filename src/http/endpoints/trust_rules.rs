@@ -3,10 +3,11 @@
 use serde_json::json;
 
 use crate::access::Operation;
-use crate::api::envelope::{List, Warned};
+use crate::api::envelope::{List, OnlyWarnings, Warned};
+use crate::api::parameter::PREFER;
 use crate::api::trust_rule::{TrustRuleRequest, TrustRuleView};
 use crate::error::Result;
-use crate::http::answer::{NoContent, Put};
+use crate::http::answer::{Outcome, Put};
 use crate::http::app::Call;
 use crate::http::body::Forgiving;
 use crate::http::route::{Endpoint, Route};
@@ -41,6 +42,7 @@ pub fn routes() -> Vec<Route> {
         Endpoint::new("DELETE", ONE_RULE, Operation::DeleteTrustRule)
             .summary("Delete a trust rule")
             .description("Its tokens stop working at once, also those that have been seen before.")
+            .parameters(&[&PREFER])
             .fails_with(&[TrustRuleNotFound])
             .in_background(delete),
     ]
@@ -57,7 +59,7 @@ async fn get(call: Call, (): ()) -> Result<TrustRuleView> {
 async fn put(
     call: Call,
     Forgiving(request): Forgiving<TrustRuleRequest>,
-) -> Result<Put<TrustRuleView>> {
+) -> Result<Put<Warned<TrustRuleView>>> {
     let (answer, is_new) = call
         .admin()
         .put_trust_rule(&call.address.item, request)
@@ -65,7 +67,11 @@ async fn put(
     Ok(Put { answer, is_new })
 }
 
-async fn delete(call: Call, (): ()) -> Result<NoContent> {
-    call.admin().delete_trust_rule(&call.address.item).await?;
-    Ok(NoContent)
+async fn delete(call: Call, (): ()) -> Result<Outcome> {
+    let warnings = call.admin().delete_trust_rule(&call.address.item).await?;
+    Ok(if call.prefers_representation {
+        Outcome::Shown(OnlyWarnings { warnings })
+    } else {
+        Outcome::Done
+    })
 }

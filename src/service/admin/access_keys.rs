@@ -2,23 +2,49 @@
 
 use serde_json::Value;
 
-use super::{Admin, Page};
+use super::{Admin, Page, cautions};
 use crate::access::{AccessKey, AccessKeyKind, KeyValue};
 use crate::api::access_key::{AccessKeyChange, AccessKeyView, MAX_QUERY_KEYS, NewAccessKey};
 use crate::api::audit::{AuditAction, changes};
 use crate::api::envelope::Warned;
+use crate::api::limits;
 use crate::encoding::forgiving::trimmed;
 use crate::error::{Code, Error, Result, quoted};
-use crate::warning::WarningCode;
+use crate::service::snapshot::Snapshot;
+use crate::service::write::Transaction;
+use crate::store::{AuditRow, KeysetRecord};
+use crate::warning::{Warning, WarningCode};
+
+/// Which access keys to list.
+pub struct AccessKeyFilter {
+    pub kind: Option<AccessKeyKind>,
+    /// The folded name of a keyset or a `.bak`.
+    pub keyset: Option<String>,
+    /// Those of `.bak`s, in place of those that work.
+    pub deleted: bool,
+}
+
+impl AccessKeyFilter {
+    fn takes_keys_of(&self, record: &KeysetRecord) -> bool {
+        let name = &record.name;
+        match &self.keyset {
+            None => name.is_bak() == self.deleted,
+            Some(wanted) if self.deleted => {
+                name.is_bak() && (name.id.matches(wanted) || name.folded() == *wanted)
+            }
+            Some(wanted) => name.folded() == *wanted,
+        }
+    }
+}
 
 impl Admin {
     /// With their values, by kind, keyset and name. Gives the page, and how many there are in all.
     pub async fn list_access_keys(
         &self,
-        kind: Option<AccessKeyKind>,
-        keyset: Option<&str>,
+        filter: &AccessKeyFilter,
         page: Page,
     ) -> Result<(Vec<AccessKeyView>, usize)> {
+        let keyset = filter.keyset.as_deref();
         let audited = self.writer.write(&self.caller, |snapshot, transaction| {
             match keyset.and_then(|name| snapshot.find(name)) {
                 Some(cached) => {
@@ -31,32 +57,32 @@ impl Admin {
         // The list can be long, so it is made after the lock is released.
         let snapshot = audited.await?;
         let keysets = snapshot.keysets(keyset.unwrap_or(""));
-        let of_keysets = keysets
-            .filter(|record| !record.name.is_bak())
-            .flat_map(|record| &record.access_keys);
-        let mut keys: Vec<_> = snapshot.access_keys().chain(of_keysets).collect();
-        if let Some(kind) = kind {
-            keys.retain(|key| key.kind == kind);
+        let mut keys: Vec<_> = keysets
+            .filter(|record| filter.takes_keys_of(record))
+            .flat_map(|record| &record.access_keys)
+            .collect();
+        if keyset.is_none() && !filter.deleted {
+            keys.extend(snapshot.access_keys());
         }
-        if let Some(name) = keyset {
-            keys.retain(|key| key.keyset.as_ref().is_some_and(|id| id.matches(name)));
+        if let Some(kind) = filter.kind {
+            keys.retain(|key| key.kind == kind);
         }
         keys.sort_by_key(|key| {
             let keyset = key.keyset.as_ref().map(|id| id.as_str());
             (key.kind, keyset, &key.name, key.created_at)
         });
         let of_the_page = keys.iter().skip(page.skip).take(page.take);
-        let views = of_the_page.map(|key| self.view_of_key(key));
+        let views = of_the_page.map(|key| self.view_of_key(&snapshot, key));
         Ok((views.collect(), keys.len()))
     }
 
     /// One access key by its id, for a command that holds the sealing key.
-    pub async fn read_access_key(&self, id: &str) -> Result<AccessKey> {
+    pub async fn read_access_key(&self, id: &str) -> Result<AccessKeyView> {
         self.writer
             .write(&self.caller, |snapshot, transaction| {
                 let key = snapshot.access_key(id).ok_or_else(not_found)?;
                 transaction.audit_access_key(AuditAction::AccessKeyRead, key);
-                Ok(key.clone())
+                Ok(self.view_of_key(snapshot, key))
             })
             .await
     }
@@ -78,7 +104,7 @@ impl Admin {
                     .find(|key| key.is_named(name))
                     .ok_or_else(not_found)?;
                 transaction.audit_access_key(AuditAction::AccessKeyRead, key);
-                let mut answer = Warned::from(self.view_of_key(key));
+                let mut answer = Warned::from(self.view_of_key(snapshot, key));
                 if key.kind == AccessKeyKind::Host {
                     answer.warnings.push(WarningCode::HostKey.because(
                     "the keyset has no access key of that name; this is the host key, which opens \
@@ -91,8 +117,9 @@ impl Admin {
     }
 
     /// Makes a key with a random value.
-    pub async fn create_access_key(&self, request: NewAccessKey) -> Result<AccessKeyView> {
+    pub async fn create_access_key(&self, request: NewAccessKey) -> Result<Warned<AccessKeyView>> {
         let new = request.to_key(self.replica.now())?;
+        limits::check_size(new.limits.as_deref(), None)?;
         let keyset = trimmed(request.keyset.as_deref());
         self.writer
             .write(&self.caller, |snapshot, transaction| {
@@ -116,7 +143,7 @@ impl Admin {
                 transaction.set_access_key(snapshot, &key, Some(key.clone()))?;
                 let event = transaction.audit_access_key(AuditAction::AccessKeyCreate, &key);
                 event.details.changes = changes(&Value::Null, &AccessKeyView::of_settings(&key));
-                Ok(self.view_of_key(&key))
+                Ok(self.with_warnings(snapshot, &key, request.warn_of_null()))
             })
             .await
     }
@@ -126,7 +153,7 @@ impl Admin {
         &self,
         id: &str,
         request: AccessKeyChange,
-    ) -> Result<AccessKeyView> {
+    ) -> Result<Warned<AccessKeyView>> {
         self.writer
             .write(&self.caller, |snapshot, transaction| {
                 snapshot.check_access_key_is_not_newer(id)?;
@@ -135,38 +162,63 @@ impl Admin {
                 let [from, to] = [before, &key].map(AccessKeyView::of_settings);
                 if let Some(changes) = changes(&from, &to) {
                     transaction.set_access_key(snapshot, &key, Some(key.clone()))?;
-                    let event = transaction.audit_access_key(AuditAction::AccessKeyUpdate, &key);
+                    let event = audit(transaction, snapshot, AuditAction::AccessKeyUpdate, &key);
                     event.details.changes = Some(changes);
                 } else {
                     // The answer holds the key's value all the same.
-                    transaction.audit_access_key(AuditAction::AccessKeyRead, &key);
+                    audit(transaction, snapshot, AuditAction::AccessKeyRead, &key);
                 }
-                Ok(self.view_of_key(&key))
+                Ok(self.with_warnings(snapshot, &key, request.warn_of_null()))
             })
             .await
     }
 
-    /// The answer that hands a key out.
-    pub fn view_of_key(&self, key: &AccessKey) -> AccessKeyView {
-        AccessKeyView::new(key, self.auth.last_use.of(&key.id))
+    /// The response that hands a key out.
+    fn view_of_key(&self, snapshot: &Snapshot, key: &AccessKey) -> AccessKeyView {
+        let view = AccessKeyView::new(key, self.auth.last_use.of(&key.id));
+        let owner = snapshot.owner_of(&key.id).map(|it| it.name.to_string());
+        AccessKeyView {
+            keyset: owner.or(view.keyset),
+            ..view
+        }
+    }
+
+    fn with_warnings(
+        &self,
+        snapshot: &Snapshot,
+        key: &AccessKey,
+        of_the_request: Option<Warning>,
+    ) -> Warned<AccessKeyView> {
+        let mut warnings = Vec::from_iter(of_the_request);
+        warnings.extend(cautions::of_access_key(snapshot, key, self.replica.now()));
+        Warned {
+            value: self.view_of_key(snapshot, key),
+            warnings,
+        }
     }
 
     /// Gives a key a new value. It also brings back a permanent key whose record is damaged.
-    pub async fn regenerate_access_key(&self, id: &str) -> Result<AccessKey> {
+    pub async fn regenerate_access_key(&self, id: &str) -> Result<AccessKeyView> {
         self.writer
             .write(&self.caller, |snapshot, transaction| {
                 snapshot.check_access_key_is_not_newer(id)?;
                 let key = match snapshot.access_key(id) {
                     Some(old) => AccessKey {
                         value: KeyValue::generate(),
-                        created_at: transaction.now,
+                        // After a failover, this is how the later of two values is known.
+                        created_at: transaction.now.max(old.created_at),
                         ..old.clone()
                     },
                     None => AccessKey::permanent(id, transaction.now).ok_or_else(not_found)?,
                 };
                 transaction.set_access_key(snapshot, &key, Some(key.clone()))?;
-                transaction.audit_access_key(AuditAction::AccessKeyRegenerate, &key);
-                Ok(key)
+                audit(
+                    transaction,
+                    snapshot,
+                    AuditAction::AccessKeyRegenerate,
+                    &key,
+                );
+                Ok(self.view_of_key(snapshot, &key))
             })
             .await
     }
@@ -185,11 +237,25 @@ impl Admin {
             .write(&self.caller, |snapshot, transaction| {
                 snapshot.check_access_key_is_not_newer(id)?;
                 let key = snapshot.access_key(id).ok_or_else(not_found)?;
-                transaction.audit_access_key(AuditAction::AccessKeyDelete, key);
+                audit(transaction, snapshot, AuditAction::AccessKeyDelete, key);
                 Ok(transaction.set_access_key(snapshot, key, None)?)
             })
             .await
     }
+}
+
+/// The event names the `.bak`, if that is where the key is.
+fn audit<'a>(
+    transaction: &'a mut Transaction<'_>,
+    snapshot: &Snapshot,
+    action: AuditAction,
+    key: &AccessKey,
+) -> &'a mut AuditRow {
+    let event = transaction.audit_access_key(action, key);
+    if let Some(owner) = snapshot.owner_of(&key.id) {
+        event.keyset = Some(owner.name.to_string());
+    }
+    event
 }
 
 /// Query keys are limited in number, and the other kinds need a name of their own.

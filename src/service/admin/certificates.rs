@@ -1,6 +1,7 @@
 //! Signing requests, attaching an authority's answer, and keys as PEM.
 
 use super::{Admin, ChangeContext};
+use crate::access::Operation;
 use crate::api::certificate::{AttachRequest, Csr, CsrRequest};
 use crate::api::envelope::Warned;
 use crate::api::key::KeyView;
@@ -8,6 +9,8 @@ use crate::crypto::{Kind, Subject, Unsigned};
 use crate::encoding::base64;
 use crate::error::{Code, Error, Result};
 use crate::import::CertificateFile;
+use crate::keyset::Key;
+use crate::service::snapshot::Snapshot;
 
 impl Admin {
     /// A request that an authority certify a key, signed by that key. It changes nothing.
@@ -16,7 +19,7 @@ impl Admin {
         name: &str,
         kid: &str,
         request: CsrRequest,
-    ) -> Result<Csr> {
+    ) -> Result<Warned<Csr>> {
         let key = self
             .replica
             .snapshot()
@@ -47,8 +50,11 @@ impl Admin {
             None => key.material.sign(unsigned.alg, &unsigned.message),
         };
         let der = unsigned.with_signature(&signature?)?;
-        Ok(Csr {
-            csr: base64::pem("CERTIFICATE REQUEST", &der),
+        Ok(Warned {
+            value: Csr {
+                csr: base64::pem("CERTIFICATE REQUEST", &der),
+            },
+            warnings: Vec::from_iter(subject.warning()),
         })
     }
 
@@ -78,7 +84,7 @@ impl Admin {
     /// The public half of one key of a keyset or a `.bak`.
     pub fn public_key_pem(&self, name: &str, kid: &str) -> Result<String> {
         let snapshot = self.replica.snapshot();
-        let key = snapshot.keyset(name)?.record.keyset.key(kid)?;
+        let key = self.key_to_show(&snapshot, name, kid)?;
         let public = key.material.public();
         let public = public.ok_or_else(|| Code::NotFound.because("a secret has no public key"))?;
         Ok(base64::pem("PUBLIC KEY", &public.to_der()?))
@@ -87,7 +93,7 @@ impl Admin {
     /// The chain of one key of a keyset or a `.bak`, its own certificate first.
     pub fn certificate_pem(&self, name: &str, kid: &str) -> Result<String> {
         let snapshot = self.replica.snapshot();
-        let chain = &snapshot.keyset(name)?.record.keyset.key(kid)?.chain;
+        let chain = &self.key_to_show(&snapshot, name, kid)?.chain;
         if chain.is_empty() {
             return Err(Code::NotFound.because(
                 "the key has no certificate; attach one. A keyset's 'certificate' setting only \
@@ -96,5 +102,18 @@ impl Admin {
         }
         let blocks = chain.iter().map(|it| base64::pem("CERTIFICATE", it.der()));
         Ok(blocks.collect())
+    }
+
+    /// Whoever may not read keysets gets the active key alone, and is not told which others exist.
+    fn key_to_show<'a>(&self, snapshot: &'a Snapshot, name: &str, kid: &str) -> Result<&'a Key> {
+        if Operation::GetKey.permits(&self.caller.grant.roles, snapshot.target(name)) {
+            return snapshot.keyset(name)?.record.keyset.key(kid);
+        }
+        let live = snapshot.find(name).filter(|it| !it.record.name.is_bak());
+        let active = live.and_then(|it| it.record.keyset.active_now(self.replica.now()).ok());
+        active.filter(|key| key.kid == kid).ok_or_else(|| {
+            Code::Forbidden
+                .because("this credential may read only the active key; getActiveKey gives its kid")
+        })
     }
 }

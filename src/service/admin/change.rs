@@ -1,7 +1,7 @@
 //! The way of every change that an admin makes to a keyset: `If-Match`, dry runs, and the warnings
 //! about what it breaks.
 
-use super::Admin;
+use super::{Admin, cautions};
 use crate::api::audit::AuditAction;
 use crate::api::envelope::Warned;
 use crate::api::publishing;
@@ -75,6 +75,16 @@ impl Admin {
             let Change::Keyset(name, slot) = change else {
                 continue;
             };
+            // Deleting a keyset moves its keys, and sets the status of none.
+            if let Slot::Present(record) = slot
+                && !transaction.has_audited(AuditAction::KeysetDelete)
+            {
+                warnings.extend(cautions::of_statuses(
+                    snapshot,
+                    record,
+                    &transaction.changes,
+                ));
+            }
             // Nobody relies on a `.bak`.
             let before = snapshot.live(name).ok().map(|it| it.record.as_ref());
             let after = match slot {

@@ -1,6 +1,6 @@
 //! Creating, changing, deleting and restoring keysets.
 
-use super::{Admin, ChangeContext};
+use super::{Admin, ChangeContext, cautions};
 use crate::api::audit::AuditAction;
 use crate::api::envelope::Warned;
 use crate::api::keyset::{KeysetRequest, KeysetView};
@@ -42,6 +42,7 @@ impl Admin {
                 edit.update(&settings, &update.key_lists, LeftOutKeys::Keep)?;
                 Ok(snapshot.check_new_parts(None, id, edit.settings())?)
             })?;
+            created.warnings.extend(cautions::of_new_id(snapshot, id));
             if is_a_copy {
                 warn_of_a_copy(&mut created, transaction.now);
             }
@@ -115,6 +116,12 @@ impl Admin {
             }
             check_free(snapshot, id)?;
             let mut restored = transaction.restore_keyset(bak, id)?;
+            restored
+                .warnings
+                .extend(cautions::of_restoring(bak, id, transaction.now));
+            if *id != bak.name.id {
+                restored.warnings.extend(cautions::of_new_id(snapshot, id));
+            }
             let is_respelt = *id == bak.name.id && id.as_str() != bak.name.id.as_str();
             if is_respelt && bak.keyset.settings.issuer.is_none() && !bak.keyset.keys.is_empty() {
                 restored

@@ -4,6 +4,7 @@
 
 mod access_keys;
 mod audit;
+mod cautions;
 mod certificates;
 mod change;
 mod keys;
@@ -16,6 +17,7 @@ mod unused_keys;
 
 use std::sync::Arc;
 
+pub use self::access_keys::AccessKeyFilter;
 pub use self::change::ChangeContext;
 pub use self::keys::MustHold;
 pub use self::listing::{KeysetFilter, Page};

@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use super::Admin;
+use super::{Admin, cautions};
 use crate::access::TrustRule;
 use crate::api::envelope::Warned;
-use crate::api::trust_rule::{TrustRuleRequest, TrustRuleView};
+use crate::api::trust_rule::{TrustRuleRequest, TrustRuleView, check_size};
 use crate::error::{Code, Error, Result, grouped, quoted};
 use crate::identity::Location;
 use crate::service::snapshot::{Snapshot, written_by_a_newer_release};
 use crate::store::Cause;
-use crate::warning::WarningCode;
+use crate::warning::{Warning, WarningCode};
 
 /// With those that cannot be read.
 pub const MAX_TRUST_RULES: usize = 1000;
@@ -45,40 +45,51 @@ impl Admin {
         &self,
         name: &str,
         request: TrustRuleRequest,
-    ) -> Result<(TrustRuleView, bool)> {
+    ) -> Result<(Warned<TrustRuleView>, bool)> {
+        let mut warnings = Vec::from_iter(request.warn_of_null());
         let sent = read_trust_rule(name, request)?;
-        self.writer
-            .write(&self.caller, |snapshot, transaction| {
-                let before = snapshot.trust_rules.get(name).map(Arc::as_ref);
-                let mut rule = sent.clone();
-                match before {
-                    Some(before) => {
-                        rule.id = before.id.clone();
-                        rule.name = before.name.clone();
-                    }
-                    None => check_may_add(snapshot, name)?,
+        let put = self.writer.write(&self.caller, |snapshot, transaction| {
+            let before = snapshot.trust_rules.get(name).map(Arc::as_ref);
+            let mut rule = sent.clone();
+            match before {
+                Some(before) => {
+                    rule.id = before.id.clone();
+                    rule.name = before.name.clone();
                 }
-                transaction.set_trust_rule(&rule.name, before, Some(&rule));
-                Ok((self.view_of_rule(&rule), before.is_none()))
-            })
-            .await
+                None => check_may_add(snapshot, name)?,
+            }
+            check_size(&rule, before)?;
+            transaction.set_trust_rule(&rule.name, before, Some(&rule));
+            Ok((rule, before.is_none()))
+        });
+        let (rule, is_new) = put.await?;
+        // Comparing it with every other rule can take long, so the lock is not held for it.
+        warnings.extend(cautions::of_trust_rule(
+            &self.replica.snapshot_to_keep(),
+            &rule,
+        ));
+        let value = self.view_of_rule(&rule);
+        Ok((Warned { value, warnings }, is_new))
     }
 
     /// It works on a damaged one too.
-    pub async fn delete_trust_rule(&self, name: &str) -> Result<()> {
-        self.writer
-            .write(&self.caller, |snapshot, transaction| {
-                let rules = &snapshot.trust_rules;
-                match rules.get(name) {
-                    Some(rule) => transaction.set_trust_rule(&rule.name, Some(rule), None),
-                    None if rules.fault_of(name).is_some() => {
-                        transaction.set_trust_rule(name, None, None)
-                    }
-                    None => return Err(not_found(name).into()),
+    pub async fn delete_trust_rule(&self, name: &str) -> Result<Vec<Warning>> {
+        let delete = self.writer.write(&self.caller, |snapshot, transaction| {
+            let rules = &snapshot.trust_rules;
+            match rules.get(name) {
+                Some(rule) => transaction.set_trust_rule(&rule.name, Some(rule), None),
+                None if rules.fault_of(name).is_some() => {
+                    transaction.set_trust_rule(name, None, None)
                 }
-                Ok(())
-            })
-            .await
+                None => return Err(not_found(name).into()),
+            }
+            Ok(rules.get(name).cloned())
+        });
+        let deleted = delete.await?;
+        let snapshot = self.replica.snapshot_to_keep();
+        Ok(Vec::from_iter(deleted.and_then(|rule| {
+            cautions::of_deleted_rule(&snapshot, &rule)
+        })))
     }
 
     fn view_of_rule(&self, rule: &TrustRule) -> TrustRuleView {

@@ -2,7 +2,8 @@
 //! `roles` claim.
 //!
 //! Several rules may name one issuer with different keys, as clusters do. So a token is never
-//! simply "valid": each rule asks its own source.
+//! simply "valid": each rule asks its own source. A rule that cannot get an answer is skipped, unless
+//! that would let the token sign without the rule's limits.
 
 use std::sync::Arc;
 
@@ -14,12 +15,13 @@ use url::Url;
 
 use super::caller::{Caller, Denial, Intent, Proof};
 use super::refusal::{Fault, for_the_log};
-use crate::access::{Grant, NamedRole, Operation, TrustRule};
+use crate::access::{Grant, Limits, NamedRole, Operation, TrustRule};
 use crate::crypto::claims::{self, Reason};
 use crate::crypto::sha256;
 use crate::encoding::json::RawObject;
 use crate::error::Result;
 use crate::identity::{BearerToken, IsOurs, KeySource, Location, Signer, TokenCache};
+use crate::service::pool::Room;
 use crate::service::replica::Replica;
 use crate::service::snapshot::Snapshot;
 
@@ -39,7 +41,7 @@ impl Oidc {
         Ok(Self {
             issuer: issuer.trim_end_matches('/').to_owned(),
             audience: audience.to_owned(),
-            source: Arc::new(KeySource::new(location, &|_, _| false)),
+            source: Arc::new(KeySource::new(location, &|_| false)),
         })
     }
 }
@@ -102,6 +104,7 @@ impl Issuers {
         Ok(Caller {
             grant: Arc::new(grant),
             request_id: Some(intent.request_id),
+            room: Room::default(),
             proof: Proof::Token {
                 token,
                 operation: intent.operation,
@@ -122,6 +125,9 @@ impl Issuers {
             self.candidates(&snapshot, token, &claims, intent.operation, intent.keyset);
         let first = candidates.ok()?.into_iter().next()?;
         self.check(&snapshot, token, &claims, &first).ok()?;
+        first
+            .check_no_earlier_rule_is_unreadable(&snapshot, intent.operation)
+            .ok()?;
         Some((first.into_grant(token), snapshot.version()))
     }
 
@@ -138,12 +144,30 @@ impl Issuers {
         let candidates = self.candidates(snapshot, token, &claims, operation, keyset)?;
         let any_may = candidates.iter().any(|each| each.may_make_the_call);
         let mut furthest = Fault::UnknownIssuer;
+        let mut unchecked = Vec::new();
         for candidate in candidates {
             match self.check(snapshot, token, &claims, &candidate) {
-                Ok(()) => return Ok(candidate.into_grant(token)),
+                Ok(signer) => {
+                    candidate.check_no_earlier_rule_is_unreadable(snapshot, operation)?;
+                    let blocks_it = |earlier: &Candidate<'_>| {
+                        earlier.would_limit(&candidate, operation)
+                            && !earlier.source.is_up_to_date_with(signer.key.known_since)
+                    };
+                    if unchecked.iter().any(blocks_it) {
+                        return Err(Fault::StricterRuleUnchecked);
+                    }
+                    return Ok(candidate.into_grant(token));
+                }
+                // It is final, or a later rule with a copy of the key would decide.
+                Err(Fault::OurOwnKey) => return Err(Fault::OurOwnKey),
                 // That this one is down made no difference.
                 Err(Fault::NoKeys) if any_may && !candidate.may_make_the_call => {}
-                Err(fault) => furthest = furthest.max(fault),
+                Err(fault) => {
+                    furthest = furthest.max(fault);
+                    if matches!(fault, Fault::NoKeys | Fault::Signature(_)) {
+                        unchecked.push(candidate);
+                    }
+                }
             }
         }
         Err(furthest)
@@ -250,8 +274,16 @@ impl Issuers {
             .collect();
         while first_to_verify().is_none() && fetches.next().await.is_some() {}
         // An earlier rule should not lose its turn merely because its keys came a little later.
-        let earlier = sources[..first_to_verify().unwrap_or(0)].iter();
-        let behind = earlier.filter(|source| token.is_unknown_to(source));
+        let Some(first) = first_to_verify() else {
+            return Ok(());
+        };
+        let known_since = token.signer(&sources[first]).map(|it| it.key.known_since);
+        // A source may also have another key under the token's `kid`.
+        let is_stale =
+            |source: &KeySource| known_since.is_ok_and(|at| !source.is_up_to_date_with(at));
+        let behind = sources[..first]
+            .iter()
+            .filter(|source| token.is_unknown_to(source) || is_stale(source));
         join_all(behind.map(|source| source.refresh_briefly(self.replica.clock(), &is_ours))).await;
         Ok(())
     }
@@ -262,7 +294,7 @@ impl Issuers {
         token: &BearerToken,
         claims: &RawObject<'_>,
         candidate: &Candidate<'_>,
-    ) -> Result<(), Fault> {
+    ) -> Result<Signer, Fault> {
         let signer = token.signer(candidate.source)?;
         token.check_claims(claims, &signer, candidate.issuer, self.replica.now())?;
         if self.controls(snapshot, &signer, candidate) {
@@ -271,22 +303,19 @@ impl Issuers {
         if candidate.roles.is_empty() {
             return Err(Fault::NoRole);
         }
-        Ok(())
+        Ok(signer)
     }
 
     /// If such a token counted, a signer could make themselves an owner. So could an admin, who can
-    /// put any public key into a JWKS of our own.
+    /// put any public key into a JWKS of our own. A public key that is only kept in a keyset gives
+    /// nobody here a way to sign.
     fn controls(&self, snapshot: &Snapshot, signer: &Signer, candidate: &Candidate<'_>) -> bool {
-        let key = &signer.key;
-        let is_held = match candidate.rule {
-            Some(_) => key.was_ours || snapshot.held_keys.holds(&key.thumbprint),
-            // A keyset may keep a copy of this issuer's public keys, as the first release allows.
-            None => {
-                snapshot.held_keys.holds_private_half(&key.thumbprint)
-                    || self.serves(candidate.issuer)
-            }
-        };
-        is_held || signer.jwks_uri().is_some_and(|uri| self.serves(uri))
+        signer.key.was_ours
+            || snapshot
+                .held_keys
+                .holds_private_half(&signer.key.thumbprint)
+            || signer.jwks_uri().is_some_and(|uri| self.serves(uri))
+            || (candidate.rule.is_none() && self.serves(candidate.issuer))
     }
 
     /// Whether this is the URL of one of our issuers, or of a JWKS of ours.
@@ -308,13 +337,48 @@ impl Issuers {
 
     fn is_ours(&self) -> Arc<IsOurs<'static>> {
         let replica = self.replica.clone();
-        Arc::new(move |thumbprint, since| {
-            replica.snapshot().held_keys.held_since(thumbprint, since)
+        Arc::new(move |origin| {
+            let snapshot = replica.snapshot();
+            let is_our_name = |name| origin.installations.contains(name);
+            str::from_utf8(&snapshot.installation).is_ok_and(is_our_name)
+                || snapshot
+                    .held_keys
+                    .held_private_half_since(&origin.thumbprint, origin.asked_at)
         })
     }
 }
 
 impl Candidate<'_> {
+    fn limits(&self) -> Option<&Limits> {
+        self.rule?.limits.as_deref()
+    }
+
+    /// Whether this one, if it applied, would hold the call to limits that `later` lacks.
+    fn would_limit(&self, later: &Self, operation: Operation) -> bool {
+        operation.uses_keys()
+            && self.may_make_the_call
+            && self.limits().is_some()
+            && !Limits::are_the_same(self.limits(), later.limits())
+    }
+
+    /// Nothing is known of such a rule but its name, so it may be the one that limits this token.
+    fn check_no_earlier_rule_is_unreadable(
+        &self,
+        snapshot: &Snapshot,
+        operation: Operation,
+    ) -> Result<(), Fault> {
+        let Some((first, _)) = snapshot.trust_rules.unreadable().next() else {
+            return Ok(());
+        };
+        let is_earlier = self
+            .rule
+            .is_none_or(|rule| first < rule.name.to_ascii_lowercase().as_str());
+        if is_earlier && operation.uses_keys() && self.may_make_the_call {
+            return Err(Fault::EarlierRuleUnreadable);
+        }
+        Ok(())
+    }
+
     fn into_grant(self, token: &BearerToken) -> Grant {
         let mut subject = for_the_log(&token.subject);
         // Two subjects must not become one actor.

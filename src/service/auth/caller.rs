@@ -6,8 +6,9 @@ use super::request_id::RequestId;
 use crate::access::{Grant, Operation};
 use crate::crypto::Digest;
 use crate::encoding::json::RawObject;
-use crate::error::Error;
+use crate::error::{Error, Result};
 use crate::identity::BearerToken;
+use crate::service::pool::{Pools, Room};
 
 /// Someone who has proved who they are, for one call.
 pub struct Caller {
@@ -15,6 +16,8 @@ pub struct Caller {
     pub grant: Arc<Grant>,
     /// `None` for what the service does by itself.
     pub request_id: Option<RequestId>,
+    /// The memory that this call holds.
+    pub room: Room,
     pub(super) proof: Proof,
 }
 
@@ -67,6 +70,7 @@ impl Caller {
                 ..Grant::default()
             }),
             request_id: None,
+            room: Room::default(),
             proof: Proof::Internal,
         }
     }
@@ -74,6 +78,11 @@ impl Caller {
     /// Their name in the audit trail, by which they also take turns in a queue.
     pub fn actor(&self) -> &str {
         &self.grant.actor
+    }
+
+    /// Counts `bytes` against this caller until the call ends. Fails with `busy` if they do not fit.
+    pub fn reserve(&self, pools: &Pools, bytes: usize) -> Result<()> {
+        pools.memory.reserve(&self.room, self.actor(), bytes)
     }
 
     /// For the log, if a good token's role may not make the call.

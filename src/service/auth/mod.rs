@@ -19,6 +19,7 @@ pub use self::bearer::Oidc;
 use self::caller::Proof;
 pub use self::caller::{Caller, Denial, DenialCause, Intent};
 use self::last_use::LastUse;
+use self::refusal::Fault;
 pub use self::request_id::RequestId;
 use super::replica::Replica;
 use super::snapshot::Snapshot;
@@ -28,6 +29,7 @@ use crate::crypto::jws::looks_like_a_jwt;
 use crate::crypto::sha256;
 use crate::encoding::date;
 use crate::error::{Code, Error, Result};
+use crate::service::pool::Room;
 
 const CHECK_ISSUERS_EVERY: Duration = Duration::from_secs(1);
 
@@ -123,9 +125,7 @@ impl Authenticator {
                 let grant = self
                     .issuers
                     .grant_of_token(snapshot, token, *operation, keyset);
-                let grant = grant.map_err(|_| {
-                    Code::Forbidden.because("the token lost its role while this call waited")
-                })?;
+                let grant = grant.map_err(Fault::while_waiting)?;
                 authorize(snapshot, &grant, *operation, keyset)?;
                 Ok(Arc::new(grant))
             }
@@ -152,6 +152,7 @@ impl Authenticator {
         Ok(Caller {
             grant,
             request_id: Some(intent.request_id),
+            room: Room::default(),
             proof: Proof::AccessKey {
                 digest,
                 operation: intent.operation,

@@ -22,6 +22,9 @@ pub(super) enum Fault {
     NoExpiry,
     NoRole,
     OurOwnKey,
+    /// A rule with other limits comes first, and cannot be checked.
+    StricterRuleUnchecked,
+    EarlierRuleUnreadable,
 }
 
 impl From<Invalid> for Fault {
@@ -38,6 +41,15 @@ impl From<Invalid> for Fault {
 }
 
 impl Fault {
+    /// For a token that had a role when its call arrived.
+    pub fn while_waiting(self) -> Error {
+        let (_, error) = self.check_and_error();
+        match error.code {
+            Code::Unavailable => error,
+            _ => Code::Forbidden.because("the token lost its role while this call waited"),
+        }
+    }
+
     pub fn denial(self, issuer: Option<&str>) -> Denial {
         let (check, error) = self.check_and_error();
         let issuer = issuer.map(|issuer| {
@@ -82,6 +94,20 @@ impl Fault {
                 Code::Unavailable
                     .because("the keys of the token's issuer cannot be fetched; try again later"),
             ),
+            Self::StricterRuleUnchecked => (
+                "issuerUnavailable",
+                Code::Unavailable.because(
+                    "an earlier trust rule with limits may apply to this token, and the keys of its \
+                     issuer cannot be fetched just now; try again later",
+                ),
+            ),
+            Self::EarlierRuleUnreadable => (
+                "unreadableRule",
+                Code::Unavailable.because(
+                    "an earlier trust rule cannot be read, and may limit this token; an owner must \
+                     put it again or delete it, or upgrade this replica",
+                ),
+            ),
             Self::NoExpiry => (
                 "noExpiry",
                 Code::Unauthenticated
@@ -97,8 +123,8 @@ impl Fault {
             Self::OurOwnKey => (
                 "ownKey",
                 Code::Forbidden.because(
-                    "the token is signed by a key that this service holds or publishes in a \
-                     keyset, so it grants no role",
+                    "the token is signed by a key that this service holds, or that came from its \
+                     own JWKS, so it grants no role",
                 ),
             ),
         }

@@ -1,6 +1,7 @@
 //! Threads for slow work, so that it never holds up a JWKS request.
 
 mod fair_queue;
+mod memory;
 mod priority;
 mod turns;
 
@@ -17,6 +18,8 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use self::fair_queue::FairQueue;
+use self::memory::Memory;
+pub use self::memory::Room;
 pub use self::priority::Priority;
 use self::turns::Turns;
 use crate::clock::Clock;
@@ -29,7 +32,7 @@ const MAX_WAITING_JOBS: usize = 256;
 const MAX_KEY_THREADS: usize = 4;
 const SIGNATURES_DELIVERED_TOGETHER: usize = 8;
 /// A caller who asks again as soon as it is refused would otherwise keep the cores busy refusing.
-const PAUSE_BEFORE_REFUSING: Duration = Duration::from_millis(200);
+pub const PAUSE_BEFORE_REFUSING: Duration = Duration::from_millis(200);
 
 /// Each kind of work has its own queue, so that a signature never waits behind a key import.
 pub struct Pools {
@@ -43,6 +46,7 @@ pub struct Pools {
     pub rotation: Pool,
     /// Keys for scheduled rotation, which are needed a whole period later.
     pub schedule: Pool,
+    pub memory: Arc<Memory>,
     /// By the name of the provider.
     pub turns: HashMap<String, Turns>,
     providers: Arc<Providers>,
@@ -60,6 +64,7 @@ impl Pools {
             new_keys: Pool::new("new-keys", key_threads, MAX_WAITING_JOBS),
             rotation: Pool::new("rotation", key_threads, MAX_WAITING_JOBS),
             schedule: Pool::new("schedule", key_threads, MAX_WAITING_JOBS).at(Priority::Lowest),
+            memory: Arc::default(),
             turns: providers
                 .iter()
                 .map(|it| (it.name.clone(), Turns::new(it)))

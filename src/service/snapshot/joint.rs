@@ -91,10 +91,9 @@ impl Snapshot {
     /// A keyset whose JWKS is closed also leaves each open one that publishes it.
     fn impact_of_closing(&self, part: &KeysetRecord, now: Timestamp) -> Option<Warning> {
         let id = &part.name.id;
-        let joint = self.keysets("").find(|it| {
-            let publishes_it = it.keyset.settings.also_publish.contains(id);
-            publishes_it && it.keyset.has_open_jwks() && !it.name.is_bak()
-        })?;
+        let joint = self
+            .publishers_of(id)
+            .find(|it| it.keyset.has_open_jwks())?;
         Joint::impact_of_leaving(id, &part.keyset, now).map(|warning| Warning {
             message: format!(
                 "'{}' publishes this keyset: {}",

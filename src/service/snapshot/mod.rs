@@ -15,19 +15,22 @@ mod rule_index;
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use imbl::{OrdMap, OrdSet};
 
-pub use self::cached::{CachedKeyset, Document};
+pub use self::cached::{ActiveKey, CachedKeyset, Document};
 use self::held_keys::HeldKeys;
+pub use self::lost_history::Differences;
 pub use self::order_index::{HEARTBEAT, OrderIndex};
 pub use self::publishing::Publication;
 pub use self::revocations::Lost;
 use self::revocations::Seen;
 use self::rule_index::RuleIndex;
-use crate::access::{AccessKey, Grant, KeyValue, Target, TrustRule};
+use crate::access::{AccessKey, Grant, KeyValue, Target};
 use crate::clock::{Clock, Timestamp};
 use crate::crypto::{Digest, RemoteKey, sha256};
 use crate::error::{Code, Error, Result, quoted};
+use crate::identity::Origin;
 use crate::keyset::{JwksAccess, KeyOrder, Keyset, KeysetId, Lack, latest_believable_change};
 use crate::store::{Cause, Change, Cursor, Delta, KeysetRecord, Slot, Unreadable};
 
@@ -35,16 +38,20 @@ use crate::store::{Cause, Change, Cursor, Delta, KeysetRecord, Slot, Unreadable}
 #[derive(Clone)]
 pub struct Snapshot {
     pub cursor: Cursor,
+    /// What tells this installation's JWKS from any other.
+    pub installation: Bytes,
     /// By folded name, as are the other sets of keysets.
     keysets: OrdMap<String, Arc<CachedKeyset>>,
     unreadable_keysets: OrdMap<String, Unreadable>,
     /// The keysets that rotate: by when they are next due, and by when they were last changed.
     rotation_due: OrdSet<(Timestamp, Arc<str>)>,
     last_changed: OrdSet<(Timestamp, Arc<str>)>,
+    /// Each id that a keyset has in `alsoPublish`, with that keyset.
+    joins: OrdSet<(String, Arc<str>)>,
     /// By id, those that belong to no keyset.
     access_keys: OrdMap<String, Arc<AccessKey>>,
     unreadable_access_keys: OrdMap<String, Cause>,
-    /// The keyset that each of the other access keys belongs to, by the key's id.
+    /// The keyset or `.bak` that each of the other access keys belongs to, by the key's id.
     access_key_owners: OrdMap<Box<str>, Arc<str>>,
     /// By the digest of an access key's value.
     grants: OrdMap<Digest, Arc<Grant>>,
@@ -90,11 +97,13 @@ impl Snapshot {
 
     fn empty(cursor: Cursor, clock: &Clock) -> Self {
         Self {
+            installation: cursor.installation().into(),
             cursor,
             keysets: OrdMap::new(),
             unreadable_keysets: OrdMap::new(),
             rotation_due: OrdSet::new(),
             last_changed: OrdSet::new(),
+            joins: OrdSet::new(),
             access_keys: OrdMap::new(),
             unreadable_access_keys: OrdMap::new(),
             access_key_owners: OrdMap::new(),
@@ -260,18 +269,26 @@ impl Snapshot {
         self.access_keys.values().map(Arc::as_ref)
     }
 
-    /// By its id, whether or not it belongs to a keyset.
+    /// By its id, whether it belongs to a keyset, a `.bak` or neither.
     pub fn access_key(&self, id: &str) -> Option<&AccessKey> {
-        match self.access_key_owners.get(id) {
-            Some(owner) => self
-                .keysets
-                .get(owner.as_ref())?
-                .record
-                .access_keys
-                .iter()
-                .find(|key| key.id == id),
+        match self.owner_of(id) {
+            Some(owner) => owner.access_keys.iter().find(|key| key.id == id),
             None => self.access_keys.get(id).map(Arc::as_ref),
         }
+    }
+
+    /// The keyset or `.bak` that has the access key of this id.
+    pub fn owner_of(&self, access_key: &str) -> Option<&Arc<KeysetRecord>> {
+        let name = self.access_key_owners.get(access_key)?;
+        Some(&self.keysets.get(name.as_ref())?.record)
+    }
+
+    /// The keysets that have this id in `alsoPublish`.
+    pub fn publishers_of(&self, id: &KeysetId) -> impl Iterator<Item = &KeysetRecord> + use<'_> {
+        let id = id.folded();
+        let from_first = self.joins.range((id.clone(), Arc::from(""))..);
+        let names = from_first.take_while(move |(part, _)| *part == id);
+        names.filter_map(|(_, name)| Some(self.find(name)?.record.as_ref()))
     }
 
     /// What the access key with this digest grants, expired or not.
@@ -303,22 +320,19 @@ impl Snapshot {
 
     fn apply(&mut self, mut changes: Vec<Change>, earlier_rules: &RuleIndex) {
         self.lost.enforce(&mut changes);
+        let mut seen = std::mem::take(&mut self.seen);
+        seen.observe(&changes, self);
+        self.seen = seen;
+
         // Everything goes out before anything comes in, whatever order the rows came in.
-        let mut replaced = Vec::new();
-        let mut keys_gone = Vec::new();
+        let mut keys_removed = Vec::new();
         for change in &changes {
             match change {
-                Change::Keyset(name, _) => self.remove_keyset(name, &mut replaced, &mut keys_gone),
-                // A record that cannot be read was not revoked.
-                Change::AccessKey(id, Slot::Unreadable(_)) => {
-                    self.remove_access_key(id, &mut Vec::new())
-                }
-                Change::AccessKey(id, _) => self.remove_access_key(id, &mut replaced),
-                Change::TrustRule(name, slot) => self.observe_rule(earlier_rules.get(name), slot),
-                Change::KeyOrder(..) => {}
+                Change::Keyset(name, _) => self.remove_keyset(name, &mut keys_removed),
+                Change::AccessKey(id, _) => self.remove_access_key(id),
+                Change::TrustRule(..) | Change::KeyOrder(..) => {}
             }
         }
-        self.seen.observe(&changes, &replaced);
         let mut rule_changes = Vec::new();
         for change in changes {
             match change {
@@ -339,80 +353,72 @@ impl Snapshot {
                 Change::Keyset(_, Slot::Deleted) | Change::AccessKey(_, Slot::Deleted) => {}
             }
         }
-        self.held_keys.note_dropped(keys_gone);
+        self.held_keys.note_dropped(keys_removed);
         // Last, since the keys that a rule gives are compared with those of all keysets.
         if !rule_changes.is_empty() {
-            let is_ours = |thumbprint: &Digest, _| self.held_keys.holds(thumbprint);
+            let is_ours =
+                |origin: &Origin<'_>| self.held_keys.holds_private_half(&origin.thumbprint);
             let rules = &self.trust_rules;
             self.trust_rules = Arc::new(rules.with_changes(rule_changes, earlier_rules, &is_ours));
         }
     }
 
-    /// Between two polls, a rule may have been deleted and another made under its name.
-    fn observe_rule(&mut self, before: Option<&Arc<TrustRule>>, after: &Slot<Arc<TrustRule>>) {
-        let Some(before) = before else {
-            return;
-        };
-        match after {
-            Slot::Present(rule) if rule.id == before.id => {}
-            Slot::Unreadable(_) => {}
-            Slot::Present(_) | Slot::Deleted => self.seen.observe_deletion_of(before),
+    fn insert_keyset(&mut self, folded_name: String, record: Arc<KeysetRecord>) {
+        let name: Arc<str> = folded_name.as_str().into();
+        self.held_keys.add(&name, &record);
+        for key in &record.access_keys {
+            self.access_key_owners
+                .insert(key.id.as_str().into(), name.clone());
         }
-    }
-
-    fn insert_keyset(&mut self, name: String, record: Arc<KeysetRecord>) {
-        self.held_keys.add(&record);
-        // A `.bak` does not rotate, and its access keys open nothing.
+        // A `.bak` does not rotate or publish, and its access keys open nothing.
         if !record.name.is_bak() {
-            let name: Arc<str> = name.as_str().into();
             if let Some(due) = record.keyset.rotation_due() {
                 self.rotation_due.insert((due, name.clone()));
                 self.last_changed
                     .insert((record.keyset.history.as_of, name.clone()));
             }
+            for part in &record.keyset.settings.also_publish {
+                self.joins.insert((part.folded(), name.clone()));
+            }
             for key in &record.access_keys {
                 self.grants
                     .insert(key.value.digest(), Arc::new(key.grant()));
-                self.access_key_owners
-                    .insert(key.id.as_str().into(), name.clone());
             }
         }
         self.keysets
-            .insert(name, Arc::new(CachedKeyset::new(record)));
+            .insert(folded_name, Arc::new(CachedKeyset::new(record)));
     }
 
-    /// Adds the access keys that stop working to `replaced`, and the keys that no other keyset
-    /// holds to `keys_gone`.
-    fn remove_keyset(
-        &mut self,
-        name: &str,
-        replaced: &mut Vec<AccessKey>,
-        keys_gone: &mut Vec<Digest>,
-    ) {
+    /// Adds its private keys to `keys_removed`.
+    fn remove_keyset(&mut self, name: &str, keys_removed: &mut Vec<Digest>) {
         self.unreadable_keysets.remove(name);
         let Some(cached) = self.keysets.remove(name) else {
             return;
         };
-        self.held_keys.remove(&cached.record, keys_gone);
-        if !cached.record.name.is_bak() {
-            if let Some(due) = cached.record.keyset.rotation_due() {
-                self.rotation_due.remove(&(due, name.into()));
+        let (name, record): (Arc<str>, _) = (name.into(), &cached.record);
+        self.held_keys.remove(&name, record, keys_removed);
+        for key in &record.access_keys {
+            self.access_key_owners.remove(key.id.as_str());
+        }
+        if !record.name.is_bak() {
+            if let Some(due) = record.keyset.rotation_due() {
+                self.rotation_due.remove(&(due, name.clone()));
                 self.last_changed
-                    .remove(&(cached.record.keyset.history.as_of, name.into()));
+                    .remove(&(record.keyset.history.as_of, name.clone()));
             }
-            for key in &cached.record.access_keys {
+            for part in &record.keyset.settings.also_publish {
+                self.joins.remove(&(part.folded(), name.clone()));
+            }
+            for key in &record.access_keys {
                 self.grants.remove(&key.value.digest());
-                self.access_key_owners.remove(key.id.as_str());
-                replaced.push(key.clone());
             }
         }
     }
 
-    fn remove_access_key(&mut self, id: &str, replaced: &mut Vec<AccessKey>) {
+    fn remove_access_key(&mut self, id: &str) {
         self.unreadable_access_keys.remove(id);
         if let Some(key) = self.access_keys.remove(id) {
             self.grants.remove(&key.value.digest());
-            replaced.push(AccessKey::clone(&key));
         }
     }
 }

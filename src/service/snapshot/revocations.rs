@@ -1,81 +1,66 @@
 //! A revocation is final, even if the database forgets it.
 //!
-//! A replica remembers each revocation that it has seen. When the database's history is replaced by
-//! one that lacks some, they are *lost*: the replica applies them to every record that it reads,
+//! A disabled key stays in its keyset, and a deleted access key or trust rule leaves a tombstone under
+//! its id. So a replica knows each revocation that the database has ever held, also those from before
+//! its start.
+//!
+//! When the database's history is replaced by one that lacks some, they are *lost*: the replica applies them to every record that it reads,
 //! until the database has them again.
 
 use std::sync::Arc;
 
 use imbl::{HashMap, HashSet, OrdMap};
 
+use super::Snapshot;
 use crate::access::{AccessKey, TrustRule};
 use crate::crypto::Digest;
-use crate::keyset::{Key, Status};
+use crate::keyset::{Key, Keyset, Status};
 use crate::store::{Change, KeysetRecord, Slot};
 
 /// A keyset's id in lower case, and the digest of a key's material. A `.bak` has its keyset's id.
 type KeyInKeyset = (String, Digest);
 
-/// The revocations that this replica has seen since it started.
+/// The revocations that this replica knows of.
 #[derive(Clone, Default)]
 pub struct Seen {
     /// By material alone, since a keyset can be restored under another id.
     disabled_keys: HashSet<Digest>,
     dead_values: HashSet<Digest>,
-    deleted_access_keys: HashSet<String>,
-    /// By id, since a name may be used again.
-    deleted_rules: HashSet<String>,
+    /// The ids of access keys and trust rules. A name may be used again, and an id never is.
+    deleted: HashSet<String>,
 }
 
 impl Seen {
-    /// `replaced` are the access keys that worked until `changes`, in the records that they cover.
-    pub fn observe(&mut self, changes: &[Change], replaced: &[AccessKey]) {
-        let mut remaining_values = std::collections::HashSet::new();
-        let mut remaining_keysets = std::collections::HashSet::new();
+    /// Comes before `changes` are applied to `earlier`.
+    pub fn observe(&mut self, changes: &[Change], earlier: &Snapshot) {
         for change in changes {
             match change {
                 Change::Keyset(_, Slot::Present(record)) => {
                     for key in record.keyset.keys.iter().filter(|key| !key.is_enabled()) {
                         self.disabled_keys.insert(key.material.digest());
                     }
-                    if !replaced.is_empty() {
-                        remaining_keysets.insert(record.name.id.folded());
-                        remaining_values
-                            .extend(record.access_keys.iter().map(|key| key.value.digest()));
+                    for key in &record.access_keys {
+                        self.observe_value(key, earlier);
                     }
                 }
-                Change::AccessKey(_, Slot::Present(key)) => {
-                    remaining_values.insert(key.value.digest());
-                }
-                Change::AccessKey(id, Slot::Deleted) => {
-                    self.deleted_access_keys.insert(id.clone());
-                }
-                Change::Keyset(_, Slot::Deleted | Slot::Unreadable(_))
-                | Change::AccessKey(_, Slot::Unreadable(_))
-                | Change::TrustRule(..)
-                | Change::KeyOrder(..) => {}
+                Change::AccessKey(_, Slot::Present(key)) => self.observe_value(key, earlier),
+                Change::AccessKey(id, Slot::Deleted) => _ = self.deleted.insert(id.clone()),
+                _ => {}
             }
-        }
-        for key in replaced {
-            // A key that went with its whole keyset was not revoked, and may return with it.
-            let owner_remains = key
-                .keyset
-                .as_ref()
-                .is_none_or(|id| remaining_keysets.contains(&id.folded()));
-            if owner_remains && !remaining_values.contains(&key.value.digest()) {
-                self.dead_values.insert(key.value.digest());
-            }
+            self.deleted
+                .extend(deleted_without_a_tombstone(change, changes, earlier));
         }
     }
 
-    /// Notes that a rule was deleted, or has given its name to a new one.
-    pub fn observe_deletion_of(&mut self, rule: &TrustRule) {
-        self.deleted_rules.insert(rule.id.clone());
+    fn observe_value(&mut self, key: &AccessKey, earlier: &Snapshot) {
+        let before = earlier.access_key(&key.id).map(|it| it.value.digest());
+        self.dead_values
+            .extend(before.filter(|digest| *digest != key.value.digest()));
     }
 
-    /// Whether this very rule was seen deleted.
-    pub fn was_deleted(&self, rule: &TrustRule) -> bool {
-        self.deleted_rules.contains(&rule.id)
+    /// Whether the access key or trust rule of this id was deleted.
+    pub fn was_deleted(&self, id: &str) -> bool {
+        self.deleted.contains(id)
     }
 
     /// Whether the material with this digest was ever seen disabled, in any keyset.
@@ -83,9 +68,9 @@ impl Seen {
         !self.disabled_keys.is_empty() && self.disabled_keys.contains(&digest())
     }
 
-    /// Whether this value was seen regenerated, or this access key deleted.
-    pub fn is_dead(&self, key: &AccessKey) -> bool {
-        self.deleted_access_keys.contains(&key.id) || self.dead_values.contains(&key.value.digest())
+    /// Whether this value was seen to be regenerated.
+    pub fn was_replaced(&self, key: &AccessKey) -> bool {
+        self.dead_values.contains(&key.value.digest())
     }
 }
 
@@ -94,6 +79,8 @@ impl Seen {
 pub struct Lost {
     in_live_keysets: HashSet<KeyInKeyset>,
     in_baks: HashSet<KeyInKeyset>,
+    /// By the folded name of a keyset or `.bak`: the disabled keys that it has lost altogether.
+    missing_keys: HashMap<String, Vec<Key>>,
     /// By the digest of a dead value: the key as it was last seen, or `None` if it was deleted.
     access_keys: HashMap<Digest, Option<AccessKey>>,
     /// The ids of the trust rules that must be deleted.
@@ -109,6 +96,19 @@ impl Lost {
         if !record.name.is_bak() {
             self.in_live_keysets.insert(key_in(record, key));
         }
+    }
+
+    /// Notes that this disabled key must be in `record`, or it could be uploaded again.
+    pub fn add_missing_key(&mut self, record: &KeysetRecord, key: &Key) {
+        let keys = self.missing_keys.entry(record.name.folded()).or_default();
+        keys.push(key.clone());
+    }
+
+    /// The record's keyset with the disabled keys that it has lost. `None` if there are none.
+    pub fn with_missing_keys(&self, record: &KeysetRecord) -> Option<Keyset> {
+        record
+            .keyset
+            .with_disabled_keys(self.missing_keys.get(&record.name.folded())?)
     }
 
     /// Notes that `dead` must give way to `last_seen`, or with none, be deleted.
@@ -129,7 +129,11 @@ impl Lost {
 
     /// Applies the lost revocations to records that come from the database.
     pub fn enforce(&mut self, changes: &mut [Change]) {
-        if self.in_baks.is_empty() && self.access_keys.is_empty() && self.rules.is_empty() {
+        if self.in_baks.is_empty()
+            && self.missing_keys.is_empty()
+            && self.access_keys.is_empty()
+            && self.rules.is_empty()
+        {
             return;
         }
         for change in changes {
@@ -167,12 +171,19 @@ impl Lost {
         let Some(last_seen) = self.access_keys.get(&key.value.digest()) else {
             return Some(key.clone());
         };
+        // A new value is often given together with tighter limits, and must not outlive those.
         let AccessKey {
-            value, created_at, ..
+            value,
+            created_at,
+            limits,
+            exp,
+            ..
         } = last_seen.clone()?;
         Some(AccessKey {
             value,
             created_at,
+            limits,
+            exp,
             ..key.clone()
         })
     }
@@ -210,10 +221,15 @@ impl Lost {
             .keys
             .iter()
             .any(|key| self.disables(record, key));
-        if !disables_a_key && !record.access_keys.iter().any(|key| self.kills(key)) {
+        let completed = self.with_missing_keys(record);
+        if !disables_a_key
+            && completed.is_none()
+            && !record.access_keys.iter().any(|key| self.kills(key))
+        {
             return None;
         }
         let mut revoked = record.clone();
+        revoked.keyset = completed.unwrap_or(revoked.keyset);
         for key in &mut revoked.keyset.keys {
             if self.disables(record, key) {
                 key.status = Status::Disabled;
@@ -228,6 +244,38 @@ impl Lost {
     }
 }
 
+/// Version 0.2 leaves no tombstone for a keyset's access key or a trust rule, so beside such a replica
+/// their deletion shows only as a difference.
+fn deleted_without_a_tombstone(change: &Change, all: &[Change], earlier: &Snapshot) -> Vec<String> {
+    match change {
+        Change::TrustRule(_, Slot::Unreadable(_)) => Vec::new(),
+        Change::TrustRule(name, slot) => {
+            let is_gone =
+                |rule: &&Arc<TrustRule>| !matches!(slot, Slot::Present(now) if now.id == rule.id);
+            Vec::from_iter(
+                earlier
+                    .trust_rules
+                    .get(name)
+                    .filter(is_gone)
+                    .map(|it| it.id.clone()),
+            )
+        }
+        Change::Keyset(name, Slot::Present(record)) if !record.name.is_bak() => {
+            let before = earlier
+                .find(name)
+                .into_iter()
+                .flat_map(|it| &it.record.access_keys);
+            let gone = before.filter(|key| record.access_keys.iter().all(|it| it.id != key.id));
+            // Keys that went with their whole keyset were not revoked, and may return with it.
+            let is_its_bak = |change: &Change| matches!(change, Change::Keyset(other, _) if other.starts_with(&format!("{name}.")));
+            gone.filter(|_| !all.iter().any(is_its_bak))
+                .map(|key| key.id.clone())
+                .collect()
+        }
+        _ => Vec::new(),
+    }
+}
+
 fn key_in(record: &KeysetRecord, key: &Key) -> KeyInKeyset {
     (record.name.id.folded(), key.material.digest())
 }
@@ -236,7 +284,9 @@ fn key_in(record: &KeysetRecord, key: &Key) -> KeyInKeyset {
 mod tests {
     use super::*;
     use crate::access::{AccessKeyKind, KeyValue};
-    use crate::keyset::{Keyset, KeysetId, KeysetName};
+    use crate::clock::Clock;
+    use crate::keyset::{KeysetId, KeysetName};
+    use crate::store::Cursor;
 
     fn stored(key: &AccessKey) -> Change {
         Change::AccessKey(key.id.clone(), Slot::Present(Arc::new(key.clone())))
@@ -272,12 +322,16 @@ mod tests {
             ("regenerated", &own, vec![keyset("k", &[&regenerated(&own)])], true),
             ("deleted", &own, vec![keyset("k", &[])], true),
             ("moved to a .bak", &own, vec![keyset_gone(), keyset("k.bak", &[&own])], false),
+            ("regenerated in a .bak", &own, vec![keyset_gone(), keyset("k.bak", &[&regenerated(&own)])], true),
+            ("not inherited by a namesake", &own, vec![keyset("k", &[]), keyset("k.bak", &[&own])], false),
             ("gone with its keyset", &own, vec![keyset_gone()], false),
         ];
         for (what, key, changes, is_dead) in cases {
-            let mut seen = Seen::default();
-            seen.observe(&changes, std::slice::from_ref(key));
-            assert_eq!(seen.is_dead(key), is_dead, "{} {what}", key.label());
+            let mut snapshot = Snapshot::empty(Cursor::for_tests(), &Clock::system());
+            snapshot.apply(vec![stored(&host), keyset("k", &[&own])], &Default::default());
+            snapshot.apply(changes, &Default::default());
+            let seen = &snapshot.seen;
+            assert_eq!(seen.was_replaced(key) || seen.was_deleted(&key.id), is_dead, "{} {what}", key.label());
         }
     }
 

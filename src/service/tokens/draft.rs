@@ -4,20 +4,23 @@
 use serde_json::Number;
 use serde_json::value::RawValue;
 
-use crate::access::{Limits, USUAL_TYPE};
+use crate::access::Limits;
 use crate::api::token::{Content, SignRequest};
 use crate::api::token_header::Header;
 use crate::clock::{HOUR, Timestamp};
+use crate::crypto::jws::USUAL_TYPE;
 use crate::crypto::random;
 use crate::encoding::json::{ObjectWriter, RawObject};
 use crate::encoding::{base64, text};
-use crate::error::{Code, Error, Result};
+use crate::error::{Code, Error, Result, grouped};
 use crate::keyset::{Key, Settings};
 use crate::service::auth::Caller;
 
 const USUAL_LIFETIME: i64 = HOUR;
 const USUAL_PAYLOAD_LEN: usize = 256;
 const JTI_BYTES: usize = 16;
+/// In bytes, for a caller with limits.
+const LONGEST_JTI: usize = 1024;
 
 /// One key and one caller at one moment.
 pub struct Drafter<'a> {
@@ -41,7 +44,13 @@ pub struct Draft {
 impl Drafter<'_> {
     /// Checks a request, and adds what the service adds.
     pub fn draft(&self, request: &SignRequest) -> Result<Draft> {
-        let content = request.content()?;
+        let mut content = request.content()?;
+        if let Content::Claims { claims, .. } = &mut content
+            && self.settings.add_jti
+        {
+            // Many libraries write an unset claim as null.
+            claims.remove_if_null("jti");
+        }
         let extra_header = request.header()?;
         let key_headers = request.key_headers()?;
         let header_of_type = |typ| Header::for_jwt(self.key, typ).describing_the_key(&key_headers);
@@ -63,12 +72,13 @@ impl Drafter<'_> {
                 } else {
                     Some(header_of_type(Some(typ))?.encode())
                 };
+                self.check_jti(&claims)?;
                 let own_claims = limits.needs_a_token().then(|| self.caller.own_claims());
                 let fixed =
                     limits.check_claims(&claims, self.issuer, &own_claims.unwrap_or_default())?;
                 let mut claims = claims;
-                for (name, value) in &fixed {
-                    claims.set(name, value);
+                for claim in &fixed {
+                    claims.set(claim.place, claim.name, &claim.value);
                 }
                 self.complete(header, &claims, expires_in)
             }
@@ -140,6 +150,21 @@ impl Drafter<'_> {
             return Err(Error::invalid(fault()));
         }
         Ok(lifetime)
+    }
+
+    /// The signing log cuts a longer one short, so it could not be told to verifiers to refuse.
+    fn check_jti(&self, claims: &RawObject<'_>) -> Result<()> {
+        let Some(jti) = claims.get("jti").filter(|_| self.settings.add_jti) else {
+            return Ok(());
+        };
+        let text = serde_json::from_str::<String>(jti.get());
+        if text.map_or(jti.get().len(), |text| text.len()) > LONGEST_JTI {
+            return Err(Code::ClaimNotAllowed.because(format!(
+                "the claim 'jti' is longer than {} bytes; shorten it, or leave it out",
+                grouped(LONGEST_JTI)
+            )));
+        }
+        Ok(())
     }
 
     fn longest_lifetime(&self) -> i64 {

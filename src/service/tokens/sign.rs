@@ -15,10 +15,18 @@ use crate::error::{Code, Result, grouped};
 use crate::keyset::Key;
 use crate::service::auth::Caller;
 use crate::service::pool::Pool;
-use crate::service::snapshot::CachedKeyset;
+use crate::service::snapshot::{ActiveKey, CachedKeyset};
 
 /// For one batch.
 const PARALLEL_REMOTE_SIGNATURES: usize = 16;
+
+const MAX_RESPONSE_MIB: usize = 32;
+/// In bytes: the names and the other values of a `Signed` in JSON.
+const AROUND_A_TOKEN: usize = 56;
+const RESERVE_IN_STEPS_OF: usize = 8 << 10;
+
+/// Takes each draft as it is made.
+type Keep<'a> = dyn FnMut(Draft) -> Result<()> + 'a;
 
 /// Tokens that must not be handed out yet.
 struct Unfinished {
@@ -41,7 +49,8 @@ impl Tokens {
         request: SignRequest,
     ) -> Result<Signed> {
         let pool = self.pool_for_one_signature(name);
-        let draft = move |drafter: &Drafter<'_>| Ok(vec![drafter.draft(&request)?]);
+        let draft =
+            move |drafter: &Drafter<'_>, keep: &mut Keep<'_>| keep(drafter.draft(&request)?);
         let mut tokens = self.sign_drafts(pool, caller, name, draft).await?;
         Ok(tokens.remove(0))
     }
@@ -59,7 +68,9 @@ impl Tokens {
                 grouped(MAX_BATCH)
             )));
         }
-        let draft = move |drafter: &Drafter<'_>| draft_all(drafter, &request.items);
+        let draft = move |drafter: &Drafter<'_>, keep: &mut Keep<'_>| {
+            draft_all(drafter, &request.items, keep)
+        };
         self.sign_drafts(Some(&self.pools.bulk), caller, name, draft)
             .await
     }
@@ -69,7 +80,7 @@ impl Tokens {
         pool: Option<&Pool>,
         caller: &Arc<Caller>,
         name: &str,
-        draft: impl Fn(&Drafter<'_>) -> Result<Vec<Draft>> + Send + Sync + 'static,
+        draft: impl Fn(&Drafter<'_>, &mut Keep<'_>) -> Result<()> + Send + Sync + 'static,
     ) -> Result<Vec<Signed>> {
         let job = Arc::new((caller.clone(), draft));
         loop {
@@ -132,7 +143,7 @@ impl Tokens {
         cached: &CachedKeyset,
         caller: &Caller,
         grant: &Arc<Grant>,
-        draft: impl Fn(&Drafter<'_>) -> Result<Vec<Draft>>,
+        draft: impl Fn(&Drafter<'_>, &mut Keep<'_>) -> Result<()>,
     ) -> Result<Unfinished> {
         let keyset = &cached.record.keyset;
         keyset.require_use(Use::Sig)?;
@@ -140,14 +151,15 @@ impl Tokens {
         cached.with_active(now, self.replica.public_url(), |active, prebuilt| {
             let key = &active.key;
             key.check_can_sign()?;
-            let drafts = draft(&Drafter {
+            let drafter = Drafter {
                 key,
                 issuer: &prebuilt.issuer,
                 settings: &keyset.settings,
                 caller,
                 limits: grant.limits.as_deref(),
                 now,
-            })?;
+            };
+            let drafts = self.collect_drafts(active, caller, |keep| draft(&drafter, keep))?;
             let mut unfinished = Unfinished {
                 tokens: Vec::with_capacity(drafts.len()),
                 lines: Vec::new(),
@@ -188,6 +200,39 @@ impl Tokens {
         })
     }
 
+    /// A small request can ask for a huge response, since each token gets its key's certificates and
+    /// the claims that limits set. So each draft is measured as it comes.
+    fn collect_drafts(
+        &self,
+        active: &ActiveKey,
+        caller: &Caller,
+        draft: impl FnOnce(&mut Keep<'_>) -> Result<()>,
+    ) -> Result<Vec<Draft>> {
+        let key = &active.key;
+        let in_base64 = |bytes: usize| (4 * bytes).div_ceil(3);
+        let of_each =
+            AROUND_A_TOKEN + key.kid.len() + in_base64(key.material.signature_len(key.alg));
+        let mut drafts = Vec::new();
+        let (mut response_len, mut reserved) = (0, 0);
+        draft(&mut |draft| {
+            let header = draft.header.as_ref().unwrap_or(&active.jwt_header);
+            response_len += of_each + header.len() + in_base64(draft.payload.len());
+            if response_len > MAX_RESPONSE_MIB << 20 {
+                return Err(Code::LimitExceeded.because(format!(
+                    "the response would be larger than {MAX_RESPONSE_MIB} MiB; send smaller batches"
+                )));
+            }
+            if response_len - reserved > RESERVE_IN_STEPS_OF {
+                // Once as tokens, and once in the response.
+                caller.reserve(&self.pools, 2 * (response_len - reserved))?;
+                reserved = response_len;
+            }
+            drafts.push(draft);
+            Ok(())
+        })?;
+        Ok(drafts)
+    }
+
     async fn sign_in_provider(
         &self,
         caller: &Caller,
@@ -210,11 +255,10 @@ impl Tokens {
     }
 }
 
-fn draft_all(drafter: &Drafter<'_>, items: &[Box<RawValue>]) -> Result<Vec<Draft>> {
-    let mut drafts = Vec::with_capacity(items.len());
+fn draft_all(drafter: &Drafter<'_>, items: &[Box<RawValue>], keep: &mut Keep<'_>) -> Result<()> {
     for (index, item) in items.iter().enumerate() {
         let draft = SignRequest::from_item(item).and_then(|request| drafter.draft(&request));
-        drafts.push(draft.map_err(|error| error.within(format_args!("items[{index}]")))?);
+        keep(draft.map_err(|error| error.within(format_args!("items[{index}]")))?)?;
     }
-    Ok(drafts)
+    Ok(())
 }

@@ -80,6 +80,20 @@ fn verify_token<'a>(
         audience: request.audience.as_deref(),
         issuer: request.issuer.as_deref(),
     };
+    if request
+        .r#type
+        .as_ref()
+        .is_some_and(|typ| !token.has_type(typ))
+    {
+        return Err(Reason::WrongType);
+    }
+    let check = |claims: &RawObject<'_>| {
+        claims::check(claims, expected, now)?;
+        if request.require_exp == Some(true) && claims.get("exp").is_none() {
+            return Err(Reason::NoExpiry);
+        }
+        Ok(())
+    };
     let valid = Verdict {
         valid: true,
         kid: Some(key.kid.clone()),
@@ -89,7 +103,7 @@ fn verify_token<'a>(
     match json.filter(|json| json.get().starts_with('{')) {
         Some(object) => {
             let members = RawObject::parse(object.get()).map_err(|_| Reason::Malformed)?;
-            claims::check(&members, expected, now)?;
+            check(&members)?;
             Ok(Verdict {
                 claims: Some(object),
                 ..valid
@@ -97,7 +111,7 @@ fn verify_token<'a>(
         }
         None if claims::may_hide_dates(payload) => Err(Reason::Malformed),
         None => {
-            claims::check(&RawObject::default(), expected, now)?;
+            check(&RawObject::default())?;
             Ok(Verdict {
                 payload: Some(base64::url(payload)),
                 ..valid

@@ -19,26 +19,36 @@ impl Transaction<'_> {
         ));
     }
 
-    /// Puts `new` where `key` belongs, or deletes `key`.
+    /// Puts `new` where `key` is or belongs, or deletes `key`.
     pub fn set_access_key(
         &mut self,
         snapshot: &Snapshot,
         key: &AccessKey,
         new: Option<AccessKey>,
     ) -> Result<()> {
-        match (&key.keyset, new) {
-            (None, Some(new)) => self.put_access_key(new),
-            (None, None) => self
-                .changes
-                .push(Change::AccessKey(key.id.clone(), Slot::Deleted)),
-            (Some(owner), new) => {
-                let mut record = KeysetRecord::clone(&snapshot.live(owner.as_str())?.record);
-                record.access_keys.retain(|other| other.id != key.id);
-                record.access_keys.extend(new);
-                self.put_keyset(record);
-            }
+        if new.is_none() {
+            self.leave_tombstone(&key.id);
         }
+        let owner = match (snapshot.owner_of(&key.id), &key.keyset) {
+            (Some(owner), _) => owner,
+            (None, Some(id)) => &snapshot.live(id.as_str())?.record,
+            (None, None) => {
+                new.into_iter().for_each(|key| self.put_access_key(key));
+                return Ok(());
+            }
+        };
+        let mut record = KeysetRecord::clone(owner);
+        record.access_keys.retain(|other| other.id != key.id);
+        record.access_keys.extend(new);
+        self.put_keyset(record);
         Ok(())
+    }
+
+    /// Records for good that the access key or trust rule of this id was deleted. To every release the
+    /// row is that of a deleted access key, so none stumbles over it.
+    pub(super) fn leave_tombstone(&mut self, id: &str) {
+        self.changes
+            .push(Change::AccessKey(id.to_owned(), Slot::Deleted));
     }
 
     /// Stores `after` if it differs from `before`, or with none, deletes the rule.
@@ -59,6 +69,9 @@ impl Transaction<'_> {
         let event = self.audit(action);
         event.details.trust_rule = Some(name.to_owned());
         event.details.changes = changes;
+        if let (Some(deleted), None) = (before, after) {
+            self.leave_tombstone(&deleted.id);
+        }
         let slot = after.map_or(Slot::Deleted, |rule| Slot::Present(Arc::new(rule.clone())));
         self.changes
             .push(Change::TrustRule(name.to_ascii_lowercase(), slot));

@@ -15,12 +15,11 @@ impl Transaction<'_> {
         for stored in lost.unwritten() {
             match stored {
                 Change::Keyset(_, Slot::Present(record)) => self.revoke_again_in(record, lost)?,
-                Change::AccessKey(id, Slot::Present(key)) => match self.correct(key, lost) {
-                    Some(corrected) => self.put_access_key(corrected),
-                    None => self
-                        .changes
-                        .push(Change::AccessKey(id.clone(), Slot::Deleted)),
-                },
+                Change::AccessKey(_, Slot::Present(key)) => {
+                    if let Some(corrected) = self.correct(key, lost) {
+                        self.put_access_key(corrected);
+                    }
+                }
                 Change::TrustRule(_, Slot::Present(rule)) => {
                     self.set_trust_rule(&rule.name, Some(rule), None);
                 }
@@ -34,6 +33,10 @@ impl Transaction<'_> {
     }
 
     fn revoke_again_in(&mut self, stored: &Arc<KeysetRecord>, lost: &Lost) -> EditResult<()> {
+        let stored = &match lost.with_missing_keys(stored) {
+            Some(completed) => self.replace_keyset(stored, completed),
+            None => stored.clone(),
+        };
         let to_disable: Vec<_> = stored
             .keyset
             .keys
@@ -77,6 +80,9 @@ impl Transaction<'_> {
                 None => AuditAction::AccessKeyDelete,
             };
             self.audit_access_key(action, key);
+        }
+        if corrected.is_none() {
+            self.leave_tombstone(&key.id);
         }
         corrected
     }

@@ -1,7 +1,10 @@
 //! SQLite: opening the file, also on a full disk, and emptying its log.
 
 use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use rustix::fs::{Access, access};
@@ -25,18 +28,24 @@ const IOERR_SHMSIZE: &str = "4874";
 
 pub struct Sqlite {
     file: PathBuf,
+    /// The device and inode of the file that was first opened.
+    identity: OnceLock<(u64, u64)>,
+    was_replaced: AtomicBool,
 }
 
 impl Sqlite {
     pub fn new(file: &Path) -> Self {
         Self {
             file: file.to_owned(),
+            identity: OnceLock::new(),
+            was_replaced: AtomicBool::new(false),
         }
     }
 
     /// A connection that can write, or on a full disk one that only reads.
     pub async fn connect(&self) -> Result<Connection> {
         self.check_access()?;
+        self.check_is_the_same_file()?;
         match self.open_for_writing().await {
             Err(error) if is_out_of_space(&error) && self.log_is_empty() => {
                 self.open_without_log().await
@@ -46,6 +55,9 @@ impl Sqlite {
     }
 
     pub async fn begin(&self, connection: &mut Connection, purpose: Begin) -> Result<()> {
+        if purpose.writes() {
+            self.check_is_the_same_file()?;
+        }
         let takes_the_lock = purpose.writes() && !connection.server.is_read_only;
         connection
             .run(if takes_the_lock {
@@ -87,6 +99,26 @@ impl Sqlite {
             Ok(log) => log.len() == 0,
             Err(error) => error.kind() == ErrorKind::NotFound,
         }
+    }
+
+    /// An open connection goes on writing to a file that was moved or deleted, and nobody would ever
+    /// read those commits. A new one would mix that file's log into its successor.
+    fn check_is_the_same_file(&self) -> Result<()> {
+        let found = match self.file.metadata() {
+            Ok(metadata) => Some((metadata.dev(), metadata.ino())),
+            Err(error) if error.kind() == ErrorKind::NotFound => None,
+            Err(_) => self.identity.get().copied(),
+        };
+        if let Some(found) = found {
+            self.identity.get_or_init(|| found);
+        }
+        if self.identity.get().copied() != found {
+            self.was_replaced.store(true, Ordering::Relaxed);
+        }
+        if self.was_replaced.load(Ordering::Relaxed) {
+            return Err(StoreError::FileReplaced);
+        }
+        Ok(())
     }
 
     /// SQLite's own error names no path. The files are not opened to find out, since closing one

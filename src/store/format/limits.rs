@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::access::{ClaimPath, ClaimRule, Limits, Pattern};
+use crate::access::{ClaimPath, ClaimRule, Limits, Patterns};
 use crate::store::envelope::Cause;
 
 #[derive(Serialize, Deserialize)]
@@ -39,9 +39,11 @@ impl StoredLimits {
             max_lifetime,
             per_second,
         } = limits.clone();
-        let store = |(name, rule)| (name, StoredClaimRule::new(rule));
+        let store = |(name, rule): (&str, &ClaimRule)| {
+            (name.to_owned(), StoredClaimRule::new(rule.clone()))
+        };
         Self {
-            claims: claims.map(|rules| rules.into_iter().map(store).collect()),
+            claims: claims.map(|rules| rules.iter().map(store).collect()),
             other_claims,
             types,
             max_lifetime,
@@ -71,7 +73,7 @@ impl StoredClaimRule {
             ClaimRule::Value(value) => Self::Value(value),
             ClaimRule::From(path) => Self::From(path.as_str().to_owned()),
             ClaimRule::OneOf { patterns, optional } => Self::OneOf {
-                patterns: patterns.into_iter().map(|Pattern(text)| text).collect(),
+                patterns: patterns.entries().to_vec(),
                 optional,
             },
         }
@@ -83,7 +85,7 @@ impl StoredClaimRule {
             Self::Value(value) => ClaimRule::Value(value),
             Self::From(path) => ClaimRule::From(read_path(&path)?),
             Self::OneOf { patterns, optional } => ClaimRule::OneOf {
-                patterns: patterns.into_iter().map(Pattern).collect(),
+                patterns: Patterns::new(patterns),
                 optional,
             },
         })

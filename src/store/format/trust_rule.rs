@@ -5,7 +5,7 @@ use serde_json::Value;
 use zeroize::Zeroizing;
 
 use super::limits::{StoredLimits, read_path};
-use crate::access::{Condition, KeyOrigin, NamedRole, Pattern, TrustRule};
+use crate::access::{Condition, KeyOrigin, NamedRole, Patterns, TrustRule};
 use crate::store::envelope::{self, Cause, SECOND_FORMAT};
 
 #[derive(Serialize, Deserialize)]
@@ -43,10 +43,8 @@ pub fn write_trust_rule(rule: &TrustRule) -> Zeroizing<Vec<u8>> {
         role,
         limits,
     } = rule.clone();
-    let store_condition = |Condition { path, patterns }| {
-        let patterns = patterns.into_iter().map(|Pattern(text)| text);
-        (path.as_str().to_owned(), patterns.collect())
-    };
+    let store_condition =
+        |Condition { path, patterns }| (path.as_str().to_owned(), patterns.entries().to_vec());
     let stored = StoredTrustRule {
         id,
         name,
@@ -76,7 +74,7 @@ pub fn read_trust_rule(content: &[u8]) -> Result<TrustRule, Cause> {
     for (path, patterns) in stored.conditions {
         conditions.push(Condition {
             path: read_path(&path)?,
-            patterns: patterns.into_iter().map(Pattern).collect(),
+            patterns: Patterns::new(patterns),
         });
     }
     Ok(TrustRule {

@@ -113,7 +113,9 @@ impl Entry {
         date_change("exp", request.exp.map(Some))?;
 
         let mut shown = AccessKeyView::of_settings(&request.to_key(0)?);
-        request.limits = Some(shown["limits"].clone()).filter(|limits| !limits.is_null());
+        request.limits = Some(shown["limits"].clone())
+            .filter(|limits| !limits.is_null())
+            .map(Some);
         settings.retain(|name, _| shown.get(name).is_some());
         for (name, value) in &mut settings {
             *value = shown[name].take();
@@ -172,7 +174,7 @@ impl Entry {
         let limits = self
             .settings
             .get("limits")
-            .map(|_| self.request.limits.clone());
+            .map(|_| self.request.limits.clone().flatten());
         AccessKeyChange::new(limits, self.settings.get("exp").map(Value::as_i64))
     }
 }

@@ -1,22 +1,21 @@
 //! The file, pipe or terminal that the signing log goes to.
 
 use std::fs::{File, OpenOptions, Permissions};
-use std::io::{self, ErrorKind, Write};
+use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::thread::sleep;
-use std::time::Duration;
 
+use crate::log_output;
 use crate::log_throttle::LogThrottle;
 
 const STANDARD_OUTPUT: &str = "-";
 const OWNER_ONLY: u32 = 0o600;
-const RETRY_FULL_PIPE_AFTER: Duration = Duration::from_millis(2);
 
 pub struct LogFile {
     path: PathBuf,
     file: File,
+    is_shared_with_the_log: bool,
     /// Whether its last line was cut short, so that the next must begin with a line break.
     is_in_mid_line: bool,
     failure: LogThrottle,
@@ -46,6 +45,7 @@ impl LogFile {
         };
         Ok(Self {
             path,
+            is_shared_with_the_log: log_output::is_standard_error(&file),
             file,
             is_in_mid_line,
             failure: LogThrottle::once(),
@@ -71,7 +71,9 @@ impl LogFile {
 
     /// Says whether all of `lines` was written. Only the start and the end of a failure are logged.
     pub fn append(&mut self, lines: &[u8]) -> bool {
+        let turn = self.is_shared_with_the_log.then(log_output::turn);
         let written = self.end_the_line().and_then(|()| self.write_all(lines));
+        drop(turn);
         match &written {
             Err(error) if self.failure.admit().is_some() => {
                 tracing::error!(%error, "cannot write the signing log, so nothing is signed");
@@ -99,17 +101,9 @@ impl LogFile {
     /// Unlike `Write::write_all`, it keeps track of where a failure left off.
     fn write_all(&mut self, mut bytes: &[u8]) -> io::Result<()> {
         while !bytes.is_empty() {
-            match self.file.write(bytes) {
-                Ok(0) => return Err(ErrorKind::WriteZero.into()),
-                Ok(count) => {
-                    self.is_in_mid_line = bytes[count - 1] != b'\n';
-                    bytes = &bytes[count..];
-                }
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                // Whoever shares standard output with us may have made it non-blocking.
-                Err(error) if error.kind() == ErrorKind::WouldBlock => sleep(RETRY_FULL_PIPE_AFTER),
-                Err(error) => return Err(error),
-            }
+            let count = log_output::write_some(&self.file, bytes)?;
+            self.is_in_mid_line = bytes[count - 1] != b'\n';
+            bytes = &bytes[count..];
         }
         Ok(())
     }
