@@ -121,4 +121,12 @@ impl KeyOrder {
         matches!(self.state, OrderState::Stored(_) | OrderState::Dropped(_))
             || now >= self.began_at + LEFT_OVER_AFTER
     }
+
+    /// Whether `key` is its key, under whichever of its names.
+    pub fn is_for(&self, key: &RemoteKey) -> bool {
+        match self.key() {
+            Some(own) => own.public == key.public,
+            None => self.reference().eq_ignore_ascii_case(&key.handle.reference),
+        }
+    }
 }

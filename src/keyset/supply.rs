@@ -67,7 +67,7 @@ pub trait KnownProviders: Send + Sync {
     fn check_has(&self, provider: &str, alg: Algorithm) -> Result<()>;
 
     /// Fails if it is known that the provider would not make such a key now.
-    fn check_can_make(&self, provider: &str, spec: KeySpec) -> Result<()>;
+    fn check_can_make(&self, provider: &str, spec: KeySpec, waiting: &[&RemoteKey]) -> Result<()>;
 }
 
 /// What has been fetched for a change so far. Each attempt at the change uses up a copy.
@@ -154,7 +154,7 @@ impl KeySupply {
             Some((_, outcome)) => outcome.clone().map(Some),
             None => self
                 .providers()
-                .and_then(|providers| providers.check_can_make(&key.provider, *spec))
+                .and_then(|providers| providers.check_can_make(&key.provider, *spec, &[key]))
                 .map(|()| None),
         };
         if outcome.is_err() {
@@ -176,7 +176,7 @@ impl KeySupply {
     }
 
     fn check_may_wait_for(&self, provider: &str, spec: KeySpec) -> Result<()> {
-        self.providers()?.check_can_make(provider, spec)?;
+        self.providers()?.check_can_make(provider, spec, &[])?;
         self.out_of_time.clone().map_or(Ok(()), Err)
     }
 }

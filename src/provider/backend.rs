@@ -81,6 +81,8 @@ pub enum FaultKind {
     /// The credential is good, and lacks a right.
     Denied,
     NoSuchKey,
+    /// The place that held its keys is gone, or was never there.
+    NoSuchMount,
     /// The key is disabled, is of the wrong type, or shares its name with another.
     UnfitKey,
     /// It lacks the algorithm or the size of key.

@@ -8,6 +8,7 @@ use zeroize::Zeroizing;
 use super::attempts::{Attempts, ProviderMetrics, Purpose};
 use super::backend::{Backend, Fault, FaultKind, Generated, Outcome};
 use super::config::{Configured, ProviderType};
+use super::health::Making;
 use super::health::{Health, SignerId};
 use crate::clock::Clock;
 use crate::crypto::{Algorithm, Certificate, Handle, KeySpec, PublicKey, RemoteKey, random};
@@ -92,10 +93,14 @@ impl Provider {
         }
     }
 
-    /// Fails if it is down, or has just failed to make such a key.
-    pub fn check_can_make(&self, spec: KeySpec) -> Result<()> {
+    /// Fails if it is down, or has just failed to make such a key or to certify one that is `waiting`.
+    pub fn check_can_make(&self, spec: KeySpec, waiting: &[&RemoteKey]) -> Result<()> {
         self.check_has(spec.alg)?;
-        match self.health().obstacle_to(spec) {
+        let certificates = waiting
+            .iter()
+            .map(|key| Making::Certificate(key.handle.reference.clone()));
+        let steps: Vec<_> = certificates.chain([Making::Key(spec)]).collect();
+        match self.health().obstacle_to(&steps) {
             None => Ok(()),
             Some(fault) if fault.kind == FaultKind::Unsupported => {
                 Err(self.error(Code::UnsupportedKey, fault))
@@ -153,7 +158,8 @@ impl Provider {
             },
             Err(fault) => {
                 let may_exist = fault.kind == FaultKind::Unknown;
-                self.health().note_failed_generation(order.spec, fault);
+                self.health()
+                    .note_failed_generation(Making::Key(order.spec), fault);
                 if may_exist {
                     OrderState::Unanswered
                 } else {
@@ -177,7 +183,7 @@ impl Provider {
                 // One key that is not shown must not keep others from being made.
                 if !matches!(order.state, OrderState::Unshown(_)) {
                     self.health()
-                        .note_failed_generation(order.spec, fault.clone());
+                        .note_failed_generation(Making::Key(order.spec), fault.clone());
                 }
                 Err(self.unavailable(fault))
             }
@@ -186,12 +192,7 @@ impl Provider {
 
     /// A key is not finished without its certificate, so a failure counts as one to make the key.
     pub async fn certify(&self, order: &CertificateOrder) -> Result<Certificate> {
-        let CertificateOrder {
-            key,
-            spec,
-            unsigned,
-            ..
-        } = order;
+        let CertificateOrder { key, unsigned, .. } = order;
         let clock = &self.attempts.clock;
         let started = clock.steady();
         loop {
@@ -211,7 +212,8 @@ impl Provider {
             };
             let may_be_too_new = matches!(fault.kind, FaultKind::NoSuchKey | FaultKind::Denied);
             if !may_be_too_new || clock.since(started) > NEW_KEY_DELAY {
-                self.health().note_failed_generation(*spec, fault.clone());
+                let step = Making::Certificate(key.handle.reference.clone());
+                self.health().note_failed_generation(step, fault.clone());
                 return Err(self.unavailable(fault));
             }
             clock.sleep_until(clock.steady() + TRY_NEW_KEY_EVERY).await;
@@ -294,7 +296,7 @@ impl Provider {
     pub async fn check_still_has(&self, key: &RemoteKey, alg: Algorithm) -> Result<()> {
         let began = self.attempts.clock.steady();
         match self.sign_a_trial(key, alg, BRIEF_TIMEOUT).await {
-            Err(fault) if fault.is_of_the_key() => {
+            Err(fault) if fault.is_of_the_key() || fault.kind == FaultKind::NoSuchMount => {
                 self.health()
                     .note_failed_trial(SignerId::of(key, alg), began, &fault);
                 Err(self.unavailable(fault))

@@ -108,6 +108,12 @@ impl FakeProvider {
         self.state.lock().keys.insert(name.to_owned(), key);
     }
 
+    /// As Key Vault does for a name in another letter case.
+    pub fn add_alias(&self, alias: &str, name: &str) {
+        let keys = &mut self.state.lock().keys;
+        keys.insert(alias.to_owned(), keys[name].clone());
+    }
+
     pub fn lose_key(&self, name: &str) {
         self.state.lock().keys.remove(name);
     }

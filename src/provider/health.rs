@@ -22,6 +22,14 @@ const LOG_AT_MOST_EVERY: Duration = Duration::from_secs(1);
 const TRY_FAILING_KEY_EVERY: Duration = Duration::from_secs(4);
 const TRY_IDLE_KEY_EVERY: Duration = Duration::from_mins(5);
 
+/// A step in the making of a key. After it has failed, it is not tried for a moment.
+#[derive(PartialEq)]
+pub enum Making {
+    Key(KeySpec),
+    /// By the reference of its key, since one key that may not sign says nothing of others.
+    Certificate(String),
+}
+
 /// Every time in it is by the steady clock.
 pub struct Health {
     clock: Clock,
@@ -36,7 +44,7 @@ struct State {
     last_ping: Option<Result<(), Fault>>,
     /// How often pings have begun to fail.
     outages: u64,
-    failed_generations: Vec<(KeySpec, Duration, Fault)>,
+    failed_generations: Vec<(Making, Duration, Fault)>,
     last_logged_cause: String,
     keys: HashMap<SignerId, KeyHealth>,
     last_signature: Option<Duration>,
@@ -93,12 +101,12 @@ impl Health {
         self.state.lock().last_ping.clone()?.err()
     }
 
-    /// Why there is no point in asking for such a key now, if there is none.
-    pub fn obstacle_to(&self, spec: KeySpec) -> Option<Fault> {
+    /// Why there is no point in trying these now, if there is none.
+    pub fn obstacle_to(&self, steps: &[Making]) -> Option<Fault> {
         let mut state = self.state.lock();
         let failures = &mut state.failed_generations;
         failures.retain(|(_, at, _)| self.clock.since(*at) < PAUSE_AFTER_FAILED_GENERATION);
-        let same = failures.iter().find(|(failed, ..)| *failed == spec);
+        let same = failures.iter().find(|(failed, ..)| steps.contains(failed));
         let fault = same.map(|(.., fault)| fault.clone());
         fault.or_else(|| state.outage().cloned())
     }
@@ -150,8 +158,8 @@ impl Health {
         works && matches!(before, Some(Err(_)))
     }
 
-    pub fn note_failed_generation(&self, spec: KeySpec, fault: Fault) {
-        let failure = (spec, self.clock.steady(), fault);
+    pub fn note_failed_generation(&self, step: Making, fault: Fault) {
+        let failure = (step, self.clock.steady(), fault);
         self.state.lock().failed_generations.push(failure);
     }
 

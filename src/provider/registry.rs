@@ -9,6 +9,7 @@ use super::attempts::ProviderMetrics;
 use super::calls::Provider;
 use super::config::{self, Configured};
 use crate::clock::{Clock, Timestamp};
+use crate::crypto::RemoteKey;
 use crate::crypto::{Algorithm, KeySpec};
 use crate::error::{Code, Error, Result, quoted};
 use crate::keyset::{Keyset, KnownProviders};
@@ -107,7 +108,7 @@ impl KnownProviders for Providers {
         self.find(provider).map_or(Ok(()), |it| it.check_has(alg))
     }
 
-    fn check_can_make(&self, provider: &str, spec: KeySpec) -> Result<()> {
-        self.get(provider)?.check_can_make(spec)
+    fn check_can_make(&self, provider: &str, spec: KeySpec, waiting: &[&RemoteKey]) -> Result<()> {
+        self.get(provider)?.check_can_make(spec, waiting)
     }
 }

@@ -238,6 +238,21 @@ def test_a_kms_key_that_is_denied_at_first_is_waited_for_and_not_made_again(site
     assert denials == [] and rig.keys() == {key["reference"] for key in keys}
 
 
+@only("kms")
+def test_a_kms_key_behind_a_proxys_503_is_taken_to_exist(site, rig):
+    service = site.start()
+    service.post("keysets", id="tokens", provider="hsm", rotation=HOURLY)
+
+    def made_and_then_cut_off(call):
+        answer = rig.serve(call)
+        return Answer(503, None) if call.mentions("CreateKey") else answer
+
+    rig.front.answer = made_and_then_cut_off
+    service.post("keysets/tokens/rotate")
+    wait_for(lambda: "up to a day" in str(service.call("GET", "keysets/tokens/status")))
+    assert len(rig.keys()) == 2 + 1 + 3
+
+
 @only("transit")
 def test_signatures_that_wait_for_transit_share_a_request(site, rig):
     service = start_with_a_key(site)

@@ -77,9 +77,11 @@ def test_keys_are_made_through_a_standby_of_a_real_cluster(site, rig, cluster):
 @only("transit")
 def test_a_lost_mount_makes_status_critical(site, rig):
     service = start_with_a_key(site)
+    service.post("keysets", id="rotating", provider="hsm", rotation=HOURLY)
     assert "cannot sign" not in site.run("status", "tokens", status=1)
     url = f"http://127.0.0.1:{rig.bao.port}/v1/sys/mounts/{rig.mount}"
     requests.delete(url, headers={"X-Vault-Token": "root"}, timeout=60).raise_for_status()
+    assert "signingStops" in codes(service.post("keysets/rotating/rotate?dryRun=true"))
     assert try_to_sign(service)[:2] == UNAVAILABLE
     wait_for(lambda: "signingFails" in codes(service.call("GET", "keysets/tokens/status")))
     assert "cannot sign" in site.run("status", "tokens", status=2)

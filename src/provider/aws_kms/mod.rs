@@ -305,6 +305,8 @@ fn fault_of(answer: &Answer, action: &str) -> Fault {
         | "ExpiredTokenException"
         | "InvalidClientTokenId"
         | "IncompleteSignature" => FaultKind::WrongCredential,
+        // It comes from a proxy, which may have passed the call on.
+        "" if answer.status.is_server_error() => FaultKind::Unknown,
         _ if answer.usual_fault_kind() == FaultKind::Denied => FaultKind::WrongCredential,
         _ => answer.usual_fault_kind(),
     };

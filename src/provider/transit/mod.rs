@@ -289,7 +289,7 @@ async fn send(request: RequestBuilder, token: &str) -> Outcome<Value> {
     let says = |words| errors.iter().any(|error| error.contains(words));
     let kind = match answer.status {
         // A missing key has no message, and a missing mount has one.
-        StatusCode::NOT_FOUND if !errors.is_empty() => FaultKind::Unreachable,
+        StatusCode::NOT_FOUND if !errors.is_empty() => FaultKind::NoSuchMount,
         _ if says("signing key not found") => FaultKind::NoSuchKey,
         // It comes as a 500, but no repeat will help.
         _ if says("less than the minimum encryption key version") => FaultKind::UnfitKey,

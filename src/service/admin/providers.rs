@@ -9,6 +9,7 @@ use crate::api::envelope::Warned;
 use crate::api::key::KeyView;
 use crate::api::provider::{AdoptRequest, ProviderView};
 use crate::clock::Timestamp;
+use crate::crypto::RemoteKey;
 use crate::crypto::{Material, PublicKey, Use};
 use crate::error::{Code, Error, Result};
 use crate::import::NewKey;
@@ -58,11 +59,11 @@ impl Admin {
         });
         self.change(context, |snapshot, transaction| {
             let record = &snapshot.live(context.keyset)?.record;
-            check_is_not_dropped(&before, snapshot, &remote.handle.reference)?;
+            check_is_not_dropped(&before, snapshot, &remote)?;
             let after = transaction.edit(record, |edit| Ok(edit.adopt(key.clone())?))?;
             // Once it has been adopted, it is never again ours to destroy.
             for order in snapshot.orders.all() {
-                if order.reference() == remote.handle.reference {
+                if order.reference() == remote.handle.reference || order.is_for(&remote) {
                     transaction.delete_order(order);
                 }
             }
@@ -138,7 +139,9 @@ impl Admin {
             return Ok(());
         };
         let provider = &lack.provider;
-        self.providers.check_can_make(provider, lack.spec)?;
+        let waiting = snapshot.orders.keys_waiting_for(&lack.keyset);
+        self.providers
+            .check_can_make(provider, lack.spec, &waiting)?;
         orders_to_place(&lacks, &snapshot.orders, &self.providers, now)?;
         let is_overdue = |order: &&KeyOrder| {
             matches!(order.state, OrderState::Unshown(_))
@@ -162,9 +165,10 @@ impl Admin {
 }
 
 /// The key's trial signature was made after `before`, so it may have been destroyed since.
-fn check_is_not_dropped(before: &Snapshot, now: &Snapshot, reference: &str) -> Result<()> {
+fn check_is_not_dropped(before: &Snapshot, now: &Snapshot, key: &RemoteKey) -> Result<()> {
+    let reference = key.handle.reference.as_str();
     let state_in = |snapshot: &Snapshot| {
-        let order = snapshot.orders.all().find(|it| it.reference() == reference);
+        let order = snapshot.orders.all().find(|it| it.is_for(key));
         order.map(|order| order.state.clone())
     };
     let is_dropped = match state_in(now) {

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::Admin;
 use crate::api::audit::AuditAction;
 use crate::clock::{MAX_CLOCK_SKEW, Timestamp};
-use crate::crypto::Handle;
+use crate::crypto::{Handle, Material};
 use crate::error::{Code, Result};
 use crate::keyset::{Key, KeyOrder, OrderState};
 use crate::service::snapshot::Snapshot;
@@ -42,17 +42,28 @@ impl Admin {
                 .write(&self.caller, |_, transaction| Ok(check_clock(transaction)?))
                 .await?;
         }
+        let mut outcome = Ok(());
         for key in self.find_unused_keys(&provider.name).await? {
+            let reference = &key.handle.reference;
             if destroy {
                 if !self.drop_key(&key).await? {
                     continue;
                 }
-                provider.destroy(&key.handle).await?;
+                if let Err(error) = provider.destroy(&key.handle).await {
+                    outcome = outcome.and(Err(
+                        error.within(format_args!("cannot destroy '{reference}'"))
+                    ));
+                    // One key that it will not give up must not shield all later ones.
+                    if provider.ping().await {
+                        continue;
+                    }
+                    break;
+                }
                 self.record_destruction(&key).await?;
             }
-            report(&key.handle.reference);
+            report(reference);
         }
-        Ok(())
+        outcome
     }
 
     async fn find_unused_keys(&self, provider: &str) -> Result<Vec<UnusedKey>> {
@@ -77,7 +88,10 @@ impl Admin {
                 }
                 OrderState::Failed => None,
             };
-            if let Some(handle) = handle.filter(|it| is_unused(&holders, &it.reference, now)) {
+            if let Some(handle) = handle
+                && is_unused(&holders, &handle.reference, now)
+                && !is_held_under_another_name(&snapshot, order)
+            {
                 let order = order.clone();
                 unused.push(UnusedKey { order, handle });
             }
@@ -96,6 +110,7 @@ impl Admin {
                 // The order has changed if its key was taken or adopted, or is being asked for again.
                 if snapshot.orders.get(&order.id) != Some(order)
                     || !is_unused(&holders, reference, now)
+                    || is_held_under_another_name(snapshot, order)
                 {
                     return Ok(false);
                 }
@@ -159,4 +174,14 @@ fn holders(snapshot: &Snapshot) -> Result<Holders<'_>> {
 fn is_unused(holders: &Holders<'_>, reference: &str, now: Timestamp) -> bool {
     let mut records = holders.get(reference).into_iter().flatten();
     records.all(|record| record.keyset.without_remote_key(reference, now).is_some())
+}
+
+/// Key Vault takes a name in any letter case, and a PKCS#11 token knows a key by its id too.
+fn is_held_under_another_name(snapshot: &Snapshot, order: &KeyOrder) -> bool {
+    let reference = order.reference();
+    let mut keys = snapshot.keysets("").flat_map(|record| &record.keyset.keys);
+    keys.any(|key| match key.material.as_ref() {
+        Material::Remote(remote) => remote.handle.reference != reference && order.is_for(remote),
+        _ => false,
+    })
 }

@@ -159,7 +159,10 @@ impl Rotator {
         if keyset.needs_repair(self.replica.now()) {
             return true;
         }
-        let can_make = self.providers.check_can_make(provider, policy.spec);
+        let waiting = snapshot.orders.keys_waiting_for(name);
+        let can_make = self
+            .providers
+            .check_can_make(provider, policy.spec, &waiting);
         if can_make.is_err() {
             // Once, to retire the key that was replaced. From then on it only awaits a key.
             return !keyset.awaits_a_key_at(keyset.history.as_of);

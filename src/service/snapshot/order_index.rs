@@ -6,6 +6,7 @@ use std::time::Duration;
 use imbl::{OrdMap, OrdSet};
 
 use crate::clock::Clock;
+use crate::crypto::RemoteKey;
 use crate::keyset::{KeyOrder, OrderState};
 use crate::store::Slot;
 
@@ -52,6 +53,11 @@ impl OrderIndex {
     /// Those for one keyset whose key it has not taken.
     pub fn open_for(&self, keyset: &str) -> impl Iterator<Item = &KeyOrder> + use<'_> {
         self.entries_for(keyset).map(|(order, _)| order.as_ref())
+    }
+
+    /// The keys that have been made for one keyset, and that it has not taken.
+    pub fn keys_waiting_for(&self, keyset: &str) -> Vec<&RemoteKey> {
+        self.open_for(keyset).filter_map(KeyOrder::key).collect()
     }
 
     /// Those for one keyset whose key is on its way, each with the moment on the steady clock at which

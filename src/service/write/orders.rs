@@ -114,10 +114,17 @@ pub fn orders_to_place(
             .filter(|it| it.state == OrderState::Replaced)
     };
     let mut replacements = replaced().filter(|order| is_recent(order)).count();
-    // Version 0.2 may have left thousands, which must not use up the replacements of every day.
+    // Version 0.2 may have left thousands, which must not use up the replacements of every day, nor
+    // count against the keys that follow one which came.
     let last_replacement = replaced().map(|order| order.began_at).max();
-    let is_still_owed =
-        |order: &KeyOrder| is_recent(order) || Some(order.began_at) == last_replacement;
+    let answered = orders
+        .all()
+        .filter(|it| it.keyset == *keyset && it.key().is_some());
+    let last_answered = answered.map(|order| order.began_at).max();
+    let is_still_owed = |order: &KeyOrder| {
+        let began_at = Some(order.began_at);
+        (is_recent(order) || began_at == last_replacement) && began_at >= last_answered
+    };
     let mut left = Vec::new();
     for order in orders
         .open_for(keyset)
@@ -138,6 +145,7 @@ pub fn orders_to_place(
     // A key that is known to exist is the first choice.
     left.sort_by_key(|order| (order.key().is_none(), order.state != OrderState::Failed));
 
+    let can_wait = lacks.iter().all(|lack| lack.urgency != Urgency::AtOnce);
     let mut placements = Vec::new();
     for lack in lacks {
         if take_first(&mut in_progress, |order| order.fills(lack)).is_some() {
@@ -150,7 +158,7 @@ pub fn orders_to_place(
         };
         match take_first(&mut left, |order| order.fills(lack)) {
             Some(lost) if lost.state == OrderState::Unanswered && !finds_keys_by_name => {
-                if replacements >= MAX_REPLACEMENTS_IN_A_DAY && lack.urgency != Urgency::AtOnce {
+                if replacements >= MAX_REPLACEMENTS_IN_A_DAY && can_wait {
                     return Err(too_many_replacements(provider));
                 }
                 replacements += 1;

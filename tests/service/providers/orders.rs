@@ -222,7 +222,8 @@ async fn a_provider_that_names_its_keys_gets_three_more_orders_a_day_and_an_admi
     eventually("rotation waits again", has_given_up).await;
     assert_eq!(hsm.keys().len(), 2 + 1 + 3 + 3);
     server.let_pass(HOUR).await;
-    assert_eq!(server.running.unused_keys(false).await.unwrap().len(), 7);
+    let unused = BTreeSet::from_iter(server.running.unused_keys(false).await.unwrap());
+    assert_eq!(unused.difference(&references(&server).await).count(), 7);
 
     hsm.recover();
     server.let_pass(3).await;
@@ -247,4 +248,32 @@ async fn a_key_that_waits_long_for_its_certificate_is_not_replaced() {
     })
     .await;
     assert_eq!(hsm.keys(), references(&server).await);
+}
+
+#[tokio::test]
+async fn lost_responses_do_not_keep_an_admin_from_creating_the_keyset_afterwards() {
+    let (server, hsm) = Server::with_provider().await;
+    hsm.name_keys_itself();
+    hsm.fail(Call::Generate, Trouble::LostResponse, usize::MAX);
+    let request = hourly().with(json!({ "id": "k" }));
+    for _ in 0..3 {
+        let refusal = server.post("", request.clone()).await;
+        refusal.error(503, "providerUnavailable");
+        server.let_pass(10).await;
+    }
+    hsm.recover();
+    server.post("", request).await.expect(201);
+}
+
+#[tokio::test]
+async fn a_key_that_cannot_sign_its_certificate_holds_up_no_other_keyset() {
+    let (server, hsm) = Server::with_provider().await;
+    let certified = json!({ "provider": "hsm", "certificate": { "subject": "CN=k" } });
+    server.create("k", certified).await;
+    server.create("other", json!({ "provider": "hsm" })).await;
+    hsm.fail(Call::Sign, Trouble::Down, usize::MAX);
+    try_to_generate(&server)
+        .await
+        .error(503, "providerUnavailable");
+    server.generate("other", json!({})).await;
 }

@@ -159,3 +159,29 @@ async fn a_key_that_is_destroyed_during_its_adoption_is_not_adopted() {
     });
     adopted.error(400, "invalidKey");
 }
+
+#[tokio::test]
+async fn a_key_that_was_adopted_under_another_of_its_names_is_not_destroyed() {
+    let (server, hsm) = Server::with_provider().await;
+    let retired = with_a_retired_key(&server).await;
+    hsm.add_alias("alias", retired["reference"].text());
+    server.create("other", json!({})).await;
+    let request = json!({ "provider": "hsm", "reference": "alias" });
+    server.post("other/adoptKey", request).await.ok();
+    assert_eq!(server.running.unused_keys(true).await.unwrap(), [""; 0]);
+}
+
+#[tokio::test]
+async fn a_key_that_cannot_be_destroyed_is_named_and_shields_no_other() {
+    let (server, hsm) = Server::with_provider().await;
+    let first = with_a_retired_key(&server).await;
+    server.post("k/rotate", json!({})).await.ok();
+    server.let_pass(120).await;
+    let both = unused(&server).await;
+    assert!(both.len() == 2 && both.iter().any(|it| *it == first["reference"]));
+
+    hsm.fail(Call::Destroy, Trouble::Denied, 1);
+    let error = server.running.unused_keys(true).await.unwrap_err();
+    assert!(error.contains(&both[0]), "{error}");
+    assert_eq!(unused(&server).await, both[..1]);
+}
