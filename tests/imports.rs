@@ -21,7 +21,7 @@ const LAYERS: &[&[&str]] = &[
     &["encoding"],
     &["error"],
     &["warning"],
-    &["clock", "log_throttle", "named"],
+    &["clock", "log_output", "log_throttle", "named"],
 ];
 
 /// The parts of `service`, from the top down. Each imports only from those after it.

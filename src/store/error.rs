@@ -136,6 +136,7 @@ impl From<StoreError> for Error {
                 "the database did not confirm the change; read the current state before you \
                  repeat the call",
             ),
+            StoreError::FileReplaced => Code::Unavailable.because(error.to_string()),
             _ => Code::Unavailable.because(
                 "the database is unreachable, read-only, busy or out of space, and nothing was \
                  changed; try again later",

@@ -284,8 +284,9 @@ impl OneKey {
             ..Change::post(&path, &request)
         };
         let active = caution.make(client, &change).await?;
-        // The service changes nothing if the successor was active already.
+        // Version 0.2 changes nothing if the successor was active already.
         if request.to.is_some()
+            && !caution.dry_run
             && client.status(&self.keyset).await.and_then(|it| it.active) == request.to
             && client.get::<KeyView>(&self.path()).await?.value.status == Status::Enabled
         {

@@ -2,6 +2,8 @@
 
 mod access_keys;
 mod audit;
+mod inherited;
 pub mod oidc_roles;
+mod overlapping_rules;
 mod permissions;
 mod trust_rules;

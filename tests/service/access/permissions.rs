@@ -73,8 +73,16 @@ const ROWS: &[(&str, &str, &[&str])] = &[
         "/.well-known/oauth-authorization-server/oidc/{id}",
         &[EVERYONE],
     ),
-    ("GET", "/v1/keysets/{id}/keys/{kid}/publicKey.pem", READ),
-    ("GET", "/v1/keysets/{id}/keys/{kid}/certificate.pem", READ),
+    (
+        "GET",
+        "/v1/keysets/{id}/keys/{kid}/publicKey.pem",
+        READ_ACTIVE,
+    ),
+    (
+        "GET",
+        "/v1/keysets/{id}/keys/{kid}/certificate.pem",
+        READ_ACTIVE,
+    ),
     (
         "POST",
         "/v1/keysets/{id}/keys/{kid}/certificateRequest",

@@ -377,14 +377,13 @@ async fn a_change_to_a_rule_holds_for_tokens_already_seen_and_calls_that_are_wai
 }
 
 #[tokio::test]
-async fn no_rule_grants_a_role_to_a_key_that_is_in_a_keyset() {
+async fn no_rule_grants_a_role_to_a_key_whose_private_half_is_in_a_keyset() {
     let (server, issuer) = with_rule(json!({})).await;
     let caller = server.with_bearer(&issuer.token(json!({})));
     caller.sign("default").await;
-    let disabled = issuer
-        .jwk()
-        .with(json!({ "status": "disabled", "use": "sig" }));
-    server.create("k", json!({ "keys": [disabled] })).await;
+    server.create("k", json!({})).await;
+    server.post("k/importKey", issuer.private_key()).await.ok();
+    server.set_status("k", "a", "disabled").await;
     for name in ["k", "k.bak"] {
         let message = caller.get("/v1/whoami").await.error(403, "forbidden");
         assert!(message.contains("this service holds"), "{message}");
@@ -405,8 +404,8 @@ async fn nor_to_one_that_was_there_only_while_it_was_fetched() {
         !issuer.requests.lock().unwrap().is_empty()
     })
     .await;
-    let key = issuer.jwk().with(json!({ "use": "sig" }));
-    server.create("k", json!({ "keys": [key] })).await;
+    server.create("k", json!({})).await;
+    server.post("k/importKey", issuer.private_key()).await.ok();
     for name in ["k", "k.bak"] {
         server.delete(name).await.expect(204);
     }
@@ -538,15 +537,9 @@ async fn a_damaged_rule_grants_nothing_is_named_and_can_be_put_again() {
 #[tokio::test]
 async fn a_deleted_rule_stays_deleted_when_the_database_goes_back() {
     let (server, issuer) = with_rule(json!({})).await;
-    let database = &server.database;
-    let copy = "CREATE TABLE old_records AS SELECT * FROM records;
-                CREATE TABLE old_revisions AS SELECT * FROM revisions";
-    database.execute(copy).await;
+    server.database.save_tables().await;
     server.delete(&format!("{RULES}/jobs")).await.expect(204);
-    let go_back = "BEGIN; DELETE FROM records; INSERT INTO records SELECT * FROM old_records;
-                   DELETE FROM revisions; INSERT INTO revisions SELECT * FROM old_revisions;
-                   DELETE FROM audit WHERE action = 'trustRule.delete'; COMMIT";
-    database.execute(go_back).await;
+    server.database.put_tables_back().await;
     server.running.run_background_now().await;
     assert_eq!(server.metric("history_replaced_total").await, Some(1.0));
     assert_eq!(actor(&server, &issuer.token(json!({}))).await, "401");

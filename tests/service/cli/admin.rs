@@ -280,7 +280,9 @@ async fn a_dry_run_and_the_real_command_agree() {
     let second = shell.json("key rotate default")["kid"].text().to_owned();
     for flag in [" --dry-run", ""] {
         let revoke = format!("key revoke default {first} --to {second}{flag}");
-        run(&mut shell.command(&revoke)).fails("nothing was revoked");
+        let revoked = run(&mut shell.command(&revoke));
+        assert_eq!(revoked.stderr.matches("(breaksLiveTokens)").count(), 1);
+        revoked.ok();
     }
     for flag in [" --dry-run", ""] {
         let deleted = run(&mut shell.command(&format!("keyset delete default{flag}")));

@@ -8,3 +8,4 @@ mod key_use;
 mod maintenance;
 mod settings_file;
 mod start;
+mod unread_log;

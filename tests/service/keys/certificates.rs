@@ -190,7 +190,34 @@ async fn a_request_is_signed_by_the_key_and_only_a_key_pair_in_use_makes_one() {
     assert!(extensions.contains(r#"DNSName("login.example"), DNSName("*.example.com")"#));
     assert_eq!(server.get("k").await.ok(), before);
 
-    for name in ["", "a..b", "bücher.example", "https://a.example", "a.*.b"] {
+    for (subject, is_unusual) in [
+        (format!("CN={}", "é".repeat(64)), false),
+        (format!("CN={}", "a".repeat(65)), true),
+        ("CN=login/O=Example".to_owned(), true),
+        ("CN=login,O=A/S".to_owned(), false),
+    ] {
+        let request = json!({ "subject": subject });
+        let setting = json!({ "certificate": request });
+        for answer in [
+            server.post(path, request).await,
+            server.patch("k?dryRun=true", setting).await,
+        ] {
+            assert_eq!(
+                answer.ok().warning_codes().contains(&"unusualSubject"),
+                is_unusual,
+                "{subject}"
+            );
+        }
+    }
+    for name in [
+        "",
+        "a..b",
+        "bücher.example",
+        "https://a.example",
+        "a.*.b",
+        "10.0.0.1",
+        "[::1]",
+    ] {
         let request = wanted.with(json!({ "dnsNames": [name] }));
         server.post(path, request).await.invalid("dnsNames");
     }

@@ -27,7 +27,12 @@ async fn delete_leaves_a_backup_that_restores_whole() {
             .error(403, "forbidden");
     }
 
-    assert_eq!(server.post("k.bak/restore", Value::Null).await.ok(), before);
+    let restored = server.post("k.bak/restore", Value::Null).await.ok();
+    assert_eq!(restored.warning_codes(), ["accessKeysReturn"]);
+    assert_eq!(
+        restored,
+        before.with(json!({ "warnings": restored["warnings"] }))
+    );
     assert_eq!(own_key.verdict("k", &token).await, "valid");
     server.get("k.bak").await.error(404, "keysetNotFound");
 }

@@ -263,7 +263,7 @@ async fn a_partner_may_sign_with_any_public_key_that_is_trusted_whatever_its_dat
         let disable = json!({ "status": "disabled" });
         assert_eq!(
             patched(&server, dates["kid"].text(), disable).await,
-            ["breaksLiveTokens"]
+            ["stillEnabledElsewhere", "breaksLiveTokens"]
         );
     }
 }
@@ -348,7 +348,7 @@ async fn restoring_under_another_spelling_changes_the_issuer_and_says_so() {
     let same = server
         .post("k.bak/restore?dryRun=true", json!({ "id": "k" }))
         .await;
-    assert_eq!(same.ok().warning_codes(), NONE);
+    assert_eq!(same.ok().warning_codes(), ["accessKeysReturn"]);
     let respelt = warned(&server, "POST", "k.bak/restore", json!({ "id": "K" })).await;
-    assert_eq!(respelt, ["verifiersMustChange"]);
+    assert_eq!(respelt, ["accessKeysReturn", "verifiersMustChange"]);
 }

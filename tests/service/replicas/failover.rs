@@ -311,7 +311,7 @@ async fn revocations_hold_while_a_dump_that_was_put_back_cannot_be_written() {
 async fn revocations_outlive_tables_that_were_put_back_on_either_engine() {
     let server = Server::start().await;
     Revoked::prepare(&server).await;
-    save_tables(&server).await;
+    server.database.save_tables().await;
     let revoked = Revoked::make(&server).await;
     put_tables_back(&server).await;
     revoked.assert_held(&server).await;
@@ -323,7 +323,7 @@ async fn revocations_outlive_tables_that_were_put_back_on_either_engine() {
 async fn a_revocation_under_a_new_name_holds_when_the_old_name_comes_back() {
     let server = Server::with_keyset(rotating()).await;
     let leaked = server.active_kid("k").await;
-    save_tables(&server).await;
+    server.database.save_tables().await;
     server.delete("k").await.expect(204);
     server
         .post("k.bak/restore", json!({ "id": "renamed" }))
@@ -337,21 +337,8 @@ async fn a_revocation_under_a_new_name_holds_when_the_old_name_comes_back() {
     assert_ne!(server.active_kid("k").await, leaked);
 }
 
-const TABLES: [&str; 3] = ["revisions", "records", "audit"];
-
-async fn save_tables(server: &Server) {
-    let save = TABLES.map(|table| format!("CREATE TABLE old_{table} AS SELECT * FROM {table};"));
-    server.database.execute(&save.concat()).await;
-}
-
 async fn put_tables_back(server: &Server) {
-    let put_back = TABLES.map(|table| {
-        format!("DELETE FROM {table}; INSERT INTO {table} SELECT * FROM old_{table};")
-    });
-    server
-        .database
-        .execute(&format!("BEGIN; {} COMMIT", put_back.concat()))
-        .await;
+    server.database.put_tables_back().await;
     server.set_time(START).await;
 }
 

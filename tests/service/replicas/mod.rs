@@ -4,3 +4,4 @@ mod clocks;
 mod failover;
 mod fault_run;
 mod following;
+mod lost_history;

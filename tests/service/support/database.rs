@@ -12,6 +12,8 @@ use super::*;
 
 const POSTGRES: &str = "POLICY_KEYS_TEST_POSTGRES";
 
+const TABLES: [&str; 3] = ["revisions", "records", "audit"];
+
 const STALLED: &str =
     "pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'";
 
@@ -119,6 +121,22 @@ impl Database {
             .await
             .unwrap();
         connection.close().await.unwrap();
+    }
+
+    pub async fn save_tables(&self) {
+        let save =
+            TABLES.map(|table| format!("CREATE TABLE old_{table} AS SELECT * FROM {table};"));
+        self.execute(&format!("BEGIN; {} COMMIT", save.concat()))
+            .await;
+    }
+
+    /// Loses every commit since `save_tables`, as a failover can.
+    pub async fn put_tables_back(&self) {
+        let put_back = TABLES.map(|table| {
+            format!("DELETE FROM {table}; INSERT INTO {table} SELECT * FROM old_{table}; DROP TABLE old_{table};")
+        });
+        self.execute(&format!("BEGIN; {} COMMIT", put_back.concat()))
+            .await;
     }
 
     /// `rows` is what follows `FROM`.

@@ -20,6 +20,10 @@ pub struct Issuer {
     /// The head of each request.
     pub requests: Arc<Mutex<Vec<String>>>,
     pub is_silent: Arc<AtomicBool>,
+    /// It responds with 500.
+    pub is_down: Arc<AtomicBool>,
+    /// More lines for the head of each response.
+    pub headers: Arc<Mutex<String>>,
 }
 
 impl Issuer {
@@ -31,6 +35,8 @@ impl Issuer {
             other_keys: Arc::default(),
             requests: Arc::default(),
             is_silent: Arc::default(),
+            is_down: Arc::default(),
+            headers: Arc::default(),
         };
         let serving = issuer.clone();
         tokio::spawn(async move {
@@ -45,6 +51,11 @@ impl Issuer {
     pub fn jwk(&self) -> Value {
         let (x, y) = self.key.public_key().as_ref()[1..].split_at(32);
         json!({ "kty": "EC", "crv": "P-256", "kid": "a", "x": base64url(x), "y": base64url(y) })
+    }
+
+    /// The body of an upload of its private key.
+    pub fn private_key(&self) -> Value {
+        json!({ "key": base64(self.key.to_pkcs8v1().unwrap()), "kid": "a" })
     }
 
     /// A rule that lets the token of `token` sign with any keyset, unless `members` say otherwise.
@@ -102,7 +113,15 @@ impl Issuer {
         let is_silent = self.is_silent;
         let may_speak = move || std::future::ready(!is_silent.load(Ordering::SeqCst));
         eventually("the issuer may speak", may_speak).await;
-        let answer = format!("HTTP/1.1 200 OK\r\n\r\n{body}");
+        let status = if self.is_down.load(Ordering::SeqCst) {
+            "500 Down"
+        } else {
+            "200 OK"
+        };
+        let answer = format!(
+            "HTTP/1.1 {status}\r\n{}\r\n{body}",
+            self.headers.lock().unwrap()
+        );
         lines.get_mut().write_all(answer.as_bytes()).await.ok();
     }
 }

@@ -51,7 +51,7 @@ impl Server {
         Self::new(database, clock.clone(), None, true, Some(hsm)).await
     }
 
-    async fn new(
+    pub async fn new(
         database: Arc<Database>,
         clock: ManualClock,
         oidc: Option<(&str, &str)>,

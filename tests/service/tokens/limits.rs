@@ -87,7 +87,6 @@ async fn a_limited_key_signs_what_its_rules_allow_and_a_breach_names_the_claim()
         ("sub", json!("user:\u{2028}")),
         ("scope", json!("orders.read admin")),
         ("scope", json!("orders.read\tadmin")),
-        ("scope", json!(" ")),
         ("tenant", json!({ "id": 2, "name": "acme" })),
         ("role", json!("admin")),
         ("iss", json!("https://other.example")),

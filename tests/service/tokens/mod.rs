@@ -1,5 +1,6 @@
 //! Signing, verifying and encrypting.
 
+mod bounds;
 mod encryption;
 mod limits;
 mod signing;

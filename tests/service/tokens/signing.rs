@@ -604,3 +604,87 @@ async fn a_caller_who_fills_the_queue_keeps_no_other_out_of_it() {
             .all(|answer| answer.status == 200)
     );
 }
+
+#[tokio::test]
+async fn verify_can_require_a_type_and_an_expiry() {
+    let server = Server::with_keyset(json!({})).await;
+    let secret = json!({ "use": "sig", "k": SECRET, "kid": "a" });
+    server.post("k/uploadSecret", secret).await.ok();
+    for (typ, claims, demand, reason) in [
+        (
+            json!("at+jwt"),
+            "{}",
+            json!({ "type": "application/AT+JWT" }),
+            None,
+        ),
+        (
+            json!("Application/at+jwt"),
+            "{}",
+            json!({ "type": "at+jwt" }),
+            None,
+        ),
+        (
+            json!("JWT"),
+            "{}",
+            json!({ "type": "at+jwt" }),
+            Some("wrongType"),
+        ),
+        (json!(7), "{}", json!({ "type": "JWT" }), Some("wrongType")),
+        (Value::Null, "{}", json!({ "type": "jwt" }), None),
+        (
+            Value::Null,
+            "{}",
+            json!({ "type": "at+jwt" }),
+            Some("wrongType"),
+        ),
+        (
+            Value::Null,
+            "{}",
+            json!({ "requireExp": true }),
+            Some("noExpiry"),
+        ),
+        (
+            Value::Null,
+            "no JSON",
+            json!({ "requireExp": true }),
+            Some("noExpiry"),
+        ),
+        (
+            Value::Null,
+            r#"{"exp":4000000000}"#,
+            json!({ "requireExp": true }),
+            None,
+        ),
+    ] {
+        let mut header = json!({ "alg": "HS256", "kid": "a" });
+        if !typ.is_null() {
+            header["typ"] = typ;
+        }
+        let token = hs256(SECRET.as_bytes(), &header, claims);
+        let verdict = server
+            .post("k/verify", demand.with(json!({ "token": token })))
+            .await
+            .ok();
+        assert_eq!(
+            verdict["reason"].as_str(),
+            reason,
+            "{header} {claims} {demand}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn keys_that_anyone_can_sign_with_are_refused_or_warned_of() {
+    let server = Server::with_keyset(json!({})).await;
+    let of_order_eight = "c7176a703d4dd84fba3c0b760d10670f2a2053fa2c39ccc64ec7fd7792ac03fa";
+    for point in [&format!("01{}", "00".repeat(31)), of_order_eight] {
+        let x = base64url(hex::decode(point).unwrap());
+        let key = json!({ "key": { "kty": "OKP", "crv": "Ed25519", "x": x } });
+        server.post("k/importKey", key).await.error(400, "weakKey");
+    }
+    let pem = String::from_utf8(fixture("pkcs8.pem")).unwrap();
+    let added = server
+        .post("k/uploadSecret", json!({ "use": "sig", "k": pem }))
+        .await;
+    assert!(added.ok().warning_codes().contains(&"weakKey"));
+}
