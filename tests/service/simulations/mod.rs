@@ -1,4 +1,4 @@
 //! Random calls from a seed, checked against what the manual promises.
 
-mod careless_admin;
+mod whole_service;
 mod years_of_rotation;
