@@ -3,7 +3,7 @@
 import { call, path, replaceCredential } from "./api.js";
 import { dateField, field, input, openDialog, select } from "./dialog.js";
 import { copyButton, h } from "./dom.js";
-import { bodyWith, limitsField } from "./limits.js";
+import { bodyWith, limitsField, limitsUnlessEmpty } from "./limits.js";
 import { fromField } from "./time.js";
 
 /** @typedef {import("./api.js").AccessKey} AccessKey */
@@ -56,7 +56,7 @@ export function create(owner = "") {
     };
     const wanted = takesLimits(kind.value) ? limits() : "null";
     /** @type {AccessKey} */
-    const key = await call("POST", "v1/access-keys", bodyWith(members, { limits: wanted }));
+    const key = await call("POST", "v1/access-keys", bodyWith(members, limitsUnlessEmpty(wanted)));
     // An older release passes over both members, and makes a key that may sign anything for good.
     if ((wanted !== "null" && !key.limits) || (key.exp ?? null) !== members.exp) {
       await call("DELETE", path`v1/access-keys/${key.id}`);

@@ -1,7 +1,7 @@
 // Lists of access keys. A value is put into the page only when it is asked for.
 
 import { POWERS, create, describe, edit, nameOf, regenerate, remove, takesLimits } from "./access-key-dialogs.js";
-import { getAsMaster, path } from "./api.js";
+import { getAsMaster, isBackup, path } from "./api.js";
 import {
   badge,
   button,
@@ -59,14 +59,18 @@ export async function accessKeysPage() {
   ];
 }
 
-/** @param {string} keyset @returns {Promise<Child>} Nothing for a credential that may not see them. */
+/**
+ * @param {import("./api.js").Keyset} keyset
+ * @returns {Promise<Child>} Nothing for a credential that may not see them.
+ */
 export async function accessKeysCard(keyset) {
   /** @type {{ value: AccessKey[] } | null} */
-  const list = await getAsMaster(path`v1/access-keys?keyset=${keyset}`);
+  const list = await getAsMaster(path`v1/access-keys?keyset=${keyset.id}`);
   if (!list) return null;
   const content =
     list.value.length > 0 ? table(TITLES, list.value.map(row)) : empty("It has no access key of its own.");
-  return card("Access keys", [button("New access key", () => create(keyset), "small")], content);
+  if (isBackup(keyset)) return card("Access keys that work again after a restore", [], content);
+  return card("Access keys", [button("New access key", () => create(keyset.id), "small")], content);
 }
 
 /** @param {AccessKey} key @returns {boolean} */

@@ -84,7 +84,7 @@ export async function keysetPage(id, showAll) {
         keysTable(keyset, shown, status, Boolean(canRotate)),
       ),
     canVerify && !isReader() && trialCard(keyset, canSign),
-    isMaster() && (await accessKeysCard(keyset.id)),
+    isMaster() && (await accessKeysCard(keyset)),
     zoneNote(),
   ];
 }
@@ -112,8 +112,8 @@ function firstSteps(keyset) {
   );
 }
 
-/** @param {Keyset} backup @returns {Child[]} */
-function backupPage(backup) {
+/** @param {Keyset} backup @returns {Promise<Child[]>} */
+async function backupPage(backup) {
   return [
     pageHeading(
       backup.id,
@@ -122,6 +122,7 @@ function backupPage(backup) {
     ),
     notice("This is a backup. It publishes nothing and signs nothing until it is restored.", "warn"),
     card("Keys", [], keysTable(backup, backup.keys, null, false)),
+    isMaster() && (await accessKeysCard(backup)),
     zoneNote(),
   ];
 }

@@ -48,6 +48,15 @@ export function bodyWith(members, asText) {
   return `{${all.map(([name, text]) => `"${name}": ${text}`).join(", ")}}`;
 }
 
+/**
+ * For a new access key or a rule, where a null gets a warning.
+ * @param {string} limits As JSON.
+ * @returns {Record<string, string>}
+ */
+export function limitsUnlessEmpty(limits) {
+  return limits === "null" ? {} : { limits };
+}
+
 /** @param {Limits} [limits] @returns {HTMLElement} */
 export function limitsSummary(limits) {
   if (!limits) return badge("Signs anything", "plain");

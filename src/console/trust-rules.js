@@ -4,7 +4,7 @@ import { call, getAsMaster, path } from "./api.js";
 import { warningNotice } from "./consent.js";
 import { NAME_RULES, field, input, openDialog } from "./dialog.js";
 import { button, date, empty, h, masterOnly, pageHeading, table, zoneNote } from "./dom.js";
-import { bodyWith, jsonField, limitsField, limitsSummary } from "./limits.js";
+import { bodyWith, jsonField, limitsField, limitsSummary, limitsUnlessEmpty } from "./limits.js";
 
 /**
  * @typedef {import("./api.js").TrustRule} TrustRule
@@ -93,7 +93,7 @@ function edit(rule, others) {
       jwksUri: jwksUri.value.trim() || null,
       caCertificate: authority.value.trim() ? authority.value : null,
     };
-    const body = bodyWith(members, { match: match(), limits: limits(), jwks: jwks() });
+    const body = bodyWith(members, { match: match(), ...limitsUnlessEmpty(limits()), jwks: jwks() });
     await call("PUT", path`v1/trust-rules/${name.value}`, body);
     return { message: `The trust rule ${name.value} is saved.` };
   };

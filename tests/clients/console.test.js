@@ -64,6 +64,24 @@ scenario(
   },
 );
 
+await post("keysets", { id: "retired" });
+await post("access-keys", { kind: "keyset", keyset: "retired", name: "leaked" });
+await call("DELETE", "keysets/retired");
+scenario(
+  "delete an access key of a deleted keyset",
+  { at: "/#/keysets/retired.bak" },
+  async ({ click, see, row, confirm }) => {
+    await see("work again after a restore");
+    await click("Delete", row("leaked"));
+    await confirm("Delete", "is deleted");
+    const { value } = await call("GET", "access-keys?keyset=retired.bak");
+    assert.deepEqual(
+      value.map((key) => key.name),
+      ["default"],
+    );
+  },
+);
+
 await post("keysets", { id: "partner", exportable: true });
 scenario(
   "add a secret, generate one, change dates and settings",
