@@ -7,7 +7,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from overload import overload
+from overload import large_calls, overload
 from peers import publishing, signing
 from providers import softhsm, transit
 from replicas import replicas
@@ -16,7 +16,7 @@ from scale import all_due, most, scale
 
 PARTS = {
     part.__name__.replace("_", "-"): part
-    for part in (publishing, signing, overload, softhsm, transit, replicas, scale, all_due, most)
+    for part in (publishing, signing, overload, large_calls, softhsm, transit, replicas, scale, all_due, most)
 }
 
 

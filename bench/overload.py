@@ -67,3 +67,25 @@ def flood_the_queue(ours: PolicyKeys, upload: Request, seconds: int) -> None:
             raise RuntimeError(f"overload cut connections off: {flood.result()}")
         work = f"Peak MB after {flood.result().refused:,} refusals with 429"
         compared(work, [ours.server.megabytes("VmHWM")], "after 2 s", [early])
+
+
+def large_calls(scratch: Path, options: argparse.Namespace) -> None:
+    """Callers who stay inside every limit, and ask for as much memory as they can."""
+    body = {"claims": {"pad": "x" * 1_000_000}}
+    batch = {"items": [{"claims": {"jti": "a"}}] * 1000}
+    padded = {"claims": {"pad": {"value": "x" * 20_000}}}
+    for work, call, content, limits, connections in [
+        ("1 MB of claims on 2,000 connections", "sign", body, {"otherClaims": True}, 2000),
+        ("batches with 27 MB responses on 200 connections", "signBatch", batch, padded, 200),
+    ]:
+        with PolicyKeys.start(scratch / call) as ours:
+            ours.create_rotating("quick", "ES256")
+            floods = []
+            for name in ("one", "another"):
+                key = ours.admin("access-keys", {"kind": "host", "name": name, "limits": limits}).send()["key"]
+                flood = Request(f"{ours.server.url}/v1/keysets/quick/{call}", {"api-key": key}, content)
+                floods.append((flood, connections // 2))
+            at_rest = ours.server.megabytes()
+            result = beside(ours.sign("quick"), FEW_CONNECTIONS, floods, 5 * options.seconds)
+            alone(f"Peak MB added by {work}", ours.server.megabytes("VmHWM") - at_rest)
+            alone("ES256 p99 of a quiet caller beside them, ms", result.p99_ms)
