@@ -25,7 +25,7 @@ groups:
         expr: increase(policy_keys_history_replaced_total[1h]) > 0
         labels: { severity: critical }
         annotations:
-          summary: "The database lost commits that {{ $labels.instance }} had seen. Repeat recent changes other than revocations."
+          summary: "The database lost commits that {{ $labels.instance }} had seen. Its log names what differs. Check every recent revocation, and repeat what is missing."
 
       - alert: PolicyKeysClockSkew
         expr: abs(policy_keys_clock_skew_seconds) > 30
