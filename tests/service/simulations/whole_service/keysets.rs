@@ -239,12 +239,19 @@ impl World {
             end_of_turn,
             end_of_token - 1,
         ];
-        let later = self.random.pick(&moments).max(now);
+        // A provider's trouble matters most when the next key is due.
+        let moments = if self.provider.is_in_trouble {
+            &moments[3..6]
+        } else {
+            &moments
+        };
+        let later = self.random.pick(moments).max(now);
         self.note("wait", later - now);
         self.patiently(self.server().set_time(later)).await;
         // Rotation tries again and again meanwhile.
-        for _ in 0..if self.provider.is_in_trouble { 8 } else { 0 } {
+        for _ in 0..if self.provider.is_in_trouble { 16 } else { 0 } {
             self.patiently(self.server().let_pass(20)).await;
+            self.sign(id).await;
         }
         if self.provider.has_always_worked() && could_sign && !self.sign(id).await {
             self.note("a gap came", id);
