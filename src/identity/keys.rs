@@ -95,6 +95,12 @@ impl Published {
         }
     }
 
+    /// Whether it has no usable key at all, or an entry under this key's `kid` that it could not read.
+    pub(super) fn may_have_lost(&self, key: &IssuerKey) -> bool {
+        let is_its_kid = |(kid, _): &(String, String)| key.kid.as_ref() == Some(kid);
+        self.keys.is_empty() || self.unreadable.iter().any(is_its_kid)
+    }
+
     /// The keys that may have signed a token with this `kid`.
     pub fn keys_for(&self, kid: Option<&str>) -> impl Iterator<Item = &IssuerKey> {
         self.keys

@@ -14,6 +14,7 @@ use serde_json::Value;
 use tokio::time::{timeout, timeout_at};
 
 use super::fetch;
+use super::keys::IssuerKey;
 use super::keys::{self, IsOurs, Published};
 use crate::access::{KeyOrigin, TrustRule};
 use crate::clock::{Clock, Timestamp};
@@ -187,10 +188,10 @@ impl KeySource {
         }
     }
 
-    /// Whether it can say for sure that it lacks a key which another source has known since `moment`.
-    /// It cannot while its fetches are slow or fail, or if it last heard from its issuer before then.
-    pub fn is_up_to_date_with(&self, moment: Instant) -> bool {
-        let Some(published) = self.current() else {
+    /// Whether it can say for sure that it lacks `key`, which another source has. It cannot while its
+    /// fetches are slow or fail, or if it last heard from its issuer before the other learnt of the key.
+    pub fn is_sure_to_lack(&self, key: &IssuerKey) -> bool {
+        let Some(published) = self.current().filter(|it| !it.may_have_lost(key)) else {
             return false;
         };
         if !self.is_fetched() {
@@ -202,7 +203,7 @@ impl KeySource {
                 && fetch.started.elapsed() >= BRIEF_WAIT
                 && fetch.ended_at().is_none()
         };
-        published.answered_at >= moment
+        published.answered_at >= key.known_since
             && fetches.last_failure < Some(published.asked_at)
             && !fetches
                 .on_demand

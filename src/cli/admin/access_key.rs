@@ -202,7 +202,8 @@ impl Chosen {
         match keys.len() {
             1 => Ok(keys.remove(0)),
             0 => Err(format!(
-                "no access key has the id or name {}; see: policy-keys access-key list ({})",
+                "no access key has the id or name {}; see: policy-keys access-key list, or add \
+                 --deleted for one of a deleted keyset ({})",
                 quoted(wanted),
                 Code::AccessKeyNotFound.name()
             )

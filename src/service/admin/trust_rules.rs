@@ -47,7 +47,12 @@ impl Admin {
         request: TrustRuleRequest,
     ) -> Result<(Warned<TrustRuleView>, bool)> {
         let mut warnings = Vec::from_iter(request.warn_of_null());
-        let sent = read_trust_rule(name, request)?;
+        let sent = request.into_rule(name)?;
+        let stored = self.replica.snapshot().trust_rules.get(name).cloned();
+        // An earlier release may have taken keys that this one would not.
+        if stored.is_none_or(|it| Location::of_rule(&it) != Location::of_rule(&sent)) {
+            validate_source(&sent)?;
+        }
         let put = self.writer.write(&self.caller, |snapshot, transaction| {
             let before = snapshot.trust_rules.get(name).map(Arc::as_ref);
             let mut rule = sent.clone();
@@ -100,8 +105,12 @@ impl Admin {
 /// Makes every check that does not depend on what is stored.
 pub fn read_trust_rule(name: &str, request: TrustRuleRequest) -> Result<TrustRule> {
     let rule = request.into_rule(name)?;
-    Location::of_rule(&rule).validate("without 'jwks' or 'jwksUri', 'issuer'")?;
+    validate_source(&rule)?;
     Ok(rule)
+}
+
+fn validate_source(rule: &TrustRule) -> Result<()> {
+    Location::of_rule(rule).validate("without 'jwks' or 'jwksUri', 'issuer'")
 }
 
 fn check_may_add(snapshot: &Snapshot, name: &str) -> Result<()> {

@@ -151,7 +151,7 @@ impl Issuers {
                     candidate.check_no_earlier_rule_is_unreadable(snapshot, operation)?;
                     let blocks_it = |earlier: &Candidate<'_>| {
                         earlier.would_limit(&candidate, operation)
-                            && !earlier.source.is_up_to_date_with(signer.key.known_since)
+                            && !earlier.source.is_sure_to_lack(&signer.key)
                     };
                     if unchecked.iter().any(blocks_it) {
                         return Err(Fault::StricterRuleUnchecked);
@@ -277,10 +277,13 @@ impl Issuers {
         let Some(first) = first_to_verify() else {
             return Ok(());
         };
-        let known_since = token.signer(&sources[first]).map(|it| it.key.known_since);
+        let signer = token.signer(&sources[first]);
         // A source may also have another key under the token's `kid`.
-        let is_stale =
-            |source: &KeySource| known_since.is_ok_and(|at| !source.is_up_to_date_with(at));
+        let is_stale = |source: &KeySource| {
+            signer
+                .as_ref()
+                .is_ok_and(|it| !source.is_sure_to_lack(&it.key))
+        };
         let behind = sources[..first]
             .iter()
             .filter(|source| token.is_unknown_to(source) || is_stale(source));

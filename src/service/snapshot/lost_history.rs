@@ -2,6 +2,7 @@
 //! revocations are missing, and what else differs.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use super::Snapshot;
 use super::revocations::Lost;
@@ -126,11 +127,14 @@ impl Snapshot {
 
     /// The disabled keys whose upload was lost too.
     fn find_missing_keys(&self, found: &Found<'_>, lost: &mut Lost) {
-        for seen in self.keysets("") {
+        let has_a_disabled_key =
+            |it: &&Arc<KeysetRecord>| !it.keyset.keys.iter().all(Key::is_enabled);
+        for seen in self.keysets("").filter(has_a_disabled_key) {
             let name = &seen.name;
             // If its deletion or its restore was lost, it is under its other name.
             let names = [name.folded(), name.id.folded(), name.as_bak(0).folded()];
-            let Some(record) = names.iter().find_map(|name| found.keyset(name)) else {
+            let by_name = names.iter().find_map(|name| found.keyset(name));
+            let Some(record) = by_name.or_else(|| self.bak_that_became(seen, found)) else {
                 continue;
             };
             for key in seen.keyset.keys.iter().filter(|key| !key.is_enabled()) {
@@ -144,6 +148,25 @@ impl Snapshot {
                 }
             }
         }
+    }
+
+    /// If `seen` was restored under another id, the `.bak` that has come back in its place.
+    fn bak_that_became<'a>(
+        &self,
+        seen: &KeysetRecord,
+        found: &Found<'a>,
+    ) -> Option<&'a KeysetRecord> {
+        let is_in_seen = |key: &Key| {
+            seen.keyset
+                .key(&key.kid)
+                .is_ok_and(|it| it.material == key.material)
+        };
+        let mut returned = found
+            .keysets
+            .iter()
+            .filter(|(name, _)| self.find(name).is_none());
+        let (_, record) = returned.find(|(_, record)| record.keyset.keys.iter().any(is_in_seen))?;
+        Some(record)
     }
 
     fn differences_from(&self, found: &Found<'_>) -> Differences {

@@ -120,6 +120,29 @@ async fn nor_does_a_looser_rule_decide_for_a_new_key_that_the_failing_source_has
 }
 
 #[tokio::test]
+async fn nor_while_the_source_gives_no_keys_or_a_damaged_copy_of_the_tokens_key() {
+    let other = Issuer::start().await.jwk().with(json!({ "kid": "other" }));
+    let damaged = other.with(json!({ "kid": "a", "x": "AA" }));
+    for (keys, status) in [
+        (vec![], 503),
+        (vec![other.clone(), damaged], 503),
+        (vec![other], 200),
+    ] {
+        let issuer = Issuer::start().await;
+        issuer.hides_its_key.store(true, Ordering::SeqCst);
+        *issuer.other_keys.lock().unwrap() = keys;
+        let (server, caller) = strict_before(&issuer, json!({})).await;
+        eventually("both sources are up to date", async || {
+            server.let_pass(10).await;
+            let got = sign_as_admin(&caller).await;
+            assert!([503, status].contains(&got), "{got}");
+            got == 200 || (status == 503 && issuer.jwks_fetches() > 2)
+        })
+        .await;
+    }
+}
+
+#[tokio::test]
 async fn nor_while_an_earlier_rule_is_unreadable() {
     let issuer = Issuer::start().await;
     let (server, _) = strict_before(&issuer, json!({})).await;

@@ -84,6 +84,23 @@ async fn a_revoked_key_whose_upload_was_lost_cannot_be_uploaded_as_new() {
 }
 
 #[tokio::test]
+async fn it_is_also_written_back_if_its_keyset_had_been_restored_under_another_id() {
+    let server = Server::with_keyset(json!({})).await;
+    server.generate("k", json!({})).await;
+    server.delete("k").await.expect(204);
+    server.database.save_tables().await;
+    server
+        .post("k.bak/restore", json!({ "id": "new" }))
+        .await
+        .ok();
+    server.generate("new", json!({ "kid": "a" })).await;
+    server.set_status("new", "a", "disabled").await;
+
+    go_back(&server).await;
+    assert_eq!(server.get("k.bak/keys/a").await.ok()["status"], "disabled");
+}
+
+#[tokio::test]
 async fn an_older_bak_with_the_key_enabled_does_not_outvote_its_revocation() {
     let server = Server::start().await;
     let upload = upload_of("pkcs8.pem").with(json!({ "kid": "a" }));

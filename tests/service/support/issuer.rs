@@ -22,6 +22,8 @@ pub struct Issuer {
     pub is_silent: Arc<AtomicBool>,
     /// It responds with 500.
     pub is_down: Arc<AtomicBool>,
+    /// It publishes `other_keys` alone.
+    pub hides_its_key: Arc<AtomicBool>,
     /// More lines for the head of each response.
     pub headers: Arc<Mutex<String>>,
 }
@@ -36,6 +38,7 @@ impl Issuer {
             requests: Arc::default(),
             is_silent: Arc::default(),
             is_down: Arc::default(),
+            hides_its_key: Arc::default(),
             headers: Arc::default(),
         };
         let serving = issuer.clone();
@@ -103,7 +106,7 @@ impl Issuer {
             head += &format!("{line}\n");
         }
         let mut keys = self.other_keys.lock().unwrap().clone();
-        keys.push(self.jwk());
+        keys.extend((!self.hides_its_key.load(Ordering::SeqCst)).then(|| self.jwk()));
         let body = if head.contains("/jwks") {
             json!({ "keys": keys })
         } else {
