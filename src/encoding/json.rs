@@ -70,7 +70,12 @@ fn code_point(escape: &str) -> Option<char> {
 /// Serialises a type whose `Serialize` cannot fail: one without non-string map keys.
 pub fn to_vec(value: &impl Serialize) -> Vec<u8> {
     // Room for a signed token, which is the commonest answer.
-    let mut bytes = Vec::with_capacity(1024);
+    to_vec_of_about(1024, value)
+}
+
+/// Like `to_vec`, for a large value: growing a buffer takes up to three times its size.
+pub fn to_vec_of_about(len: usize, value: &impl Serialize) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(len);
     serde_json::to_writer(&mut bytes, value).expect("the type has only string keys");
     bytes
 }

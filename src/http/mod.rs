@@ -14,6 +14,7 @@ mod metrics;
 mod observe;
 mod openapi;
 mod operation_notes;
+mod paced;
 mod query;
 mod reply;
 mod route;

@@ -5,14 +5,19 @@ use serde_json::json;
 use crate::access::Operation;
 use crate::api::envelope::List;
 use crate::api::key::PrivateJwk;
+use crate::api::schema::Components;
 use crate::api::token::{
     BatchRequest, DecryptRequest, Decrypted, EncryptRequest, Encrypted, OneToken, Signed, Verdict,
     VerifyRequest,
 };
+use crate::encoding::json;
 use crate::error::Result;
+use crate::http::answer::{Answer, Response};
 use crate::http::app::Call;
 use crate::http::body::{NoMembers, Strict};
+use crate::http::reply::{JSON, Reply};
 use crate::http::route::{Endpoint, Route};
+use crate::warning::Warning;
 
 pub fn routes() -> Vec<Route> {
     use crate::error::Code::*;
@@ -100,7 +105,7 @@ async fn sign(call: Call, Strict(OneToken(request)): Strict<OneToken>) -> Result
     Ok(signed)
 }
 
-async fn sign_batch(call: Call, Strict(request): Strict<BatchRequest>) -> Result<List<Signed>> {
+async fn sign_batch(call: Call, Strict(request): Strict<BatchRequest>) -> Result<Batch> {
     let all = call
         .tokens()
         .sign_batch(&call.caller, call.keyset(), request)
@@ -108,7 +113,7 @@ async fn sign_batch(call: Call, Strict(request): Strict<BatchRequest>) -> Result
     if let Some(first) = all.first() {
         call.app.metrics.count_signatures(first.alg, all.len());
     }
-    Ok(all.into())
+    Ok(Batch(all))
 }
 
 async fn verify(call: Call, Strict(request): Strict<VerifyRequest>) -> Result<Verdict> {
@@ -131,4 +136,24 @@ async fn decrypt(call: Call, Strict(request): Strict<DecryptRequest>) -> Result<
 
 async fn export(call: Call, _: NoMembers) -> Result<PrivateJwk> {
     call.admin().export_active_key(call.keyset()).await
+}
+
+/// A list of tokens, which can be of many megabytes.
+struct Batch(Vec<Signed>);
+
+impl Answer for Batch {
+    fn into_reply(self, _: Vec<Warning>) -> Reply {
+        /// In bytes: more than the rest of a `Signed` takes in JSON.
+        const AROUND_A_TOKEN: usize = 80;
+        let len = self
+            .0
+            .iter()
+            .map(|it| it.token.len() + it.kid.len() + AROUND_A_TOKEN)
+            .sum();
+        Reply::new(JSON, json::to_vec_of_about(len, &List::from(self.0)))
+    }
+
+    fn describe(components: &mut Components) -> Response {
+        List::<Signed>::describe(components)
+    }
 }
