@@ -9,13 +9,19 @@ use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
 use crate::access::KeyValue;
+use crate::api::limits;
+use crate::api::oauth::{OAuthError, TokenForm};
+use crate::api::signing_input::SigningInput;
+use crate::api::token_header::OF_A_LIMITED_CALLER;
 use crate::clock::Clock;
 pub use crate::clock::ManualClock;
 use crate::crypto::seal::SealKey;
+use crate::encoding::base64;
+use crate::encoding::json::RawObject;
 use crate::http::{self, Dialect, Options, Server};
 use crate::import;
 pub use crate::provider::fake::{Call, FakeProvider, Trouble};
-use crate::service::{Caller, Config, Oidc, ReplicaSettings, Service, first_start};
+use crate::service::{AuthSettings, Caller, Config, Oidc, ReplicaSettings, Service, first_start};
 use crate::store::{DATABASE_TIMEOUT, DataDir, Database, Store, UrlSource};
 
 pub struct Setup<'a> {
@@ -65,9 +71,12 @@ impl Running {
                 checks_clock: false,
                 ..ReplicaSettings::default()
             },
-            oidc: setup
-                .oidc
-                .map(|(url, audience)| Oidc::new(url, audience).unwrap()),
+            auth: AuthSettings {
+                oidc: setup
+                    .oidc
+                    .map(|(url, audience)| Oidc::new(url, audience).unwrap()),
+                ..AuthSettings::default()
+            },
             ..Config::default()
         };
         if let Some(provider) = setup.provider {
@@ -147,8 +156,38 @@ pub fn routes() -> impl Iterator<Item = (&'static str, &'static str, [bool; 2])>
 /// Runs a file through the key-file reader in both of its ways, and its certificates through the
 /// check for the JWKS. Says whether all of that went well.
 pub fn read_key_file(file: &[u8], password: &str) -> bool {
-    let key = serde_json::Value::from(crate::encoding::base64::standard(file));
+    let key = serde_json::Value::from(base64::standard(file));
     let all = import::read_set(key.clone());
     let one = import::read(key, password, import::Wishes::default());
     one.is_ok_and(|key| key.chain.iter().all(import::is_readable_by_go)) && all.is_ok()
+}
+
+/// Runs bytes through the readers that the token endpoint and `signingInput` have before any key is
+/// used: as a form, as a whole `signingInput`, and as both of its parts with a line break between them.
+pub fn read_token_request(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    let limits = serde_json::json!({ "claims": {
+        "sub": { "value": 9_007_199_254_740_993_u64 },
+        "aud": { "oneOf": ["a", "b*"] },
+        "scope": { "value": "read write" },
+    } });
+    let limits = limits::read(Some(limits)).unwrap().unwrap();
+    match TokenForm::parse(&text) {
+        Ok(form) => drop(form.wanted().claims(Some(&limits), &RawObject::default())),
+        Err(error) => drop(OAuthError::new(&error)),
+    }
+    let parts = Vec::from_iter(bytes.splitn(2, |byte| *byte == b'\n').map(base64::url));
+    for input in [&*text, &parts.join(".")]
+        .into_iter()
+        .flat_map(SigningInput::parse)
+    {
+        let (header, claims) = (input.header().unwrap(), input.claims().unwrap());
+        input.kid().ok();
+        limits
+            .check_whole_header(&header, &OF_A_LIMITED_CALLER)
+            .ok();
+        let checked = limits.check_finished_claims(&claims, "issuer", &RawObject::default());
+        let read: serde_json::Value = serde_json::from_str(&input.payload).unwrap();
+        assert!(checked.is_err() || read["scope"] == "read write");
+    }
 }

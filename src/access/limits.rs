@@ -11,6 +11,7 @@ use serde_json::value::RawValue;
 use super::claim_rules::{ALWAYS_CHECKED, ClaimRule, ClaimRules, DATES, folded};
 use super::pattern::{Patterns, is_a_scope, words};
 use crate::crypto::jws::USUAL_TYPE;
+use crate::encoding::exact::is_exactly;
 use crate::encoding::json::RawObject;
 use crate::error::{Code, Error, Result, grouped, quoted};
 use crate::keyset::TOKEN_LIFETIMES;
@@ -33,6 +34,7 @@ pub struct FixedClaim<'a> {
     pub value: Cow<'a, RawValue>,
     /// Its place among the caller's claims, if they sent it too.
     pub place: Option<usize>,
+    sent: Option<&'a RawValue>,
 }
 
 impl Limits {
@@ -108,10 +110,71 @@ impl Limits {
             .ok_or_else(|| breach("this 'typ' in 'header' is not among the caller's 'types'"))
     }
 
+    /// Checks a whole header that the caller has written. It may hold only the members `allowed`.
+    pub fn check_whole_header(&self, header: &RawObject<'_>, allowed: &[&str]) -> Result<()> {
+        if let Some((name, _)) = header.iter().find(|(name, _)| !allowed.contains(name)) {
+            return Err(breach(format!(
+                "a caller with limits may not put {} into a header",
+                quoted(name)
+            )));
+        }
+        let typ = header.get_as::<String>("typ");
+        if self
+            .types()
+            .all(|it| it != typ.as_deref().unwrap_or(USUAL_TYPE))
+        {
+            return Err(breach(
+                "the header's 'typ', or JWT if it has none, is not among the caller's 'types'",
+            ));
+        }
+        Ok(())
+    }
+
+    /// Like `check_claims`, for claims that are signed as they are. So the caller must have written
+    /// all that the service would set.
+    pub fn check_finished_claims(
+        &self,
+        claims: &RawObject<'_>,
+        keyset_issuer: &str,
+        own_claims: &RawObject<'_>,
+    ) -> Result<()> {
+        if claims.get("exp").is_none() {
+            return Err(breach_of("exp", "is required of a caller with limits"));
+        }
+        for fixed in self.match_rules(claims, keyset_issuer, own_claims)? {
+            if !fixed
+                .sent
+                .is_some_and(|sent| is_exactly(sent, &fixed.value))
+            {
+                return Err(breach_of(
+                    fixed.name,
+                    "must be there, with the value that the caller's limits set",
+                ));
+            }
+        }
+        Ok(())
+    }
+
     /// Checks everything but how far ahead `exp` is. `own_claims` are those of the caller's token.
     pub fn check_claims<'a>(
         &'a self,
-        claims: &RawObject<'_>,
+        claims: &RawObject<'a>,
+        keyset_issuer: &str,
+        own_claims: &RawObject<'a>,
+    ) -> Result<Vec<FixedClaim<'a>>> {
+        let fixed = self.match_rules(claims, keyset_issuer, own_claims)?;
+        let differs =
+            |it: &&FixedClaim<'_>| it.sent.is_some_and(|sent| !is_the_same(sent, &it.value));
+        match fixed.iter().find(differs) {
+            Some(claim) => Err(breach_of(claim.name, "is set by the service; leave it out")),
+            None => Ok(fixed),
+        }
+    }
+
+    /// Checks the claims that the caller may choose, and gives the others.
+    fn match_rules<'a>(
+        &'a self,
+        claims: &RawObject<'a>,
         keyset_issuer: &str,
         own_claims: &RawObject<'a>,
     ) -> Result<Vec<FixedClaim<'a>>> {
@@ -140,10 +203,12 @@ impl Limits {
                     breach_of(name, &format!("{cause}, which the caller's token lacks"))
                 })?),
             };
-            if sent.is_some_and(|sent| !is_the_same(sent, &value)) {
-                return Err(breach_of(name, "is set by the service; leave it out"));
-            }
-            fixed.push(FixedClaim { name, value, place });
+            fixed.push(FixedClaim {
+                name,
+                value,
+                place,
+                sent,
+            });
         }
         Ok(fixed)
     }

@@ -8,14 +8,16 @@ mod key;
 mod limits;
 mod pattern;
 mod permissions;
+mod template;
 mod trust_rule;
 
 pub use budget::Budget;
 pub use claim_path::ClaimPath;
-pub use claim_rules::ClaimRule;
+pub use claim_rules::{ClaimRule, folded};
 pub use grant::{Grant, NamedRole, Role};
 pub use key::{AccessKey, AccessKeyKind, KeyValue, MASTER};
 pub use limits::Limits;
 pub use pattern::Patterns;
 pub use permissions::{Operation, Target};
+pub use template::Wanted;
 pub use trust_rule::{Condition, KeyOrigin, TrustRule};

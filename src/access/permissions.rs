@@ -44,6 +44,7 @@ named_enum!(Operation {
     Status = "status",
     Sign = "sign",
     SignBatch = "signBatch",
+    Token = "token",
     Verify = "verify",
     Encrypt = "encrypt",
     Decrypt = "decrypt",
@@ -58,6 +59,7 @@ named_enum!(Operation {
     GetTrustRule = "getTrustRule",
     PutTrustRule = "putTrustRule",
     DeleteTrustRule = "deleteTrustRule",
+    ExplainToken = "explainToken",
     WhoAmI = "whoami",
     Audit = "audit",
 });
@@ -100,7 +102,7 @@ impl Operation {
                 => &[Admins, Readers, Signers, QueryKeysIfPublished],
             Verify
                 => &[Admins, Signers, QueryKeys],
-            Sign | SignBatch | Encrypt | Decrypt | ExportActiveKey
+            Sign | SignBatch | Token | Encrypt | Decrypt | ExportActiveKey
                 => &[Admins, Signers],
             Metrics
                 => &[Admins, Readers, MetricsKeys],
@@ -115,7 +117,7 @@ impl Operation {
                 => &[AnyRole],
             ListAccessKeys | CreateAccessKey | UpdateAccessKey | RegenerateAccessKey
             | DeleteAccessKey | GetKeysetAccessKey | ListTrustRules | GetTrustRule | PutTrustRule
-            | DeleteTrustRule
+            | DeleteTrustRule | ExplainToken
                 => &[],
             // It reaches every key that a provider's credential does.
             AdoptKey
@@ -133,6 +135,9 @@ impl Operation {
     /// Who may call it, for the API's reference.
     pub fn callers_in_words(self) -> String {
         let others = match self.open_to() {
+            _ if self == Self::Token => {
+                return "a host or keyset key whose limits set `sub`".to_owned();
+            }
             [Who::Anyone] => return "none".to_owned(),
             [Who::AnyRole] => return "any".to_owned(),
             others => others,
@@ -165,6 +170,7 @@ impl Operation {
         matches!(
             self,
             Sign | SignBatch
+                | Token
                 | Verify
                 | GetActiveKey
                 | GetPublicKeyPem
@@ -182,7 +188,7 @@ impl Operation {
         use Operation::*;
         matches!(
             self,
-            Sign | SignBatch | Verify | Encrypt | Decrypt | ExportActiveKey
+            Sign | SignBatch | Token | Verify | Encrypt | Decrypt | ExportActiveKey
         )
     }
 

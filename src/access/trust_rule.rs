@@ -79,9 +79,13 @@ impl TrustRule {
 
     /// Whether the claims meet every condition. It does not say that they are true.
     pub fn matches(&self, claims: &RawObject<'_>) -> bool {
+        self.first_unmet_condition(claims).is_none()
+    }
+
+    pub fn first_unmet_condition(&self, claims: &RawObject<'_>) -> Option<&Condition> {
         self.conditions
             .iter()
-            .all(|condition| condition.holds(claims))
+            .find(|condition| !condition.holds(claims))
     }
 
     /// Whether one token could get a role to sign with one keyset from both, and with other limits

@@ -5,9 +5,10 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::crypto::{Algorithm, KeyType, PublicKey, PublicParameters, Use, sha256};
+use super::oauth::CLIENT_CREDENTIALS;
+use crate::crypto::{Algorithm, KeyType, Kind, PublicKey, PublicParameters, Use, sha256};
 use crate::encoding::base64;
-use crate::keyset::{Key, KeysetId, Settings};
+use crate::keyset::{Key, Keyset, KeysetId, Settings};
 
 /// Enough of a digest that two bodies never share it.
 const ETAG_BYTES: usize = 18;
@@ -64,6 +65,15 @@ pub struct Discovery {
     subject_types_supported: Vec<&'static str>,
     /// The claims that the service adds to every token.
     claims_supported: Vec<&'static str>,
+    /// Where an OAuth client gets a token. Only a keyset that can sign has it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    token_endpoint: Option<String>,
+    /// With `token_endpoint`: always `client_credentials`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    grant_types_supported: Option<Vec<&'static str>>,
+    /// With `token_endpoint`: the ways to send a client secret.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    token_endpoint_auth_methods_supported: Option<Vec<&'static str>>,
 }
 
 impl From<&Key> for Jwk {
@@ -111,7 +121,9 @@ impl Jwks {
 
 impl Discovery {
     /// `published` are the keys of the keyset's JWKS.
-    pub fn new(public_url: &str, id: &KeysetId, settings: &Settings, published: &[&Key]) -> Self {
+    pub fn new(public_url: &str, id: &KeysetId, keyset: &Keyset, published: &[&Key]) -> Self {
+        let settings = &keyset.settings;
+        let signs = keyset.usage() == Some(Use::Sig) && keyset.kind() != Some(Kind::PublicKeys);
         let signing_keys = published.iter().filter(|key| key.usage() == Use::Sig);
         // Whatever its `issuer` is, the JWKS is here.
         let base_url = base_url(public_url, id);
@@ -126,6 +138,10 @@ impl Discovery {
             id_token_signing_alg_values_supported: signing_keys.map(|key| key.alg).collect(),
             response_types_supported: vec!["id_token"],
             subject_types_supported: vec!["public"],
+            token_endpoint: signs.then(|| format!("{public_url}/v1/keysets/{id}/token")),
+            grant_types_supported: signs.then(|| vec![CLIENT_CREDENTIALS]),
+            token_endpoint_auth_methods_supported: signs
+                .then(|| vec!["client_secret_basic", "client_secret_post"]),
         }
     }
 }

@@ -10,9 +10,13 @@ use utoipa::openapi::{ArrayBuilder, OneOfBuilder, Ref, RefOr};
 use utoipa::{PartialSchema, ToSchema};
 
 use super::schema;
+use super::signing_input::SigningInput;
 use crate::crypto::Algorithm;
 use crate::crypto::claims::Reason;
+use crate::crypto::jwe::Cipher;
 use crate::encoding::json::RawObject;
+use crate::encoding::json::unescape_loosely;
+use crate::encoding::text;
 use crate::encoding::{base64, strict};
 use crate::error::{Error, Result, quoted};
 use crate::named::{Named, named_enum};
@@ -29,8 +33,8 @@ named_enum!(
     }
 );
 
-/// One token to sign. It has either `claims` or a `payload`.
-#[derive(Serialize, Deserialize, ToSchema)]
+/// One token to sign. It has `claims`, a `payload` or a `signingInput`.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct SignRequest {
     /// `iss`, `iat` and `exp` are added if they are missing.
@@ -48,6 +52,10 @@ pub struct SignRequest {
     pub key_headers: Option<Vec<String>>,
     #[schema(schema_with = schema::base64url)]
     pub payload: Option<String>,
+    /// `header.payload`, as a JOSE library has written it. It goes with no other member, and in no batch.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub signing_input: Option<String>,
 }
 
 /// A `SignRequest` as a whole body. Its schema shows which members go together.
@@ -88,6 +96,9 @@ pub struct VerifyRequest {
 pub struct EncryptRequest {
     #[schema(schema_with = schema::base64url)]
     pub plaintext: String,
+    /// The content encryption. A secret takes only those for its length.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub enc: Option<Cipher>,
     /// More members for the token's header.
     #[schema(value_type = Option<Object>)]
     pub header: Option<Box<RawValue>>,
@@ -103,6 +114,7 @@ pub struct DecryptRequest {
 
 /// A signed token.
 #[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
 pub struct Signed {
     /// The token, in its compact form.
     pub token: String,
@@ -114,6 +126,12 @@ pub struct Signed {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<f64>)]
     pub exp: Option<Number>,
+    /// For a `signingInput`: the token's last part.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub signature: Option<String>,
+    /// The active key, if a `signingInput` named the one before it. Name this one from now on.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub active_kid: Option<String>,
 }
 
 /// Whether a token is valid: if so what it says, and if not why.
@@ -166,7 +184,31 @@ pub enum Content<'a> {
 impl SignRequest {
     /// Reads one of a batch's `items`.
     pub fn from_item(item: &RawValue) -> Result<Self> {
-        strict::read(RawObject::parse(item.get())?)
+        let request: Self = strict::read(RawObject::parse(item.get())?)?;
+        if request.signing_input.is_some() {
+            return Err(Error::invalid(
+                "a batch takes no 'signingInput'; send each to 'sign'",
+            ));
+        }
+        Ok(request)
+    }
+
+    /// Its `signingInput`, if it has one.
+    pub fn signing_input(&self) -> Result<Option<SigningInput>> {
+        let Some(text) = &self.signing_input else {
+            return Ok(None);
+        };
+        let has_more = self.claims.is_some()
+            || self.expires_in.is_some()
+            || self.header.is_some()
+            || self.key_headers.is_some()
+            || self.payload.is_some();
+        if has_more {
+            return Err(Error::invalid(
+                "'signingInput' is signed as it is; send no other member with it",
+            ));
+        }
+        SigningInput::parse(text).map(Some)
     }
 
     /// Refuses members that do not go together.
@@ -189,7 +231,9 @@ impl SignRequest {
             (None, Some(_)) => Err(Error::invalid(
                 "'expiresIn' goes with 'claims'; a 'payload' is signed as it is",
             )),
-            _ => Err(Error::invalid("send either 'claims' or 'payload'")),
+            _ => Err(Error::invalid(
+                "send either 'claims' or 'payload', or a 'signingInput'",
+            )),
         }
     }
 
@@ -251,9 +295,15 @@ impl PartialSchema for OneToken {
             schema
         };
         let forms = OneOfBuilder::new()
-            .description(Some("One token to sign: either `claims`, or a `payload`."))
-            .item(form("claims", &["payload"]))
-            .item(form("payload", &["claims", "expiresIn"]));
+            .description(Some(
+                "One token to sign: `claims`, a `payload`, or a `signingInput`.",
+            ))
+            .item(form("claims", &["payload", "signingInput"]))
+            .item(form("payload", &["claims", "expiresIn", "signingInput"]))
+            .item(form(
+                "signingInput",
+                &["claims", "expiresIn", "header", "keyHeaders", "payload"],
+            ));
         Schema::OneOf(forms.build()).into()
     }
 }
@@ -274,4 +324,17 @@ fn items_schema() -> ArrayBuilder {
         .items(item)
         .max_items(Some(MAX_BATCH))
         .description(Some("What to sign, in order."))
+}
+
+/// A token as it is copied from a header, a script or a mail: with a scheme, quotes or line breaks.
+pub fn bare_token(pasted: &str) -> String {
+    let mut token = text::trim_pasted(pasted.trim_end().trim_end_matches([',', ';']));
+    for word in ["Authorization:", "Bearer "] {
+        if let Some((start, rest)) = token.split_at_checked(word.len())
+            && start.eq_ignore_ascii_case(word)
+        {
+            token = text::trim_pasted(rest);
+        }
+    }
+    unescape_loosely(token).replace(text::is_blank, "")
 }

@@ -1,13 +1,15 @@
 //! The protected header of a token, in base64url.
 
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::token::KeyHeader;
+use crate::access::folded;
 use crate::crypto::jwe::Encrypter;
 use crate::crypto::jws::USUAL_TYPE;
 use crate::encoding::base64;
 use crate::encoding::json::{ObjectWriter, RawObject};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, quoted};
 use crate::keyset::Key;
 use crate::named::Named;
 
@@ -15,6 +17,8 @@ use crate::named::Named;
 const RESERVED: [&str; 10] = [
     "alg", "kid", "jwk", "jku", "x5u", "x5c", "crit", "b64", "enc", "zip",
 ];
+/// All that a caller with limits may write into a header.
+pub const OF_A_LIMITED_CALLER: [&str; 7] = ["alg", "kid", "typ", "x5t", "x5t#S256", "x5c", "jwk"];
 const USUAL_LEN: usize = 128;
 
 /// The members that the service sets, besides `alg` and `kid`.
@@ -106,6 +110,62 @@ impl<'a> Header<'a> {
         }
         header
     }
+}
+
+/// Refuses a header that the caller has written, unless all that it says of the key is true.
+pub fn check_callers_header(header: &RawObject<'_>, key: &Key) -> Result<()> {
+    if header.get_as::<String>("alg").as_deref() != Some(key.alg.name()) {
+        return Err(Error::invalid(format!(
+            "the header's 'alg' must be {}, which is the key's",
+            key.alg
+        )));
+    }
+    for (name, sent) in header.iter() {
+        let folded_name = folded(name);
+        let twin = RESERVED
+            .iter()
+            .chain(&OF_A_LIMITED_CALLER)
+            .find(|it| folded(it) == folded_name);
+        let fault = match (name, twin) {
+            (_, None) | ("alg" | "kid", _) => continue,
+            (_, Some(twin)) if *twin != name => {
+                format!("would be read as '{twin}' by some verifiers")
+            }
+            ("typ", _) if sent.get().starts_with('"') => continue,
+            ("typ", _) => "must be a string".to_owned(),
+            _ if !OF_A_LIMITED_CALLER.contains(&name) => "is not allowed; leave it out".to_owned(),
+            _ if describes(name, sent, key) => continue,
+            _ => format!("does not describe the key '{}'; leave it out", key.kid),
+        };
+        return Err(Error::invalid(format!(
+            "the header's {} {fault}",
+            quoted(name)
+        )));
+    }
+    Ok(())
+}
+
+/// Whether the service would write the same under this name.
+fn describes(name: &str, sent: &RawValue, key: &Key) -> bool {
+    let Ok(mut sent) = serde_json::from_str::<Value>(sent.get()) else {
+        return false;
+    };
+    if let Some(jwk) = sent.as_object_mut() {
+        let may_be_added = [
+            ("kid", key.kid.as_str()),
+            ("use", key.usage().name()),
+            ("alg", key.alg.name()),
+        ];
+        jwk.retain(|name, value| !may_be_added.iter().any(|it| it.0 == name && *value == it.1));
+    }
+    let ours = match KeyHeader::parse_exactly(name) {
+        Some(header) => value_of(header, key),
+        None => key
+            .chain
+            .first()
+            .map(|leaf| base64::url(leaf.sha1()).into()),
+    };
+    ours == Some(sent)
 }
 
 /// `None` if the key lacks it.

@@ -13,6 +13,7 @@ use crate::encoding::forgiving::{member, nullable};
 use crate::encoding::json::parse_forgiving;
 use crate::encoding::text::trim_pasted;
 use crate::error::{Error, Result, quoted};
+use crate::named::named_enum;
 use crate::warning::Warning;
 
 /// A whole trust rule.
@@ -46,6 +47,9 @@ pub struct TrustRuleRequest {
     #[serde(rename = "lastUsedAt")]
     #[schema(ignore, value_type = Option<Object>)]
     _last_used_at: Option<IgnoredAny>,
+    #[serde(rename = "source")]
+    #[schema(ignore, value_type = Option<Object>)]
+    _source: Option<IgnoredAny>,
     #[serde(rename = "warnings")]
     #[schema(ignore, value_type = Option<Object>)]
     _warnings: Option<IgnoredAny>,
@@ -84,6 +88,44 @@ pub struct TrustRuleView {
     /// Use on another replica shows within a minute.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_used_at: Option<i64>,
+    /// How fetching its keys has gone on this replica. Absent with `jwks`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub source: Option<SourceView>,
+}
+
+named_enum!(
+    /// How the last fetch of a rule's keys ended.
+    SourceState { Ok = "ok", Failing = "failing", NotFetched = "notFetched" }
+);
+
+/// The source of a rule's keys.
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+#[schema(as = Source)]
+pub struct SourceView {
+    /// How the last fetch ended.
+    pub state: SourceState,
+    /// When the last fetch that worked ended, in seconds since 1970.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fetched_at: Option<i64>,
+    /// Why it is failing.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+}
+
+impl SourceView {
+    pub fn new(fetched_at: Option<Timestamp>, error: Option<String>) -> Self {
+        let state = match (&error, fetched_at) {
+            (Some(_), _) => SourceState::Failing,
+            (None, Some(_)) => SourceState::Ok,
+            (None, None) => SourceState::NotFetched,
+        };
+        Self {
+            state,
+            fetched_at,
+            error,
+        }
+    }
 }
 
 impl TrustRuleRequest {
@@ -153,6 +195,7 @@ impl TrustRuleView {
             jwks,
             ca_certificate,
             last_used_at,
+            source: None,
         }
     }
 

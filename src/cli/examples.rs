@@ -43,6 +43,7 @@ const EXAMPLES: &[&str] = &[
     "access-key show default --keyset tokens",
     r#"access-key create keyset billing --keyset tokens --exp 90d \
     --limits '{"claims": {"sub": {"oneOf": ["user:*"]}, "aud": {"value": "orders"}}}'"#,
+    "access-key create keyset monitor --keyset tokens --sub monitor --aud orders --scope read",
     "access-key update billing --limits limits.json --exp none",
     "access-key regenerate billing",
     "access-key delete billing",
@@ -53,6 +54,7 @@ const EXAMPLES: &[&str] = &[
     "match": {"repository_id": "74", "ref": "refs/heads/main"}, "role": "Signer:tokens",
     "limits": {"claims": {"sub": {"from": "sub"}, "aud": {"oneOf": ["deploy"]}}}}'"#,
     "trust-rule delete deploy",
+    "trust-rule test --token-file token.txt",
     "apply keys.toml --dry-run",
     "export --json",
     "whoami",

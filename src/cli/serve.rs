@@ -21,7 +21,10 @@ use crate::access::MASTER;
 use crate::clock::Clock;
 use crate::error::Error;
 use crate::http::{Options, Server, TlsFiles};
-use crate::service::{Config, Oidc, ReplicaSettings, Service, SigningLog, first_start};
+use crate::identity::JwksTokens;
+use crate::service::{
+    AuthSettings, Config, Oidc, ReplicaSettings, Service, SigningLog, first_start,
+};
 
 const CHECK_TLS_FILES_EVERY: Duration = Duration::from_secs(3);
 
@@ -63,6 +66,15 @@ pub struct Serve {
     #[arg(long, env = "POLICY_KEYS_OIDC_AUDIENCE", value_name = "AUDIENCE")]
     #[arg(requires = "oidc_issuer", value_parser = Trimmed(NonEmptyStringValueParser::new()))]
     oidc_audience: Option<String>,
+    /// Send the token in FILE with each fetch of an issuer's URL; repeat it for more
+    #[arg(
+        long = "jwks-token",
+        env = "POLICY_KEYS_JWKS_TOKEN",
+        value_name = "URL=FILE",
+        hide_env_values = true
+    )]
+    jwks_tokens: Vec<String>,
+
     /// Leave trust rules and roles as the only ways in
     #[arg(long, env = "POLICY_KEYS_DISABLE_API_KEYS")]
     #[arg(value_parser = Trimmed(BoolishValueParser::new()))]
@@ -89,6 +101,8 @@ impl Serve {
         if self.disable_api_keys && oidc.is_none() {
             self.require_a_trust_rule().await?;
         }
+        let jwks_tokens = JwksTokens::parse(&self.jwks_tokens)?;
+        jwks_tokens.warn_of_unusable_files().await;
         let tls = self.tls()?;
         let listening = Listening::bind(&self.listen).await?;
         let address = listening.address;
@@ -107,8 +121,11 @@ impl Serve {
                 max_staleness: Duration::from_secs(self.max_staleness),
                 ..ReplicaSettings::default()
             },
-            oidc,
-            api_keys_disabled: self.disable_api_keys,
+            auth: AuthSettings {
+                oidc,
+                api_keys_disabled: self.disable_api_keys,
+                jwks_tokens,
+            },
             providers: self.storage.providers()?,
             signing_log: self.open_signing_log()?,
         };

@@ -1,6 +1,7 @@
 //! The compact serialisation of encrypted tokens (RFC 7516), with RSA-OAEP, ECDH-ES or a shared
 //! key.
 
+use super::Use;
 use aws_lc_rs::aead::{self, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::cipher::{
     self, DecryptionContext, EncryptionContext, PaddedBlockDecryptingKey, PaddedBlockEncryptingKey,
@@ -16,10 +17,12 @@ use super::ecdh::Agreement;
 use super::{Algorithm, Family, KeyPair, Material, PublicKey, RemoteKey, library_failure, random};
 use crate::encoding::base64;
 use crate::encoding::json::RawObject;
-use crate::error::Result;
+use crate::error::{Error, Result, quoted};
 use crate::named::{Named, named_enum};
 
-named_enum!(Cipher {
+named_enum!(
+/// A content encryption.
+Cipher {
     A128Gcm = "A128GCM",
     A256Gcm = "A256GCM",
     A128CbcHs256 = "A128CBC-HS256",
@@ -38,10 +41,22 @@ pub struct Encrypter {
 
 impl Encrypter {
     /// `extra_header` has the members that the caller adds. Key agreement goes by some of them.
-    pub fn new(material: &Material, alg: Algorithm, extra_header: &RawObject<'_>) -> Result<Self> {
+    pub fn new(
+        material: &Material,
+        alg: Algorithm,
+        wanted: Option<Cipher>,
+        extra_header: &RawObject<'_>,
+    ) -> Result<Self> {
         material.check_strength(alg)?;
-        let cipher = Cipher::for_key(material);
+        let cipher = wanted.unwrap_or(Cipher::for_key(material));
         let public = match material {
+            Material::Secret(secret) if secret.expose().len() != cipher.key_len() => {
+                return Err(Error::invalid(format!(
+                    "'enc': {cipher} needs a secret of {} bytes, and the active key has {}",
+                    cipher.key_len(),
+                    secret.expose().len()
+                )));
+            }
             Material::Secret(secret) => {
                 return Ok(Self {
                     cipher,
@@ -156,6 +171,27 @@ impl<'a> Encrypted<'a> {
         let agreement = self.cipher.agreement(alg, &header).ok()?;
         agreement.accept(pair, &header, &self.encrypted_key).ok()
     }
+}
+
+/// Names the `alg` or `enc` of a token if no key could read it. Its header is public, so this tells nothing.
+pub fn unsupported_in(token: &str) -> Option<String> {
+    let header = String::from_utf8(base64::decode_url(token.split('.').next()?)?).ok()?;
+    let header = RawObject::parse(&header).ok()?;
+    let (alg, enc) = (
+        header.get_as::<String>("alg")?,
+        header.get_as::<String>("enc")?,
+    );
+    if Algorithm::parse_exactly(&alg).is_none_or(|alg| alg.usage() != Use::Enc) {
+        return Some(format!("its 'alg', {}, is not supported", quoted(&alg)));
+    }
+    let cause = || {
+        format!(
+            "its 'enc', {}, is not supported; use one of {}",
+            quoted(&enc),
+            Cipher::choices()
+        )
+    };
+    Cipher::parse_exactly(&enc).is_none().then(cause)
 }
 
 struct Content {

@@ -27,6 +27,14 @@ pub fn parse_without_repeats(text: &str) -> Result<Value> {
     parse_leniently::<false>(text)
 }
 
+/// Refuses all but strict JSON with no repeated name and no lone surrogate, at any depth.
+pub fn check_is_unambiguous(text: &str) -> Result<()> {
+    check_depth(text)?;
+    let parsed = serde_json::from_str::<Unique<false>>(text);
+    let Unique(value) = parsed.map_err(|error| not_json(error.line(), error.column()))?;
+    value.map(drop)
+}
+
 fn parse_leniently<const TAKES_EQUAL_REPEATS: bool>(text: &str) -> Result<Value> {
     let text = normalise(text)?;
     let parsed = serde_json::from_str::<Unique<TAKES_EQUAL_REPEATS>>(&text)

@@ -2,6 +2,7 @@
 
 pub mod base64;
 pub mod date;
+pub mod exact;
 pub mod forgiving;
 pub mod json;
 mod member_error;

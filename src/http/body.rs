@@ -1,6 +1,7 @@
 //! Receiving a request body within limits, and reading it into a request type.
 
 use std::borrow::Cow;
+use std::cell::Cell;
 use std::io::Read;
 use std::time::Duration;
 
@@ -16,6 +17,7 @@ use utoipa::ToSchema;
 
 use super::dialect::Dialect;
 use crate::api::envelope::Empty;
+use crate::api::oauth::TokenForm;
 use crate::api::parameter::DRY_RUN;
 use crate::api::schema::Components;
 use crate::encoding::forgiving::Members;
@@ -36,6 +38,8 @@ const COPIES: usize = 5;
 const BYTES_FOR_A_VALUE: usize = 128;
 /// So that every body of a size that is allowed fits into one caller's share.
 const MAX_TREE_BYTES: usize = 64 << 20;
+/// Room for a workload's token with many groups in it.
+const MAX_FORM_KIB: usize = 32;
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 
 /// Not `Debug`: it can hold a key.
@@ -140,6 +144,22 @@ impl Body {
             bytes,
             charset: header(CONTENT_TYPE).and_then(charset),
         })
+    }
+
+    /// The token endpoint's form. Nobody has been authenticated yet, so it gets little memory.
+    pub async fn receive_form(request: &HttpRequest, payload: &mut Payload) -> Result<TokenForm> {
+        let reserved = Cell::new(0);
+        let reserve = |bytes| {
+            reserved.set(reserved.get() + bytes);
+            if reserved.get() > COPIES * (MAX_FORM_KIB << 10) {
+                return Err(Code::TooLarge.because(format!(
+                    "the form is larger than {MAX_FORM_KIB} KiB; send less"
+                )));
+            }
+            Ok(())
+        };
+        let body = Self::receive(request, payload, &reserve).await?;
+        TokenForm::parse(&body.text().map_err(|error| error.within("the body"))?)
     }
 
     /// At most how much memory it takes as a tree of values, beyond its text.

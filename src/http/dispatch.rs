@@ -18,10 +18,11 @@ use super::route::{Handler, Place, Route};
 use super::router::{NO_SUCH_ROUTE, Path, Router};
 
 use crate::access::Grant;
+use crate::api::oauth::TokenForm;
 use crate::api::parameter::{RETURN_REPRESENTATION, SEARCH};
 use crate::error::{Code, Error, Result};
 use crate::service::{
-    Caller, Denial, Intent, PAUSE_BEFORE_REFUSING, RequestId, Snapshot, authorize,
+    Caller, Credential, Denial, Intent, PAUSE_BEFORE_REFUSING, RequestId, Snapshot, authorize,
 };
 
 const PREFER: HeaderName = HeaderName::from_static("prefer");
@@ -64,6 +65,10 @@ impl Dispatcher {
         };
         let mut reply = match result {
             Ok(reply) => reply,
+            Err(error) if self.is_for_oauth(&path) => {
+                exchange.error = Some(error.code);
+                Reply::oauth_error(&error, credentials::challenge(request))
+            }
             Err(error) => {
                 exchange.error = Some(error.code);
                 Reply::error(
@@ -96,6 +101,12 @@ impl Dispatcher {
         }
         reply.into_response(payload)
     }
+
+    /// Whatever the request's method was.
+    fn is_for_oauth(&self, path: &Path) -> bool {
+        let found = self.router.find("POST", path);
+        found.is_some_and(|(route, _)| route.is_oauth())
+    }
 }
 
 impl Routed<'_> {
@@ -111,7 +122,12 @@ impl Routed<'_> {
         }
 
         let query = Query::parse(self.request.query_string());
-        let caller = match self.authenticate(&query, exchange.id).await {
+        let form = match self.route.handler {
+            // Boxed, so that this path does not make every request's future large.
+            Handler::OAuth(_) => Some(Box::pin(Body::receive_form(self.request, payload)).await?),
+            Handler::FromMemory(_) | Handler::WithBody(..) => None,
+        };
+        let caller = match self.authenticate(&query, form.as_ref(), exchange.id).await {
             Ok(caller) => exchange.caller.insert(Arc::new(caller)),
             Err(Denial { error, cause }) => {
                 exchange.denial = cause;
@@ -124,10 +140,17 @@ impl Routed<'_> {
             return Err(error);
         }
         let is_native = self.address.dialect == Dialect::Native;
-        query.refuse_filters(is_native && self.route.endpoint.takes(&SEARCH))?;
+        if form.is_none() {
+            query.refuse_filters(is_native && self.route.endpoint.takes(&SEARCH))?;
+        }
         let (place, handler) = match &self.route.handler {
             Handler::FromMemory(handler) => {
                 return handler(&self.lookup(&snapshot, Some(&caller.grant)));
+            }
+            Handler::OAuth(handler) => {
+                drop(snapshot);
+                let call = self.call(caller, query, Place::RequestThread)?;
+                return handler(call, form.unwrap_or_default()).await;
             }
             Handler::WithBody(place, handler) => (place, handler),
         };
@@ -166,12 +189,24 @@ impl Routed<'_> {
         }
     }
 
-    async fn authenticate(&self, query: &Query, request_id: RequestId) -> Result<Caller, Denial> {
+    async fn authenticate(
+        &self,
+        query: &Query,
+        form: Option<&TokenForm>,
+        request_id: RequestId,
+    ) -> Result<Caller, Denial> {
         let service = &self.app.service;
         if !self.route.endpoint.is_for_monitoring {
             service.replica.check_fresh()?;
         }
-        let credential = credentials::find(&service.auth, self.request, query)?;
+        let of_a_client;
+        let credential = match form {
+            Some(form) => {
+                of_a_client = credentials::of_a_client(self.request, query, form)?;
+                Credential::Bearer(of_a_client.as_bytes())
+            }
+            None => credentials::find(&service.auth, self.request, query)?,
+        };
         let intent = Intent {
             operation: self.route.endpoint.operation,
             keyset: &self.address.keyset,
@@ -220,7 +255,7 @@ impl Routed<'_> {
     /// good write is decided under the lock, where a keyset just made on another replica is seen.
     fn first_cause(&self, error: Error) -> Error {
         let keyset = &self.address.keyset;
-        if keyset.is_empty() || !error.code.is_bad_request() {
+        if keyset.is_empty() || !error.code.is_bad_request() || self.route.is_oauth() {
             return error;
         }
         let snapshot = self.app.service.replica.snapshot();

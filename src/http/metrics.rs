@@ -1,4 +1,4 @@
-//! Prometheus metrics. Labels come from fixed lists or from stored keyset ids, never from a
+//! Prometheus metrics. Labels come from fixed lists or from stored names, never from a
 //! request.
 
 use std::time::Duration;
@@ -162,6 +162,17 @@ impl Metrics {
             signing_fails,
         );
 
+        let issuers = Family::<[(&str, String); 1], Gauge>::default();
+        for (issuer, is_reachable) in service.auth.reachable_issuers() {
+            issuers
+                .get_or_create(&[("issuer", issuer)])
+                .set(is_reachable.into());
+        }
+        registry.register(
+            "issuer_reachable",
+            "0 while a fetch of the issuer's keys fails",
+            issuers,
+        );
         register_providers(&mut registry, &service.providers);
 
         let mut body = String::new();

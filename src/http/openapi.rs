@@ -10,9 +10,12 @@ use super::route::{Endpoint, Route};
 use super::{endpoints, operation_notes};
 use crate::access::{Operation, Target};
 use crate::api::envelope::ErrorEnvelope;
+use crate::api::oauth::OAuthError;
 use crate::api::parameter::{DRY_RUN, IF_MATCH, IN_PATHS, Parameter};
 use crate::api::schema::Components;
 
+const FORM: &str = "application/x-www-form-urlencoded";
+const ERROR_RANGES: [&str; 2] = ["4XX", "5XX"];
 const DESCRIPTION: &str = "Keeps token-signing keys, publishes their JWKS and signs tokens. \
                            Management calls accept more spellings than the schemas show, and are \
                            also served under /beta/trustFramework/keySets for Microsoft Graph \
@@ -76,10 +79,19 @@ fn operation(route: &Route, tag: &str, components: &mut Components) -> Value {
         "responses": responses((route.describe_answer)(components)),
     });
     if let Some(schema) = request {
+        let media_type = if route.is_oauth() { FORM } else { JSON };
         operation["requestBody"] = json!({
             "required": !endpoint.is_body_optional,
-            "content": { JSON: { "schema": schema, "example": endpoint.example } },
+            "content": { media_type: { "schema": schema, "example": endpoint.example } },
         });
+    }
+    if route.is_oauth() {
+        for range in ERROR_RANGES {
+            operation["responses"][range] = json!({
+                "description": "The description names the cause.",
+                "content": { JSON: { "schema": components.reference::<OAuthError>() } },
+            });
+        }
     }
     operation
 }
@@ -139,7 +151,7 @@ fn responses(response: Response) -> Value {
     if response.is_conditional {
         responses["304"] = json!({ "description": "The ETag in If-None-Match is current." });
     }
-    for range in ["4XX", "5XX"] {
+    for range in ERROR_RANGES {
         responses[range] = json!({ "$ref": "#/components/responses/Error" });
     }
     responses

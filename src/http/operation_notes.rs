@@ -2,7 +2,8 @@
 //! example. They follow from the route, so they cannot go out of date.
 
 use super::route::{Endpoint, Handler, Place, Route};
-use crate::access::Target;
+use crate::access::{Operation, Target};
+use crate::api::oauth::{CLIENT_CREDENTIALS, OAuthError};
 use crate::error::Code;
 
 /// In Markdown.
@@ -23,6 +24,9 @@ pub fn description(endpoint: &Endpoint, error_codes: &[&str]) -> String {
 /// By status. Any call can also fail with `internal`.
 pub fn error_codes(route: &Route, takes_a_body: bool) -> Vec<&'static str> {
     use Code::*;
+    if route.is_oauth() {
+        return OAuthError::CODES.to_vec();
+    }
     let endpoint = &route.endpoint;
     let closed = Target {
         jwks_needs_key: true,
@@ -79,7 +83,9 @@ fn example(endpoint: &Endpoint) -> String {
         command += r#" -H "api-key: $KEY""#;
     }
     command += &format!(r#" "$URL{path}""#);
-    if let Some(body) = &endpoint.example {
+    if endpoint.operation == Operation::Token {
+        command += &format!(" \\\n  -d 'grant_type={CLIENT_CREDENTIALS}'");
+    } else if let Some(body) = &endpoint.example {
         command += &format!(" \\\n  -d '{body}'");
     }
     command

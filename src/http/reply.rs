@@ -15,6 +15,7 @@ use serde::Serialize;
 
 use super::dialect::Dialect;
 use crate::api::envelope::{ErrorDetail, ErrorEnvelope, InnerError};
+use crate::api::oauth::OAuthError;
 use crate::clock::Timestamp;
 use crate::encoding::{date, json};
 use crate::error::{Code, Error};
@@ -81,6 +82,18 @@ impl Reply {
             Code::Busy | Code::RateLimited | Code::Unavailable | Code::ProviderUnavailable => {
                 reply.with_static(header::RETRY_AFTER, "1")
             }
+            _ => reply,
+        }
+    }
+
+    /// An error of the token endpoint. A 401 has `challenge` as its `WWW-Authenticate`.
+    pub fn oauth_error(error: &Error, challenge: &'static str) -> Self {
+        let (body, status) = OAuthError::new(error);
+        let reply = Self::json(&body)
+            .with_status(StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR));
+        match status {
+            401 => reply.with_static(header::WWW_AUTHENTICATE, challenge),
+            429 | 503 => reply.with_static(header::RETRY_AFTER, "1"),
             _ => reply,
         }
     }

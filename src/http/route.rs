@@ -10,6 +10,7 @@ use super::body::{Body, FromBody};
 use super::dialect::Dialect;
 use super::reply::Reply;
 use crate::access::Operation;
+use crate::api::oauth::TokenForm;
 use crate::api::parameter::Parameter;
 use crate::api::schema::Components;
 use crate::error::{Code, Result};
@@ -52,10 +53,15 @@ pub enum Handler {
     /// At once, on the request's thread. Only such a route can be open to anyone.
     FromMemory(LookupHandler),
     WithBody(Place, BodyHandler),
+    /// On the request's thread. Its body is read first, since the credential may be in it, and its
+    /// errors are OAuth's.
+    OAuth(FormHandler),
 }
 
 type LookupHandler = Box<dyn Fn(&Lookup<'_>) -> Result<Reply> + Send + Sync>;
 type BodyHandler = Box<dyn Fn(Call, Body) -> BoxFuture<'static, Result<Reply>> + Send + Sync>;
+
+type FormHandler = Box<dyn Fn(Call, TokenForm) -> BoxFuture<'static, Result<Reply>> + Send + Sync>;
 
 /// Where a handler that takes a body runs.
 #[derive(Clone, Copy)]
@@ -212,6 +218,23 @@ impl Endpoint {
         self.with_body(Place::Background, handler)
     }
 
+    /// For OAuth's token endpoint.
+    pub fn for_oauth<A, F>(self, handler: fn(Call, TokenForm) -> F) -> Route
+    where
+        A: Answer,
+        F: Future<Output = Result<A>> + Send + 'static,
+    {
+        let handle = move |call, form| {
+            async move { Ok(handler(call, form).await?.into_reply(Vec::new())) }.boxed()
+        };
+        Route {
+            endpoint: self,
+            handler: Handler::OAuth(Box::new(handle)),
+            describe_request: |components| Some(components.reference::<TokenForm>()),
+            describe_answer: A::describe,
+        }
+    }
+
     fn with_body<B, A, F>(self, place: Place, handler: fn(Call, B) -> F) -> Route
     where
         B: FromBody,
@@ -235,10 +258,16 @@ impl Endpoint {
 }
 
 impl Route {
+    pub fn is_oauth(&self) -> bool {
+        matches!(self.handler, Handler::OAuth(_))
+    }
+
     /// Whether it comes with every login or probe, and so is counted but not logged.
     pub fn is_routine(&self) -> bool {
         match self.handler {
-            Handler::FromMemory(_) | Handler::WithBody(Place::RequestThread, _) => true,
+            Handler::FromMemory(_)
+            | Handler::OAuth(_)
+            | Handler::WithBody(Place::RequestThread, _) => true,
             Handler::WithBody(Place::Background, _) => self.endpoint.is_for_monitoring,
         }
     }

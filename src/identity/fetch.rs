@@ -1,19 +1,30 @@
-//! Fetching an issuer's documents. Errors are causes for the log.
+//! Fetching an issuer's documents. Errors are causes, for the log and for admins.
 
 use std::sync::OnceLock;
+use std::time::Duration;
 
-use reqwest::{Certificate, Client};
+use reqwest::Client;
+use reqwest::header::AUTHORIZATION;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
+use tokio::time::timeout;
 use url::Url;
 
-use super::keys::INSTALLATION_HEADER;
-use crate::outbound::{
-    USER_AGENT, certificates_in, client_for, is_loopback, secure_url, with_causes,
-};
+use super::jwks_tokens::JwksTokens;
+use super::keys::{INSTALLATION_HEADER, IsOurs};
+use crate::clock::Clock;
+use crate::outbound::{Authorities, USER_AGENT, client_for, is_loopback, secure_url, with_causes};
 
 const MAX_DOCUMENT_MIB: usize = 1;
+const TIME_FOR_A_DOCUMENT: Duration = Duration::from_secs(4);
+
+/// What all sources need for their fetches.
+pub struct Fetcher {
+    pub clock: Clock,
+    pub is_ours: Box<IsOurs<'static>>,
+    pub tokens: JwksTokens,
+}
 
 /// What matters here of an issuer's discovery document.
 #[derive(Deserialize)]
@@ -34,24 +45,34 @@ pub struct Jwks {
     pub keys: Vec<Value>,
 }
 
-/// The discovery document of the issuer at `url`, which has no slash at its end.
-pub async fn discovery(url: &str, authority: Option<&str>) -> Result<Fetched<Discovery>, String> {
-    let location = format!("{url}/.well-known/openid-configuration");
-    let fetched: Fetched<Discovery> = fetch(&location, authority).await?;
-    if fetched.document.issuer.trim_end_matches('/') != url {
-        return Err("its discovery document names another issuer".to_owned());
+impl Fetcher {
+    /// The discovery document of the issuer at `url`, which has no slash at its end.
+    pub(super) async fn discovery(
+        &self,
+        url: &str,
+        authority: Option<&str>,
+    ) -> Result<Fetched<Discovery>, String> {
+        let location = format!("{url}/.well-known/openid-configuration");
+        let fetched: Fetched<Discovery> = self.document(&location, authority).await?;
+        if fetched.document.issuer.trim_end_matches('/') != url {
+            return Err("its discovery document names another issuer".to_owned());
+        }
+        Ok(fetched)
     }
-    Ok(fetched)
-}
 
-/// The JWKS at `url`.
-pub async fn jwks(url: &str, authority: Option<&str>) -> Result<Fetched<Jwks>, String> {
-    fetch(url, authority).await
+    pub(super) async fn document<T: DeserializeOwned>(
+        &self,
+        url: &str,
+        authority: Option<&str>,
+    ) -> Result<Fetched<T>, String> {
+        let fetched = timeout(TIME_FOR_A_DOCUMENT, fetch(url, authority, &self.tokens)).await;
+        fetched.unwrap_or_else(|_| Err("no answer in time".to_owned()))
+    }
 }
 
 /// A client that trusts the certificates in this PEM text, and no others.
 pub fn client_trusting(url: &Url, authority: &str) -> Result<Client, String> {
-    build_client(url, Some(certificates_in(authority.as_bytes())?))
+    build_client(url, Some(Authorities::read(authority.as_bytes())?))
 }
 
 fn client(url: &Url, authority: Option<&str>) -> Result<Client, String> {
@@ -60,7 +81,7 @@ fn client(url: &Url, authority: Option<&str>) -> Result<Client, String> {
 
     if url.scheme() == "http" {
         // Plain HTTP must work on a machine that has no certificate store.
-        return build_client(url, Some(Vec::new()));
+        return build_client(url, Some(Authorities::default()));
     }
     if let Some(authority) = authority {
         return client_trusting(url, authority);
@@ -73,12 +94,12 @@ fn client(url: &Url, authority: Option<&str>) -> Result<Client, String> {
     Ok(shared.get_or_init(|| client).clone())
 }
 
-fn build_client(url: &Url, roots: Option<Vec<Certificate>>) -> Result<Client, String> {
+fn build_client(url: &Url, roots: Option<Authorities>) -> Result<Client, String> {
     let mut builder = client_for(url)
         .user_agent(USER_AGENT)
         .pool_max_idle_per_host(0);
     if let Some(roots) = roots {
-        builder = builder.tls_certs_only(roots);
+        builder = roots.give_to(builder)?;
     }
     builder
         .build()
@@ -88,11 +109,16 @@ fn build_client(url: &Url, roots: Option<Vec<Certificate>>) -> Result<Client, St
 async fn fetch<T: DeserializeOwned>(
     url: &str,
     authority: Option<&str>,
+    tokens: &JwksTokens,
 ) -> Result<Fetched<T>, String> {
     let url = secure_url(url).map_err(|cause| format!("its jwks_uri {cause}"))?;
     // A URL's query may hold a secret.
     let failed = |error: reqwest::Error| with_causes(&error.without_url());
-    let request = client(&url, authority)?.get(url);
+    let authorization = tokens.authorization_for(&url).await?;
+    let mut request = client(&url, authority)?.get(url);
+    if let Some(authorization) = authorization {
+        request = request.header(AUTHORIZATION, authorization);
+    }
     let mut response = request.send().await.map_err(failed)?;
     if !response.status().is_success() {
         return Err(format!("it answered {}", response.status()));

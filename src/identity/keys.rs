@@ -160,7 +160,7 @@ fn holds_something_private(value: &Value) -> bool {
 fn read_key(entry: &Value, known_since: Instant) -> Result<Option<IssuerKey>> {
     let mut members = Members::new(entry.clone())?;
     // Before the rest, since its algorithm may be one that we do not know.
-    if members.peek_text("use") == Some("enc") {
+    if matches!(members.peek_text("use"), Some("enc" | jwk::X509_SVID)) {
         return Ok(None);
     }
     let key = jwk::read(&mut members)?;

@@ -3,10 +3,13 @@
 //! What a verified token may do here is the service's decision.
 
 mod fetch;
+mod jwks_tokens;
 mod keys;
 mod source;
 mod token;
 
+pub use self::fetch::Fetcher;
+pub use self::jwks_tokens::JwksTokens;
 pub use self::keys::{INSTALLATION_HEADER, IsOurs, Origin};
-pub use self::source::{KeySource, Location};
+pub use self::source::{KeySource, Location, SourceHealth};
 pub use self::token::{BearerToken, Invalid, Signer, TokenCache};

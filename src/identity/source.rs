@@ -11,13 +11,13 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
 use serde_json::Value;
-use tokio::time::{timeout, timeout_at};
+use tokio::time::timeout_at;
 
-use super::fetch;
+use super::fetch::{self, Fetched, Fetcher, Jwks};
 use super::keys::IssuerKey;
 use super::keys::{self, IsOurs, Published};
 use crate::access::{KeyOrigin, TrustRule};
-use crate::clock::{Clock, Timestamp};
+use crate::clock::Timestamp;
 use crate::error::{Error, Result};
 use crate::outbound::secure_url;
 
@@ -27,7 +27,6 @@ const COOLDOWN: i64 = 5;
 const REFRESH: Duration = Duration::from_secs(60);
 /// Keys that could not be confirmed for this long are not used.
 const MAX_AGE: Duration = Duration::from_hours(24);
-const FETCH_TIMEOUT: Duration = Duration::from_secs(4);
 /// How long after its start a fetch is still waited for by a caller who can do without it.
 const BRIEF_WAIT: Duration = Duration::from_millis(300);
 
@@ -126,8 +125,18 @@ pub struct KeySource {
 struct Fetches {
     routine: Option<Fetch>,
     on_demand: Option<Fetch>,
-    /// When the last one that failed was begun.
-    last_failure: Option<Instant>,
+    /// When the last one that failed was begun, and its cause.
+    last_failure: Option<(Instant, String)>,
+    /// When the last one that worked ended.
+    last_success: Option<Timestamp>,
+}
+
+/// How a source's fetches have gone on this replica.
+pub struct SourceHealth {
+    /// When the last one that worked ended.
+    pub fetched_at: Option<Timestamp>,
+    /// Why the last one failed, if it did.
+    pub error: Option<String>,
 }
 
 #[derive(Clone)]
@@ -161,29 +170,44 @@ impl KeySource {
         &self.location
     }
 
+    /// `None` for keys that were given.
+    pub fn health(&self) -> Option<SourceHealth> {
+        let last_good = self.published.load().as_ref().map(|it| it.asked_at);
+        let fetches = self.fetches.lock();
+        let failure = fetches
+            .last_failure
+            .as_ref()
+            .filter(|(at, _)| Some(*at) >= last_good);
+        self.is_fetched().then(|| SourceHealth {
+            fetched_at: fetches.last_success,
+            error: failure.map(|(_, cause)| cause.clone()),
+        })
+    }
+
+    /// Whether its last fetch failed.
+    pub fn is_failing(&self) -> bool {
+        self.health().is_some_and(|health| health.error.is_some())
+    }
+
     /// Starts a routine fetch, if it is time for one.
-    pub fn refresh_if_due(self: &Arc<Self>, clock: &Clock, is_ours: &Arc<IsOurs<'static>>) {
+    pub fn refresh_if_due(self: &Arc<Self>, fetcher: &Arc<Fetcher>) {
         let mut fetches = self.fetches.lock();
         let is_recent = |fetch: &Fetch| fetch.started.elapsed() < REFRESH;
         if self.is_fetched() && !fetches.routine.as_ref().is_some_and(is_recent) {
-            fetches.routine = Some(self.start_fetch(clock, is_ours));
+            fetches.routine = Some(self.start_fetch(fetcher));
         }
     }
 
     /// For a token whose key is not here. Ends with the fetch that it starts or joins, if any.
-    pub async fn refresh_on_demand(
-        self: &Arc<Self>,
-        clock: &Clock,
-        is_ours: &Arc<IsOurs<'static>>,
-    ) {
-        if let Some(fetch) = self.fetch_on_demand(clock, is_ours) {
+    pub async fn refresh_on_demand(self: &Arc<Self>, fetcher: &Arc<Fetcher>) {
+        if let Some(fetch) = self.fetch_on_demand(fetcher) {
             fetch.end.await;
         }
     }
 
     /// Like `refresh_on_demand`, but it gives a slow fetch no more than a moment.
-    pub async fn refresh_briefly(self: &Arc<Self>, clock: &Clock, is_ours: &Arc<IsOurs<'static>>) {
-        if let Some(Fetch { started, end }) = self.fetch_on_demand(clock, is_ours) {
+    pub async fn refresh_briefly(self: &Arc<Self>, fetcher: &Arc<Fetcher>) {
+        if let Some(Fetch { started, end }) = self.fetch_on_demand(fetcher) {
             timeout_at((started + BRIEF_WAIT).into(), end).await.ok();
         }
     }
@@ -197,6 +221,9 @@ impl KeySource {
         if !self.is_fetched() {
             return true;
         }
+        if self.is_failing() {
+            return false;
+        }
         let fetches = self.fetches.lock();
         let is_slow = |fetch: &Fetch| {
             fetch.started > published.asked_at
@@ -204,7 +231,6 @@ impl KeySource {
                 && fetch.ended_at().is_none()
         };
         published.answered_at >= key.known_since
-            && fetches.last_failure < Some(published.asked_at)
             && !fetches
                 .on_demand
                 .iter()
@@ -212,20 +238,16 @@ impl KeySource {
                 .any(is_slow)
     }
 
-    fn fetch_on_demand(
-        self: &Arc<Self>,
-        clock: &Clock,
-        is_ours: &Arc<IsOurs<'static>>,
-    ) -> Option<Fetch> {
-        self.refresh_if_due(clock, is_ours);
+    fn fetch_on_demand(self: &Arc<Self>, fetcher: &Arc<Fetcher>) -> Option<Fetch> {
+        self.refresh_if_due(fetcher);
         self.awaited_fetch().or_else(|| {
             let mut fetches = self.fetches.lock();
             let has_cooled_down = |fetch: &Fetch| {
                 let ended_at = fetch.ended_at();
-                ended_at.is_some_and(|at| (clock.now() - at).abs() >= COOLDOWN)
+                ended_at.is_some_and(|at| (fetcher.clock.now() - at).abs() >= COOLDOWN)
             };
             if self.is_fetched() && fetches.on_demand.as_ref().is_none_or(has_cooled_down) {
-                fetches.on_demand = Some(self.start_fetch(clock, is_ours));
+                fetches.on_demand = Some(self.start_fetch(fetcher));
             }
             fetches.on_demand.clone()
         })
@@ -247,13 +269,12 @@ impl KeySource {
         candidates.find(|fetch| fetch.ended_at().is_none()).cloned()
     }
 
-    fn start_fetch(self: &Arc<Self>, clock: &Clock, is_ours: &Arc<IsOurs<'static>>) -> Fetch {
+    fn start_fetch(self: &Arc<Self>, fetcher: &Arc<Fetcher>) -> Fetch {
         let source = self.clone();
-        let clock = clock.clone();
-        let is_ours = is_ours.clone();
+        let fetcher = fetcher.clone();
         let task = tokio::spawn(async move {
-            source.refresh(is_ours.as_ref()).await;
-            clock.now()
+            source.refresh(&fetcher).await;
+            fetcher.clock.now()
         });
         Fetch {
             started: Instant::now(),
@@ -261,27 +282,30 @@ impl KeySource {
         }
     }
 
-    async fn refresh(&self, is_ours: &IsOurs<'_>) {
+    async fn refresh(&self, fetcher: &Fetcher) {
         let asked_at = Instant::now();
-        let fetched = timeout(FETCH_TIMEOUT, self.fetch(asked_at, is_ours)).await;
-        match fetched.unwrap_or_else(|_| Err("no answer in time".to_owned())) {
-            Ok(published) => self.keep_if_newer(published),
+        match self.fetch(asked_at, fetcher).await {
+            Ok(published) => {
+                self.keep_if_newer(published);
+                self.fetches.lock().last_success = Some(fetcher.clock.now());
+            }
             Err(cause) => {
                 let issuer = self.location.describe();
                 tracing::warn!(issuer, cause, "cannot fetch the issuer's keys");
                 let last_failure = &mut self.fetches.lock().last_failure;
-                *last_failure = (*last_failure).max(Some(asked_at));
+                *last_failure = last_failure.take().max(Some((asked_at, cause)));
             }
         }
     }
 
-    async fn fetch(&self, asked_at: Instant, is_ours: &IsOurs<'_>) -> Result<Published, String> {
+    async fn fetch(&self, asked_at: Instant, fetcher: &Fetcher) -> Result<Published, String> {
+        let is_ours = fetcher.is_ours.as_ref();
         let mut installations = String::new();
         let (issuer, jwks_uri, authority) = match &self.location {
             Location::Given(entries) => return Ok(Published::read(entries, asked_at, "", is_ours)),
             Location::JwksUri { uri, authority } => (None, uri.clone(), authority),
             Location::Discovery { issuer, authority } => {
-                let fetched = fetch::discovery(issuer, authority.as_deref()).await?;
+                let fetched = fetcher.discovery(issuer, authority.as_deref()).await?;
                 installations = fetched.installations;
                 (
                     Some(fetched.document.issuer),
@@ -290,7 +314,7 @@ impl KeySource {
                 )
             }
         };
-        let fetched = fetch::jwks(&jwks_uri, authority.as_deref()).await?;
+        let fetched: Fetched<Jwks> = fetcher.document(&jwks_uri, authority.as_deref()).await?;
         installations += &fetched.installations;
         Ok(Published {
             issuer,
@@ -306,9 +330,15 @@ impl KeySource {
             Some(kept) => Some(Arc::new(fetched.clone().following(kept))),
             None => Some(Arc::new(fetched.clone())),
         });
+        let issuer = self.location.describe();
+        if fetched.keys.is_empty() && before.as_ref().is_none_or(|kept| !kept.keys.is_empty()) {
+            tracing::warn!(
+                issuer,
+                "the issuer's key set is empty, or has no key for signatures"
+            );
+        }
         for entry @ (kid, cause) in &fetched.unreadable {
             if !before.iter().any(|kept| kept.unreadable.contains(entry)) {
-                let issuer = self.location.describe();
                 tracing::warn!(issuer, kid, cause, "cannot read one of the issuer's keys");
             }
         }
@@ -326,6 +356,8 @@ mod tests {
     use tokio::net::{TcpListener, TcpStream};
 
     use super::*;
+    use crate::clock::Clock;
+    use crate::identity::JwksTokens;
 
     async fn next_request(listener: &TcpListener) -> TcpStream {
         let mut request = BufReader::new(listener.accept().await.unwrap().0).lines();
@@ -345,6 +377,11 @@ mod tests {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let issuer = KeySource::new(Location::of_issuer(&url), &|_| false);
+        let fetcher = Fetcher {
+            clock: Clock::system(),
+            is_ours: Box::new(|_| false),
+            tokens: JwksTokens::default(),
+        };
         let jwks_request = async || {
             answer(
                 next_request(&listener).await,
@@ -362,9 +399,9 @@ mod tests {
         }] })
         };
 
-        tokio::join!(issuer.refresh(&|_| false), async {
+        tokio::join!(issuer.refresh(&fetcher), async {
             let slow = jwks_request().await;
-            tokio::join!(issuer.refresh(&|_| false), async {
+            tokio::join!(issuer.refresh(&fetcher), async {
                 answer(jwks_request().await, jwks("new")).await
             });
             answer(slow, jwks("withdrawn")).await;

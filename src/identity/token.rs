@@ -40,7 +40,7 @@ type Outcome = Result<IssuerKey, Reason>;
 /// Why a source does not vouch for a token.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Invalid {
-    /// The source has no keys at present.
+    /// The source has no keys at present, or cannot find out whether it has the token's.
     NoKeys,
     NoExpiry,
     Because(Reason),
@@ -113,7 +113,12 @@ impl BearerToken {
                 outcome
             }
         };
-        let key = outcome.map_err(Invalid::Because)?;
+        drop(tried);
+        let key = outcome.map_err(|reason| match reason {
+            // The key may be one that the fetch would have brought.
+            Reason::UnknownKey if source.is_failing() => Invalid::NoKeys,
+            _ => Invalid::Because(reason),
+        })?;
         Ok(Signer { key, published })
     }
 

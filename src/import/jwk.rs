@@ -28,6 +28,10 @@ pub const MEMBERS: [&str; 26] = [
     "x5c", "x5t", "x5t#S256", "x5u",
 ];
 
+/// The values of `use` in a SPIFFE bundle: a key that signs tokens, and one that issues certificates.
+const JWT_SVID: &str = "jwt-svid";
+pub const X509_SVID: &str = "x509-svid";
+
 /// Reads one JWK, and leaves the members that it has no use for.
 pub fn read(members: &mut Members) -> Result<NewKey> {
     let key = read_entry(
@@ -52,6 +56,11 @@ pub(super) fn read_entry(
         Purpose::EveryKey if is_disabled => {
             return Err(Error::invalid("it is disabled"));
         }
+        Purpose::EveryKey if members.peek_text("use") == Some(X509_SVID) => {
+            return Err(Error::invalid(
+                "it is for certificates (x509-svid), not for tokens",
+            ));
+        }
         Purpose::EveryKey => Wishes::default(),
     };
     let certificates: Vec<Value> = members.take("x5c")?.unwrap_or_default();
@@ -72,12 +81,20 @@ pub(super) fn read_entry(
     let implies_use = wishes.usage.is_some() || wishes.alg.is_some();
     Ok(NewKey {
         kid: members.take::<String>("kid")?.filter(|kid| !kid.is_empty()),
-        usage: unless_replaced(members.take("use"), implies_use)?.or(use_of_operations(members)?),
+        usage: unless_replaced(stated_use(members), implies_use)?.or(use_of_operations(members)?),
         alg: unless_replaced(members.take("alg"), wishes.alg.is_some())?,
         nbf: members.take_date("nbf")?,
         exp: members.take_date("exp")?,
         ..bundle.only_key()?
     })
+}
+
+fn stated_use(members: &mut Members) -> Result<Option<Use>> {
+    if members.peek_text("use") == Some(JWT_SVID) {
+        members.take::<String>("use")?;
+        return Ok(Some(Use::Sig));
+    }
+    members.take("use")
 }
 
 /// A value that we do not know does no harm if the request gives another.

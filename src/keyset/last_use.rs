@@ -8,7 +8,8 @@ use std::collections::HashMap;
 
 use super::{Key, Keyset};
 use crate::clock::Timestamp;
-use crate::crypto::{Kind, Use};
+use crate::crypto::{Certificate, Kind, Use};
+use crate::error::{Code, Result};
 
 /// By `kid`: when a turn ended, or `now` for the one that goes on.
 type RecentTurns<'a> = HashMap<&'a str, Timestamp>;
@@ -35,6 +36,51 @@ impl Keyset {
             Some(key)
         });
         signer.filter(|key| key.usage() == Use::Sig)
+    }
+
+    /// The key `kid`, which is not the active one, with the latest `exp` that it may still sign.
+    ///
+    /// A library names its key before it asks for a signature, and learns of a rotation only afterwards.
+    /// So the key before the active one may go on, but only with tokens that it could have signed in its
+    /// turn. Whatever protects those protects these.
+    pub fn predecessor(&self, kid: &str, now: Timestamp) -> Result<(&Key, Timestamp)> {
+        let (key, active) = (self.key(kid)?, self.active_now(now)?);
+        let refusal = |code: Code, cause: &str| {
+            code.because(format!(
+                "the key '{kid}' {cause}; sign with the active key, '{}'",
+                active.kid
+            ))
+        };
+        if !key.is_enabled() {
+            return Err(refusal(Code::KeyDisabled, "is disabled"));
+        }
+        let now = self.present(now);
+        let leaf = key.chain.first().and_then(Certificate::summary);
+        let is_certified = leaf.is_none_or(|leaf| now <= leaf.not_after);
+        let takeover = self
+            .end_of_last_turn(key, active, now)
+            .filter(|_| is_certified);
+        let takeover = takeover.ok_or_else(|| refusal(Code::KeyNotActive, "is not active"))?;
+        let by_lifetime = key
+            .last_token_expiry(takeover)
+            .min(takeover + self.settings.max_token_lifetime);
+        Ok((
+            key,
+            key.trusted_until()
+                .map_or(by_lifetime, |end| by_lifetime.min(end - 1)),
+        ))
+    }
+
+    /// When `active` took over from `key`. `None` if another key or a gap came between them.
+    fn end_of_last_turn(&self, key: &Key, active: &Key, now: Timestamp) -> Option<Timestamp> {
+        let uses = self.last_uses(now);
+        let (_, ended) = *uses.iter().find(|(it, _)| it.kid == key.kid)?;
+        let is_later = |(other, at): &(&Key, Timestamp)| {
+            // Of turns that ended in one second, the one that began last was the last.
+            other.kid != active.kid && (*at, other.nbf) > (ended, key.nbf)
+        };
+        let followed_at_once = active.created_at <= ended && !active.starts_after(ended);
+        (followed_at_once && ended <= now && !uses.iter().any(is_later)).then_some(ended)
     }
 
     fn turns_since_last_change(&self, now: Timestamp) -> RecentTurns<'_> {

@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use reqwest::header::HeaderValue;
-use reqwest::{Certificate, Client, ClientBuilder, Method, RequestBuilder, StatusCode};
+use reqwest::{Client, ClientBuilder, Method, RequestBuilder, StatusCode};
 use serde_json::Value;
 use url::Url;
 
@@ -13,7 +13,7 @@ use super::backend::{Fault, FaultKind, Outcome};
 use crate::crypto::KeySpec;
 use crate::encoding::base64;
 use crate::error::{Error, Result};
-use crate::outbound::{USER_AGENT, certificates_in, client_for, secure_url, with_causes};
+use crate::outbound::{Authorities, USER_AGENT, client_for, secure_url, with_causes};
 
 const PASSING_STATUSES: [u16; 5] = [412, 500, 502, 503, 504];
 const MAX_ANSWER_BYTES: usize = 4 << 20;
@@ -29,7 +29,7 @@ const KEEP_IDLE_CONNECTIONS: Duration = Duration::from_secs(20);
 pub struct Endpoint {
     pub url: Url,
     /// From `ca_file`. `None` for the system's.
-    pub authorities: Option<Vec<Certificate>>,
+    pub authorities: Option<Authorities>,
     /// Made on first use, since reading the system's authorities is slow.
     client: OnceLock<Outcome<Client>>,
 }
@@ -48,7 +48,7 @@ impl Endpoint {
             secure_url(url).map_err(|cause| Error::invalid(format!("'{setting}' {cause}")))?;
         let read = |path| {
             let file = std::fs::read(path).map_err(|error| error.to_string());
-            let certificates = file.and_then(|file| certificates_in(&file));
+            let certificates = file.and_then(|file| Authorities::read(&file));
             certificates.map_err(|cause| Error::invalid(format!("'ca_file': {cause}")))
         };
         Ok(Self {
@@ -71,7 +71,7 @@ impl Endpoint {
         let client = self.client.get_or_init(|| {
             let builder = client_for(&self.url);
             build(match self.authorities.clone() {
-                Some(authorities) => builder.tls_certs_only(authorities),
+                Some(authorities) => trusting(authorities, builder)?,
                 // Plain HTTP must work on a machine that has no certificate store.
                 None if self.url.scheme() == "http" => builder.tls_certs_only([]),
                 None => builder,
@@ -89,6 +89,13 @@ pub fn build(builder: ClientBuilder) -> Outcome<Client> {
     builder.build().map_err(|error| {
         FaultKind::Unreachable.because(format!("cannot set up HTTPS: {}", with_causes(&error)))
     })
+}
+
+/// Makes a client trust these and no others.
+pub fn trusting(authorities: Authorities, builder: ClientBuilder) -> Outcome<ClientBuilder> {
+    authorities
+        .give_to(builder)
+        .map_err(|cause| FaultKind::Unreachable.because(format!("cannot set up HTTPS: {cause}")))
 }
 
 /// Sends a request, and reads all of its answer.

@@ -28,7 +28,8 @@ pub use self::admin::{
     read_trust_rule,
 };
 pub use self::auth::{
-    Authenticator, Caller, Credential, Denial, DenialCause, Intent, Oidc, RequestId, authorize,
+    AuthSettings, Authenticator, Caller, Credential, Denial, DenialCause, Intent, Oidc, RequestId,
+    authorize,
 };
 pub use self::pool::PAUSE_BEFORE_REFUSING;
 use self::pool::Pools;
@@ -57,8 +58,7 @@ pub struct Service {
 #[derive(Default)]
 pub struct Config {
     pub replica: ReplicaSettings,
-    pub oidc: Option<Oidc>,
-    pub api_keys_disabled: bool,
+    pub auth: AuthSettings,
     pub signing_log: Option<SigningLog>,
     pub providers: Arc<Providers>,
 }
@@ -69,11 +69,7 @@ impl Service {
         let providers = config.providers;
         let pools = Arc::new(Pools::new(&providers, &clock));
         let replica = Arc::new(Replica::load(store, clock, config.replica).await?);
-        let auth = Arc::new(Authenticator::new(
-            &replica,
-            config.oidc,
-            config.api_keys_disabled,
-        ));
+        let auth = Arc::new(Authenticator::new(&replica, config.auth));
         let writer = Arc::new(Writer::new(&replica, &auth, &pools, &providers));
         let tokens = Tokens::new(&replica, &auth, &pools, &providers, config.signing_log);
         Ok(Self {

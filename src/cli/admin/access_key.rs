@@ -7,6 +7,7 @@ use reqwest::Method;
 use serde_json::Value;
 
 use super::input::{self, Clearable};
+use super::limits::ShortLimits;
 use crate::access::AccessKeyKind;
 use crate::api::access_key::{AccessKeyChange, AccessKeyView, NewAccessKey};
 use crate::api::envelope::{Empty, List};
@@ -28,6 +29,7 @@ pub enum Command {
     /// Print an access key's value; with --json, its limits too
     Show(Chosen),
     /// Create an access key and print its value
+    #[command(group(ArgGroup::new("change").multiple(true)))]
     Create {
         #[arg(value_parser = input::choice_of(&AccessKeyKind::CREATABLE))]
         kind: AccessKeyKind,
@@ -39,6 +41,8 @@ pub enum Command {
         /// What it may sign: JSON, a file that holds it, or - for standard input
         #[arg(long, value_name = "JSON|FILE")]
         limits: Option<String>,
+        #[command(flatten)]
+        short: ShortLimits,
         /// When it stops working: a date, or a span such as 90d
         #[arg(long, value_name = "DATE", value_parser = input::moment)]
         exp: Option<Timestamp>,
@@ -51,6 +55,8 @@ pub enum Command {
         /// New limits in place of the old: JSON, a file that holds it, or `none`
         #[arg(long, value_name = "JSON|FILE", group = "change")]
         limits: Option<String>,
+        #[command(flatten)]
+        short: ShortLimits,
         /// A date, a span such as 90d, or `none`
         #[arg(long, value_name = "DATE", group = "change")]
         #[arg(value_parser = input::or_none(input::moment))]
@@ -107,20 +113,27 @@ impl Command {
                 let done = format!("Deleted the access key {}.", key.id_or_name);
                 return client.output.done(done);
             }
-            Self::Update { key, limits, exp } => return update(client, &key, limits, exp).await,
+            Self::Update {
+                key,
+                limits,
+                short,
+                exp,
+            } => return update(client, &key, limits, &short, exp).await,
             Self::Show(key) => Received::made_of(key.find(client).await?, Vec::new())?,
             Self::Create {
                 kind,
                 name,
                 keyset,
                 limits,
+                short,
                 exp,
             } => {
+                let limits = limits.as_deref().map(read_limits).transpose()?;
                 let request = NewAccessKey {
                     kind,
                     name,
                     keyset,
-                    limits: limits.as_deref().map(read_limits).transpose()?.map(Some),
+                    limits: short.apply_to(limits)?.map(Some),
                     exp: exp.map(|at| DateMember(Some(at))),
                 };
                 let created = create(client, &request).await?;
@@ -253,13 +266,16 @@ async fn update(
     client: &Client,
     key: &Chosen,
     limits: Option<String>,
+    short: &ShortLimits,
     exp: Option<Clearable>,
 ) -> Result<(), Failure> {
     let limits = match limits.as_deref() {
-        None => None,
+        None if short.is_empty() => None,
+        None => Some(key.find(client).await?.limits),
         Some("none") => Some(None),
         Some(argument) => Some(Some(read_limits(argument)?)),
     };
+    let limits = limits.map(|limits| short.apply_to(limits)).transpose()?;
     let change = AccessKeyChange::new(limits, exp.map(|Clearable(at)| at));
     let patch = async |id: &str| {
         client

@@ -10,6 +10,7 @@ use crate::api::token::{DecryptRequest, Decrypted, EncryptRequest, Encrypted};
 use crate::cli::Failure;
 use crate::cli::remote::connection::Remote;
 use crate::cli::remote::output::printable;
+use crate::crypto::jwe::Cipher;
 use crate::encoding::base64;
 
 #[derive(Args)]
@@ -19,6 +20,10 @@ pub struct Encrypt {
     /// The bytes to encrypt, or - for standard input
     #[arg(long, value_name = "FILE", default_value = "-")]
     file: PathBuf,
+    /// The content encryption [default: A256GCM, or what a secret's length calls for]
+    #[arg(long, value_parser = input::choice::<Cipher>())]
+    enc: Option<Cipher>,
+
     /// More members for the token's header, as a JSON object
     #[arg(long, value_name = "JSON")]
     header: Option<String>,
@@ -41,6 +46,7 @@ impl Encrypt {
     pub async fn run(self) -> Result<(), Failure> {
         let request = EncryptRequest {
             plaintext: base64::url(input::file(&self.file)?),
+            enc: self.enc,
             header: input::header(self.header.as_deref())?,
         };
         let client = self.remote.connect().await?;

@@ -8,11 +8,12 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 use zeroize::Zeroizing;
 
+use crate::api::token::bare_token;
 use crate::cli::Failure;
 use crate::clock::{Clock, SPAN_UNITS, Timestamp};
 use crate::crypto::jws::looks_like_a_jwt;
 use crate::encoding::date::Date;
-use crate::encoding::json::{RawObject, unescape_loosely};
+use crate::encoding::json::RawObject;
 use crate::encoding::{json, text};
 use crate::keyset::KeysetName;
 use crate::named::Named;
@@ -179,17 +180,4 @@ pub fn header(json: Option<&str>) -> Result<Option<Box<RawValue>>, Failure> {
     };
     RawObject::parse(json).map_err(|error| error.within("--header"))?;
     Ok(Some(serde_json::from_str(json)?))
-}
-
-/// A token as it is copied from a header, a script or a mail: with a scheme, quotes or line breaks.
-fn bare_token(pasted: &str) -> String {
-    let mut token = text::trim_pasted(pasted.trim_end().trim_end_matches([',', ';']));
-    for word in ["Authorization:", "Bearer "] {
-        if let Some((start, rest)) = token.split_at_checked(word.len())
-            && start.eq_ignore_ascii_case(word)
-        {
-            token = text::trim_pasted(rest);
-        }
-    }
-    unescape_loosely(token).replace(text::is_blank, "")
 }

@@ -1,12 +1,79 @@
 //! Limits on the command line.
 
-use serde_json::Value;
+use clap::Args;
+use serde_json::{Value, json};
 
+use super::input;
 use crate::access::{ClaimRule, Limits};
 use crate::api::limits;
 use crate::cli::Failure;
 use crate::cli::remote::table::span;
 use crate::crypto::jws::USUAL_TYPE;
+
+/// A short way to write the usual parts of `--limits`.
+#[derive(Args)]
+#[group(skip)]
+pub struct ShortLimits {
+    /// The `sub` of its tokens; repeat it, or end it in *, to allow several
+    #[arg(long = "sub", value_name = "SUBJECT", group = "change", value_parser = not_blank)]
+    subjects: Vec<String>,
+
+    /// The `aud` of its tokens; repeat it, or end it in *, to allow several
+    #[arg(long = "aud", value_name = "AUDIENCE", group = "change", value_parser = not_blank)]
+    audiences: Vec<String>,
+
+    /// A word that `scope` may have; repeat it for more
+    #[arg(long = "scope", value_name = "SCOPE", group = "change", value_parser = not_blank)]
+    scopes: Vec<String>,
+
+    /// The longest lifetime of its tokens, such as 5m
+    #[arg(long, value_name = "SPAN", group = "change", value_parser = input::lifetime)]
+    max_lifetime: Option<i64>,
+}
+
+impl ShortLimits {
+    pub fn is_empty(&self) -> bool {
+        self.subjects.is_empty()
+            && self.audiences.is_empty()
+            && self.scopes.is_empty()
+            && self.max_lifetime.is_none()
+    }
+
+    /// `limits` with the parts that the flags name replaced, as the service will show them.
+    pub fn apply_to(&self, limits: Option<Value>) -> Result<Option<Value>, Failure> {
+        if self.is_empty() {
+            return Ok(limits);
+        }
+        let mut limits = limits.unwrap_or_default();
+        let words = self
+            .scopes
+            .iter()
+            .flat_map(|scope| scope.split_whitespace());
+        let scopes = Vec::from_iter(words.map(str::to_owned));
+        for (claim, entries) in [
+            ("sub", &self.subjects),
+            ("aud", &self.audiences),
+            ("scope", &scopes),
+        ] {
+            limits["claims"][claim] = match entries.as_slice() {
+                [] => continue,
+                [one] if claim != "scope" && !one.contains('*') => json!({ "value": one }),
+                _ => json!({ "oneOf": entries }),
+            };
+        }
+        if let Some(seconds) = self.max_lifetime {
+            limits["maxLifetimeSeconds"] = seconds.into();
+        }
+        Ok(limits::read(Some(limits))?.as_deref().map(limits::show))
+    }
+}
+
+/// A script's unset variable must not become a limit.
+fn not_blank(text: &str) -> Result<String, &'static str> {
+    Some(text.trim().to_owned())
+        .filter(|text| !text.is_empty())
+        .ok_or("it is empty")
+}
 
 /// The service takes a null for no limit, as released programs expect. Here it is a script's slip.
 pub fn refuse_null(limits: &Value) -> Result<(), Failure> {

@@ -41,6 +41,12 @@ pub struct Sign {
     #[arg(long, value_name = "FILE")]
     #[arg(conflicts_with_all = ["string_claims", "claims", "claims_file", "batch", "expires_in"])]
     payload_file: Option<PathBuf>,
+    /// Sign the `header.payload` in this file, or in standard input for -, exactly as it is
+    #[arg(long, value_name = "FILE")]
+    #[arg(conflicts_with_all = ["string_claims", "claims", "claims_file", "batch", "expires_in"])]
+    #[arg(conflicts_with_all = ["payload_file", "header", "key_headers"])]
+    signing_input_file: Option<PathBuf>,
+
     /// More members for the token's header, as a JSON object
     #[arg(long, value_name = "JSON")]
     header: Option<String>,
@@ -83,14 +89,22 @@ impl Sign {
         if let Some(path) = &self.batch {
             return self.sign_batch(&read_text(path)?).await;
         }
-        let request = match (&self.payload_file, &self.claims_file) {
-            (Some(path), _) => SignRequest {
+        let request = match (
+            &self.signing_input_file,
+            &self.payload_file,
+            &self.claims_file,
+        ) {
+            (Some(path), ..) => SignRequest {
+                signing_input: Some(read_text(path)?.trim().to_owned()),
+                ..SignRequest::default()
+            },
+            (None, Some(path), _) => SignRequest {
                 claims: None,
                 payload: Some(base64::url(input::file(path)?)),
                 ..self.request("{}")?
             },
-            (None, Some(path)) => self.request(&read_text(path)?)?,
-            (None, None) => self.request(self.claims.as_deref().unwrap_or("{}"))?,
+            (None, None, Some(path)) => self.request(&read_text(path)?)?,
+            (None, None, None) => self.request(self.claims.as_deref().unwrap_or("{}"))?,
         };
         let client = self.remote.connect().await?;
         let signed = client
@@ -129,7 +143,7 @@ impl Sign {
             expires_in: self.expires_in.map(|seconds| seconds as f64),
             header: input::header(self.header.as_deref())?,
             key_headers: key_headers.map(|all| all.iter().map(KeyHeader::to_string).collect()),
-            payload: None,
+            ..SignRequest::default()
         })
     }
 

@@ -3,13 +3,15 @@
 use clap::Subcommand;
 use reqwest::Method;
 use serde_json::Value;
+use std::path::{Path, PathBuf};
 
 use super::{input, limits};
 use crate::api::envelope::List;
+use crate::api::explanation::{ExplainRequest, Explanation, FailedCheck};
 use crate::api::trust_rule::TrustRuleView;
 use crate::cli::Failure;
 use crate::cli::remote::client::Client;
-use crate::cli::remote::output::warn;
+use crate::cli::remote::output::{printable, warn};
 use crate::cli::remote::table::{self, day, moment, table, yes_or_no};
 
 #[derive(Subcommand)]
@@ -28,12 +30,18 @@ pub enum Command {
     },
     /// Delete a trust rule; its tokens stop working at once
     Delete { name: String },
+    /// Say what each rule makes of the token on standard input; exits with 1 if it gets no role
+    Test {
+        /// Read the token from this file instead of a prompt or standard input
+        #[arg(long, value_name = "FILE")]
+        token_file: Option<PathBuf>,
+    },
 }
 
 impl Command {
     /// False if it only reads.
     pub fn is_a_change(&self) -> bool {
-        !matches!(self, Self::List | Self::Show { .. })
+        !matches!(self, Self::List | Self::Show { .. } | Self::Test { .. })
     }
 
     pub async fn run(self, client: &Client) -> Result<(), Failure> {
@@ -49,6 +57,7 @@ impl Command {
                 let done = format!("Deleted the trust rule {name}.");
                 return client.output.done(done);
             }
+            Self::Test { token_file } => return test(client, token_file.as_deref()).await,
             Self::Show { name } => client.get(&["trust-rules", &name]).await?,
             Self::Set { name, rule } => {
                 let rule = input::json(&rule, "the rule")?;
@@ -67,6 +76,31 @@ impl Command {
     }
 }
 
+async fn test(client: &Client, token_file: Option<&Path>) -> Result<(), Failure> {
+    let token = input::token(token_file)?;
+    let response = client
+        .post::<Explanation>(&["explainToken"], &ExplainRequest { token })
+        .await?;
+    client.output.show(&response, |explanation| {
+        let of_rules = explanation.rules.iter().map(|rule| {
+            let verdict = rule.failure.as_ref().map_or("fits".to_owned(), in_words);
+            (format!("Rule {}", rule.name), verdict)
+        });
+        let roles = Some(explanation.roles.join(", ")).filter(|roles| !roles.is_empty());
+        table::details(of_rules.chain([("Roles".to_owned(), roles.unwrap_or("none".to_owned()))]))
+    })?;
+    match &response.value.failure {
+        Some(failure) => {
+            Err(printable(&format!("the token gets no role: {}", in_words(failure))).into())
+        }
+        None => Ok(()),
+    }
+}
+
+fn in_words(failure: &FailedCheck) -> String {
+    format!("{} ({})", failure.message, failure.check)
+}
+
 fn list_table(list: &List<TrustRuleView>) -> String {
     let row = |rule: &TrustRuleView| {
         [
@@ -75,10 +109,13 @@ fn list_table(list: &List<TrustRuleView>) -> String {
             rule.role.clone(),
             yes_or_no(rule.limits.is_some()),
             day(rule.last_used_at),
+            rule.source
+                .as_ref()
+                .map_or("given".to_owned(), |it| it.state.to_string()),
         ]
     };
     table(
-        ["NAME", "ISSUER", "ROLE", "LIMITS", "LAST USED"],
+        ["NAME", "ISSUER", "ROLE", "LIMITS", "LAST USED", "KEYS"],
         list.value.iter().map(row),
     )
 }
@@ -97,6 +134,12 @@ fn details(rule: &TrustRuleView) -> String {
     add("Trust rule", rule.name.clone());
     add("Issuer", rule.issuer.clone());
     add("Keys", keys);
+    if let Some(source) = &rule.source {
+        add("Last fetched", moment(source.fetched_at));
+        if let Some(error) = &source.error {
+            add("Failing", error.clone());
+        }
+    }
     add("Audience", rule.audience.clone());
     for (claim, entries) in &rule.r#match {
         let entries = entries.as_array().into_iter().flatten();

@@ -17,7 +17,7 @@ use crate::cli::secrets::API_KEY;
 use crate::cli::storage::Storage;
 use crate::cli::{Failure, secrets};
 use crate::crypto::jws::looks_like_a_jwt;
-use crate::outbound::{self, is_loopback, with_causes};
+use crate::outbound::{self, Authorities, is_loopback, with_causes};
 use crate::store::DataDir;
 
 /// Long enough for an RSA key of 4,096 bits on a busy server.
@@ -132,8 +132,10 @@ impl Remote {
             .default_headers(headers);
         if let Some(path) = &self.ca_cert {
             let pem = secrets::read_text(path, "--ca-cert")?;
-            builder =
-                builder.tls_certs_only(reqwest::Certificate::from_pem_bundle(pem.as_bytes())?);
+            let authorities = Authorities::read(pem.as_bytes());
+            builder = authorities
+                .map_err(|cause| format!("--ca-cert: {cause}"))?
+                .give_to(builder)?;
         } else if base.scheme() == "http" {
             // Plain HTTP must work on a machine that has no certificate store.
             builder = builder.tls_certs_only([]);

@@ -5,6 +5,7 @@ use serde_json::json;
 use crate::access::Operation;
 use crate::api::envelope::List;
 use crate::api::key::PrivateJwk;
+use crate::api::oauth::{AccessToken, CLIENT_CREDENTIALS, TokenForm};
 use crate::api::schema::Components;
 use crate::api::token::{
     BatchRequest, DecryptRequest, Decrypted, EncryptRequest, Encrypted, OneToken, Signed, Verdict,
@@ -26,8 +27,9 @@ pub fn routes() -> Vec<Route> {
             .summary("Sign claims or bytes with the active key")
             .description(
                 "Makes a JWT of `claims`, and adds `iss`, `iat` and `exp` where they are missing. \
-                 A `payload` is signed as it is.",
+                 A `payload` or a `signingInput` is signed as it is.",
             )
+            .fails_with(&[KeyNotFound, KeyDisabled, KeyNotActive])
             .fails_with(&[
                 NoActiveKey,
                 WrongUse,
@@ -40,6 +42,14 @@ pub fn routes() -> Vec<Route> {
             ])
             .example(json!({"claims": {"sub": "ada", "aud": "orders"}, "expiresIn": 300}))
             .on_request_thread(sign),
+        Endpoint::new("POST", "/v1/keysets/{id}/token", Operation::Token)
+            .summary("Get a token as an OAuth 2.0 client")
+            .description(
+                "The `client_credentials` grant. The client secret is an access key or a workload's \
+                 token, in the form or in HTTP Basic. The token has the claims that its limits set.",
+            )
+            .example(json!({"grant_type": CLIENT_CREDENTIALS}))
+            .for_oauth(token),
         Endpoint::new("POST", "/v1/keysets/{id}/signBatch", Operation::SignBatch)
             .summary("Sign many tokens with one key")
             .description(
@@ -76,7 +86,7 @@ pub fn routes() -> Vec<Route> {
         Endpoint::new("POST", "/v1/keysets/{id}/decrypt", Operation::Decrypt)
             .summary("Decrypt a compact JWE")
             .description(
-                "Uses any enabled key, expired or not. Every fault in the token is the same \
+                "Uses any enabled key, expired or not. Every fault in the token is \
                  `decryptionFailed`.",
             )
             .fails_with(&[DecryptionFailed, WrongUse, NoPrivateKey, Busy])
@@ -103,6 +113,15 @@ async fn sign(call: Call, Strict(OneToken(request)): Strict<OneToken>) -> Result
         .await?;
     call.app.metrics.count_signatures(signed.alg, 1);
     Ok(signed)
+}
+
+async fn token(call: Call, form: TokenForm) -> Result<AccessToken> {
+    let signed = call
+        .tokens()
+        .sign_for_client(&call.caller, call.keyset(), form.wanted())
+        .await?;
+    call.app.metrics.count_signatures(signed.alg, 1);
+    Ok(AccessToken::new(signed, call.app.service.replica.now()))
 }
 
 async fn sign_batch(call: Call, Strict(request): Strict<BatchRequest>) -> Result<Batch> {

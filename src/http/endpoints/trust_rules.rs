@@ -4,6 +4,7 @@ use serde_json::json;
 
 use crate::access::Operation;
 use crate::api::envelope::{List, OnlyWarnings, Warned};
+use crate::api::explanation::{ExplainRequest, Explanation};
 use crate::api::parameter::PREFER;
 use crate::api::trust_rule::{TrustRuleRequest, TrustRuleView};
 use crate::error::Result;
@@ -45,6 +46,11 @@ pub fn routes() -> Vec<Route> {
             .parameters(&[&PREFER])
             .fails_with(&[TrustRuleNotFound])
             .in_background(delete),
+Endpoint::new("POST", "/v1/explainToken", Operation::ExplainToken)
+ .summary("Why a workload's token gets a role, or none")
+ .description("It tries the token on each rule that names its issuer, and does not count as a use.")
+ .example(json!({ "token": "eyJ…" }))
+ .in_background(explain),
     ]
 }
 
@@ -74,4 +80,8 @@ async fn delete(call: Call, (): ()) -> Result<Outcome> {
     } else {
         Outcome::Done
     })
+}
+
+async fn explain(call: Call, Forgiving(request): Forgiving<ExplainRequest>) -> Result<Explanation> {
+    Ok(call.admin().explain_token(&request.token).await)
 }

@@ -4,14 +4,14 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use reqwest::{Certificate, Client, RequestBuilder};
+use reqwest::{Client, RequestBuilder};
 use serde_json::Value;
 use tokio::sync::Mutex;
 use tokio::time::timeout;
 use url::Url;
 use zeroize::Zeroizing;
 
-use crate::outbound::{client_for, secure_url};
+use crate::outbound::{Authorities, client_for, secure_url};
 use crate::provider::backend::{Fault, FaultKind, Outcome};
 use crate::provider::http::{self, Endpoint};
 use crate::provider::secret_file;
@@ -34,7 +34,7 @@ pub struct Tokens {
     /// What the tokens are for, such as `https://vault.azure.net`.
     resource: String,
     /// Trusted besides the system's.
-    authorities: Vec<Certificate>,
+    authorities: Option<Authorities>,
     state: Mutex<State>,
 }
 
@@ -62,7 +62,7 @@ impl Tokens {
                 "https://{}",
                 if is_of_azure { domain } else { PUBLIC_VAULTS }
             ),
-            authorities: vault.authorities.clone().unwrap_or_default(),
+            authorities: vault.authorities.clone(),
             state: Mutex::default(),
         }
     }
@@ -195,8 +195,12 @@ impl Tokens {
         // Only metadata services speak plain HTTP, and their answers must pass no proxy.
         http::build(if url.scheme() == "http" {
             builder.no_proxy().tls_certs_only([])
+        } else if let Some(given) = &self.authorities {
+            let mut all = Authorities::of_the_system();
+            all.0.extend_from_slice(&given.0);
+            http::trusting(all, builder)?
         } else {
-            builder.tls_certs_merge(self.authorities.clone())
+            builder
         })
     }
 }

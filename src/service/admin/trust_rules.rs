@@ -5,7 +5,9 @@ use std::sync::Arc;
 use super::{Admin, cautions};
 use crate::access::TrustRule;
 use crate::api::envelope::Warned;
-use crate::api::trust_rule::{TrustRuleRequest, TrustRuleView, check_size};
+use crate::api::explanation::Explanation;
+use crate::api::token::bare_token;
+use crate::api::trust_rule::{SourceView, TrustRuleRequest, TrustRuleView, check_size};
 use crate::error::{Code, Error, Result, grouped, quoted};
 use crate::identity::Location;
 use crate::service::snapshot::{Snapshot, written_by_a_newer_release};
@@ -97,8 +99,17 @@ impl Admin {
         })))
     }
 
+    /// Why a token gets the roles that it does.
+    pub async fn explain_token(&self, token: &str) -> Explanation {
+        self.auth.explain(&bare_token(token), |_| true).await
+    }
+
     fn view_of_rule(&self, rule: &TrustRule) -> TrustRuleView {
-        TrustRuleView::new(rule, self.auth.last_use.of(&rule.id))
+        let health = self.auth.health_of_rule(&rule.name);
+        TrustRuleView {
+            source: health.map(|it| SourceView::new(it.fetched_at, it.error)),
+            ..TrustRuleView::new(rule, self.auth.last_use.of(&rule.id))
+        }
     }
 }
 

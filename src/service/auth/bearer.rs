@@ -20,7 +20,9 @@ use crate::crypto::claims::{self, Reason};
 use crate::crypto::sha256;
 use crate::encoding::json::RawObject;
 use crate::error::Result;
-use crate::identity::{BearerToken, IsOurs, KeySource, Location, Signer, TokenCache};
+use crate::identity::{
+    BearerToken, Fetcher, IsOurs, JwksTokens, KeySource, Location, Signer, TokenCache,
+};
 use crate::service::pool::Room;
 use crate::service::replica::Replica;
 use crate::service::snapshot::Snapshot;
@@ -48,27 +50,34 @@ impl Oidc {
 
 /// The outside issuers that trust rules and `--oidc-issuer` name.
 pub(super) struct Issuers {
-    replica: Arc<Replica>,
+    pub replica: Arc<Replica>,
     oidc: Option<Oidc>,
+    pub fetcher: Arc<Fetcher>,
     tokens: TokenCache,
 }
 
 /// A trust rule, or `--oidc-issuer`, that names the token's issuer and audience.
-struct Candidate<'a> {
+pub(super) struct Candidate<'a> {
     /// `None` for `--oidc-issuer`.
-    rule: Option<&'a TrustRule>,
-    source: &'a Arc<KeySource>,
+    pub rule: Option<&'a TrustRule>,
+    pub source: &'a Arc<KeySource>,
     issuer: &'a str,
     /// What it would grant, if the token is true.
-    roles: Vec<NamedRole>,
+    pub roles: Vec<NamedRole>,
     may_make_the_call: bool,
 }
 
 impl Issuers {
-    pub fn new(replica: Arc<Replica>, oidc: Option<Oidc>) -> Self {
+    pub fn new(replica: Arc<Replica>, oidc: Option<Oidc>, jwks_tokens: JwksTokens) -> Self {
+        let fetcher = Fetcher {
+            clock: replica.clock().clone(),
+            is_ours: is_ours(replica.clone()),
+            tokens: jwks_tokens,
+        };
         Self {
             replica,
             oidc,
+            fetcher: Arc::new(fetcher),
             tokens: TokenCache::default(),
         }
     }
@@ -175,27 +184,41 @@ impl Issuers {
 
     /// Starts the routine fetches that are due.
     pub fn refresh(&self) {
-        let snapshot = self.replica.snapshot();
-        let of_flag = self.oidc.iter().map(|oidc| &oidc.source);
-        let is_ours = self.is_ours();
-        for source in of_flag.chain(snapshot.trust_rules.sources()) {
-            self.shared(source)
-                .refresh_if_due(self.replica.clock(), &is_ours);
+        for (_, source) in self.sources(&self.replica.snapshot()) {
+            source.refresh_if_due(&self.fetcher);
         }
+    }
+
+    /// Each with its issuer. One that rules share comes once for each.
+    pub fn sources<'a>(
+        &'a self,
+        snapshot: &'a Snapshot,
+    ) -> impl Iterator<Item = (&'a str, &'a Arc<KeySource>)> {
+        let of_flag = self
+            .oidc
+            .iter()
+            .map(|oidc| (oidc.issuer.as_str(), &oidc.source));
+        let rules = snapshot.trust_rules.entries();
+        of_flag.chain(rules.map(|entry| (entry.rule.issuer.as_str(), self.shared(&entry.source))))
     }
 
     /// A rule shares the source of `--oidc-issuer`, so that neither learns of a key before the
     /// other.
-    fn shared<'a>(&'a self, source: &'a Arc<KeySource>) -> &'a Arc<KeySource> {
+    pub fn shared<'a>(&'a self, source: &'a Arc<KeySource>) -> &'a Arc<KeySource> {
         let of_flag = self.oidc.as_ref().map(|oidc| &oidc.source);
         of_flag
             .filter(|it| it.location() == source.location())
             .unwrap_or(source)
     }
 
+    /// Whether `--oidc-issuer` names this issuer.
+    pub fn is_of_the_flag(&self, issuer: &str) -> bool {
+        self.oidc.as_ref().is_some_and(|oidc| oidc.issuer == issuer)
+    }
+
     /// Those that may make the call come first. Within both parts, the rules are in the order of
     /// their names, and `--oidc-issuer` is last.
-    fn candidates<'a>(
+    pub fn candidates<'a>(
         &'a self,
         snapshot: &'a Snapshot,
         token: &BearerToken,
@@ -266,11 +289,10 @@ impl Issuers {
             return Ok(());
         }
 
-        let is_ours = self.is_ours();
         let mut fetches: FuturesUnordered<_> = sources
             .iter()
             .filter(|source| token.is_unknown_to(source))
-            .map(|source| source.refresh_on_demand(self.replica.clock(), &is_ours))
+            .map(|source| source.refresh_on_demand(&self.fetcher))
             .collect();
         while first_to_verify().is_none() && fetches.next().await.is_some() {}
         // An earlier rule should not lose its turn merely because its keys came a little later.
@@ -287,11 +309,11 @@ impl Issuers {
         let behind = sources[..first]
             .iter()
             .filter(|source| token.is_unknown_to(source) || is_stale(source));
-        join_all(behind.map(|source| source.refresh_briefly(self.replica.clock(), &is_ours))).await;
+        join_all(behind.map(|source| source.refresh_briefly(&self.fetcher))).await;
         Ok(())
     }
 
-    fn check(
+    pub fn check(
         &self,
         snapshot: &Snapshot,
         token: &BearerToken,
@@ -336,18 +358,6 @@ impl Issuers {
         let is_a_route =
             |rest: &str| rest.starts_with("/oidc/") || rest == "/.well-known/jwks.json";
         origin == our_origin && path.strip_prefix(&base).is_some_and(is_a_route)
-    }
-
-    fn is_ours(&self) -> Arc<IsOurs<'static>> {
-        let replica = self.replica.clone();
-        Arc::new(move |origin| {
-            let snapshot = replica.snapshot();
-            let is_our_name = |name| origin.installations.contains(name);
-            str::from_utf8(&snapshot.installation).is_ok_and(is_our_name)
-                || snapshot
-                    .held_keys
-                    .held_private_half_since(&origin.thumbprint, origin.asked_at)
-        })
     }
 }
 
@@ -399,4 +409,15 @@ impl Candidate<'_> {
             exp: None,
         }
     }
+}
+
+fn is_ours(replica: Arc<Replica>) -> Box<IsOurs<'static>> {
+    Box::new(move |origin| {
+        let snapshot = replica.snapshot();
+        let is_our_name = |name| origin.installations.contains(name);
+        str::from_utf8(&snapshot.installation).is_ok_and(is_our_name)
+            || snapshot
+                .held_keys
+                .held_private_half_since(&origin.thumbprint, origin.asked_at)
+    })
 }

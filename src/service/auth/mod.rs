@@ -5,10 +5,12 @@
 
 mod bearer;
 mod caller;
+mod explain;
 mod last_use;
 mod refusal;
 mod request_id;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,12 +25,14 @@ use self::refusal::Fault;
 pub use self::request_id::RequestId;
 use super::replica::Replica;
 use super::snapshot::Snapshot;
-use crate::access::{Grant, Operation};
+use crate::access::{Grant, NamedRole, Operation};
+use crate::api::explanation::Explanation;
 use crate::clock::Timestamp;
 use crate::crypto::jws::looks_like_a_jwt;
 use crate::crypto::sha256;
 use crate::encoding::date;
 use crate::error::{Code, Error, Result};
+use crate::identity::{JwksTokens, SourceHealth};
 use crate::service::pool::Room;
 
 const CHECK_ISSUERS_EVERY: Duration = Duration::from_secs(1);
@@ -41,6 +45,14 @@ pub struct Authenticator {
     pub last_use: LastUse,
 }
 
+/// What the operator has set about credentials.
+#[derive(Default)]
+pub struct AuthSettings {
+    pub oidc: Option<Oidc>,
+    pub api_keys_disabled: bool,
+    pub jwks_tokens: JwksTokens,
+}
+
 /// A credential, as a request carries it. Not `Debug`.
 #[derive(Clone, Copy)]
 pub enum Credential<'a> {
@@ -50,11 +62,11 @@ pub enum Credential<'a> {
 }
 
 impl Authenticator {
-    pub(super) fn new(replica: &Arc<Replica>, oidc: Option<Oidc>, api_keys_disabled: bool) -> Self {
+    pub(super) fn new(replica: &Arc<Replica>, settings: AuthSettings) -> Self {
         Self {
             replica: replica.clone(),
-            api_keys_disabled,
-            issuers: Issuers::new(replica.clone(), oidc),
+            api_keys_disabled: settings.api_keys_disabled,
+            issuers: Issuers::new(replica.clone(), settings.oidc, settings.jwks_tokens),
             last_use: LastUse::new(replica.clone()),
         }
     }
@@ -98,6 +110,33 @@ impl Authenticator {
     pub fn is_query_key(&self, key: &[u8]) -> bool {
         self.key_grant(key)
             .is_some_and(|grant| grant.is_for_queries())
+    }
+
+    /// What the rules and roles that pass `may_see` make of a token.
+    pub async fn explain(&self, token: &str, may_see: impl Fn(&NamedRole) -> bool) -> Explanation {
+        self.issuers.explain(token, may_see).await
+    }
+
+    /// `None` unless there is a rule of this name that fetches its keys.
+    pub fn health_of_rule(&self, name: &str) -> Option<SourceHealth> {
+        let snapshot = self.replica.snapshot();
+        self.issuers
+            .shared(&snapshot.trust_rules.entry(name)?.source)
+            .health()
+    }
+
+    /// Each issuer whose keys are fetched, and whether the last fetch of all its sources worked.
+    pub fn reachable_issuers(&self) -> Vec<(String, bool)> {
+        let snapshot = self.replica.snapshot();
+        let mut issuers = BTreeMap::new();
+        for (issuer, source) in self.issuers.sources(&snapshot) {
+            if let Some(health) = source.health() {
+                let entry = issuers.entry(issuer.trim_end_matches('/'));
+                let (_, is_reachable) = entry.or_insert((issuer.to_owned(), true));
+                *is_reachable &= health.error.is_none();
+            }
+        }
+        issuers.into_values().collect()
     }
 
     /// What the caller may do now. A call can wait for its body, a queue or the write lock while

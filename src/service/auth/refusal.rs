@@ -69,7 +69,8 @@ impl Fault {
         }
     }
 
-    fn check_and_error(self) -> (&'static str, Error) {
+    /// The name of the check that failed, and what the caller is told.
+    pub fn check_and_error(self) -> (&'static str, Error) {
         let not_valid = |reason: Reason, remedy: &str| {
             let message = format!("the bearer token is not valid ({reason}); {remedy}");
             (reason.name(), Code::Unauthenticated.because(message))

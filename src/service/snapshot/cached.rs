@@ -114,7 +114,7 @@ impl Prebuilt {
         Self {
             valid: now..keyset.next_change_after(now).unwrap_or(Timestamp::MAX),
             jwks: Document::new(&Jwks::new(&published)),
-            discovery: Document::new(&Discovery::new(public_url, id, settings, &published)),
+            discovery: Document::new(&Discovery::new(public_url, id, keyset, &published)),
             issuer: publishing::issuer(public_url, id, settings),
             active: active.ok().map(|key| ActiveKey {
                 key: key.clone(),

@@ -42,8 +42,7 @@ impl PrebuiltJoint {
     fn new(record: &KeysetRecord, snapshot: &Snapshot, now: Timestamp, public_url: &str) -> Self {
         let joint = snapshot.joint(record, now);
         let keys = joint.keys();
-        let settings = &record.keyset.settings;
-        let discovery = Discovery::new(public_url, &record.name.id, settings, &keys);
+        let discovery = Discovery::new(public_url, &record.name.id, &record.keyset, &keys);
         let signing_keys = joint.joined_keys.iter().filter(|it| it.usage() == Use::Sig);
         Self {
             version: snapshot.version(),

@@ -27,7 +27,12 @@ pub struct SourcedRule {
 impl RuleIndex {
     /// By its name in any letter case.
     pub fn get(&self, name: &str) -> Option<&Arc<TrustRule>> {
-        Some(&self.by_name.get(&name.to_ascii_lowercase())?.rule)
+        Some(&self.entry(name)?.rule)
+    }
+
+    /// Like `get`, with the rule's source.
+    pub fn entry(&self, name: &str) -> Option<&SourcedRule> {
+        self.by_name.get(&name.to_ascii_lowercase())
     }
 
     /// Why the record of this name cannot be used, if there is such a one.
@@ -56,9 +61,9 @@ impl RuleIndex {
         self.by_issuer.get(issuer).map_or(&[], Vec::as_slice)
     }
 
-    /// A source that rules share comes once for each.
-    pub fn sources(&self) -> impl Iterator<Item = &Arc<KeySource>> {
-        self.by_name.values().map(|entry| &entry.source)
+    /// In the order of their names.
+    pub fn entries(&self) -> impl Iterator<Item = &SourcedRule> {
+        self.by_name.values()
     }
 
     /// These rules with `changes` applied. A source that `earlier` has is kept with its keys, so
@@ -80,7 +85,7 @@ impl RuleIndex {
             match slot {
                 Slot::Present(rule) => {
                     let location = Location::of_rule(&rule);
-                    let mut known = next.sources().chain(earlier.sources());
+                    let mut known = next.entries().chain(earlier.entries()).map(|it| &it.source);
                     let shared = known.find(|source| *source.location() == location).cloned();
                     drop(known);
                     let source =

@@ -1,12 +1,13 @@
-//! From a request to the header and payload of a token. Every way of signing passes through
-//! `Drafter::draft`, so this is where a caller's limits are checked.
+//! From a request to the header and payload of a token. Every way of signing passes through a
+//! `Drafter`, so this is where a caller's limits are checked.
 
 use serde_json::Number;
-use serde_json::value::RawValue;
+use serde_json::value::{RawValue, to_raw_value};
 
-use crate::access::Limits;
+use crate::access::{Limits, Wanted};
+use crate::api::signing_input::SigningInput;
 use crate::api::token::{Content, SignRequest};
-use crate::api::token_header::Header;
+use crate::api::token_header::{Header, OF_A_LIMITED_CALLER, check_callers_header};
 use crate::clock::{HOUR, Timestamp};
 use crate::crypto::jws::USUAL_TYPE;
 use crate::crypto::random;
@@ -31,6 +32,14 @@ pub struct Drafter<'a> {
     /// As they are now, which may not be as they were when the call arrived.
     pub limits: Option<&'a Limits>,
     pub now: Timestamp,
+    /// Set if `key` is not the active one.
+    pub handover: Option<Handover<'a>>,
+}
+
+/// The terms on which a key that has been replaced still signs.
+pub struct Handover<'a> {
+    pub active_kid: &'a str,
+    pub latest_exp: Timestamp,
 }
 
 /// A token that has passed every check, and lacks only its signature.
@@ -73,9 +82,7 @@ impl Drafter<'_> {
                     Some(header_of_type(Some(typ))?.encode())
                 };
                 self.check_jti(&claims)?;
-                let own_claims = limits.needs_a_token().then(|| self.caller.own_claims());
-                let fixed =
-                    limits.check_claims(&claims, self.issuer, &own_claims.unwrap_or_default())?;
+                let fixed = limits.check_claims(&claims, self.issuer, &self.own_claims())?;
                 let mut claims = claims;
                 for claim in &fixed {
                     claims.set(claim.place, claim.name, &claim.value);
@@ -95,6 +102,68 @@ impl Drafter<'_> {
             }
             (Content::Payload(_), Some(_)) => Err(Code::Forbidden
                 .because("a caller with limits may not sign a 'payload'; send 'claims'")),
+        }
+    }
+
+    /// For the token endpoint, where the caller's limits say what the claims are.
+    pub fn draft_for_client(&self, wanted: &Wanted) -> Result<Draft> {
+        let claims = wanted.claims(self.limits, &self.own_claims())?;
+        self.draft(&SignRequest {
+            claims: to_raw_value(&claims).ok(),
+            ..SignRequest::default()
+        })
+    }
+
+    /// Checks what the caller has written, and adds nothing.
+    pub fn check_signing_input(&self, input: &SigningInput) -> Result<Draft> {
+        let (header, claims) = (input.header()?, input.claims()?);
+        check_callers_header(&header, self.key)?;
+        for name in ["exp", "nbf", "iat"] {
+            if claims.get(name).is_some_and(|date| !is_a_number(date)) {
+                return Err(not_a_date(name));
+            }
+        }
+        if self.settings.add_jti && claims.get_as::<String>("jti").is_none() {
+            return Err(Error::invalid(
+                "the keyset has 'addJti', so the claims need a 'jti' that is a string",
+            ));
+        }
+        if let Some(limits) = self.limits {
+            limits.check_whole_header(&header, &OF_A_LIMITED_CALLER)?;
+            self.check_jti(&claims)?;
+            limits.check_finished_claims(&claims, self.issuer, &self.own_claims())?;
+        }
+        let exp = claims
+            .get("exp")
+            .map(|exp| self.check_exp(exp))
+            .transpose()?;
+        if let Some(Handover {
+            active_kid,
+            latest_exp,
+        }) = self.handover
+        {
+            let fits = |exp: f64| exp > self.now as f64 && exp <= latest_exp as f64;
+            if !exp.as_ref().and_then(Number::as_f64).is_some_and(fits) {
+                return Err(Code::KeyNotActive.because(format!(
+                    "the key '{}' has been replaced, and signs only tokens whose 'exp' is ahead and no later than \
+                     {latest_exp}; sign with the active key, '{active_kid}'",
+                    self.key.kid
+                )));
+            }
+        }
+        Ok(Draft {
+            header: Some(input.encoded_header.clone()),
+            payload: input.payload.clone().into_bytes(),
+            exp,
+        })
+    }
+
+    /// Those of the caller's token. They are read only if a rule copies one.
+    fn own_claims(&self) -> RawObject<'_> {
+        if self.limits.is_some_and(Limits::needs_a_token) {
+            self.caller.own_claims()
+        } else {
+            RawObject::default()
         }
     }
 
@@ -210,9 +279,7 @@ impl Drafter<'_> {
     }
 
     fn check_exp(&self, exp: &RawValue) -> Result<Number> {
-        let exp: Number = serde_json::from_str(exp.get()).map_err(|_| {
-            Error::invalid("the claim 'exp' must be a number of seconds since 1970")
-        })?;
+        let exp: Number = serde_json::from_str(exp.get()).map_err(|_| not_a_date("exp"))?;
         let latest = (self.now + self.longest_lifetime()) as f64;
         if exp.as_f64().is_some_and(|exp| exp <= latest) {
             return Ok(exp);
@@ -236,9 +303,11 @@ fn digits_as_a_number(name: &str, value: &RawValue) -> Result<u64> {
     let digits = text.filter(|text| text.bytes().all(|byte| byte.is_ascii_digit()));
     digits
         .and_then(|digits| digits.parse().ok())
-        .ok_or_else(|| {
-            Error::invalid(format!(
-                "the claim '{name}' must be a number of seconds since 1970"
-            ))
-        })
+        .ok_or_else(|| not_a_date(name))
+}
+
+fn not_a_date(name: &str) -> Error {
+    Error::invalid(format!(
+        "the claim '{name}' must be a number of seconds since 1970"
+    ))
 }

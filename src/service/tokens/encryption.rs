@@ -30,7 +30,8 @@ impl Tokens {
                 this.replica.public_url(),
                 |active, _| {
                     let key = &active.key;
-                    let encrypter = jwe::Encrypter::new(&key.material, key.alg, &extra_header)?;
+                    let encrypter =
+                        jwe::Encrypter::new(&key.material, key.alg, request.enc, &extra_header)?;
                     let header = Header::for_jwe(key, &encrypter).encode_with(&extra_header)?;
                     let token = encrypter.encrypt(&header, &plaintext)?;
                     Ok(Encrypted {
@@ -43,7 +44,8 @@ impl Tokens {
         self.use_keys(None, caller, name, work).await
     }
 
-    /// Uses any enabled key, expired or not. Every failure looks alike, so that it teaches nothing.
+    /// Uses any enabled key, expired or not. Every failure that depends on a key looks alike, so that it
+    /// teaches nothing.
     pub async fn decrypt(
         self: &Arc<Self>,
         caller: &Arc<Caller>,
@@ -57,10 +59,9 @@ impl Tokens {
                 key.material.require_private()?;
             }
             decrypt_token(keyset, request.token.trim()).ok_or_else(|| {
-                Code::DecryptionFailed.because(
-                    "the token could not be decrypted; it must be a compact JWE for an enabled \
-                     key of this keyset, without RSA1_5 or zip",
-                )
+                let cause = jwe::unsupported_in(request.token.trim());
+let cause = cause.as_deref().unwrap_or("it must be a compact JWE for an enabled key of this keyset, without RSA1_5 or zip");
+Code::DecryptionFailed.because(format!("the token could not be decrypted; {cause}"))
             })
         };
         let pool = self.pool_for_many_keys(name).unwrap_or(&self.pools.signing);

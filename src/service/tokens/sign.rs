@@ -6,9 +6,9 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde_json::value::RawValue;
 
 use super::budgets::Charge;
-use super::draft::{Draft, Drafter};
+use super::draft::{Draft, Drafter, Handover};
 use super::{Tokens, signing_log};
-use crate::access::{Grant, Limits};
+use crate::access::{Grant, Limits, Wanted};
 use crate::api::token::{BatchRequest, MAX_BATCH, SignRequest, Signed};
 use crate::crypto::{RemoteKey, Use, jws};
 use crate::error::{Code, Result, grouped};
@@ -41,17 +41,46 @@ struct Unfinished {
 }
 
 impl Tokens {
-    /// Signs one token with the active key.
+    /// Signs one token: with the active key, or with the one that a `signingInput` names.
     pub async fn sign(
         self: &Arc<Self>,
         caller: &Arc<Caller>,
         name: &str,
         request: SignRequest,
     ) -> Result<Signed> {
-        let pool = self.pool_for_one_signature(name);
-        let draft =
-            move |drafter: &Drafter<'_>, keep: &mut Keep<'_>| keep(drafter.draft(&request)?);
-        let mut tokens = self.sign_drafts(pool, caller, name, draft).await?;
+        let Some(input) = request.signing_input()? else {
+            return self
+                .sign_one(caller, name, None, move |it| it.draft(&request))
+                .await;
+        };
+        let kid = input.kid()?;
+        let check = move |drafter: &Drafter<'_>| drafter.check_signing_input(&input);
+        let mut signed = self.sign_one(caller, name, kid, check).await?;
+        signed.signature = signed.token.rsplit('.').next().map(str::to_owned);
+        Ok(signed)
+    }
+
+    /// Signs the token that the caller's limits describe.
+    pub async fn sign_for_client(
+        self: &Arc<Self>,
+        caller: &Arc<Caller>,
+        name: &str,
+        wanted: Wanted,
+    ) -> Result<Signed> {
+        self.sign_one(caller, name, None, move |it| it.draft_for_client(&wanted))
+            .await
+    }
+
+    async fn sign_one(
+        self: &Arc<Self>,
+        caller: &Arc<Caller>,
+        name: &str,
+        kid: Option<String>,
+        draft: impl Fn(&Drafter<'_>) -> Result<Draft> + Send + Sync + 'static,
+    ) -> Result<Signed> {
+        let pool = self.pool_for_one_signature(name, kid.as_deref());
+        let draft = move |drafter: &Drafter<'_>, keep: &mut Keep<'_>| keep(draft(drafter)?);
+        let mut tokens = self.sign_drafts(pool, caller, name, kid, draft).await?;
         Ok(tokens.remove(0))
     }
 
@@ -71,7 +100,7 @@ impl Tokens {
         let draft = move |drafter: &Drafter<'_>, keep: &mut Keep<'_>| {
             draft_all(drafter, &request.items, keep)
         };
-        self.sign_drafts(Some(&self.pools.bulk), caller, name, draft)
+        self.sign_drafts(Some(&self.pools.bulk), caller, name, None, draft)
             .await
     }
 
@@ -80,14 +109,15 @@ impl Tokens {
         pool: Option<&Pool>,
         caller: &Arc<Caller>,
         name: &str,
+        kid: Option<String>,
         draft: impl Fn(&Drafter<'_>, &mut Keep<'_>) -> Result<()> + Send + Sync + 'static,
     ) -> Result<Vec<Signed>> {
-        let job = Arc::new((caller.clone(), draft));
+        let job = Arc::new((caller.clone(), kid, draft));
         loop {
             let job = job.clone();
             let work = move |this: &Self, keyset: &CachedKeyset, grant: &Arc<Grant>| {
-                let (caller, draft) = job.as_ref();
-                this.draft_and_sign(keyset, caller, grant, draft)
+                let (caller, kid, draft) = job.as_ref();
+                this.draft_and_sign(keyset, kid.as_deref(), caller, grant, draft)
             };
             let mut unfinished = self.use_keys(pool, caller, name, work).await?;
             let charge = unfinished.charge.take();
@@ -141,6 +171,7 @@ impl Tokens {
     fn draft_and_sign(
         &self,
         cached: &CachedKeyset,
+        kid: Option<&str>,
         caller: &Caller,
         grant: &Arc<Grant>,
         draft: impl Fn(&Drafter<'_>, &mut Keep<'_>) -> Result<()>,
@@ -149,7 +180,20 @@ impl Tokens {
         keyset.require_use(Use::Sig)?;
         let now = self.replica.now();
         cached.with_active(now, self.replica.public_url(), |active, prebuilt| {
-            let key = &active.key;
+            let (key, handover) = match kid.filter(|kid| *kid != active.key.kid) {
+                None => (&active.key, None),
+                Some(kid) => {
+                    let (key, latest_exp) = keyset.predecessor(kid, now)?;
+                    (
+                        key,
+                        Some(Handover {
+                            active_kid: &active.key.kid,
+                            latest_exp,
+                        }),
+                    )
+                }
+            };
+            let active_kid = handover.as_ref().map(|it| it.active_kid);
             key.check_can_sign()?;
             let drafter = Drafter {
                 key,
@@ -158,6 +202,7 @@ impl Tokens {
                 caller,
                 limits: grant.limits.as_deref(),
                 now,
+                handover,
             };
             let drafts = self.collect_drafts(active, caller, |keep| draft(&drafter, keep))?;
             let mut unfinished = Unfinished {
@@ -187,6 +232,8 @@ impl Tokens {
                     kid: key.kid.clone(),
                     alg: key.alg,
                     exp: draft.exp,
+                    signature: None,
+                    active_kid: active_kid.map(str::to_owned),
                 });
             }
             if unfinished.remote.is_none() {

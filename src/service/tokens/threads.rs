@@ -61,15 +61,17 @@ impl Tokens {
     }
 
     /// `None` if handing one signature over would cost more than making it.
-    pub(super) fn pool_for_one_signature(&self, name: &str) -> Option<&Pool> {
+    pub(super) fn pool_for_one_signature(&self, name: &str, kid: Option<&str>) -> Option<&Pool> {
         let snapshot = self.replica.snapshot();
         let cached = snapshot.find(name)?;
         let is_slow = cached.with_active(
             self.replica.now(),
             self.replica.public_url(),
             |active, _| {
+                let named = kid.filter(|kid| *kid != active.key.kid);
+                let key = named.map_or(Ok(&active.key), |kid| cached.record.keyset.key(kid))?;
                 // A provider's signature is awaited, and holds no thread.
-                Ok(active.key.provider().is_none() && is_slow_to_sign(active.key.alg))
+                Ok(key.provider().is_none() && is_slow_to_sign(key.alg))
             },
         );
         is_slow.ok()?.then_some(&self.pools.signing)

@@ -8,14 +8,8 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
-use rustls::crypto::{
-    WebPkiSupportedAlgorithms, aws_lc_rs, verify_tls12_signature, verify_tls13_signature,
-};
-use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
-use rustls::server::ParsedCertificate;
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use rustls::ClientConfig;
+use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName};
 use sqlx::postgres::{PgConnectOptions, PgSslMode};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, copy_bidirectional};
 use tokio::net::{TcpStream, UnixListener, UnixStream};
@@ -27,6 +21,7 @@ use zeroize::Zeroizing;
 use super::url::{Host, Roots, Tls};
 use crate::crypto::random;
 use crate::import;
+use crate::outbound::Authorities;
 use crate::store::error::{Result, StoreError};
 
 /// The SSLRequest message of PostgreSQL's protocol: its length, then its code.
@@ -111,24 +106,12 @@ async fn handshake(
 }
 
 fn client_config(tls: &Tls, roots: &Roots) -> Result<ClientConfig> {
-    let provider = Arc::new(aws_lc_rs::default_provider());
-    let roots = match roots {
-        Roots::File(file) => read_certificates("sslrootcert", file)?,
-        Roots::System => rustls_native_certs::load_native_certs().certs,
+    let authorities = match roots {
+        Roots::File(file) => Authorities(read_certificates("sslrootcert", file)?),
+        Roots::System => Authorities::of_the_system(),
     };
-    let mut anchors = RootCertStore::empty();
-    anchors.add_parsable_certificates(roots.iter().cloned());
-    let verifier = Verifier {
-        roots,
-        anchors,
-        checks_name: matches!(tls.mode, PgSslMode::VerifyFull),
-        algorithms: provider.signature_verification_algorithms,
-    };
-    let builder = ClientConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()
-        .map_err(failed)?
-        .dangerous()
-        .with_custom_certificate_verifier(Arc::new(verifier));
+    let checks_name = matches!(tls.mode, PgSslMode::VerifyFull);
+    let builder = authorities.into_tls(checks_name).map_err(failed)?;
     match (&tls.certificate, &tls.key) {
         (None, None) => Ok(builder.with_no_client_auth()),
         (Some(certificate), Some(key)) => {
@@ -168,65 +151,4 @@ fn read(parameter: &str, file: &str) -> Result<Zeroizing<Vec<u8>>> {
 
 fn failed(cause: impl ToString) -> StoreError {
     StoreError::Tls(cause.to_string())
-}
-
-/// rustls's own checks, but for libpq's two differences: `verify-ca` leaves the name out, and a
-/// self-signed certificate can be its own root.
-#[derive(Debug)]
-struct Verifier {
-    roots: Vec<CertificateDer<'static>>,
-    anchors: RootCertStore,
-    checks_name: bool,
-    algorithms: WebPkiSupportedAlgorithms,
-}
-
-impl ServerCertVerifier for Verifier {
-    fn verify_server_cert(
-        &self,
-        end_entity: &CertificateDer<'_>,
-        intermediates: &[CertificateDer<'_>],
-        server_name: &ServerName<'_>,
-        _ocsp_response: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        let parsed = ParsedCertificate::try_from(end_entity)?;
-        let is_a_root = self.roots.iter().any(|root| root == end_entity);
-        let is_current = import::validity(end_entity)
-            .is_some_and(|dates| dates.contains(&now.as_secs().cast_signed()));
-        if !is_a_root || !is_current {
-            verify_server_cert_signed_by_trust_anchor(
-                &parsed,
-                &self.anchors,
-                intermediates,
-                now,
-                self.algorithms.all,
-            )?;
-        }
-        if self.checks_name {
-            verify_server_name(&parsed, server_name)?;
-        }
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls12_signature(message, certificate, signature, &self.algorithms)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls13_signature(message, certificate, signature, &self.algorithms)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
-    }
 }

@@ -1,10 +1,12 @@
 //! What the HTTP clients for issuers, providers and the command line have in common.
 
+mod authorities;
+
+use reqwest::ClientBuilder;
 use reqwest::redirect::Policy;
-use reqwest::{Certificate, ClientBuilder};
 use url::{Host, Url};
 
-use crate::import;
+pub use self::authorities::Authorities;
 
 /// Some firewalls refuse a request without one.
 pub const USER_AGENT: &str = concat!("policy-keys/", env!("CARGO_PKG_VERSION"));
@@ -18,17 +20,6 @@ pub fn secure_url(text: &str) -> Result<Url, &'static str> {
         "http" if is_loopback(&url) => Ok(url),
         _ => Err("must be an https URL, or http on a loopback address"),
     }
-}
-
-/// The authorities in a file, which may be in any form that a key file has.
-pub fn certificates_in(file: &[u8]) -> Result<Vec<Certificate>, String> {
-    let certificates = import::read_certificates(file).map_err(|error| error.message)?;
-    let for_tls = certificates
-        .iter()
-        .map(|it| Certificate::from_der(it.der()));
-    for_tls
-        .collect::<Result<_, _>>()
-        .map_err(|error| with_causes(&error))
 }
 
 /// A redirect could take a credential, or our trust, to another host.
