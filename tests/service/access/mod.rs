@@ -3,6 +3,7 @@
 mod access_keys;
 mod audit;
 mod inherited;
+mod issuers;
 pub mod oidc_roles;
 mod overlapping_rules;
 mod permissions;

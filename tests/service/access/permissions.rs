@@ -97,6 +97,7 @@ const ROWS: &[(&str, &str, &[&str])] = &[
     ),
     ("POST", "/v1/keysets/{id}/sign", SIGN),
     ("POST", "/v1/keysets/{id}/signBatch", SIGN),
+    ("POST", "/v1/keysets/{id}/token", SIGN),
     ("POST", "/v1/keysets/{id}/encrypt", USE),
     ("POST", "/v1/keysets/{id}/decrypt", USE),
     ("POST", "/v1/keysets/{id}/exportActiveKey", USE),
@@ -134,6 +135,7 @@ const ROWS: &[(&str, &str, &[&str])] = &[
     ("PATCH", "/v1/access-keys/{accessKeyId}", &[MASTERS]),
     ("GET", "/v1/keysets/{id}/access-keys/{name}", &[MASTERS]),
     ("GET", "/v1/trust-rules", &[MASTERS]),
+    ("POST", "/v1/explainToken", &[MASTERS]),
     ("GET", "/v1/trust-rules/{name}", &[MASTERS]),
     ("PUT", "/v1/trust-rules/{name}", &[MASTERS]),
     ("DELETE", "/v1/trust-rules/{name}", &[MASTERS]),
@@ -385,12 +387,18 @@ async fn every_route_admits_exactly_the_callers_in_its_row() {
                 .all(|name| *name == EVERYONE || callers.iter().any(|caller| caller.name == *name))
         );
         // A broken body and a stale ETag let a permitted call reach its handler and change nothing.
+        let is_oauth = template.ends_with("/token");
+        let body = if is_oauth {
+            "grant_type=client_credentials"
+        } else {
+            "["
+        };
         let status = async |api: &Api, path: &str| {
             let request = api.request(method, path).header("if-match", "stale");
             Answer::of(if matches!(method, "GET" | "DELETE") {
                 request
             } else {
-                request.body("[")
+                request.body(body)
             })
             .await
             .status
@@ -412,6 +420,9 @@ async fn every_route_admits_exactly_the_callers_in_its_row() {
         {
             let expected = if admitted == [EVERYONE] || admitted.contains(&caller.name.as_str()) {
                 when_admitted
+            } else if is_oauth {
+                // A secret in the URL makes the request a bad one.
+                if caller.query.is_empty() { 401 } else { 400 }
             } else {
                 caller.refusal
             };

@@ -22,15 +22,28 @@ async fn actor(server: &Api, token: &str) -> String {
     answer.json["actor"].as_str().map_or(status, str::to_owned)
 }
 
+/// A rule without what the service adds to it.
+fn settings(mut rule: Value) -> Value {
+    rule.as_object_mut()
+        .unwrap()
+        .retain(|name, _| !["source", "etag"].contains(&name.as_str()));
+    rule
+}
+
 #[tokio::test]
 async fn a_rule_is_made_shown_replaced_whole_and_deleted_and_each_step_is_audited() {
     let (server, issuer) = (Server::start().await, Issuer::start().await);
     let rule = issuer.rule(json!({ "limits": { "claims": { "sub": { "from": "/a/0" } } } }));
-    let shown = server.put_rule("Jobs", rule.clone()).await.expect(201);
+    let shown = settings(server.put_rule("Jobs", rule.clone()).await.expect(201));
     assert_eq!(shown, rule.with(json!({ "name": "Jobs" })));
     let server = server.restart_at(START).await;
-    assert_eq!(server.get(RULES).await.ok(), json!({ "value": [shown] }));
-    assert_eq!(server.put_rule("JOBS", shown.clone()).await.ok(), shown);
+    let listed = server.get(RULES).await.ok()["value"].items().to_vec();
+    assert_eq!(listed.len(), 1);
+    assert_eq!(settings(listed[0].clone()), shown);
+    assert_eq!(
+        settings(server.put_rule("JOBS", listed[0].clone()).await.ok()),
+        shown
+    );
 
     let reader = issuer.rule(json!({ "role": " reader" }));
     let replaced = server.put_rule("jobs", reader).await.ok();
@@ -39,7 +52,7 @@ async fn a_rule_is_made_shown_replaced_whole_and_deleted_and_each_step_is_audite
         issuer.rule(json!({ "name": "Jobs", "role": "Reader" }))
     );
     let path = format!("{RULES}/jobs");
-    assert_eq!(server.get(&path).await.ok(), replaced);
+    assert_eq!(settings(server.get(&path).await.ok()), replaced);
     server
         .delete(&format!("{path}?dryRun=true"))
         .await

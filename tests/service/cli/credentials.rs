@@ -124,3 +124,36 @@ async fn a_key_that_an_older_release_made_without_its_limits_is_deleted_again() 
     assert_eq!(ran.stdout, "");
     ran.fails("deleted again");
 }
+
+#[tokio::test]
+async fn flags_write_the_usual_limits_and_an_update_replaces_only_those_parts() {
+    let shell = Shell::new().await;
+    let created = shell.json(
+        "access-key create host app --sub app --aud a --aud b --scope read --max-lifetime 5m",
+    );
+    let mut limits = json!({
+        "claims": { "sub": { "value": "app" }, "aud": { "oneOf": ["a", "b"] }, "scope": { "oneOf": ["read"] } },
+        "maxLifetimeSeconds": 300,
+    });
+    assert_eq!(created["limits"], limits);
+    limits["claims"]["sub"] = json!({ "oneOf": ["user:*"] });
+    assert_eq!(
+        shell.json("access-key update app --sub user:*")["limits"],
+        limits
+    );
+    run(&mut shell.command("access-key update app --sub=")).fails("empty");
+}
+
+#[tokio::test]
+async fn trust_rule_test_exits_with_1_unless_the_token_gets_a_role() {
+    let (shell, issuer) = (Shell::new().await, Issuer::start().await);
+    let rule = issuer.rule(json!({ "jwks": { "keys": [issuer.jwk()] } }));
+    shell.server.put_rule("jobs", rule).await.expect(201);
+    let test = |claims| {
+        run(&mut shell.piping(&format!("{}\r\n", issuer.token(claims)), "trust-rule test"))
+    };
+    assert!(test(json!({})).ok().contains("Signer"));
+    let refused = test(json!({ "sub": "other" }));
+    assert_eq!(refused.code, Some(1));
+    refused.fails("the claim 'sub' is 'other'");
+}

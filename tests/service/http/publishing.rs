@@ -126,6 +126,9 @@ async fn discovery_never_takes_its_urls_from_the_request() {
         "id_token_signing_alg_values_supported": ["ES256", "EdDSA"],
         "response_types_supported": ["id_token"], "subject_types_supported": ["public"],
         "claims_supported": ["iss", "iat", "exp"],
+        "token_endpoint": format!("{}/v1/keysets/k/token", server.url),
+        "grant_types_supported": ["client_credentials"],
+        "token_endpoint_auth_methods_supported": ["client_secret_basic", "client_secret_post"],
     });
     assert_eq!(Answer::of(forged).await.ok(), expected);
     server

@@ -1,6 +1,7 @@
 //! A REST client that checks every response against the OpenAPI document.
 
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use reqwest::header::HeaderMap;
 use reqwest::{Client, RequestBuilder};
@@ -197,6 +198,45 @@ impl Api {
         self.get(&format!("/v1/access-keys?{query}")).await.ok()["value"][0]["key"]
             .text()
             .to_owned()
+    }
+
+    /// A client with a new access key. It is a host key unless `members` say otherwise.
+    pub async fn with_new_key(&self, members: Value) -> Self {
+        self.with_key(&self.new_key(members).await)
+    }
+
+    pub async fn new_key(&self, members: Value) -> String {
+        static COUNT: AtomicUsize = AtomicUsize::new(0);
+        let name = format!("key{}", COUNT.fetch_add(1, Ordering::Relaxed));
+        let request = json!({ "kind": "host", "name": name }).with(members);
+        self.post("/v1/access-keys", request).await.expect(201)["key"]
+            .text()
+            .to_owned()
+    }
+
+    /// Asks a keyset's token endpoint. `more` is the form after the grant type.
+    pub async fn token(&self, id: &str, more: &str) -> Answer {
+        self.post_raw(
+            &format!("{id}/token"),
+            format!("grant_type=client_credentials&{more}"),
+        )
+        .await
+    }
+
+    /// Sends `signingInput`, of a header and claims that are written out.
+    pub async fn sign_input(
+        &self,
+        id: &str,
+        header: impl ToString,
+        claims: impl ToString,
+    ) -> Answer {
+        let input = format!(
+            "{}.{}",
+            base64url(header.to_string()),
+            base64url(claims.to_string())
+        );
+        self.post(&format!("{id}/sign"), json!({ "signingInput": input }))
+            .await
     }
 
     pub async fn put_rule(&self, name: &str, rule: Value) -> Answer {

@@ -58,7 +58,7 @@ async fn each_kind_of_key_decrypts_its_own_tokens_and_all_damage_looks_alike() {
 
         let parts: Vec<_> = token.split('.').map(decode).collect();
         let mut replacements: Vec<_> = [
-            json!({ "alg": "RSA1_5" }),
+            json!({ "alg": "ECDH-ES+A128KW" }),
             json!({ "zip": "DEF" }),
             json!({ "kid": "x" }),
             json!({ "cty": "x" }),
@@ -230,4 +230,66 @@ async fn a_key_that_cannot_do_the_job_says_why() {
         )
         .await
         .invalid("'zip'");
+}
+
+#[tokio::test]
+async fn the_caller_chooses_among_the_content_encryptions_that_the_key_reads() {
+    let server = Server::start().await;
+    let all = ["A128GCM", "A256GCM", "A128CBC-HS256", "A256CBC-HS512"];
+    for (id, alg, readable) in [("pair", "ECDH-ES", &all[..]), ("secret", "dir", &all[1..3])] {
+        server
+            .create(
+                id,
+                json!({ "rotation": { "everySeconds": DAY, "alg": alg } }),
+            )
+            .await;
+        for enc in all.into_iter().chain(["A192GCM"]) {
+            let answer = server
+                .post(
+                    &format!("{id}/encrypt"),
+                    json!({ "plaintext": "aGVsbG8", "enc": enc }),
+                )
+                .await;
+            if !readable.contains(&enc) {
+                answer.invalid("enc");
+                continue;
+            }
+            let token = answer.ok()["token"].clone();
+            assert_eq!(token_part(token.text(), 0)["enc"], enc);
+            let decrypted = server
+                .post(&format!("{id}/decrypt"), json!({ "token": token }))
+                .await;
+            assert_eq!(decrypted.ok()["plaintext"], "aGVsbG8");
+        }
+    }
+}
+
+#[tokio::test]
+async fn an_algorithm_that_no_key_reads_is_named() {
+    let server = Server::with_keyset(json!({})).await;
+    let sample =
+        std::fs::read(in_repository("tests/fixtures/inputs/jwe-rsa-a192gcm.json")).unwrap();
+    let sample: Value = serde_json::from_slice(&sample).unwrap();
+    server
+        .post(
+            "k/importKey",
+            json!({ "key": sample["jwk"], "alg": sample["alg"] }),
+        )
+        .await
+        .ok();
+    let rest = sample["token"].text().split_once('.').unwrap().1;
+    let old_padding = format!(
+        "{}.{rest}",
+        base64url(r#"{"alg":"RSA1_5","enc":"A256GCM"}"#)
+    );
+    for (token, name) in [
+        (sample["token"].text(), "A192GCM"),
+        (&old_padding, "RSA1_5"),
+    ] {
+        let message = server
+            .post("k/decrypt", json!({ "token": token }))
+            .await
+            .error(400, "decryptionFailed");
+        assert!(message.contains(name), "{message}");
+    }
 }

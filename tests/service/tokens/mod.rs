@@ -4,4 +4,6 @@ mod bounds;
 mod encryption;
 mod limits;
 mod signing;
+mod signing_input;
 mod signing_log;
+mod token_endpoint;

@@ -69,21 +69,48 @@ impl World {
             .for_each(|credential| self.note("a right widens, announced", credential));
     }
 
-    /// The least and the most that the response to a forbidden `sub` can mean.
+    /// The least and the most that the response to a forbidden `sub` can mean. The ways of signing take
+    /// turns.
     async fn right_in_fact(&self, credential: &Credential, id: &str) -> (Right, Right) {
-        let (api, path) = (self.api_of(credential), format!("{id}/sign"));
-        let answer = api
-            .post(&path, json!({ "claims": { "sub": "admin" } }))
-            .await;
-        match answer.json["error"]["code"].as_str() {
-            None => (Right::Anything, Right::Anything),
-            Some("claimNotAllowed") => (Right::Limited, Right::Limited),
-            Some("forbidden" | "unauthenticated" | "unavailable") => {
-                (Right::Nothing, Right::Nothing)
+        let api = self.api_of(credential);
+        let claims = json!({ "sub": "admin", "exp": self.server().now() + 1 });
+        let answer = match self.journal.lines.len() % 3 {
+            0 => {
+                api.post(&format!("{id}/sign"), json!({ "claims": claims }))
+                    .await
             }
-            // It was let in, and the keyset cannot sign.
-            Some(_) => (Right::Limited, Right::Anything),
-        }
+            1 => {
+                let active = self.server().get(&format!("{id}/getActiveKey")).await.json;
+                api.sign_input(id, json!({ "alg": active["alg"] }), claims)
+                    .await
+            }
+            _ => {
+                let answer = api.token(id, "").await;
+                match answer.json["error"].as_str() {
+                    None => assert_eq!(
+                        token_part(answer.json["access_token"].text(), 1)["sub"],
+                        "itself"
+                    ),
+                    Some(_) if answer.text.contains("limits that set") => {
+                        return (Right::Anything, Right::Anything);
+                    }
+                    // OAuth has too few codes to tell the causes apart.
+                    Some(_) => return self.right_by_claims(&api, id).await,
+                }
+                return (Right::Limited, Right::Limited);
+            }
+        };
+        right_shown_by(&answer)
+    }
+
+    async fn right_by_claims(&self, api: &Api, id: &str) -> (Right, Right) {
+        right_shown_by(
+            &api.post(
+                &format!("{id}/sign"),
+                json!({ "claims": { "sub": "admin" } }),
+            )
+            .await,
+        )
     }
 
     /// Never more than the model allows, so nothing that was revoked. And no less, but in an outage.
@@ -159,7 +186,40 @@ impl World {
         if signed.status != 200 {
             return false;
         }
-        let (kid, exp) = (signed.json["kid"].text(), signed.json["exp"].int());
+        let (kid, alg) = (signed.json["kid"].clone(), signed.json["alg"].clone());
+        self.remember(id, &signed.json).await;
+        self.sign_as_a_library(id, json!({ "kid": kid, "alg": alg }))
+            .await;
+        true
+    }
+
+    /// A library keeps the header that it last used, until it is refused. It asks for the latest `exp` that
+    /// it can get.
+    async fn sign_as_a_library(&mut self, id: &'static str, active: Value) {
+        let header = self
+            .library_headers
+            .entry(id)
+            .or_insert(active.clone())
+            .clone();
+        if header == active {
+            return;
+        }
+        for lifetime in [2 * DAY, 3 * HOUR, 2 * HOUR, 600, 199, 1] {
+            let claims = json!({ "exp": self.server().now() + lifetime });
+            let signed = self
+                .patiently(self.server().sign_input(id, &header, claims))
+                .await;
+            if signed.status == 200 {
+                self.note("a replaced key signs", lifetime);
+                return self.remember(id, &signed.json).await;
+            }
+        }
+        self.library_headers.insert(id, active);
+    }
+
+    /// From now on, each verifier of `id` must accept this token.
+    async fn remember(&mut self, id: &'static str, signed: &Value) {
+        let (kid, exp) = (signed["kid"].text(), signed["exp"].int());
         for verifier in self.ids().iter().copied() {
             let joined = self.server().get(verifier).await.json["alsoPublish"].clone();
             if verifier == id
@@ -170,7 +230,7 @@ impl World {
                 // An earlier token that ends no later is no harder to keep.
                 self.tokens
                     .retain(|it| (it.kid.as_str(), it.verifier) != (kid, verifier) || it.exp > exp);
-                let (text, kid) = (signed.json["token"].text().to_owned(), kid.to_owned());
+                let (text, kid) = (signed["token"].text().to_owned(), kid.to_owned());
                 self.tokens.push(Token {
                     text,
                     kid,
@@ -180,7 +240,6 @@ impl World {
                 });
             }
         }
-        true
     }
 
     /// After a change to `id` that warned. The tokens that it did not break must still last.
@@ -238,5 +297,15 @@ impl World {
         if !self.step.is_idle {
             self.provider.strays = strays;
         }
+    }
+}
+
+fn right_shown_by(answer: &Answer) -> (Right, Right) {
+    match answer.json["error"]["code"].as_str() {
+        None => (Right::Anything, Right::Anything),
+        Some("claimNotAllowed") => (Right::Limited, Right::Limited),
+        Some("forbidden" | "unauthenticated" | "unavailable") => (Right::Nothing, Right::Nothing),
+        // It was let in, and the keyset cannot sign.
+        Some(_) => (Right::Limited, Right::Anything),
     }
 }

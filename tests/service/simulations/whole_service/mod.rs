@@ -48,6 +48,8 @@ struct World {
     tokens: Vec<Token>,
     /// What `GET` gave for a keyset at some earlier time.
     old_copies: BTreeMap<&'static str, Value>,
+    /// The `kid` and `alg` that a library which uses `signingInput` has for each keyset.
+    library_headers: BTreeMap<&'static str, Value>,
     provider: faults::ProviderState,
     /// What this step did, for the checks.
     step: Step,
@@ -111,6 +113,7 @@ impl World {
             saved: None,
             tokens: Vec::new(),
             old_copies: BTreeMap::new(),
+            library_headers: BTreeMap::new(),
             provider: Default::default(),
             step: Step::default(),
             journal: Journal {
@@ -178,13 +181,15 @@ impl World {
     /// A call may wait for a failing provider by the clock, so that moves on meanwhile.
     async fn patiently<T>(&self, call: impl Future<Output = T>) -> T {
         let mut call = std::pin::pin!(call);
-        while self.provider.is_in_trouble {
+        if !self.provider.is_in_trouble {
+            return call.await;
+        }
+        loop {
             match tokio::time::timeout(Duration::from_millis(100), &mut call).await {
                 Ok(outcome) => return outcome,
                 Err(_) => self.server().tick(1),
             }
         }
-        call.await
     }
 
     async fn send(&self, api: &Api, change: &Change, query: &str) -> Answer {
@@ -296,7 +301,13 @@ async fn run_seeds(theme: Theme, needed: &[&str]) {
 async fn with_dates_and_rotation() {
     run_seeds(
         Theme::Dates,
-        &["disable", "set dates", "rotate", "put an old copy"],
+        &[
+            "disable",
+            "set dates",
+            "rotate",
+            "put an old copy",
+            "a replaced key signs",
+        ],
     )
     .await;
 }
