@@ -23,6 +23,10 @@ jobs:
       - uses: actions/setup-node@v4
         with:
           node-version: 20
+      - uses: mamba-org/setup-micromamba@v2
+        with:
+          micromamba-binary-path: /usr/local/bin/micromamba
+          init-shell: none
       - run: apt-get update -qq && apt-get install -y -qq python3-venv
       - run: rustup component add rustfmt clippy
       - run: git config --global --add safe.directory "$PWD"

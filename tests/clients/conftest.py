@@ -20,6 +20,8 @@ ROOT = Path(__file__).resolve().parents[2]
 # The variable names another build, to see that a new test fails on it.
 BINARY = Path(os.environ.get("POLICY_KEYS_TEST_BINARY", ROOT / "target/debug/policy-keys"))
 KEYS = ROOT / "tests/fixtures/keys"
+# Where `.ci/run` installs Kubernetes and .NET.
+STOCK = ROOT / "target/stock"
 MASTER_KEY = "master-key-for-tests-0123456789abcdef"
 PASSWORD = "open sesame"
 
@@ -57,6 +59,22 @@ def run(language, source, cwd, **variables):
     ran = subprocess.run([*program[language], source], cwd=cwd, env=env, text=True, capture_output=True, check=False)
     assert ran.returncode == 0, ran.stdout + ran.stderr
     return ran.stdout
+
+
+def put_on_path(directory, *programs):
+    """`run` finds these, and the binary under test, when it runs in that directory."""
+    (directory / "bin").mkdir()
+    for program in (BINARY, *programs):
+        (directory / "bin" / program.name).symlink_to(program)
+
+
+@contextmanager
+def running(command, **options):
+    with subprocess.Popen(command, **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
 
 
 def build_go(name):

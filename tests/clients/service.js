@@ -3,12 +3,13 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtempSync, rmSync } from "node:fs";
+import { createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { createInterface } from "node:readline";
 import { after } from "node:test";
 
-const ROOT = resolve(import.meta.dirname, "../..");
+export const ROOT = resolve(import.meta.dirname, "../..");
 export const BINARY = join(ROOT, "target/debug/policy-keys");
 export const MASTER_KEY = "master-key-for-tests-0123456789abcdef";
 export const PASSWORD = "open sesame";
@@ -19,6 +20,14 @@ export function scratchDir() {
   const dir = mkdtempSync(join(tmpdir(), "policy-keys-"));
   process.on("exit", () => rmSync(dir, { recursive: true, force: true }));
   return dir;
+}
+
+export async function freePort() {
+  const listener = createServer().listen(0, "127.0.0.1");
+  await once(listener, "listening");
+  const { port } = listener.address();
+  await once(listener.close(), "close");
+  return port;
 }
 
 export async function startService(flags = [], variables = {}) {

@@ -2,17 +2,15 @@
 
 import base64
 import json
-import shutil
 import subprocess
-import sys
 import threading
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, HTTPServer
-from pathlib import Path
 
 import pytest
 import requests
-from conftest import build_go, free_port, is_listening, wait_for
+from conftest import build_go
+from envoy_rig import guarded_api
 
 
 @pytest.fixture(scope="module")
@@ -113,56 +111,13 @@ def test_go_oidc_verifies_beside_a_certificate_that_the_jwks_leaves_out(service,
             assert "x509" in verify(token)
 
 
-def envoy_config(port, service):
-    def address(port):
-        return {"socket_address": {"address": "127.0.0.1", "port_value": port}}
-
-    def typed(name, config):
-        return {
-            "name": name,
-            "typed_config": {"@type": f"type.googleapis.com/envoy.extensions.filters.{name}"} | config,
-        }
-
-    issuer = f"{service.url}/oidc/default"
-    jwks = {"uri": f"{issuer}/.well-known/jwks.json", "cluster": "keys", "timeout": "30s"}
-    authentication = {
-        "providers": {"keys": {"issuer": issuer, "audiences": ["api"], "remote_jwks": {"http_uri": jwks}}},
-        "rules": [{"match": {"prefix": "/"}, "requires": {"provider_name": "keys"}}],
-    }
-    routes = [{"match": {"prefix": "/"}, "direct_response": {"status": 200}}]
-    manager = {
-        "stat_prefix": "api",
-        "route_config": {"virtual_hosts": [{"name": "api", "domains": ["*"], "routes": routes}]},
-        "http_filters": [
-            typed("http.jwt_authn.v3.JwtAuthentication", authentication),
-            typed("http.router.v3.Router", {}),
-        ],
-    }
-    filters = [typed("network.http_connection_manager.v3.HttpConnectionManager", manager)]
-    endpoints = [{"lb_endpoints": [{"endpoint": {"address": address(int(service.url.rsplit(":", 1)[1]))}}]}]
-    return {
-        "static_resources": {
-            "listeners": [{"address": address(port), "filter_chains": [{"filters": filters}]}],
-            "clusters": [{"name": "keys", "load_assignment": {"cluster_name": "keys", "endpoints": endpoints}}],
-        }
-    }
-
-
 def test_envoy_verifies_across_a_rotation_from_its_cached_jwks(service):
-    port = free_port()
-    program = shutil.which("envoy", path=Path(sys.executable).parent)
-    config = json.dumps(envoy_config(port, service))
-
     def status(token):
         headers = {"Authorization": f"Bearer {token}"}
         return requests.get(f"http://127.0.0.1:{port}/", headers=headers, timeout=60).status_code
 
-    with subprocess.Popen([program, "--config-yaml", config, "--concurrency", "1", "--disable-hot-restart"]) as envoy:
-        try:
-            wait_for(lambda: envoy.poll() is not None or is_listening(port))
-            before = sign(service)
-            assert status(before) == 200
-            service.post("keysets/default/rotate")
-            assert [status(before), status(sign(service)), status(before[:-6] + "AAAAAA")] == [200, 200, 401]
-        finally:
-            envoy.terminate()
+    with guarded_api(service, "default", "api") as port:
+        before = sign(service)
+        assert status(before) == 200
+        service.post("keysets/default/rotate")
+        assert [status(before), status(sign(service)), status(before[:-6] + "AAAAAA")] == [200, 200, 401]

@@ -8,7 +8,9 @@ import json
 import random
 import subprocess
 import unicodedata
+from urllib.parse import urlencode
 
+import pytest
 import requests
 from conftest import ROOT, build_go
 
@@ -43,11 +45,11 @@ def obeys_rule(name, rule, claims):
     if name not in claims:
         return rule.get("optional", False)
     values = claims[name] if isinstance(claims[name], list) else [claims[name]]
-    if not values or not all(isinstance(value, str) for value in values):
+    if not all(isinstance(value, str) for value in values):
         return False
     # With no argument, `split` takes every sort of white space, as a careless verifier would.
     words = [word for value in values for word in value.split()] if name == "scope" else values
-    return bool(words) and all(fits(rule["oneOf"], word) for word in words)
+    return (bool(words) or rule.get("optional", False)) and all(fits(rule["oneOf"], word) for word in words)
 
 
 def obeys(limits, header, claims, now):
@@ -55,10 +57,10 @@ def obeys(limits, header, claims, now):
     return (
         all(obeys_rule(name, rule, claims) for name, rule in rules.items())
         and (limits["otherClaims"] or claims.keys() <= {*rules, "iss", "exp", "iat", "nbf", "jti"})
-        and ("iss" in rules or claims["iss"] == ISSUER)
+        and ("iss" in rules or claims.get("iss", ISSUER) == ISSUER)
         and claims["exp"] <= now + limits["maxLifetimeSeconds"]
-        and header.keys() == {"alg", "kid", "typ"}
-        and header["typ"] in limits["types"]
+        and header.keys() <= {"alg", "kid", "typ"}
+        and header.get("typ", "JWT") in limits["types"]
     )
 
 
@@ -97,9 +99,10 @@ class Caller(random.Random):
     def twin(self, name):
         return "".join(self.choice(TWINS.get(c, c)) if self.random() < 0.5 else c for c in name)
 
-    def request(self, limits, now):
+    def bent_request(self, limits, now, claims):
+        """The claims as text, and the other members of a body."""
         required = {name: rule["oneOf"] for name, rule in limits["claims"].items() if "oneOf" in rule}
-        claims = {name: self.string(self.choice(entries).replace("*", "x")) for name, entries in required.items()}
+        claims |= {name: self.string(self.choice(entries).replace("*", "x")) for name, entries in required.items()}
         members, body = [], []
         for _ in range(self.randint(1, 2)):
             name = self.choice(NAMES)
@@ -121,7 +124,32 @@ class Caller(random.Random):
                     body.append(("header", self.object([(member, self.choice(['"JWT"', '"at+jwt"', "1"]))])))
         members += claims.items()
         self.shuffle(members)
-        return self.object([("claims", self.object(members)), *body])
+        return self.object(members), body
+
+    def by_claims(self, limits, now):
+        requests = [self.bent_request(limits, now, {}) for _ in range(self.choice([1, 1, 1, 2]))]
+        items = [self.object([("claims", claims), *body]) for claims, body in requests]
+        return ("sign", items[0]) if len(items) == 1 else ("signBatch", f'{{"items":[{",".join(items)}]}}')
+
+    def by_signing_input(self, limits, now):
+        fixed = {name: json.dumps(rule["value"]) for name, rule in limits["claims"].items() if "value" in rule}
+        claims, _ = self.bent_request(limits, now, fixed | {"exp": str(now + 30)})
+        header = [("alg", '"HS256"')]
+        if self.random() < 0.9:
+            header.append(("typ", self.string(self.choice([*limits["types"] * 5, "JWT", "other"]))))
+        if self.random() < 0.1:
+            header.append((self.choice(["typ", "Typ", "cty"]), '"other"'))
+        parts = [base64.urlsafe_b64encode(part.encode()).decode().rstrip("=") for part in (self.object(header), claims)]
+        return "sign", json.dumps({"signingInput": ".".join(parts)})
+
+    def by_token_endpoint(self, limits, now):
+        form = [("grant_type", "client_credentials")]
+        for claim, parameter in [("aud", "audience"), ("scope", "scope")]:
+            if "oneOf" in (rule := limits["claims"].get(claim, {})) and self.random() < 0.7:
+                form.append((parameter, self.choice(rule["oneOf"]).replace("*", "x")))
+        words = self.choice(SEPARATORS).join(self.choices(WORDS, k=self.randint(1, 2)))
+        form.append((self.choice(["scope", "audience", "resource", "client_id", "sub", "role"]), words))
+        return "token", urlencode(form)
 
 
 def read_with(command, payloads):
@@ -133,20 +161,24 @@ def read_in_python(part):
     return json.loads(base64.urlsafe_b64decode(part + "=="))
 
 
-def test_every_token_obeys_its_limits_however_it_is_read(service):
+@pytest.mark.parametrize("way", ["by_claims", "by_signing_input", "by_token_endpoint"])
+def test_every_token_obeys_its_limits_however_it_is_read(service, way):
     service.post("keysets", id="k", issuer=ISSUER, rotation={"everySeconds": 86400, "alg": "HS256"})
     caller, session, signed, refused = Caller(1), requests.Session(), [], 0
     for number in range(60):
         limits = caller.limits()
+        if way == "by_token_endpoint" and number % 5:
+            limits["claims"]["sub"] = {"value": "user:1"}
         session.headers["api-key"] = service.post("access-keys", kind="host", name=str(number), limits=limits)["key"]
         for _ in range(100):
-            items = [caller.request(limits, service.now()) for _ in range(caller.choice([1, 1, 1, 2]))]
-            path, body = ("sign", items[0]) if len(items) == 1 else ("signBatch", f'{{"items":[{",".join(items)}]}}')
+            path, body = getattr(caller, way)(limits, service.now())
             answer = session.post(f"{service.url}/v1/keysets/k/{path}", data=body.encode(), timeout=60)
             assert answer.status_code in (200, 400, 403), answer.text
             refused += not answer.ok
             tokens = answer.json().get("value", [answer.json()]) if answer.ok else []
-            signed += [(limits, each["token"].split("."), service.now()) for each in tokens]
+            signed += [
+                (limits, each.get("token", each.get("access_token")).split("."), service.now()) for each in tokens
+            ]
     assert len(signed) > 1500 and refused > 1500
 
     payloads = [parts[1] for _, parts, _ in signed]
@@ -158,3 +190,5 @@ def test_every_token_obeys_its_limits_however_it_is_read(service):
     for reader, all_claims in readings.items():
         for (limits, (header, payload, _), now), claims in zip(signed, all_claims, strict=True):
             assert obeys(limits, read_in_python(header), claims, now), (reader, limits, read_in_python(payload))
+            # The service adds these, unless the caller has written the token.
+            assert way == "by_signing_input" or ("iss" in claims and len(read_in_python(header)) == 3)

@@ -1,4 +1,4 @@
-"""The page on giving a service access, and its table of issuers. OpenBao is real, and every other issuer is a mock."""
+"""The manual's table of issuers. OpenBao is real, and every other issuer is a mock."""
 
 import json
 import re
@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 import jwt
 import pytest
 import requests
-from conftest import BINARY, MASTER_KEY, ROOT, Service, blocks, run, running_openbao
+from conftest import MASTER_KEY, ROOT, Service, running_openbao
 from cryptography.hazmat.primitives.asymmetric import rsa
 from test_tls import DIRECT, Issued
 from test_tls import ROOT as AUTHORITY
@@ -170,34 +170,3 @@ def test_a_real_openbao_issues_the_workload_token(service, tmp_path):
         entity, token = workload_of("shop")
         assert sign(service, token) == entity
         assert sign(service, workload_of("other")[1]) == 403
-
-
-def test_the_page_leads_to_limited_tokens_and_the_signing_log_finds_them(tmp_path):
-    issuer, (claims, _) = "https://kubernetes.default.svc.cluster.local", PLATFORMS["Kubernetes"]
-    answers = {
-        "get --raw /.well-known/openid-configuration": json.dumps({"issuer": issuer}),
-        "get --raw /openid/v1/jwks": json.dumps(JWKS),
-        "create token billing --namespace shop --audience policy-keys": token_of(issuer, claims),
-    }
-    cases = "".join(f"'{call}') echo '{answer}';; " for call, answer in answers.items())
-    (tmp_path / "bin").mkdir()
-    (tmp_path / "bin/policy-keys").symlink_to(BINARY)
-    (tmp_path / "bin/kubectl").write_text(f'#!/bin/sh\ncase "$*" in {cases}*) exit 1;; esac\n')
-    (tmp_path / "bin/kubectl").chmod(0o755)
-    (tmp_path / "signing.log").write_text('{"at":1,"cut sho')
-
-    env = {"POLICY_KEYS_MASTER_KEY": MASTER_KEY, "POLICY_KEYS_LISTEN": "127.0.0.1:0"}
-    with Service(tmp_path, env=env | {"POLICY_KEYS_SIGNING_LOG": "signing.log"}) as service:
-        outputs = [run("sh", block, tmp_path, KEYS_URL=service.url) for block in blocks(PAGE, "sh")]
-        _, _, whoami, by_key, refusal, _, by_rule = outputs
-        assert "keyset:tokens/billing" in whoami and "rule:billing/system:serviceaccount:shop:billing" in by_rule
-        assert json.loads(refusal)["error"]["code"] == "claimNotAllowed"
-        tokens = [by_key.strip(), by_rule.split()[-1]]
-        signed = [service.post("keysets/tokens/verify", token=token)["claims"] for token in tokens]
-        assert [(each["sub"], each["aud"], each["exp"] - each["iat"]) for each in signed] == [
-            ("user:ada", "orders", 300)
-        ] * 2
-
-    by_actor, by_token = blocks("docs/security.md", "sh")
-    assert json.loads(run("sh", by_actor, tmp_path, ACTOR="keyset:tokens/billing"))["jti"] == signed[0]["jti"]
-    assert json.loads(run("sh", by_token, tmp_path, TOKEN=tokens[1]))["jti"] == signed[1]["jti"]
