@@ -36,4 +36,5 @@ credentials = jwt.Credentials(
     RemoteSigner("google"), issuer=account, subject=account, audience="https://pubsub.googleapis.com/"
 )
 credentials.refresh(None)
+assert credentials.token is not None
 print(credentials.token.decode())

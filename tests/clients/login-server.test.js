@@ -28,7 +28,8 @@ for await (const line of createInterface(server.stdout)) if (line.startsWith("Li
 server.stdout.resume();
 
 const execute = [client.allowInsecureRequests, client.enableNonRepudiationChecks];
-const config = await client.discovery(new URL(issuer), "app", undefined, client.None(), { execute });
+const discover = () => client.discovery(new URL(issuer), "app", undefined, client.None(), { execute });
+let config = await discover();
 
 /** Goes through the login pages as a browser would. The result trades the code, and gives the ID token's `kid`. */
 async function beginLogin() {
@@ -80,11 +81,8 @@ test("no login fails before, during or after a rotation", async () => {
 test("after a revocation it recovers by itself, and the revoked key signs nothing more", async () => {
   const revoked = await activeKid();
   const { kid } = await service.post("keysets/login/rotate", { revoke: true });
-  // Its own cache would keep the relying party from fetching a key that is new to it.
-  client.setJwksCache(config, {
-    uat: Math.floor(Date.now() / 1000),
-    jwks: await (await fetch(`${issuer}/jwks`)).json(),
-  });
+  // This is the second change of key within a minute, and the relying party fetches the JWKS no more often.
+  config = await discover();
   assert.notEqual(await logIn().catch(() => "refused"), revoked);
   assert.equal(await logIn(), kid);
 });

@@ -46,7 +46,7 @@ async fn a_rule_is_made_shown_replaced_whole_and_deleted_and_each_step_is_audite
     );
 
     let reader = issuer.rule(json!({ "role": " reader" }));
-    let replaced = server.put_rule("jobs", reader).await.ok();
+    let replaced = settings(server.put_rule("jobs", reader).await.ok());
     assert_eq!(
         replaced,
         issuer.rule(json!({ "name": "Jobs", "role": "Reader" }))
