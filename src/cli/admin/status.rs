@@ -37,8 +37,8 @@ pub const UNKNOWN: u8 = 3;
 
 #[derive(Args)]
 #[command(
-    after_help = "Exit code: 0 all is well, 1 a warning, 2 a keyset has no active key or cannot \
-                  be read, 3 the check failed."
+    after_help = "Exit code: 0 all is well, 1 a warning, 2 a keyset cannot sign or cannot be \
+ read, 3 the check failed."
 )]
 pub struct Status {
     /// One keyset, with its timeline [default: all]
@@ -122,7 +122,10 @@ impl Status {
     fn exit_code(&self, warnings: &[Warning], timeline: &[SpanView]) -> u8 {
         let code_of = |warning: &Warning| match warning.code.known() {
             Some(
-                WarningCode::NoActiveKey | WarningCode::DamagedKeyset | WarningCode::NewerKeyset,
+                WarningCode::NoActiveKey
+                | WarningCode::SigningFails
+                | WarningCode::DamagedKeyset
+                | WarningCode::NewerKeyset,
             ) => CRITICAL,
             // The JWKS is not served.
             Some(WarningCode::NotPublished) if warning.severity == Severity::Critical => CRITICAL,
