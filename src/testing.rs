@@ -56,7 +56,7 @@ impl Running {
         .await
         .unwrap();
         let clock = Clock::Manual(setup.clock.clone());
-        first_start(&store, &clock, || {
+        first_start(&store, &clock, false, || {
             Ok(Some(KeyValue::new(setup.master_key.to_owned())))
         })
         .await

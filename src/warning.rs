@@ -121,6 +121,11 @@ impl Warning {
         Self { severity, ..self }
     }
 
+    /// Its message, for a caller who is refused where others are only warned.
+    pub fn as_a_refusal(&self) -> String {
+        self.message.replace("ignored as unknown", "unknown member")
+    }
+
     /// Whether it has this code.
     pub fn is(&self, code: WarningCode) -> bool {
         self.code.known() == Some(code)

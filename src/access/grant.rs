@@ -3,20 +3,23 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::Limits;
+use super::{Limits, Scope};
 use crate::clock::Timestamp;
+use crate::error::{Error, Result};
 use crate::keyset::KeysetId;
 
-const SIGNER_PREFIX: &str = "Signer:";
-
-/// The values of a `roles` claim, but for `Signer:{id}`.
-const ROLE_NAMES: [(&str, Role); 6] = [
-    ("Owner", Role::Master),
-    ("Contributor", Role::Master),
-    ("TrustFrameworkKeySet.ReadWrite.All", Role::Admin),
+/// The roles that can have a scope.
+const ROLES: [(&str, Role); 4] = [
+    ("Owner", Role::Owner),
+    ("Auditor", Role::Auditor),
     ("Reader", Role::Reader),
+    ("Signer", Role::Signer),
+];
+/// Azure's names, which take no scope.
+const AZURE_ROLES: [(&str, Role); 3] = [
+    ("Contributor", Role::Owner),
+    ("TrustFrameworkKeySet.ReadWrite.All", Role::Admin),
     ("TrustFrameworkKeySet.Read.All", Role::Reader),
-    ("Signer", Role::Host),
 ];
 
 /// Who the holder of a credential is, and what they may do.
@@ -24,15 +27,28 @@ const ROLE_NAMES: [(&str, Role); 6] = [
 pub struct Grant {
     /// For the audit trail and the logs. Never a secret.
     pub actor: String,
+    /// The person behind a token, if it names one.
+    pub actor_name: Option<Arc<str>>,
     /// The id of the access key or trust rule, under which its use is counted.
     pub credential_id: Option<String>,
     pub roles: Vec<NamedRole>,
+    /// The names of the trust rules that gave those roles. A call that uses keys does not list its rule.
+    pub rules: Vec<String>,
     pub limits: Option<Arc<Limits>>,
     /// When an access key stops working.
     pub exp: Option<Timestamp>,
 }
 
 impl Grant {
+    /// That of the service itself, or of a command that holds the sealing key.
+    pub fn of_the_operator(actor: &str) -> Self {
+        Self {
+            actor: actor.to_owned(),
+            roles: vec![NamedRole::of_a_kind("master", Role::Owner, Scope::All)],
+            ..Self::default()
+        }
+    }
+
     /// Whether it is that of a query key, which may be known to many.
     pub fn is_for_queries(&self) -> bool {
         self.roles.iter().all(|named| named.role == Role::Query)
@@ -40,91 +56,146 @@ impl Grant {
 }
 
 /// What a caller is, as far as the table of permissions goes.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Role {
-    Master,
+    Owner,
     Admin,
+    Auditor,
     Reader,
-    Host,
-    Keyset(KeysetId),
+    Signer,
     Query,
     Metrics,
 }
 
-/// A role, with the name that it was granted under.
+/// A role and its scope, with the name that it was granted under.
 #[derive(Clone, Debug, PartialEq)]
 pub struct NamedRole {
-    /// A value of the `roles` claim, or the kind of an access key.
     name: &'static str,
+    /// The name is the kind of an access key, and is shown without the scope.
+    is_a_kind: bool,
     pub role: Role,
+    pub scope: Scope,
 }
 
 impl NamedRole {
-    pub(super) fn new(name: &'static str, role: Role) -> Self {
-        Self { name, role }
+    pub(super) fn of_a_kind(name: &'static str, role: Role, scope: Scope) -> Self {
+        Self {
+            name,
+            is_a_kind: true,
+            role,
+            scope,
+        }
     }
 
-    /// Reads one value of a bearer token's `roles` claim.
+    /// Reads one value of a bearer token's `roles` claim. It knows only the roles of version 0.2, or an
+    /// upgrade could give rights to a token whose issuer uses those names for something else.
     pub fn from_claim(value: &str) -> Option<Self> {
-        Self::read(value, |one, other| one == other)
+        let named = Self::parse(value).ok()?;
+        (named.predates_teams() && named.to_string() == value).then_some(named)
     }
 
-    /// Like `from_claim`, in any letter case, as an admin may type it.
-    pub fn parse(text: &str) -> Option<Self> {
-        Self::read(text.trim(), str::eq_ignore_ascii_case)
+    /// Reads a role as an admin may type it: in any letter case, with or without a scope.
+    pub fn parse(text: &str) -> Result<Self> {
+        let (name, scope) = match text.trim().split_once(':') {
+            Some((name, scope)) => (name, Some(scope)),
+            None => (text.trim(), None),
+        };
+        let mut known = ROLES
+            .iter()
+            .chain(AZURE_ROLES.iter().filter(|_| scope.is_none()));
+        let &(name, role) = known.find(|(known, _)| known.eq_ignore_ascii_case(name)).ok_or_else(|| {
+            Error::invalid(format!(
+                "'role' must be one of {}, alone or with a scope such as Owner:tokens or Owner:shop-*; or one of {}",
+                ROLES.map(|(name, _)| name).join(", "),
+                AZURE_ROLES.map(|(name, _)| name).join(", ")
+            ))
+        })?;
+        let scope = scope
+            .map(Scope::parse)
+            .transpose()
+            .map_err(|error| error.within("'role'"))?;
+        Ok(Self {
+            name,
+            is_a_kind: false,
+            role,
+            scope: scope.unwrap_or(Scope::All),
+        })
     }
 
-    /// The names that `parse` reads, for a message.
-    pub fn choices() -> String {
-        let names = ROLE_NAMES.map(|(name, _)| name).join(", ");
-        format!("{names}, {SIGNER_PREFIX}{{id}}")
+    /// Whether version 0.2 knows it.
+    pub fn predates_teams(&self) -> bool {
+        match (self.role, &self.scope) {
+            (Role::Auditor, _) => false,
+            (_, Scope::All) | (Role::Signer, Scope::One(_)) => true,
+            (_, Scope::One(_) | Scope::Prefix(_)) => false,
+        }
     }
 
     /// Limits are for those who sign and do nothing else: an admin could sign with a key of their
     /// own.
     pub fn takes_limits(&self) -> bool {
-        matches!(self.role, Role::Host | Role::Keyset(_))
+        self.role == Role::Signer
     }
 
     /// The one keyset that it is for, if it names one.
     pub fn exact_scope(&self) -> Option<&KeysetId> {
-        match &self.role {
-            Role::Keyset(id) => Some(id),
-            _ => None,
-        }
+        self.scope.exact()
     }
 
     /// Whether there is a keyset that both may sign with.
     pub fn signs_with_a_keyset_of(&self, other: &Self) -> bool {
-        let signs = |it: &Self| {
-            matches!(
-                it.role,
-                Role::Master | Role::Admin | Role::Host | Role::Keyset(_)
-            )
-        };
-        let scopes = self.exact_scope().zip(other.exact_scope());
-        signs(self) && signs(other) && scopes.is_none_or(|(one, other)| one == other)
-    }
-
-    fn read(text: &str, is_same: fn(&str, &str) -> bool) -> Option<Self> {
-        if let Some((prefix, id)) = text.split_at_checked(SIGNER_PREFIX.len())
-            && is_same(prefix, SIGNER_PREFIX)
-        {
-            let id = KeysetId::parse(id).ok()?;
-            return Some(Self::new(SIGNER_PREFIX, Role::Keyset(id)));
-        }
-        let (name, role) = ROLE_NAMES
-            .into_iter()
-            .find(|(name, _)| is_same(name, text))?;
-        Some(Self::new(name, role))
+        let signs = |it: &Self| matches!(it.role, Role::Owner | Role::Admin | Role::Signer);
+        signs(self) && signs(other) && self.scope.overlaps(&other.scope)
     }
 }
 
 impl fmt::Display for NamedRole {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.role {
-            Role::Keyset(id) if self.name == SIGNER_PREFIX => write!(f, "{SIGNER_PREFIX}{id}"),
-            _ => f.write_str(self.name),
+        if self.is_a_kind || self.scope == Scope::All {
+            f.write_str(self.name)
+        } else {
+            write!(f, "{}:{}", self.name, self.scope)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_roles_claim_gains_no_new_value() {
+        for value in ["Owner", "Contributor", "Reader", "Signer", "Signer:Tokens"] {
+            assert!(NamedRole::from_claim(value).is_some(), "{value}");
+        }
+        for value in [
+            "Auditor",
+            "Owner:tokens",
+            "Reader:a*",
+            "Signer:a*",
+            "owner",
+            " Owner",
+            "signer:a",
+        ] {
+            assert!(
+                NamedRole::parse(value).is_ok() && NamedRole::from_claim(value).is_none(),
+                "{value}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_scope_that_could_be_read_as_wider_than_it_was_meant_is_refused() {
+        for text in [
+            "Owner:*",
+            "Owner:",
+            "Owner:a*b",
+            "Owner:**",
+            "Owner:a.bak",
+            "Owner:a,b",
+            "Contributor:a",
+        ] {
+            assert!(NamedRole::parse(text).is_err(), "{text}");
         }
     }
 }

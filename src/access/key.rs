@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use secrecy::{ExposeSecret, SecretString};
 
+use super::Scope;
 use super::{Grant, Limits, NamedRole, Role};
 use crate::clock::Timestamp;
 use crate::crypto::{Digest, random, sha256};
@@ -25,12 +26,31 @@ named_enum!(
         Keyset = "keyset",
         Query = "query",
         Metrics = "metrics",
+        Role = "role",
     }
 );
 
 impl AccessKeyKind {
     /// The kinds of which more keys can be made.
-    pub const CREATABLE: [Self; 4] = [Self::Host, Self::Keyset, Self::Query, Self::Metrics];
+    pub const CREATABLE: [Self; 5] = [
+        Self::Host,
+        Self::Keyset,
+        Self::Query,
+        Self::Metrics,
+        Self::Role,
+    ];
+
+    /// `None` for the kind `role`, whose keys each have their own.
+    pub fn role(self) -> Option<Role> {
+        match self {
+            Self::Master => Some(Role::Owner),
+            Self::Admin => Some(Role::Admin),
+            Self::Host | Self::Keyset => Some(Role::Signer),
+            Self::Query => Some(Role::Query),
+            Self::Metrics => Some(Role::Metrics),
+            Self::Role => None,
+        }
+    }
 }
 
 /// A static credential.
@@ -41,6 +61,8 @@ pub struct AccessKey {
     pub name: Option<String>,
     /// Set for the kind `keyset` alone.
     pub keyset: Option<KeysetId>,
+    /// Set for the kind `role` alone. It never changes.
+    pub role: Option<NamedRole>,
     pub value: KeyValue,
     pub created_at: Timestamp,
     pub limits: Option<Arc<Limits>>,
@@ -66,6 +88,7 @@ impl AccessKey {
             kind,
             name: name.map(str::to_owned),
             keyset: None,
+            role: None,
             value: KeyValue::generate(),
             created_at: now,
             limits: None,
@@ -123,9 +146,9 @@ impl AccessKey {
         let Some(limits) = &self.limits else {
             return Ok(());
         };
-        if !matches!(self.kind, AccessKeyKind::Host | AccessKeyKind::Keyset) {
+        if !self.is_a_signer() {
             return Err(Error::invalid(
-                "'limits' go only with the kind 'host' or the kind 'keyset'",
+                "'limits' go only with the kind 'host', the kind 'keyset', or the role Signer",
             ));
         }
         if limits.needs_a_token() {
@@ -141,22 +164,35 @@ impl AccessKey {
         Grant {
             actor: self.label(),
             credential_id: Some(self.id.clone()),
-            roles: self.role().into_iter().collect(),
+            roles: self.granted_role().into_iter().collect(),
             limits: self.limits.clone(),
             exp: self.exp,
+            ..Grant::default()
         }
     }
 
-    fn role(&self) -> Option<NamedRole> {
-        let role = match self.kind {
-            AccessKeyKind::Master => Role::Master,
-            AccessKeyKind::Admin => Role::Admin,
-            AccessKeyKind::Host => Role::Host,
-            AccessKeyKind::Keyset => Role::Keyset(self.keyset.clone()?),
-            AccessKeyKind::Query => Role::Query,
-            AccessKeyKind::Metrics => Role::Metrics,
+    /// Whether it signs and manages nothing, and so can have limits.
+    pub fn is_a_signer(&self) -> bool {
+        match self.kind {
+            AccessKeyKind::Host | AccessKeyKind::Keyset => true,
+            _ => self.role.as_ref().is_some_and(NamedRole::takes_limits),
+        }
+    }
+
+    /// The keysets that it is for. It belongs to whoever owns all of them.
+    pub fn scope(&self) -> Scope {
+        self.granted_role().map_or(Scope::All, |named| named.scope)
+    }
+
+    fn granted_role(&self) -> Option<NamedRole> {
+        let Some(role) = self.kind.role() else {
+            return self.role.clone();
         };
-        Some(NamedRole::new(self.kind.name(), role))
+        let scope = match self.kind {
+            AccessKeyKind::Keyset => Scope::One(self.keyset.clone()?),
+            _ => Scope::All,
+        };
+        Some(NamedRole::of_a_kind(self.kind.name(), role, scope))
     }
 }
 

@@ -8,6 +8,7 @@ mod key;
 mod limits;
 mod pattern;
 mod permissions;
+mod scope;
 mod template;
 mod trust_rule;
 
@@ -19,5 +20,6 @@ pub use key::{AccessKey, AccessKeyKind, KeyValue, MASTER};
 pub use limits::Limits;
 pub use pattern::Patterns;
 pub use permissions::{Operation, Target};
+pub use scope::{Scope, Scopes};
 pub use template::Wanted;
 pub use trust_rule::{Condition, KeyOrigin, TrustRule};

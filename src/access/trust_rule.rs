@@ -71,7 +71,7 @@ impl TrustRule {
         }
         if self.limits.is_some() && !self.role.takes_limits() {
             return Err(Error::invalid(
-                "'limits' go only with the roles Signer and Signer:{id}",
+                "'limits' go only with the role Signer, with or without a scope",
             ));
         }
         Ok(())

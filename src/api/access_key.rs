@@ -8,6 +8,7 @@ use utoipa::openapi::ObjectBuilder;
 
 use super::limits::{self, LimitsJson};
 use super::schema;
+use crate::access::NamedRole;
 use crate::access::{AccessKey, AccessKeyKind};
 use crate::clock::Timestamp;
 use crate::encoding::forgiving::{DateMember, date_change, nullable, trimmed};
@@ -28,7 +29,10 @@ pub struct NewAccessKey {
     pub name: Option<String>,
     #[schema(schema_with = schema::keyset_id)]
     pub keyset: Option<String>,
-    /// For the kinds `host` and `keyset`.
+    /// For the kind `role`: such as `Auditor`, `Owner:shop-*` or `Signer:tokens`. It cannot change.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub role: Option<String>,
+    /// For the kinds `host` and `keyset`, and the role `Signer`.
     #[serde(default, deserialize_with = "nullable")]
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<LimitsJson>)]
@@ -51,7 +55,7 @@ pub struct AccessKeyChange {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<DateMember>)]
     exp: Option<Option<DateMember>>,
-    // An answer can be sent back whole. The first four cannot change, and the rest may be stale.
+    // An answer can be sent back whole. The first five cannot change, and the rest may be stale.
     #[serde(skip_serializing)]
     id: Option<String>,
     #[serde(skip_serializing)]
@@ -60,6 +64,8 @@ pub struct AccessKeyChange {
     name: Option<String>,
     #[serde(skip_serializing)]
     keyset: Option<String>,
+    #[serde(skip_serializing)]
+    role: Option<String>,
     #[serde(skip_serializing, rename = "key")]
     _key: Option<IgnoredAny>,
     #[serde(skip_serializing, rename = "createdAt")]
@@ -70,7 +76,7 @@ pub struct AccessKeyChange {
     _warnings: Option<IgnoredAny>,
 }
 
-/// An access key, with its value.
+/// An access key.
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 #[schema(as = AccessKey)]
@@ -85,10 +91,12 @@ pub struct AccessKeyView {
     /// The one keyset that a `keyset` key opens, or the `.bak` that it was deleted with.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub keyset: Option<String>,
-    /// The secret value, for the `api-key` header.
-    // The service always sends it. The command line takes it out of lists.
+    /// What a `role` key may do.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(required, value_type = String)]
+    pub role: Option<String>,
+    /// The secret value, for the `api-key` header. Only an owner gets it, and with `--hardened` only from
+    /// the call that makes it.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub key: Option<String>,
     /// When it got this value, in seconds since 1970.
     pub created_at: i64,
@@ -114,7 +122,23 @@ impl NewAccessKey {
         let name = trimmed(self.name.as_deref());
         let keyset = trimmed(self.keyset.as_deref());
         check_request(self.kind, name, keyset)?;
+        let role = match (self.kind, trimmed(self.role.as_deref())) {
+            (AccessKeyKind::Role, Some(role)) => Some(NamedRole::parse(role)?),
+            (AccessKeyKind::Role, None) => {
+                return Err(Error::invalid(
+                    "'role' is required for a key of the kind 'role'",
+                ));
+            }
+            // Ignoring it would make a key with more rights than were meant.
+            (_, Some(_)) => {
+                return Err(Error::invalid(
+                    "only a key of the kind 'role' has a role; change 'kind', or leave out 'role'",
+                ));
+            }
+            (_, None) => None,
+        };
         let key = AccessKey {
+            role,
             limits: limits::read(self.limits.clone().flatten())?,
             exp: self.exp.and_then(|date| date.0),
             ..AccessKey::new(self.kind, name, now)
@@ -125,13 +149,15 @@ impl NewAccessKey {
 }
 
 impl AccessKeyView {
+    /// Without its value.
     pub fn new(key: &AccessKey, last_used_at: Option<Timestamp>) -> Self {
         let AccessKey {
             id,
             kind,
             name,
             keyset,
-            value,
+            role,
+            value: _,
             created_at,
             limits,
             exp,
@@ -141,7 +167,8 @@ impl AccessKeyView {
             kind: *kind,
             name: name.clone(),
             keyset: keyset.as_ref().map(ToString::to_string),
-            key: Some(value.expose().to_owned()),
+            role: role.as_ref().map(NamedRole::to_string),
+            key: None,
             created_at: *created_at,
             limits: limits.as_deref().map(limits::show),
             exp: *exp,
@@ -149,9 +176,12 @@ impl AccessKeyView {
         }
     }
 
-    /// The members that can change, as the audit trail compares them.
+    /// Its settings, as the audit trail compares them.
     pub fn of_settings(key: &AccessKey) -> Value {
-        json!({ "limits": key.limits.as_deref().map(limits::show), "exp": key.exp })
+        let Self {
+            role, limits, exp, ..
+        } = Self::new(key, None);
+        json!({ "role": role, "limits": limits, "exp": exp })
     }
 }
 
@@ -195,6 +225,12 @@ impl AccessKeyChange {
             ("kind", self.kind.map(|kind| kind == key.kind)),
             ("name", self.name.as_deref().map(|name| key.is_named(name))),
             ("keyset", self.keyset.as_deref().map(is_its_keyset)),
+            (
+                "role",
+                self.role
+                    .as_deref()
+                    .map(|role| key.role.is_some() && NamedRole::parse(role).ok() == key.role),
+            ),
         ];
         match agreements.iter().find(|(_, agrees)| *agrees == Some(false)) {
             Some((member, _)) => Err(Error::invalid(format!(

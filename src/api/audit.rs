@@ -46,6 +46,9 @@ pub struct AuditEvent {
     pub at: i64,
     /// Who did it: a credential, `rotation`, `system` or `local`.
     pub actor: String,
+    /// The person behind a token: its `email`, or else its `preferred_username`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub actor_name: Option<String>,
     #[schema(schema_with = Open::<AuditAction>::schema)]
     pub action: Open<AuditAction>,
     /// The keyset concerned.

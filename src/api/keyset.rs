@@ -261,6 +261,14 @@ impl From<RotationPolicy> for RotationView {
 }
 
 impl KeysetRequest {
+    /// Whether it holds settings alone.
+    pub fn has_no_keys(&self) -> bool {
+        [&self.keys, &self.keys_v2]
+            .into_iter()
+            .flatten()
+            .all(Vec::is_empty)
+    }
+
     /// Whether it has members that only an answer has.
     pub fn is_a_copy_of_an_answer(&self) -> bool {
         let mut entries = [&self.keys, &self.keys_v2].into_iter().flatten().flatten();

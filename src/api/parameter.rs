@@ -53,7 +53,14 @@ pub const IN_PATHS: [&Parameter; 4] = [&KEYSET_NAME, &KID, &NAME, &ACCESS_KEY_ID
 pub const IF_MATCH: Parameter = Parameter {
     name: "If-Match",
     place: "header",
-    description: "The keyset's ETag. 412 if it has changed since.",
+    description: "The ETag that was read. 412 if it has changed since.",
+    schema: schema::text,
+};
+
+pub const IF_NONE_MATCH: Parameter = Parameter {
+    name: "If-None-Match",
+    place: "header",
+    description: "With `*`, the call only creates. 412 if the name is taken.",
     schema: schema::text,
 };
 
@@ -154,6 +161,13 @@ pub const DELETED: Parameter = Parameter {
     name: "deleted",
     place: "query",
     description: "With `true`, the access keys of deleted keysets, in place of those that work.",
+    schema: || ObjectBuilder::new().schema_type(Type::Boolean),
+};
+
+pub const VALUES: Parameter = Parameter {
+    name: "values",
+    place: "query",
+    description: "With `false`, the keys' values are left out, and the call is not audited.",
     schema: || ObjectBuilder::new().schema_type(Type::Boolean),
 };
 

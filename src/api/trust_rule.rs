@@ -24,13 +24,13 @@ pub struct TrustRuleRequest {
     issuer: String,
     /// The `aud` that they must have.
     audience: String,
-    /// A value of the `roles` claim, such as `Signer:tokens`.
+    /// Such as `Signer:tokens`, `Owner:shop-*` or `Auditor`.
     role: String,
     /// By a claim's name or JSON pointer, the values that it may have. One that ends in `*` is a
     /// prefix. It must bind a claim other than `iss` and `aud`.
     #[schema(value_type = BTreeMap<String, Vec<String>>)]
     r#match: Map<String, Value>,
-    /// For the roles `Signer` and `Signer:{id}`.
+    /// For the role `Signer`, with or without a scope.
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<LimitsJson>)]
     limits: Option<Option<Value>>,
@@ -47,6 +47,9 @@ pub struct TrustRuleRequest {
     #[serde(rename = "lastUsedAt")]
     #[schema(ignore, value_type = Option<Object>)]
     _last_used_at: Option<IgnoredAny>,
+    #[serde(rename = "etag")]
+    #[schema(ignore, value_type = Option<Object>)]
+    _etag: Option<IgnoredAny>,
     #[serde(rename = "source")]
     #[schema(ignore, value_type = Option<Object>)]
     _source: Option<IgnoredAny>,
@@ -91,6 +94,9 @@ pub struct TrustRuleView {
     /// How fetching its keys has gone on this replica. Absent with `jwks`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub source: Option<SourceView>,
+    /// For `If-Match`, with its quotes. It does not change with `lastUsedAt` or `source`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub etag: Option<String>,
 }
 
 named_enum!(
@@ -143,7 +149,7 @@ impl TrustRuleRequest {
                 "'name' is not the name in the URL; leave it out",
             ));
         }
-        let unknown_role = || format!("'role' must be one of {}", NamedRole::choices());
+
         let conditions = self.r#match.into_iter().map(|(path, list)| {
             let place = format!("'match': {}", quoted(&path));
             read_condition(&path, list).map_err(|error| error.within(place))
@@ -155,7 +161,7 @@ impl TrustRuleRequest {
             audience: self.audience.trim().to_owned(),
             keys: read_origin(self.jwks_uri, self.jwks, self.ca_certificate)?,
             conditions: conditions.collect::<Result<_>>()?,
-            role: NamedRole::parse(&self.role).ok_or_else(|| Error::invalid(unknown_role()))?,
+            role: NamedRole::parse(&self.role)?,
             limits: limits::read(self.limits.flatten())?,
         };
         rule.validate()?;
@@ -196,6 +202,7 @@ impl TrustRuleView {
             ca_certificate,
             last_used_at,
             source: None,
+            etag: None,
         }
     }
 
@@ -204,6 +211,11 @@ impl TrustRuleView {
         let mut view = json!(Self::new(rule, None));
         view["name"].take();
         view
+    }
+
+    /// With its quotes.
+    pub fn etag(rule: &TrustRule) -> String {
+        super::publishing::etag(Self::of_settings(rule).to_string().as_bytes())
     }
 }
 

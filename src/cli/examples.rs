@@ -44,6 +44,7 @@ const EXAMPLES: &[&str] = &[
     r#"access-key create keyset billing --keyset tokens --exp 90d \
     --limits '{"claims": {"sub": {"oneOf": ["user:*"]}, "aud": {"value": "orders"}}}'"#,
     "access-key create keyset monitor --keyset tokens --sub monitor --aud orders --scope read",
+    "access-key create role shop-pipeline --role 'Owner:shop-*' --exp 90d",
     "access-key update billing --limits limits.json --exp none",
     "access-key regenerate billing",
     "access-key delete billing",
@@ -56,6 +57,9 @@ const EXAMPLES: &[&str] = &[
     "trust-rule delete deploy",
     "trust-rule test --token-file token.txt",
     "apply keys.toml --dry-run",
+    "apply keysets.toml access.toml --prune --fail-on critical",
+    "login --url https://keys.example.com",
+    "logout --url https://keys.example.com",
     "export --json",
     "whoami",
     "audit --keyset tokens --from 7d",

@@ -13,6 +13,7 @@ mod secrets;
 mod serve;
 mod storage;
 mod terminal;
+mod usage;
 mod wording;
 
 use std::io::Write;
@@ -54,7 +55,10 @@ enum Command {
     /// Ask the server on this machine whether it is ready; exits with 1 if it is not
     Health(health::Health),
     /// Print a completion script for a shell
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell that is to read it
+        shell: clap_complete::Shell,
+    },
 }
 
 /// Runs the `policy-keys` command with this process's arguments.
@@ -82,8 +86,10 @@ pub fn run() -> ExitCode {
 }
 
 fn parse_arguments() -> (Arguments, Wording) {
-    let mut command = examples::add_to(environment::without_empty_variables(Arguments::command()));
-    let parsed = command.try_get_matches_from_mut(std::env::args_os());
+    let command = environment::without_empty_variables(Arguments::command());
+    let mut command = examples::add_to(usage::hide_flags_that_do_not_apply(command));
+    let arguments = usage::with_flags_behind_the_command(&command, std::env::args_os().collect());
+    let parsed = command.try_get_matches_from_mut(arguments);
     let read = |matches| {
         Ok((
             Arguments::from_arg_matches(&matches)?,

@@ -22,6 +22,8 @@ use crate::clock::Clock;
 use crate::error::Error;
 use crate::http::{Options, Server, TlsFiles};
 use crate::identity::JwksTokens;
+use crate::identity::Sso;
+use crate::service::Caller;
 use crate::service::{
     AuthSettings, Config, Oidc, ReplicaSettings, Service, SigningLog, first_start,
 };
@@ -75,6 +77,30 @@ pub struct Serve {
     )]
     jwks_tokens: Vec<String>,
 
+    /// Let people sign in at this OpenID Connect issuer; trust rules give them their roles
+    #[arg(long, env = "POLICY_KEYS_SSO_ISSUER", value_name = "URL")]
+    #[arg(requires = "sso_client_id", value_parser = Trimmed(StringValueParser::new()))]
+    sso_issuer: Option<String>,
+
+    /// The id of the public client that the console and `login` are at that issuer
+    #[arg(long, env = "POLICY_KEYS_SSO_CLIENT_ID", value_name = "ID")]
+    #[arg(requires = "sso_issuer", value_parser = Trimmed(NonEmptyStringValueParser::new()))]
+    sso_client_id: Option<String>,
+
+    /// The scope that they ask for
+    #[arg(
+        long,
+        env = "POLICY_KEYS_SSO_SCOPE",
+        value_name = "SCOPE",
+        default_value = "openid profile email"
+    )]
+    sso_scope: String,
+
+    /// Make no access key unasked, show a key's value only once, and refuse a slip in a credential
+    #[arg(long, env = "POLICY_KEYS_HARDENED")]
+    #[arg(value_parser = Trimmed(BoolishValueParser::new()))]
+    hardened: bool,
+
     /// Leave trust rules and roles as the only ways in
     #[arg(long, env = "POLICY_KEYS_DISABLE_API_KEYS")]
     #[arg(value_parser = Trimmed(BoolishValueParser::new()))]
@@ -101,6 +127,10 @@ impl Serve {
         if self.disable_api_keys && oidc.is_none() {
             self.require_a_trust_rule().await?;
         }
+        let sso = self.sso_issuer.as_ref().zip(self.sso_client_id.as_ref());
+        let sso = sso
+            .map(|(issuer, client_id)| Sso::new(issuer, client_id, &self.sso_scope))
+            .transpose()?;
         let jwks_tokens = JwksTokens::parse(&self.jwks_tokens)?;
         jwks_tokens.warn_of_unusable_files().await;
         let tls = self.tls()?;
@@ -125,6 +155,8 @@ impl Serve {
                 oidc,
                 api_keys_disabled: self.disable_api_keys,
                 jwks_tokens,
+                is_hardened: self.hardened,
+                sso,
             },
             providers: self.storage.providers()?,
             signing_log: self.open_signing_log()?,
@@ -134,8 +166,17 @@ impl Serve {
         let clock = Clock::system();
         let master_key =
             || secrets::master_key().map_err(|failure| Error::invalid(failure.to_string()));
-        let is_first_start = first_start(&store, &clock, master_key).await?;
+        let is_first_start = first_start(&store, &clock, self.hardened, master_key).await?;
         let service = Arc::new(Service::load(store, clock, config).await?);
+
+        if self.hardened {
+            let admin = service.admin(Caller::internal("system").into());
+            let count = admin.count_unlimited_signers()?;
+            tracing::info!(
+                count,
+                "hardened: this many access keys and trust rules sign without limits"
+            );
+        }
 
         // With TLS, commands need a name that the certificate has.
         let local_url = if tls.is_some() {

@@ -3,7 +3,7 @@
 use clap::{ArgMatches, Command};
 
 /// Each member, with the flags that can set it. The first that a command has is meant.
-const FLAGS_BY_MEMBER: [(&str, &[&str]); 32] = [
+const FLAGS_BY_MEMBER: [(&str, &[&str]); 33] = [
     ("alg", &["alg"]),
     ("alias", &["alias"]),
     ("alsoPublish", &["also-publish"]),
@@ -28,6 +28,7 @@ const FLAGS_BY_MEMBER: [(&str, &[&str]); 32] = [
     ("password", &["password-file"]),
     ("payload", &["payload-file"]),
     ("provider", &["provider"]),
+    ("role", &["role"]),
     ("rotation", &["rotate-every"]),
     ("rotation.everySeconds", &["rotate-every"]),
     ("search", &["search"]),

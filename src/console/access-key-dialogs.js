@@ -1,6 +1,6 @@
 // Creating, changing and deleting access keys.
 
-import { call, path, replaceCredential } from "./api.js";
+import { call, path, replaceCredential, signedIn } from "./api.js";
 import { dateField, field, input, openDialog, select } from "./dialog.js";
 import { copyButton, h } from "./dom.js";
 import { bodyWith, limitsField, limitsUnlessEmpty } from "./limits.js";
@@ -97,7 +97,7 @@ export function regenerate(key) {
   const submit = async () => {
     /** @type {AccessKey} */
     const renewed = await call("POST", path`v1/access-keys/${key.id}/regenerate`);
-    replaceCredential(key.key, renewed.key);
+    if (signedIn()?.actor === `${key.kind}:${key.name}`) replaceCredential(renewed.key ?? "");
     return { message: `The ${describe(key)} has a new value:`, detail: newValue(renewed) };
   };
   const effect = h("p", {}, "Whoever uses the old value is locked out at once.");
@@ -118,5 +118,10 @@ export function remove(key) {
 
 /** @param {AccessKey} key @returns {HTMLElement} For the top of the page, since the list may be long. */
 function newValue(key) {
-  return h("div", { className: "card copyable fresh" }, h("code", {}, key.key), copyButton(key.key, "the new value"));
+  return h(
+    "div",
+    { className: "card copyable fresh" },
+    h("code", {}, key.key),
+    copyButton(key.key ?? "", "the new value"),
+  );
 }

@@ -1,7 +1,7 @@
 // Lists of access keys. A value is put into the page only when it is asked for.
 
 import { POWERS, create, describe, edit, nameOf, regenerate, remove, takesLimits } from "./access-key-dialogs.js";
-import { getAsMaster, isBackup, path } from "./api.js";
+import { call, isDeleted, path } from "./api.js";
 import {
   badge,
   button,
@@ -11,13 +11,14 @@ import {
   empty,
   fill,
   h,
-  masterOnly,
+  needsRole,
   pageHeading,
   searchBox,
   table,
   zoneNote,
 } from "./dom.js";
 import { limitsSummary } from "./limits.js";
+import { may } from "./roles.js";
 
 /**
  * @typedef {import("./api.js").AccessKey} AccessKey
@@ -29,9 +30,9 @@ const MOST_SHOWN = 25;
 
 /** @returns {Promise<Child[]>} */
 export async function accessKeysPage() {
-  /** @type {{ value: AccessKey[] } | null} */
-  const list = await getAsMaster("v1/access-keys");
-  if (!list) return masterOnly("Access keys");
+  if (!may("readCredentials")) return needsRole("Access keys", "Auditor or Owner");
+  /** @type {{ value: AccessKey[] }} */
+  const list = await call("GET", "v1/access-keys?values=false");
   const ofServices = list.value.filter((key) => !isPermanent(key)).sort((a, b) => b.createdAt - a.createdAt);
   const results = h("div", { className: "stack" });
   /** @param {string} text @param {number} most */
@@ -64,12 +65,12 @@ export async function accessKeysPage() {
  * @returns {Promise<Child>} Nothing for a credential that may not see them.
  */
 export async function accessKeysCard(keyset) {
-  /** @type {{ value: AccessKey[] } | null} */
-  const list = await getAsMaster(path`v1/access-keys?keyset=${keyset.id}`);
-  if (!list) return null;
+  if (!may("readCredentials", keyset.id)) return null;
+  /** @type {{ value: AccessKey[] }} */
+  const list = await call("GET", path`v1/access-keys?values=false&keyset=${keyset.id}`);
   const content =
     list.value.length > 0 ? table(TITLES, list.value.map(row)) : empty("It has no access key of its own.");
-  if (isBackup(keyset)) return card("Access keys that work again after a restore", [], content);
+  if (isDeleted(keyset)) return card("Access keys that work again after a restore", [], content);
   return card("Access keys", [button("New access key", () => create(keyset.id), "small")], content);
 }
 
@@ -81,9 +82,10 @@ function isPermanent({ kind }) {
 /** @param {AccessKey} key @returns {Child[]} */
 function row(key) {
   const value = h("code", {}, "••••••••••••");
-  const toggle = () => {
+  const fetchValue = async () => (await call("GET", path`v1/access-keys/${key.id}`)).key;
+  const toggle = async () => {
     const reveal = show.textContent === "Show";
-    fill(value, reveal ? key.key : "••••••••••••");
+    fill(value, reveal ? await fetchValue() : "••••••••••••");
     fill(show, reveal ? "Hide" : "Show");
   };
   const show = button("Show", toggle, "small");
@@ -96,7 +98,7 @@ function row(key) {
       !key.keyset && h("small", {}, POWERS[key.kind]),
       takesLimits(key.kind) && h("div", {}, limitsSummary(key.limits)),
     ),
-    h("div", { className: "copyable secret" }, value, show, copyButton(key.key, `the ${describe(key)}`)),
+    h("div", { className: "copyable secret" }, value, show, copyButton(fetchValue, `the ${describe(key)}`)),
     h(
       "div",
       {},

@@ -3,7 +3,7 @@
 /**
  * @typedef {{ code: string, severity: string, message: string }} Warning
  * @typedef {{ kid: string, use: string, kty: string, alg: string, status: string, origin: string, createdAt: number,
- *   nbf?: number, exp?: number, trustedUntil?: number, crv?: string, x5c?: string[], provider?: string,
+ *   nbf?: number, exp?: number, trustedUntil?: number, crv?: string, n?: string, x5c?: string[], provider?: string,
  *   reference?: string, certificate?: { subject: string, issuer: string, notBefore: number, notAfter: number } }} Key
  * @typedef {{ everySeconds: number, alg: string, size?: number, crv?: string }} Rotation
  * @typedef {{ id: string, kind?: string, issuer: string, maxTokenLifetimeSeconds: number, jwksAccess: string, exportable: boolean,
@@ -14,11 +14,13 @@
  * @typedef {{ active: string | null, timeline: Span[], warnings: Warning[] }} Status
  * @typedef {{ claims?: Record<string, object>, otherClaims?: boolean, types?: string[], maxLifetimeSeconds?: number,
  *   perSecond?: number }} Limits
- * @typedef {{ id: string, kind: string, name?: string, keyset?: string, key: string, createdAt: number,
+ * @typedef {{ id: string, kind: string, name?: string, keyset?: string, role?: string, key?: string, createdAt: number,
  *   limits?: Limits, exp?: number, lastUsedAt?: number }} AccessKey
  * @typedef {{ name: string, issuer: string, audience: string, role: string, match: Record<string, string[]>,
- *   limits?: Limits, jwksUri?: string, jwks?: object, caCertificate?: string, lastUsedAt?: number }} TrustRule
- * @typedef {{ at: number, actor: string, action: string, keyset?: string, kid?: string, accessKey?: string,
+ *   limits?: Limits, jwksUri?: string, jwks?: object, caCertificate?: string, lastUsedAt?: number,
+ *   source?: { state: string, fetchedAt?: number, error?: string } }} TrustRule
+ * @typedef {{ actor: string, actorName?: string, roles: string[], hardened?: boolean }} Caller
+ * @typedef {{ at: number, actor: string, actorName?: string, action: string, keyset?: string, kid?: string, accessKey?: string,
  *   trustRule?: string, requestId?: string, changes?: Record<string, { from: unknown, to: unknown }> }} AuditEvent
  */
 
@@ -28,17 +30,23 @@
  */
 
 export class ApiError extends Error {
-  /** @param {number} status @param {string} message */
+  /** @param {number} status 0 if no response came. @param {string} message */
   constructor(status, message) {
     super(message);
     this.status = status;
   }
 }
 
+/** The page listens for this, and asks for a credential again. Its detail says why. */
+export const SIGNED_OUT = "signed-out";
+
 const STORED_CREDENTIAL = "credential";
+const READ_MILLISECONDS = 15_000;
+/** A provider can take 100 seconds to make a large RSA key. */
+const CHANGE_MILLISECONDS = 150_000;
 
 let credential = "";
-/** Who is signed in. @type {{ actor: string, roles: string[] } | null} */
+/** @type {Caller | null} */
 let caller = null;
 
 /**
@@ -48,16 +56,21 @@ let caller = null;
  */
 export async function signIn(value, keep) {
   credential = value;
-  await call("GET", "v1/keysets?$top=0");
-  caller = await call("GET", "v1/whoami");
+  const found = await call("GET", "v1/whoami");
+  await call("GET", "v1/keysets?$top=0").catch((error) => {
+    throw error.status === 403
+      ? new Error("that credential works, but the console needs the role Reader or more")
+      : error;
+  });
+  caller = found;
   if (keep) sessionStorage.setItem(STORED_CREDENTIAL, value);
 }
 
-/** After a reload. A credential that no longer works is dropped. */
+/** After a reload. @returns {Promise<string | undefined>} Why a credential that was kept has been dropped. */
 export async function resumeSession() {
   const stored = sessionStorage.getItem(STORED_CREDENTIAL);
   sessionStorage.removeItem(STORED_CREDENTIAL);
-  if (stored) await signIn(stored, true).catch(() => {});
+  if (stored) return signIn(stored, true).then(() => undefined, whyItEnded);
 }
 
 export function signOut() {
@@ -66,26 +79,37 @@ export function signOut() {
   location.reload();
 }
 
-/** Keeps the admin signed in when they regenerate their own key. @param {string} old @param {string} value */
-export function replaceCredential(old, value) {
-  if (credential !== old) return;
+/** Asks again who is signed in, since a role can change and a credential can end. */
+export async function refreshCaller() {
+  try {
+    caller = await parse(await fetchOrFail("GET", "v1/whoami"));
+  } catch (error) {
+    if (!caller || !isRefusal(error)) return;
+    caller = null;
+    sessionStorage.removeItem(STORED_CREDENTIAL);
+    dispatchEvent(new CustomEvent(SIGNED_OUT, { detail: whyItEnded(error) }));
+  }
+}
+
+/** @param {unknown} error @returns {error is ApiError} */
+export function isRefusal(error) {
+  return error instanceof ApiError && [401, 403].includes(error.status);
+}
+
+/** @param {Error} error @returns {string} */
+function whyItEnded({ message }) {
+  return message.includes("(expired)") ? "Your sign-in has expired. Sign in again." : `You are signed out: ${message}.`;
+}
+
+/** Keeps the admin signed in when they regenerate their own key. @param {string} value */
+export function replaceCredential(value) {
   credential = value;
   if (sessionStorage.getItem(STORED_CREDENTIAL)) sessionStorage.setItem(STORED_CREDENTIAL, value);
 }
 
-/** @returns {string | undefined} Their name in the audit trail. */
-export function signedInAs() {
-  return caller?.actor;
-}
-
-/** @returns {boolean} Whether they may manage access keys and trust rules. */
-export function isMaster() {
-  return caller?.roles.some((role) => ["master", "Owner", "Contributor"].includes(role)) ?? false;
-}
-
-/** @returns {boolean} Whether they may do nothing but read. */
-export function isReader() {
-  return caller?.roles.every((role) => ["Reader", "TrustFrameworkKeySet.Read.All"].includes(role)) ?? true;
+/** @returns {Caller | null} */
+export function signedIn() {
+  return caller;
 }
 
 /**
@@ -102,11 +126,28 @@ export function path(parts, ...values) {
  * @param {string} method
  * @param {string} target From the service's root.
  * @param {object | string} [body] A string is sent as it is.
+ * @param {Record<string, string>} [headers]
  * @returns {Promise<any>}
  */
-export async function call(method, target, body) {
-  const response = await send(method, target, body);
-  return response.json().catch(() => null);
+export async function call(method, target, body, headers) {
+  return parse(await send(method, target, body, headers));
+}
+
+/** @param {string} target @returns {Promise<{ value: any, etag: string }>} */
+export async function readWithTag(target) {
+  const response = await send("GET", target);
+  return { value: await parse(response), etag: response.headers.get("etag") ?? "*" };
+}
+
+/** @param {string} target With a query. @returns {Promise<any[]>} The entries of all its pages. */
+export async function readAll(target) {
+  const entries = [];
+  for (;;) {
+    /** @type {Page<any>} */
+    const page = await call("GET", `${target}&$skip=${entries.length}`);
+    entries.push(...page.value);
+    if (!page["@odata.nextLink"]) return entries;
+  }
 }
 
 /** @param {string} target @returns {Promise<string>} */
@@ -114,8 +155,47 @@ export async function fetchText(target) {
   return (await send("GET", target)).text();
 }
 
-/** @param {string} method @param {string} target @param {object | string} [body] @returns {Promise<Response>} */
-async function send(method, target, body) {
+/**
+ * Like `JSON.parse`, but an integer that JavaScript would round stays as it is written, for `JSON.stringify`.
+ * @param {string} text
+ * @returns {any}
+ */
+export function parseExactly(text) {
+  const { rawJSON } = /** @type {{ rawJSON?: (text: string) => object }} */ (JSON);
+  /** @param {string} _ @param {unknown} value @param {{ source: string }} [context] */
+  const keep = (_, value, context) => {
+    if (!Number.isInteger(value) || Number.isSafeInteger(value)) return value;
+    if (!rawJSON || !context) throw new Error("this browser would round a large number here; use a newer one");
+    return rawJSON(context.source);
+  };
+  return JSON.parse(text, keep);
+}
+
+/** @param {Response} response @returns {Promise<any>} Null for no body. */
+async function parse(response) {
+  return parseExactly((await response.text().catch(noResponse)) || "null");
+}
+
+/** @returns {never} */
+function noResponse() {
+  throw new ApiError(0, "the service cannot be reached; check the connection and try again");
+}
+
+/** @type {typeof fetchOrFail} */
+async function send(...request) {
+  try {
+    return await fetchOrFail(...request);
+  } catch (error) {
+    if (caller && isRefusal(error)) await refreshCaller();
+    throw error;
+  }
+}
+
+/**
+ * @param {string} method @param {string} target @param {object | string} [body] @param {Record<string, string>} [more]
+ * @returns {Promise<Response>}
+ */
+async function fetchOrFail(method, target, body, more) {
   // As a bearer token the service takes an access key too, and tells the two apart. A generated key has no dot, and
   // stays out of Authorization, which a proxy in front may need for itself.
   const headers = new Headers(
@@ -123,15 +203,15 @@ async function send(method, target, body) {
   );
   // Or a change to a key would have no answer to carry its warnings.
   headers.set("prefer", "return=representation");
+  for (const [name, value] of Object.entries(more ?? {})) headers.set(name, value);
   const response = await fetch(`../${target}`, {
     method,
     cache: "no-store",
     redirect: "error",
     headers,
     body: typeof body === "object" ? JSON.stringify(body) : body,
-  }).catch(() => {
-    throw new ApiError(0, "the service cannot be reached; check the connection and try again");
-  });
+    signal: AbortSignal.timeout(method === "GET" ? READ_MILLISECONDS : CHANGE_MILLISECONDS),
+  }).catch(noResponse);
   if (!response.ok) {
     const answer = await response.json().catch(() => null);
     throw new ApiError(response.status, answer?.error?.message ?? `the service answered ${response.status}`);
@@ -139,15 +219,7 @@ async function send(method, target, body) {
   return response;
 }
 
-/** @param {string} target @returns {Promise<any>} Null for any credential but the master key's. */
-export function getAsMaster(target) {
-  return call("GET", target).catch((error) => {
-    if (error instanceof ApiError && error.status === 403) return null;
-    throw error;
-  });
-}
-
 /** @param {Keyset} keyset @returns {boolean} */
-export function isBackup(keyset) {
+export function isDeleted(keyset) {
   return keyset.id.endsWith(".bak");
 }

@@ -72,10 +72,9 @@ export function empty(text) {
   return h("p", { className: "empty" }, text);
 }
 
-/** @param {string} title @returns {Child[]} A page that this credential may not see. */
-export function masterOnly(title) {
-  const text = `Only the master key manages ${title.toLowerCase()}. Sign in with it to see them.`;
-  return [pageHeading(title), h("section", { className: "card" }, empty(text))];
+/** @param {string} title @param {string} roles @returns {Child[]} A page that this credential may not see. */
+export function needsRole(title, roles) {
+  return [pageHeading(title), h("section", { className: "card" }, empty(`This page needs the role ${roles}.`))];
 }
 
 /**
@@ -102,11 +101,12 @@ export function identifier(text) {
   return h("code", { className: "id", title: text }, text);
 }
 
-/** @param {string} text @param {string} what @returns {HTMLButtonElement} */
+/** @param {string | (() => Promise<string>)} text Or what fetches it. @param {string} what @returns {HTMLButtonElement} */
 export function copyButton(text, what) {
   const copy = async () => {
     // Browsers offer the clipboard only over HTTPS and on localhost.
-    const copied = await navigator.clipboard?.writeText(text).then(
+    const write = async () => navigator.clipboard.writeText(typeof text === "string" ? text : await text());
+    const copied = await write().then(
       () => true,
       () => false,
     );

@@ -1,6 +1,6 @@
 // One key, with its certificate.
 
-import { call, fetchText, isBackup, path } from "./api.js";
+import { call, fetchText, isDeleted, path } from "./api.js";
 import { field, input, openDialog } from "./dialog.js";
 import {
   button,
@@ -32,7 +32,7 @@ export async function keyPage(id, kid) {
   const keyset = await call("GET", path`v1/keysets/${id}`);
   const key = keyset.keys.find((each) => each.kid === kid);
   if (!key) throw new Error("the keyset has no such key");
-  const status = isBackup(keyset) ? null : await call("GET", path`v1/keysets/${id}/status`);
+  const status = isDeleted(keyset) ? null : await call("GET", path`v1/keysets/${id}/status`);
   if (status) followStatus(id, status);
 
   const target = path`v1/keysets/${id}/keys/${kid}`;

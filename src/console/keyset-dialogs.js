@@ -1,6 +1,6 @@
 // Creating, changing, deleting and restoring keysets.
 
-import { isBackup, path } from "./api.js";
+import { isDeleted, path } from "./api.js";
 import { NAME_RULES, field, input, openDialog, select, spanField, tickField } from "./dialog.js";
 import { h } from "./dom.js";
 import { keyTypeField } from "./key-types.js";
@@ -128,7 +128,7 @@ function policyFields(keyset, isOn) {
 /** @param {Keyset} keyset */
 export function deleteKeyset(keyset) {
   const typed = input({ required: true });
-  const forGood = isBackup(keyset);
+  const forGood = isDeleted(keyset);
   const change = { method: "DELETE", target: path`v1/keysets/${keyset.id}` };
   /** @param {Make} make */
   const submit = async (make) => {

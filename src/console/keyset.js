@@ -1,7 +1,7 @@
 // One keyset or backup.
 
 import { accessKeysCard } from "./access-keys.js";
-import { call, isBackup, isMaster, isReader, path } from "./api.js";
+import { call, isDeleted, path } from "./api.js";
 import { warningNotice } from "./consent.js";
 import {
   button,
@@ -21,6 +21,7 @@ import { STALE, follow } from "./follow.js";
 import { fingerprint, healthBadges, nextChange, rotationText, stateBadge } from "./health.js";
 import { addKey, editDates, importJwks, makeActive, revoke, rotate, setStatus } from "./key-dialogs.js";
 import { deleteKeyset, editPolicy, editSettings, restoreKeyset } from "./keyset-dialogs.js";
+import { may } from "./roles.js";
 import { spanText } from "./time.js";
 import { timelinePicture } from "./timeline.js";
 import { trialCard } from "./trial.js";
@@ -39,7 +40,7 @@ const FEW_KEYS = 12;
 export async function keysetPage(id, showAll) {
   /** @type {Keyset} */
   const keyset = await call("GET", path`v1/keysets/${id}`);
-  if (isBackup(keyset)) return backupPage(keyset);
+  if (isDeleted(keyset)) return backupPage(keyset);
 
   /** @type {[Status, Status]} */
   const [status, history] = await Promise.all([
@@ -83,8 +84,8 @@ export async function keysetPage(id, showAll) {
         [more, h("a", { href: path`#/audit?keyset=${id}` }, "Audit trail")],
         keysTable(keyset, shown, status, Boolean(canRotate)),
       ),
-    canVerify && !isReader() && trialCard(keyset, canSign),
-    isMaster() && (await accessKeysCard(keyset)),
+    canVerify && may("use", id) && trialCard(keyset, canSign),
+    await accessKeysCard(keyset),
     zoneNote(),
   ];
 }
@@ -122,7 +123,7 @@ async function backupPage(backup) {
     ),
     notice("This is a backup. It publishes nothing and signs nothing until it is restored.", "warn"),
     card("Keys", [], keysTable(backup, backup.keys, null, false)),
-    isMaster() && (await accessKeysCard(backup)),
+    await accessKeysCard(backup),
     zoneNote(),
   ];
 }

@@ -1,6 +1,6 @@
 // The list of keysets: those that need attention first, then all of them, narrowed as you type.
 
-import { call, isBackup, path } from "./api.js";
+import { call, isDeleted, path } from "./api.js";
 import {
   button,
   card,
@@ -104,8 +104,8 @@ async function fetchAttention(query) {
 
 /** @param {Page} page @param {URLSearchParams} query @returns {Child[]} */
 function listing(page, query) {
-  const live = page.value.filter((keyset) => !isBackup(keyset));
-  const backups = page.value.filter(isBackup);
+  const live = page.value.filter((keyset) => !isDeleted(keyset));
+  const backups = page.value.filter(isDeleted);
   const filters = filtersOf(query);
   const title = filters.has("severity") ? "Needs attention" : filters.has("search") ? "Found" : "All keysets";
   const nothing = filters.size > 0 ? "No keyset matches." : "No keysets here. Create one to start signing.";

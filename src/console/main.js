@@ -1,7 +1,7 @@
 // The router: the part of the URL after # says which page to draw.
 
 import { accessKeysPage } from "./access-keys.js";
-import { resumeSession, signOut, signedInAs } from "./api.js";
+import { SIGNED_OUT, resumeSession, signOut, signedIn } from "./api.js";
 import { auditPage } from "./audit.js";
 import { warningNotice } from "./consent.js";
 import { CHANGED } from "./dialog.js";
@@ -11,13 +11,16 @@ import { keyPage } from "./key.js";
 import { keysetPage } from "./keyset.js";
 import { keysetsPage } from "./keysets.js";
 import { signInPage } from "./sign-in.js";
+import { finishSso } from "./sso.js";
 import { trustRulesPage } from "./trust-rules.js";
 
 let latestDraw = 0;
+/** Why nobody is signed in, if somebody was or tried to be. @type {string | undefined} */
+let whySignedOut;
 
 /** @param {string[]} segments @param {URLSearchParams} query @returns {Promise<import("./dom.js").Child[]>} */
 async function page([section, id, , kid], query) {
-  if (!signedInAs()) return signInPage(draw);
+  if (!signedIn()) return signInPage(draw, whySignedOut);
   if (section === "access-keys") return accessKeysPage();
   if (section === "trust-rules") return trustRulesPage();
   if (section === "audit") return auditPage(query, Number(query.get("skip")) || 0);
@@ -54,8 +57,8 @@ async function draw(outcome, isUnasked = false) {
     if (focused instanceof HTMLElement) focused.focus({ preventScroll: true });
     return;
   }
-  find("nav").hidden = !signedInAs();
-  fill(find("#who"), "Signed in as ", h("strong", {}, signedInAs()));
+  find("nav").hidden = !signedIn();
+  fill(find("#who"), "Signed in as ", h("strong", {}, signedIn()?.actorName ?? signedIn()?.actor));
   for (const link of find("nav").querySelectorAll("a")) {
     link.ariaCurrent = link.hash === `#/${section}` ? "page" : null;
   }
@@ -76,4 +79,10 @@ addEventListener(CHANGED, (event) => {
 });
 addEventListener(STALE, () => draw(undefined, true));
 find("#sign-out").onclick = signOut;
-resumeSession().then(() => draw());
+addEventListener(SIGNED_OUT, (event) => {
+  whySignedOut = /** @type {CustomEvent<string>} */ (event).detail;
+  draw();
+});
+
+whySignedOut = await finishSso().then(resumeSession, (error) => error.message);
+draw();

@@ -1,10 +1,11 @@
 // Trust rules, which let a workload use the token that its platform gave it.
 
-import { call, getAsMaster, path } from "./api.js";
+import { call, path } from "./api.js";
 import { warningNotice } from "./consent.js";
 import { NAME_RULES, field, input, openDialog } from "./dialog.js";
-import { button, date, empty, h, masterOnly, pageHeading, table, zoneNote } from "./dom.js";
+import { button, date, empty, h, needsRole, pageHeading, table, zoneNote } from "./dom.js";
 import { bodyWith, jsonField, limitsField, limitsSummary, limitsUnlessEmpty } from "./limits.js";
+import { may } from "./roles.js";
 
 /**
  * @typedef {import("./api.js").TrustRule} TrustRule
@@ -13,9 +14,9 @@ import { bodyWith, jsonField, limitsField, limitsSummary, limitsUnlessEmpty } fr
 
 /** @returns {Promise<Child[]>} */
 export async function trustRulesPage() {
-  /** @type {import("./api.js").Page<TrustRule> | null} */
-  const list = await getAsMaster("v1/trust-rules");
-  if (!list) return masterOnly("Trust rules");
+  if (!may("readCredentials")) return needsRole("Trust rules", "Auditor or Owner");
+  /** @type {import("./api.js").Page<TrustRule>} */
+  const list = await call("GET", "v1/trust-rules");
   const rules = list.value;
   const content =
     rules.length > 0

@@ -9,6 +9,7 @@ use super::metrics::Metrics;
 use super::query::Query;
 use super::reply::entity_tags;
 use crate::access::Grant;
+use crate::service::Preconditions;
 use crate::service::{Admin, Caller, ChangeContext, Service, Snapshot, Tokens};
 
 /// What all requests share.
@@ -49,6 +50,7 @@ pub struct Call {
     pub caller: Arc<Caller>,
     pub query: Query,
     pub if_match: Option<String>,
+    pub if_none_match: Option<String>,
     pub is_dry_run: bool,
     /// Whether `Prefer` asks for a body where there would be none.
     pub prefers_representation: bool,
@@ -73,11 +75,17 @@ impl Call {
     pub fn change_context(&self) -> ChangeContext<'_> {
         ChangeContext {
             keyset: self.keyset(),
-            if_match: self
-                .if_match
-                .as_deref()
-                .map(|header| entity_tags(header).collect()),
+            if_match: self.preconditions().if_match,
             is_dry_run: self.is_dry_run,
+        }
+    }
+
+    pub fn preconditions(&self) -> Preconditions<'_> {
+        let [if_match, if_none_match] = [&self.if_match, &self.if_none_match]
+            .map(|header| Some(entity_tags(header.as_deref()?).collect()));
+        Preconditions {
+            if_match,
+            if_none_match,
         }
     }
 

@@ -78,6 +78,17 @@ impl<T: DeserializeOwned + ToSchema + Send + 'static> FromBody for Forgiving<T> 
     }
 }
 
+/// For a handler that decides itself what becomes of the warnings about its body.
+impl<B: FromBody> FromBody for (B, Vec<Warning>) {
+    fn read(body: Body, dialect: Dialect) -> Result<(Self, Vec<Warning>)> {
+        Ok((B::read(body, dialect)?, Vec::new()))
+    }
+
+    fn describe(components: &mut Components) -> Option<Value> {
+        B::describe(components)
+    }
+}
+
 /// The body of a call that uses keys: strict JSON, with no unknown member.
 pub struct Strict<T>(pub T);
 

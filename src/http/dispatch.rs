@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use actix_web::dev::Payload;
-use actix_web::http::header::{ALLOW, HeaderName, IF_MATCH};
+use actix_web::http::header::{ALLOW, HeaderName, IF_MATCH, IF_NONE_MATCH};
 use actix_web::{HttpRequest, HttpResponse};
 use tracing::Instrument;
 
@@ -18,11 +18,12 @@ use super::route::{Handler, Place, Route};
 use super::router::{NO_SUCH_ROUTE, Path, Router};
 
 use crate::access::Grant;
+use crate::access::Operation;
 use crate::api::oauth::TokenForm;
 use crate::api::parameter::{RETURN_REPRESENTATION, SEARCH};
 use crate::error::{Code, Error, Result};
 use crate::service::{
-    Caller, Credential, Denial, Intent, PAUSE_BEFORE_REFUSING, RequestId, Snapshot, authorize,
+    Caller, Credential, Denial, Intent, PAUSE_BEFORE_REFUSING, RequestId, Snapshot,
 };
 
 const PREFER: HeaderName = HeaderName::from_static("prefer");
@@ -122,12 +123,21 @@ impl Routed<'_> {
         }
 
         let query = Query::parse(self.request.query_string());
+        let is_a_plan = self.route.endpoint.changes_a_keyset && query.is_dry_run() == Ok(true);
+        let operation = if is_a_plan {
+            operation.in_a_dry_run()
+        } else {
+            operation
+        };
         let form = match self.route.handler {
             // Boxed, so that this path does not make every request's future large.
             Handler::OAuth(_) => Some(Box::pin(Body::receive_form(self.request, payload)).await?),
             Handler::FromMemory(_) | Handler::WithBody(..) => None,
         };
-        let caller = match self.authenticate(&query, form.as_ref(), exchange.id).await {
+        let caller = match self
+            .authenticate(operation, &query, form.as_ref(), exchange.id)
+            .await
+        {
             Ok(caller) => exchange.caller.insert(Arc::new(caller)),
             Err(Denial { error, cause }) => {
                 exchange.denial = cause;
@@ -135,7 +145,10 @@ impl Routed<'_> {
             }
         };
         let snapshot = service.replica.snapshot();
-        if let Err(error) = authorize(&snapshot, &caller.grant, operation, keyset) {
+        if let Err(error) = service
+            .auth
+            .authorize(&snapshot, &caller.grant, operation, keyset)
+        {
             exchange.denial = caller.lacks_the_role();
             return Err(error);
         }
@@ -191,6 +204,7 @@ impl Routed<'_> {
 
     async fn authenticate(
         &self,
+        operation: Operation,
         query: &Query,
         form: Option<&TokenForm>,
         request_id: RequestId,
@@ -208,7 +222,7 @@ impl Routed<'_> {
             None => credentials::find(&service.auth, self.request, query)?,
         };
         let intent = Intent {
-            operation: self.route.endpoint.operation,
+            operation,
             keyset: &self.address.keyset,
             request_id,
         };
@@ -236,7 +250,8 @@ impl Routed<'_> {
             ));
         }
         let headers = self.request.headers();
-        let if_match = headers.get(IF_MATCH);
+        let text_of =
+            |name| Some(String::from_utf8_lossy(headers.get(name)?.as_bytes()).into_owned());
         let mut preferences = headers
             .get_all(PREFER)
             .filter_map(|value| value.to_str().ok());
@@ -245,7 +260,8 @@ impl Routed<'_> {
             address: self.address.clone(),
             caller: caller.clone(),
             query,
-            if_match: if_match.map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned()),
+            if_match: text_of(IF_MATCH),
+            if_none_match: text_of(IF_NONE_MATCH),
             is_dry_run,
             prefers_representation: preferences.any(asks_for_representation),
         })

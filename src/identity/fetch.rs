@@ -31,6 +31,9 @@ pub struct Fetcher {
 pub struct Discovery {
     pub issuer: String,
     pub jwks_uri: String,
+    /// Of any type, since only single sign-on needs it.
+    #[serde(default)]
+    pub token_endpoint: Value,
 }
 
 /// A document, and who says that it served it.

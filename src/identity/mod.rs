@@ -6,10 +6,12 @@ mod fetch;
 mod jwks_tokens;
 mod keys;
 mod source;
+mod sso;
 mod token;
 
 pub use self::fetch::Fetcher;
 pub use self::jwks_tokens::JwksTokens;
 pub use self::keys::{INSTALLATION_HEADER, IsOurs, Origin};
 pub use self::source::{KeySource, Location, SourceHealth};
-pub use self::token::{BearerToken, Invalid, Signer, TokenCache};
+pub use self::sso::Sso;
+pub use self::token::{BearerToken, Invalid, Signer, TokenCache, for_the_log};

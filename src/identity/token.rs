@@ -14,6 +14,8 @@ use crate::crypto::jws::Unverified;
 use crate::crypto::{Digest, sha256};
 use crate::encoding::json::RawObject;
 
+/// In characters. The rest of a claim is left out of the audit trail and the log.
+const LONGEST_LOGGED: usize = 200;
 const MAX_CACHED_TOKENS: usize = 10_000;
 /// In bytes. With `MAX_CACHED_TOKENS`, it bounds the cache's memory.
 const LONGEST_CACHED_TOKEN: usize = 4096;
@@ -30,6 +32,8 @@ pub struct BearerToken {
     pub audiences: Vec<String>,
     /// Its `sub`, or for a token without one, the client that it was issued to.
     pub subject: String,
+    /// Its `email`, or else its `preferred_username`, fit for a log.
+    pub person: Option<Arc<str>>,
     exp: Option<f64>,
     /// What came of each set of keys that was tried, so that a signature is checked only once.
     tried: Mutex<Vec<(Weak<Published>, Outcome)>>,
@@ -74,7 +78,13 @@ impl BearerToken {
             };
             claims::strings(&claims, name).pop().or_else(number)
         });
+        let person = ["email", "preferred_username"]
+            .into_iter()
+            .find_map(|name| {
+                Some(for_the_log(&claims.get_as::<String>(name)?)).filter(|text| !text.is_empty())
+            });
         Some(Self {
+            person: person.map(Arc::from),
             text: text.to_owned(),
             kid: token.kid.clone(),
             payload: payload.to_owned(),
@@ -163,6 +173,12 @@ impl BearerToken {
         }
         Err(reason)
     }
+}
+
+/// A claim's text, as the audit trail and the log can hold it.
+pub fn for_the_log(text: &str) -> String {
+    let printable = text.chars().filter(|c| !c.is_control());
+    printable.take(LONGEST_LOGGED).collect()
 }
 
 /// Tokens that were accepted lately. It saves reading them and checking their signatures again,

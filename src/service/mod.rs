@@ -25,11 +25,10 @@ use std::sync::Arc;
 
 pub use self::admin::{
     AccessKeyFilter, Admin, ChangeContext, KeysetFilter, MAX_TRUST_RULES, MustHold, Page,
-    read_trust_rule,
+    Preconditions, validate_source,
 };
 pub use self::auth::{
     AuthSettings, Authenticator, Caller, Credential, Denial, DenialCause, Intent, Oidc, RequestId,
-    authorize,
 };
 pub use self::pool::PAUSE_BEFORE_REFUSING;
 use self::pool::Pools;

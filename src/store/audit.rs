@@ -7,7 +7,10 @@ use tokio::time::timeout;
 use super::database::{Begin, Connection, DATABASE_TIMEOUT, Param, Row};
 use super::error::Result;
 use super::{Store, schema};
+use crate::access::{NamedRole, Scope, Scopes};
 use crate::clock::Timestamp;
+
+const ROWS_IN_A_STEP: usize = 5000;
 
 /// An event as it is stored, in the table and in backup files.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -40,6 +43,12 @@ pub struct Details {
     pub request_id: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub changes: Option<Value>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub actor_name: Option<String>,
+    /// For an event without a keyset: the scopes that its credential had before and after. They decide who
+    /// may read it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub scopes: Vec<String>,
 }
 
 /// Which events to read. Each part that is set must hold.
@@ -84,15 +93,44 @@ impl AuditRow {
     pub(super) fn place(row: &Row) -> Option<(i64, i64)> {
         row.integer(6).zip(row.integer(7))
     }
+
+    /// An event is within a scope if its keyset is, or if its credential's scope was before and after.
+    fn is_within(&self, scopes: &Scopes) -> bool {
+        if let Some(keyset) = &self.keyset {
+            return scopes.cover(keyset);
+        }
+        let mut own = Vec::from_iter(
+            self.details
+                .scopes
+                .iter()
+                .map(|text| Scope::parse(text).ok()),
+        );
+        if own.is_empty() {
+            // Version 0.2 noted no scopes, but an event that sets a rule's role shows them.
+            let role = self
+                .details
+                .changes
+                .as_ref()
+                .and_then(|changes| changes["role"].as_object());
+            let sides = role
+                .into_iter()
+                .flat_map(|it| it.values())
+                .filter_map(Value::as_str);
+            own.extend(sides.map(|text| Some(NamedRole::parse(text).ok()?.scope)));
+        }
+        let is_held = |scope: &Option<Scope>| scope.as_ref().is_some_and(|it| scopes.hold(it));
+        scopes.is_all() || (!own.is_empty() && own.iter().all(is_held))
+    }
 }
 
 impl Store {
-    /// Newest first.
+    /// Newest first, those that are within `scopes`.
     pub async fn audit(
         &self,
         filter: &AuditFilter,
-        skip: i64,
-        limit: i64,
+        scopes: &Scopes,
+        skip: usize,
+        limit: usize,
     ) -> Result<Vec<AuditRow>> {
         let conditions = [
             ("lower(keyset) =", filter.keyset.as_deref().map(Param::Text)),
@@ -101,7 +139,7 @@ impl Store {
             ("at >=", filter.from.map(Param::Integer)),
             ("at <", filter.until.map(Param::Integer)),
         ];
-        let mut params = vec![Param::Integer(limit), Param::Integer(skip)];
+        let mut params = Vec::new();
         let mut rest = "WHERE TRUE".to_owned();
         for (comparison, value) in conditions {
             if let Some(value) = value {
@@ -109,18 +147,63 @@ impl Store {
                 rest += &format!(" AND {comparison} ${}", params.len());
             }
         }
-        rest += " ORDER BY revision DESC, ordinal DESC LIMIT $1 OFFSET $2";
+        rest += &may_be_within(scopes);
+
         let read = async {
             let mut transaction = self.reader.begin(&self.database, Begin::Read).await?;
             let connection = &mut transaction.connection;
-            let has_side_tables = schema::has_side_tables(&self.database, connection).await?;
-            let sql = format!("{} {rest}", all_events(has_side_tables));
-            let rows = connection.query_built(&sql, &params).await?;
+            let source = all_events(schema::has_side_tables(&self.database, connection).await?);
+            // SQL cannot tell which events about credentials are in scope, so for a scoped caller the
+            // skipping is done here.
+            let (mut offset, mut to_skip, step) = if scopes.is_all() {
+                (skip, 0, limit)
+            } else {
+                (0, skip, ROWS_IN_A_STEP)
+            };
+            let mut events = Vec::new();
+            while events.len() < limit {
+                let page = format!(
+                    "LIMIT {step} OFFSET {}",
+                    i64::try_from(offset).unwrap_or(i64::MAX)
+                );
+                let sql = format!("{source} {rest} ORDER BY revision DESC, ordinal DESC {page}");
+                let rows = connection.query_built(&sql, &params).await?;
+                let inside = Vec::from_iter(
+                    rows.iter()
+                        .map(AuditRow::read)
+                        .filter(|event| event.is_within(scopes)),
+                );
+                let skipped = to_skip.min(inside.len());
+                to_skip -= skipped;
+                events.extend(inside.into_iter().skip(skipped));
+                if rows.len() < step {
+                    break;
+                }
+                offset += step;
+            }
             transaction.roll_back().await;
-            Ok(rows.iter().map(AuditRow::read).collect())
+            events.truncate(limit);
+            Ok(events)
         };
         timeout(DATABASE_TIMEOUT, read).await?
     }
+}
+
+/// A condition that leaves out the events of most other keysets. An id has no character that SQL would
+/// need escaped.
+fn may_be_within(scopes: &Scopes) -> String {
+    let mut alternatives = vec!["keyset IS NULL".to_owned()];
+    for scope in scopes.iter() {
+        let (Scope::One(id) | Scope::Prefix(id)) = scope else {
+            return String::new();
+        };
+        alternatives.push(format!(
+            "substr(lower(keyset), 1, {}) = '{}'",
+            id.as_str().len(),
+            id.folded()
+        ));
+    }
+    format!(" AND ({})", alternatives.join(" OR "))
 }
 
 /// A query for `AuditRow::read` and `AuditRow::place`.

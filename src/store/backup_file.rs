@@ -44,7 +44,7 @@ enum Entry {
     Audit {
         revision: i64,
         ordinal: i64,
-        event: AuditRow,
+        event: Box<AuditRow>,
     },
     End,
 }
@@ -153,7 +153,7 @@ impl Store {
                     event,
                 } => {
                     last_revision = revision.max(last_revision);
-                    let events = [event];
+                    let events = [*event];
                     audit::insert(connection, revision, ordinal, &events).await?;
                     audit::insert_details(connection, revision, ordinal, &events).await?;
                 }
@@ -288,7 +288,7 @@ impl<'a> BackupWriter<'a> {
             self.write(&Entry::Audit {
                 revision,
                 ordinal,
-                event: AuditRow::read(&row),
+                event: AuditRow::read(&row).into(),
             })?;
         }
         Ok(())

@@ -140,7 +140,7 @@ impl DataDir {
 }
 
 /// A file that is written under a temporary name, and removed if it is never finished.
-pub(super) struct NewFile {
+pub struct NewFile {
     file: File,
     temporary: PathBuf,
     path: PathBuf,

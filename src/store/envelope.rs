@@ -20,8 +20,10 @@ use crate::encoding::json;
 pub const FIRST_FORMAT: u32 = 1;
 /// Adds trust rules, the limits and expiry of access keys, `addJti`, and keys in providers.
 pub const SECOND_FORMAT: u32 = 2;
+/// Adds the role `Auditor`, scopes other than `Signer:{id}`, and access keys of the kind `role`.
+pub const THIRD_FORMAT: u32 = 3;
 /// The newest format that this release reads.
-pub const NEWEST_FORMAT: u32 = SECOND_FORMAT;
+pub const NEWEST_FORMAT: u32 = THIRD_FORMAT;
 
 /// Why a record cannot be used.
 #[derive(Clone, Copy, Debug, PartialEq)]

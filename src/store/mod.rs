@@ -20,7 +20,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 pub use self::audit::{AuditFilter, AuditRow, Details};
 pub use self::backup_file::Summary;
-pub use self::data_dir::DataDir;
+pub use self::data_dir::{DataDir, NewFile};
 use self::database::ConnectionSlot;
 pub use self::database::{DATABASE_TIMEOUT, Database, UrlSource};
 pub use self::envelope::Cause;

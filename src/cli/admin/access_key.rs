@@ -12,9 +12,9 @@ use crate::access::AccessKeyKind;
 use crate::api::access_key::{AccessKeyChange, AccessKeyView, NewAccessKey};
 use crate::api::envelope::{Empty, List};
 use crate::api::limits;
-use crate::api::parameter::{DELETED, OF_KEYSET, OF_KIND};
+use crate::api::parameter::{DELETED, OF_KEYSET, OF_KIND, VALUES};
 use crate::cli::Failure;
-use crate::cli::remote::change::{self, Caution};
+use crate::cli::remote::change::Caution;
 use crate::cli::remote::client::{Client, Refusal};
 use crate::cli::remote::output::{Received, printable};
 use crate::cli::remote::table::{self, day, moment, optional, table, yes_or_no};
@@ -31,6 +31,7 @@ pub enum Command {
     /// Create an access key and print its value
     #[command(group(ArgGroup::new("change").multiple(true)))]
     Create {
+        /// What it may call
         #[arg(value_parser = input::choice_of(&AccessKeyKind::CREATABLE))]
         kind: AccessKeyKind,
         /// Optional for a query key
@@ -38,6 +39,9 @@ pub enum Command {
         /// The one keyset that a keyset key opens
         #[arg(long)]
         keyset: Option<String>,
+        /// The role of a role key, such as Auditor or 'Owner:shop-*'
+        #[arg(long)]
+        role: Option<String>,
         /// What it may sign: JSON, a file that holds it, or - for standard input
         #[arg(long, value_name = "JSON|FILE")]
         limits: Option<String>,
@@ -101,6 +105,7 @@ impl Command {
         let key: Received<AccessKeyView> = match self {
             Self::List(filter) => {
                 let mut list = filter.list(client).await?;
+                // An earlier release sends the values all the same.
                 for entry in &mut list.value.value {
                     entry.key = None;
                 }
@@ -108,6 +113,7 @@ impl Command {
                 return client.output.show(&without_values, list_table);
             }
             Self::Delete(key) => {
+                caution.confirm(client, "Whoever uses it is locked out at once.")?;
                 let delete = async |id: &str| client.delete(&["access-keys", id]).await;
                 key.with_id(client, delete).await?;
                 let done = format!("Deleted the access key {}.", key.id_or_name);
@@ -119,11 +125,12 @@ impl Command {
                 short,
                 exp,
             } => return update(client, &key, limits, &short, exp).await,
-            Self::Show(key) => Received::made_of(key.find(client).await?, Vec::new())?,
+            Self::Show(key) => key.with_value(client).await?,
             Self::Create {
                 kind,
                 name,
                 keyset,
+                role,
                 limits,
                 short,
                 exp,
@@ -133,6 +140,7 @@ impl Command {
                     kind,
                     name,
                     keyset,
+                    role,
                     limits: short.apply_to(limits)?.map(Some),
                     exp: exp.map(|at| DateMember(Some(at))),
                 };
@@ -142,10 +150,7 @@ impl Command {
                 created
             }
             Self::Regenerate(key) => {
-                let question = "Whoever uses the old value is locked out at once. Go on?";
-                if caution.asks(client) && !change::agrees(question)? {
-                    return Err("nothing was changed".into());
-                }
+                caution.confirm(client, "Whoever uses the old value is locked out at once.")?;
                 let regenerate = async |id: &str| {
                     let path = ["access-keys", id, "regenerate"];
                     client.post(&path, &Empty {}).await
@@ -165,8 +170,8 @@ impl Filter {
             (&OF_KIND, self.kind.map(|kind| kind.to_string())),
             (&OF_KEYSET, self.keyset.clone()),
             (&DELETED, self.deleted.then(|| true.to_string())),
+            (&VALUES, Some(false.to_string())),
         ];
-        // In one response, since each page would be an audit event.
         let mut list: Received<List<AccessKeyView>> =
             client.get_with(&["access-keys"], &filters).await?;
         // An earlier release ignores the parameter, and its keys that work must not be taken for these.
@@ -193,10 +198,25 @@ impl Chosen {
         if !is_narrowed && !may_be_a_key(&self.id_or_name) && !self.id_or_name.starts_with('.') {
             match call(&self.id_or_name).await {
                 Err(failure) if Refusal::has_code(&failure, Code::AccessKeyNotFound) => {}
+                // That is what a scoped caller gets for an id that is not theirs.
+                Err(failure) if Refusal::has_code(&failure, Code::Forbidden) => {}
                 outcome => return outcome,
             }
         }
         call(&self.find(client).await?.id).await
+    }
+
+    async fn with_value(&self, client: &Client) -> Result<Received<AccessKeyView>, Failure> {
+        let listed = self.find(client).await?;
+        // An earlier release lists the values, and has no call for one key.
+        if listed.key.is_some() {
+            return Received::made_of(listed, Vec::new());
+        }
+        let read: Received<AccessKeyView> = client.get(&["access-keys", &listed.id]).await?;
+        if read.value.key.is_none() && !client.output.json {
+            return Err("only an Owner sees a value, and a hardened service shows it only once; regenerate the key to get a new one".into());
+        }
+        Ok(read)
     }
 
     async fn find(&self, client: &Client) -> Result<AccessKeyView, Failure> {
@@ -297,6 +317,7 @@ fn details(key: &AccessKeyView) -> String {
         ("Id", key.id.clone()),
         ("Kind", key.kind.to_string()),
         ("Keyset", optional(key.keyset.as_ref())),
+        ("Role", optional(key.role.as_ref())),
         ("Expires", moment(key.exp)),
     ];
     let rows = rows.map(|(name, value)| (name.to_owned(), value));
@@ -310,7 +331,7 @@ fn list_table(list: &List<AccessKeyView>) -> String {
             key.id.clone(),
             key.kind.to_string(),
             optional(key.name.as_ref()),
-            optional(key.keyset.as_ref()),
+            optional(key.keyset.as_ref().or(key.role.as_ref())),
             yes_or_no(key.limits.is_some()),
             day(key.exp),
             day(key.last_used_at),
@@ -321,7 +342,7 @@ fn list_table(list: &List<AccessKeyView>) -> String {
             "ID",
             "KIND",
             "NAME",
-            "KEYSET",
+            "KEYSET OR ROLE",
             "LIMITS",
             "EXPIRES",
             "LAST USED",

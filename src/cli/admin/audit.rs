@@ -71,7 +71,10 @@ fn events_table(events: &[AuditEvent]) -> String {
         let concerned: Vec<_> = concerned.into_iter().flatten().collect();
         [
             moment(event.at),
-            event.actor.clone(),
+            match &event.actor_name {
+                Some(name) => format!("{name} ({})", event.actor),
+                None => event.actor.clone(),
+            },
             event.action.name().to_owned(),
             concerned.join(" "),
         ]

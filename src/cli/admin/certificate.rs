@@ -19,6 +19,7 @@ use crate::encoding::base64;
 /// A key that is named, or else the active one.
 #[derive(Args)]
 pub struct KeyOrActive {
+    /// The keyset's id
     pub keyset: String,
     /// The key's id, or the start of it [default: the active key]
     #[arg(long, allow_hyphen_values = true)]

@@ -27,9 +27,13 @@ use crate::warning::WarningCode;
 #[derive(Subcommand)]
 pub enum Command {
     /// List a keyset's keys
-    List { keyset: String },
+    List {
+        /// The keyset's id
+        keyset: String,
+    },
     /// Show the active key
     Active {
+        /// The keyset's id
         keyset: String,
         /// At this date, or this span from now
         #[arg(long, value_name = "WHEN", value_parser = input::moment)]
@@ -41,11 +45,13 @@ pub enum Command {
     AddSecret(AddSecret),
     /// Upload a PKCS#12, PEM, DER, JWK or XML file; asks for its password if it has one
     Upload(Upload),
-    /// Add a signing key that is in an HSM or KMS already; needs the master key
+    /// Add a signing key that is in an HSM or KMS already; needs the role Owner, without a scope
     Adopt(Adopt),
     /// Add the public keys of a JWK set, from a file or - for standard input
     ImportJwks {
+        /// The keyset's id
         keyset: String,
+        /// The JWK set, or - for standard input
         file: PathBuf,
         /// Skip keys of another use [default: as the keyset's other keys, else sig]
         #[arg(
@@ -58,6 +64,7 @@ pub enum Command {
     },
     /// Make the next key active now; old tokens keep verifying
     Rotate {
+        /// The keyset's id
         keyset: String,
         #[command(flatten)]
         successor: Successor,
@@ -74,7 +81,10 @@ pub enum Command {
     /// Put a disabled key back into use
     Enable(OneKey),
     /// Print the active key of an exportable keyset as a JWK, with its private members
-    Export { keyset: String },
+    Export {
+        /// The keyset's id
+        keyset: String,
+    },
     /// Print a key's public half or its certificate, as PEM
     Pem(Pem),
     /// Print a certificate signing request for a key
@@ -107,6 +117,7 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct OneKey {
+    /// The keyset's id
     keyset: String,
     /// The key's id, or the start of it
     #[arg(allow_hyphen_values = true)]

@@ -34,9 +34,13 @@ pub enum Command {
         severity: Option<Severity>,
     },
     /// Show a keyset's settings and keys
-    Show { id: String },
+    Show {
+        /// The keyset's id
+        id: String,
+    },
     /// Create a keyset; with --rotate-every it makes its own keys
     Create {
+        /// The keyset's id
         id: String,
         /// Let services read the active private key. This cannot change later
         #[arg(long)]
@@ -46,12 +50,16 @@ pub enum Command {
     },
     /// Change a keyset's settings or rotation policy
     Update {
+        /// The keyset's id
         id: String,
         #[command(flatten)]
         settings: Settings,
     },
     /// Move a keyset to its backup, or delete a backup for good
-    Delete { id: String },
+    Delete {
+        /// The keyset's id
+        id: String,
+    },
     /// Bring a backup back
     Restore {
         /// Such as tokens.bak

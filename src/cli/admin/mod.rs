@@ -10,6 +10,7 @@ mod jwks;
 mod key;
 mod keyset;
 mod limits;
+mod login;
 mod new_key;
 mod providers;
 mod settings_file;
@@ -62,7 +63,7 @@ pub enum Command {
         #[command(flatten)]
         remote: Remote,
     },
-    /// Manage access keys; needs the master key
+    /// Manage access keys; a change needs the role Owner
     AccessKey {
         #[command(subcommand)]
         command: access_key::Command,
@@ -71,7 +72,7 @@ pub enum Command {
         #[command(flatten)]
         remote: Remote,
     },
-    /// Let workloads use their platform's tokens; needs the master key
+    /// Let workloads use their platform's tokens; a change needs the role Owner
     TrustRule {
         #[command(subcommand)]
         command: trust_rule::Command,
@@ -80,10 +81,14 @@ pub enum Command {
         #[command(flatten)]
         remote: Remote,
     },
-    /// Create or update keysets, trust rules and access keys from a file
+    /// Make keysets, trust rules and access keys match files
     Apply(settings_file::Apply),
     /// Print all settings as a file for `apply`
     Export(settings_file::Export),
+    /// Sign in with a browser, and keep the token for later commands
+    Login(login::Login),
+    /// Forget the token that `login` kept
+    Logout(login::Logout),
     /// Explain a credential: who it is, and what it may do
     Whoami(whoami::WhoAmI),
     /// Show the audit trail, newest first
@@ -137,8 +142,12 @@ impl Command {
                 remote,
             } => {
                 refuse_dry_run(&caution, command.is_a_change(), "trust rules")?;
-                command.run(&remote.connect_as_master().await?).await?
+                command
+                    .run(&remote.connect_as_master().await?, &caution)
+                    .await?
             }
+            Self::Login(login) => login.run().await?,
+            Self::Logout(logout) => logout.run()?,
             Self::Whoami(whoami) => whoami.run().await?,
             Self::Audit(audit) => audit.run().await?,
         }

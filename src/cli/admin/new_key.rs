@@ -28,6 +28,7 @@ const A_DAY_LATER: i64 = DAY + 10 * MINUTE;
 
 #[derive(Args)]
 pub struct Generate {
+    /// The keyset's id
     pub keyset: String,
     #[command(flatten)]
     spec: Spec,
@@ -37,6 +38,7 @@ pub struct Generate {
 
 #[derive(Args)]
 pub struct AddSecret {
+    /// The keyset's id
     pub keyset: String,
     /// Read the secret from this file
     #[arg(long, value_name = "FILE")]
@@ -49,6 +51,7 @@ pub struct AddSecret {
 
 #[derive(Args)]
 pub struct Upload {
+    /// The keyset's id
     pub keyset: String,
     file: PathBuf,
     /// Read the password from this file instead of a prompt or standard input
@@ -65,6 +68,7 @@ pub struct Upload {
 
 #[derive(Args)]
 pub struct Adopt {
+    /// The keyset's id
     pub keyset: String,
     /// Its name in the service's providers file
     provider: String,

@@ -13,12 +13,17 @@ use super::input;
 use crate::api::envelope::List;
 use crate::api::token::{BatchRequest, KeyHeader, SignRequest, Signed, Verdict, VerifyRequest};
 use crate::cli::Failure;
+use crate::cli::remote::client::Refusal;
 use crate::cli::remote::connection::Remote;
 use crate::cli::remote::output::printable;
 use crate::cli::remote::table::optional;
+use crate::crypto::claims::Reason;
 use crate::encoding::json::{ObjectWriter, RawObject};
 use crate::encoding::{base64, text};
+use crate::error::Code;
 use crate::service::DEFAULT;
+
+const ANOTHER_KEYSET: &str = "if it is another keyset's, `policy-keys inspect` finds that one";
 
 #[derive(Args)]
 pub struct Sign {
@@ -179,7 +184,19 @@ impl Verify {
         let client = self.remote.connect().await?;
         let answer = client
             .post::<Verdict>(&["keysets", keyset, "verify"], &request)
-            .await?;
+            .await;
+        let of_the_keyset = [Code::KeysetNotFound, Code::WrongUse, Code::Forbidden];
+        if let Err(failure) = &answer
+            && of_the_keyset
+                .iter()
+                .any(|code| Refusal::has_code(failure, *code))
+        {
+            writeln!(
+                stderr(),
+                "The token was tried on the keyset {keyset}; {ANOTHER_KEYSET}."
+            )?;
+        }
+        let answer = answer?;
         let verdict = answer.value;
         if client.output.json {
             writeln!(stdout(), "{}", answer.json)?;
@@ -188,9 +205,13 @@ impl Verify {
         } else if let Some(payload) = verdict.payload {
             writeln!(stdout(), "{}", serde_json::to_string(&payload)?)?;
         } else {
+            let hint = match verdict.reason {
+                Some(Reason::UnknownKey) => ANOTHER_KEYSET,
+                _ => "`policy-keys inspect` says more",
+            };
             writeln!(
                 stderr(),
-                "not valid for the keyset {keyset}: {}; `policy-keys inspect` says more",
+                "not valid for the keyset {keyset}: {}; {hint}",
                 optional(verdict.reason)
             )?;
         }

@@ -1,15 +1,17 @@
 //! `policy-keys trust-rule …`.
 
+use std::path::{Path, PathBuf};
+
 use clap::Subcommand;
 use reqwest::Method;
 use serde_json::Value;
-use std::path::{Path, PathBuf};
 
 use super::{input, limits};
 use crate::api::envelope::List;
 use crate::api::explanation::{ExplainRequest, Explanation, FailedCheck};
 use crate::api::trust_rule::TrustRuleView;
 use crate::cli::Failure;
+use crate::cli::remote::change::Caution;
 use crate::cli::remote::client::Client;
 use crate::cli::remote::output::{printable, warn};
 use crate::cli::remote::table::{self, day, moment, table, yes_or_no};
@@ -19,17 +21,24 @@ pub enum Command {
     /// List trust rules, in the order in which they are tried
     List,
     /// Show a trust rule; with --json, in the form that `set` takes
-    Show { name: String },
+    Show {
+        /// The rule's name
+        name: String,
+    },
     /// Create a trust rule, or replace it whole
     #[command(visible_alias = "put")]
     Set {
+        /// The rule's name
         name: String,
         /// The rule as JSON, a file that holds it, or - for standard input
         #[arg(value_name = "JSON|FILE")]
         rule: String,
     },
     /// Delete a trust rule; its tokens stop working at once
-    Delete { name: String },
+    Delete {
+        /// The rule's name
+        name: String,
+    },
     /// Say what each rule makes of the token on standard input; exits with 1 if it gets no role
     Test {
         /// Read the token from this file instead of a prompt or standard input
@@ -44,13 +53,14 @@ impl Command {
         !matches!(self, Self::List | Self::Show { .. } | Self::Test { .. })
     }
 
-    pub async fn run(self, client: &Client) -> Result<(), Failure> {
+    pub async fn run(self, client: &Client, caution: &Caution) -> Result<(), Failure> {
         let rule = match self {
             Self::List => {
                 let list = client.get(&["trust-rules"]).await?;
                 return client.output.show(&list, list_table);
             }
             Self::Delete { name } => {
+                caution.confirm(client, "Whoever has no other rule is locked out at once.")?;
                 for warning in client.delete_with_warnings(&["trust-rules", &name]).await? {
                     warn(&warning)?;
                 }

@@ -3,7 +3,7 @@
 use clap::Args;
 
 use super::limits;
-use crate::access::{AccessKeyKind, NamedRole, Role};
+use crate::access::{AccessKeyKind, NamedRole, Role, Scope};
 use crate::api::whoami;
 use crate::cli::Failure;
 use crate::cli::remote::connection::Remote;
@@ -24,11 +24,20 @@ impl WhoAmI {
     }
 }
 
-fn details(caller: &whoami::WhoAmI) -> String {
+pub fn details(caller: &whoami::WhoAmI) -> String {
     let mut rows = vec![("Actor".to_owned(), caller.actor.clone())];
+    rows.extend(
+        caller
+            .actor_name
+            .clone()
+            .map(|name| ("Person".to_owned(), name)),
+    );
     for name in &caller.roles {
         let meaning = meaning(name, caller.limits.is_some());
         rows.push(("Role".to_owned(), format!("{name}: {meaning}")));
+    }
+    if !caller.rules.is_empty() {
+        rows.push(("Trust rules".to_owned(), caller.rules.join(", ")));
     }
     if let Some(exp) = caller.exp {
         rows.push(("Expires".to_owned(), moment(exp)));
@@ -37,28 +46,28 @@ fn details(caller: &whoami::WhoAmI) -> String {
     table::details(rows)
 }
 
-/// `name` is the kind of an access key, or a value of the `roles` claim.
+/// `name` is a role, or the kind of an access key.
 fn meaning(name: &str, has_limits: bool) -> String {
-    let uses = |which: &str| {
-        if has_limits {
-            format!("signs within its limits, and verifies, with {which}")
-        } else {
-            format!("signs anything, verifies, encrypts and decrypts with {which}")
-        }
+    let (role, keysets) = match (AccessKeyKind::parse_exactly(name), NamedRole::parse(name)) {
+        (Some(AccessKeyKind::Keyset), _) => (Role::Signer, "one keyset".to_owned()),
+        (Some(kind), _) if let Some(role) = kind.role() => (role, "every keyset".to_owned()),
+        (_, Ok(NamedRole { role, scope, .. })) => match scope {
+            Scope::All => (role, "every keyset".to_owned()),
+            Scope::One(_) => (role, "one keyset".to_owned()),
+            Scope::Prefix(start) => (role, format!("the keysets whose id begins with {start}")),
+        },
+        _ => return "a role of a newer release".to_owned(),
     };
-    let role = NamedRole::from_claim(name).map(|named| named.role);
-    match (AccessKeyKind::parse_exactly(name), role) {
-        (Some(AccessKeyKind::Master), _) | (_, Some(Role::Master)) => "may do everything".into(),
-        (Some(AccessKeyKind::Admin), _) | (_, Some(Role::Admin)) => {
-            "manages and uses all keysets".into()
+    match role {
+        Role::Owner => format!("may do everything with {keysets}"),
+        Role::Admin => "manages and uses all keysets".to_owned(),
+        Role::Auditor => format!("reads the settings, credentials and audit trail of {keysets}"),
+        Role::Reader => format!("reads {keysets}"),
+        Role::Signer if has_limits => {
+            format!("signs within its limits, and verifies, with {keysets}")
         }
-        (Some(AccessKeyKind::Host), _) | (_, Some(Role::Host)) => uses("every keyset"),
-        (Some(AccessKeyKind::Keyset), _) | (_, Some(Role::Keyset(_))) => uses("one keyset"),
-        (Some(AccessKeyKind::Query), _) | (_, Some(Role::Query)) => {
-            "reads active keys, and verifies".into()
-        }
-        (Some(AccessKeyKind::Metrics), _) | (_, Some(Role::Metrics)) => "reads metrics".into(),
-        (None, Some(Role::Reader)) => "reads keysets and metrics".into(),
-        (None, None) => "a role of a newer release".into(),
+        Role::Signer => format!("signs anything, verifies, encrypts and decrypts with {keysets}"),
+        Role::Query => "reads active keys, and verifies".to_owned(),
+        Role::Metrics => "reads metrics".to_owned(),
     }
 }

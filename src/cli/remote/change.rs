@@ -74,6 +74,14 @@ impl Caution {
         Ok(must_ask)
     }
 
+    /// Asks a person, if there is one, whether to go on with what has this consequence.
+    pub fn confirm(&self, client: &Client, consequence: &str) -> Result<(), Failure> {
+        if self.asks(client) && !agrees(&format!("{consequence} Go on?"))? {
+            return Err("nothing was changed".into());
+        }
+        Ok(())
+    }
+
     /// Whether there is a person to ask, who has not said yes already.
     pub fn asks(&self, client: &Client) -> bool {
         // A program that reads the output is a script, even if a terminal started it.

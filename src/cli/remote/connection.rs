@@ -11,6 +11,7 @@ use zeroize::Zeroizing;
 
 use super::client::Client;
 use super::output::Output;
+use super::saved_login::SavedLogin;
 use crate::access::MASTER;
 use crate::cli::environment;
 use crate::cli::secrets::API_KEY;
@@ -25,8 +26,8 @@ const TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(Args)]
 #[command(
-    next_help_heading = "Connection (the credential comes from POLICY_KEYS_API_KEY or \
-                         POLICY_KEYS_API_KEY_FILE)"
+    next_help_heading = "Connection (the credential comes from POLICY_KEYS_API_KEY, \
+                         POLICY_KEYS_API_KEY_FILE or `login`)"
 )]
 pub struct Remote {
     /// The service's URL [default: that of the server on --data-dir]
@@ -74,11 +75,34 @@ impl Remote {
     /// For what anyone may read, unless a keyset says otherwise.
     pub async fn connect_if_need_be_anonymously(&self) -> Result<Client, Failure> {
         let (base, is_local) = self.base()?;
-        if is_local || secrets::api_key()?.is_some() {
+        let is_signed_in =
+            || matches!(SavedLogin::read(&base), Ok(Some(saved)) if !saved.has_expired());
+        if is_local || secrets::api_key()?.is_some() || is_signed_in() {
             return self.connect().await;
         }
-        let http = self.http_client(&base, HeaderMap::new())?;
-        Ok(Client::new(http, base, Output { json: self.json }))
+        self.connect_with(None)
+    }
+
+    /// With exactly this credential, or none.
+    pub fn connect_with(&self, credential: Option<&str>) -> Result<Client, Failure> {
+        let base = self.url()?;
+        if credential.is_some() && base.scheme() == "http" && !is_loopback(&base) {
+            writeln!(
+                stderr(),
+                "warning: the credential is sent without TLS; use an https URL"
+            )?;
+        }
+        let headers = credential.map(|it| headers(it.trim())).transpose()?;
+        let http = self.http_client(&base, headers.unwrap_or_default())?;
+        Ok(Client::new(http, base, self.output()))
+    }
+
+    pub fn url(&self) -> Result<Url, Failure> {
+        Ok(self.base()?.0)
+    }
+
+    pub fn output(&self) -> Output {
+        Output { json: self.json }
     }
 
     /// The service's URL, and whether that is the data dir's server.
@@ -104,6 +128,7 @@ impl Remote {
         let (base, is_local) = self.base()?;
         let credential = match secrets::api_key()? {
             Some(credential) => credential,
+            None if let Some(saved) = SavedLogin::read(&base)? => saved.into_token()?,
             // The data dir's key goes to the data dir's server and nowhere else.
             None if is_local => self.local_key(id).await?,
             None if stdin().is_terminal() => {
@@ -111,19 +136,12 @@ impl Remote {
             }
             None => {
                 return Err(format!(
-                    "set {API_KEY} or {API_KEY}_FILE to an access key or a bearer token"
+                    "set {API_KEY} or {API_KEY}_FILE to an access key or a bearer token, or run `policy-keys login`"
                 )
                 .into());
             }
         };
-        if base.scheme() == "http" && !is_loopback(&base) {
-            writeln!(
-                stderr(),
-                "warning: the credential is sent without TLS; use an https URL"
-            )?;
-        }
-        let http = self.http_client(&base, headers(credential.trim())?)?;
-        Ok(Client::new(http, base, Output { json: self.json }))
+        self.connect_with(Some(&credential))
     }
 
     fn http_client(&self, base: &Url, headers: HeaderMap) -> Result<reqwest::Client, Failure> {

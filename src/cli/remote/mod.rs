@@ -5,4 +5,5 @@ pub mod change;
 pub mod client;
 pub mod connection;
 pub mod output;
+pub mod saved_login;
 pub mod table;

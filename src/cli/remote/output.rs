@@ -101,7 +101,7 @@ pub fn warn(warning: &Warning) -> io::Result<()> {
     let (label, style) = match warning.severity {
         Severity::Critical => ("warning: critical:", BAD),
         Severity::Warning => ("warning:", WARNING),
-        Severity::Info => ("warning: info:", NOTABLE),
+        Severity::Info => ("info:", NOTABLE),
     };
     let label = paint(&stderr(), style, label);
     writeln!(stderr(), "{label} {message} ({code})")

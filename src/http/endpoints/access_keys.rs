@@ -5,23 +5,27 @@ use serde_json::json;
 use crate::access::Operation;
 use crate::api::access_key::{AccessKeyChange, AccessKeyView, NewAccessKey};
 use crate::api::envelope::{List, Warned};
-use crate::api::parameter::{COUNT, DELETED, OF_KEYSET, OF_KIND, OPTIONAL_TOP, SKIP};
+use crate::api::parameter::{COUNT, DELETED, OF_KEYSET, OF_KIND, OPTIONAL_TOP, SKIP, VALUES};
 use crate::error::Result;
 use crate::http::answer::{Created, NoContent};
 use crate::http::app::Call;
 use crate::http::body::Forgiving;
 use crate::http::route::{Endpoint, Route};
 use crate::service::AccessKeyFilter;
+use crate::warning::Warning;
 
 pub fn routes() -> Vec<Route> {
     use crate::error::Code::*;
     vec![
         Endpoint::new("GET", "/v1/access-keys", Operation::ListAccessKeys)
-            .summary("List access keys with their values")
-            .description("The answer holds secrets, so the call is audited.")
-            .parameters(&[&OF_KIND, &OF_KEYSET, &DELETED, &OPTIONAL_TOP, &SKIP, &COUNT])
+            .summary("List access keys") .description("An owner gets their values too, unless `values` is false. The call is then audited.") .parameters(&[&OF_KIND, &OF_KEYSET, &DELETED, &VALUES, &OPTIONAL_TOP, &SKIP, &COUNT])
             .in_background(list),
-        Endpoint::new("POST", "/v1/access-keys", Operation::CreateAccessKey)
+        Endpoint::new("GET", "/v1/access-keys/{accessKeyId}", Operation::GetAccessKey)
+.summary("One access key")
+.description("An owner gets its value too. The call is then audited.")
+.fails_with(&[AccessKeyNotFound])
+.in_background(get),
+Endpoint::new("POST", "/v1/access-keys", Operation::CreateAccessKey)
             .summary("Create an access key")
             .description(
                 "The service chooses the value. Check that the answer shows the `limits` and \
@@ -70,8 +74,8 @@ pub fn routes() -> Vec<Route> {
         )
         .summary("A keyset's access key of that name, else the host key")
         .description(
-            "A host key comes with the warning `hostKey`, since it opens every keyset. The \
-             call is audited.",
+            "A host key comes with the warning `hostKey`, since it opens every keyset. Only an owner without a scope \
+ gets one, and nobody with `--hardened`. The call is audited if it shows a value.",
         )
         .fails_with(&[AccessKeyNotFound])
         .in_background(of_keyset),
@@ -83,6 +87,7 @@ async fn list(call: Call, (): ()) -> Result<List<AccessKeyView>> {
         kind: call.query.choice(&OF_KIND)?,
         keyset: call.query.folded_name(&OF_KEYSET)?,
         deleted: call.query.flag(&DELETED)?.unwrap_or(false),
+        with_values: call.query.flag(&VALUES)?.unwrap_or(true),
     };
     let paging = call.query.paging_on_request()?;
     let (keys, count) = call
@@ -94,16 +99,25 @@ async fn list(call: Call, (): ()) -> Result<List<AccessKeyView>> {
         count: call.query.wants_count().then_some(count),
         ..paging.list(
             keys,
-            &call.query.link(&url, &[&OF_KIND, &OF_KEYSET, &DELETED]),
+            &call
+                .query
+                .link(&url, &[&OF_KIND, &OF_KEYSET, &DELETED, &VALUES]),
         )
     })
 }
 
+async fn get(call: Call, (): ()) -> Result<AccessKeyView> {
+    call.admin().read_access_key(&call.address.item).await
+}
+
 async fn create(
     call: Call,
-    Forgiving(request): Forgiving<NewAccessKey>,
+    (Forgiving(request), warnings): (Forgiving<NewAccessKey>, Vec<Warning>),
 ) -> Result<Created<Warned<AccessKeyView>>> {
-    call.admin().create_access_key(request).await.map(Created)
+    call.admin()
+        .create_access_key(request, warnings)
+        .await
+        .map(Created)
 }
 
 async fn update(

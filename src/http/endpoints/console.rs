@@ -17,8 +17,8 @@ use crate::warning::Warning;
 
 /// Trusted Types with no policy makes the browser refuse to turn any string into markup.
 const CSP: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
-                   connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors \
-                   'none'; require-trusted-types-for 'script'; trusted-types 'none'";
+                   base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
+                   require-trusted-types-for 'script'; trusted-types 'none'; connect-src 'self'";
 
 macro_rules! embed {
     ($($name:literal),+ $(,)?) => {
@@ -51,6 +51,9 @@ const FILES: &[(&str, &str)] = embed![
     "main.js",
     "providers.js",
     "sign-in.js",
+    "sso.js",
+    "roles.js",
+    "jwt.js",
     "time.js",
     "timeline.js",
     "trial.js",
@@ -72,8 +75,14 @@ fn root(lookup: &Lookup<'_>) -> Result<File> {
     if !accept.is_some_and(|types| types.contains("text/html")) {
         return Err(Code::NotFound.because(NO_SUCH_ROUTE));
     }
-    let redirect = Reply::empty(StatusCode::FOUND);
-    Ok(File(redirect.with_static(LOCATION, "console/")))
+    // An issuer sends people back here, with the outcome of their sign-in in the query.
+    let location = match lookup.request.query_string() {
+        "" => "console/".to_owned(),
+        query => format!("console/?{query}"),
+    };
+    Ok(File(
+        Reply::empty(StatusCode::FOUND).with(LOCATION, location),
+    ))
 }
 
 fn index(lookup: &Lookup<'_>) -> Result<File> {
@@ -82,17 +91,17 @@ fn index(lookup: &Lookup<'_>) -> Result<File> {
         let redirect = Reply::empty(StatusCode::PERMANENT_REDIRECT);
         return Ok(File(redirect.with_static(LOCATION, "console/")));
     }
-    File::named("index.html")
+    File::named(lookup, "index.html")
 }
 
 fn file(lookup: &Lookup<'_>) -> Result<File> {
-    File::named(&lookup.address.item)
+    File::named(lookup, &lookup.address.item)
 }
 
 struct File(Reply);
 
 impl File {
-    fn named(wanted: &str) -> Result<Self> {
+    fn named(lookup: &Lookup<'_>, wanted: &str) -> Result<Self> {
         let found = FILES.iter().find(|(name, _)| *name == wanted);
         let (name, content) =
             found.ok_or_else(|| Code::NotFound.because("the console has no such file"))?;
@@ -102,8 +111,22 @@ impl File {
             Some("svg") => "image/svg+xml",
             _ => "text/html; charset=utf-8",
         };
-        let reply = Reply::new(content_type, *content)
-            .with_static(CONTENT_SECURITY_POLICY, CSP)
+        let reply = match lookup
+            .app
+            .service
+            .auth
+            .sso
+            .as_ref()
+            .filter(|_| *name == "index.html")
+        {
+            Some(sso) => Reply::new(
+                content_type,
+                content.replace(r#"data-sso="off""#, r#"data-sso="on""#),
+            )
+            .with(CONTENT_SECURITY_POLICY, format!("{CSP} {}", sso.origins())),
+            None => Reply::new(content_type, *content).with_static(CONTENT_SECURITY_POLICY, CSP),
+        };
+        let reply = reply
             .with_static(X_CONTENT_TYPE_OPTIONS, "nosniff")
             .with_static(REFERRER_POLICY, "no-referrer");
         Ok(Self(reply))

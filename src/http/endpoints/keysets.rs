@@ -35,7 +35,7 @@ pub fn routes() -> Vec<Route> {
             .summary("Create a keyset")
             .description(
                 "With a `rotation` policy the keyset makes its own keys, and can sign at once. \
-                 It comes with an access key named `default`.",
+                 Without `--hardened`, it comes with an access key named `default`.",
             )
             .imports_keys()
             .fails_with(&[KeysetExists, ProviderUnavailable])
@@ -146,7 +146,7 @@ async fn list(call: Call, (): ()) -> Result<Warned<List<ListedKeyset>>> {
 
 async fn count(call: Call, (): ()) -> Result<Count> {
     Ok(Count(
-        call.admin().count_keysets(call.address.dialect.prefix()),
+        call.admin().count_keysets(call.address.dialect.prefix())?,
     ))
 }
 

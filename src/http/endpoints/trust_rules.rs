@@ -1,19 +1,23 @@
 //! The calls on trust rules.
 
+use actix_web::http::header::ETAG;
 use serde_json::json;
 
 use crate::access::Operation;
 use crate::api::envelope::{List, OnlyWarnings, Warned};
 use crate::api::explanation::{ExplainRequest, Explanation};
-use crate::api::parameter::PREFER;
+use crate::api::parameter::{IF_MATCH, IF_NONE_MATCH, PREFER};
 use crate::api::trust_rule::{TrustRuleRequest, TrustRuleView};
 use crate::error::Result;
-use crate::http::answer::{Outcome, Put};
+use crate::http::answer::{Outcome, Put, WithHeaders};
 use crate::http::app::Call;
 use crate::http::body::Forgiving;
 use crate::http::route::{Endpoint, Route};
 
 const ONE_RULE: &str = "/v1/trust-rules/{name}";
+
+/// A rule with its ETag.
+type Tagged = WithHeaders<Warned<TrustRuleView>>;
 
 pub fn routes() -> Vec<Route> {
     use crate::error::Code::*;
@@ -24,7 +28,7 @@ pub fn routes() -> Vec<Route> {
             .in_background(list),
         Endpoint::new("GET", ONE_RULE, Operation::GetTrustRule)
             .summary("One trust rule")
-            .description("The answer can be sent back with `PUT`.")
+            .description("It can be sent back with `PUT`. Send its `etag` as `If-Match` to change it only if nobody else has.")
             .fails_with(&[TrustRuleNotFound])
             .in_background(get),
         Endpoint::new("PUT", ONE_RULE, Operation::PutTrustRule)
@@ -39,12 +43,11 @@ pub fn routes() -> Vec<Route> {
                 "match": { "repository_id": ["74"] },
                 "role": "Signer:default",
             }))
-            .in_background(put),
+            .parameters(&[&IF_MATCH, &IF_NONE_MATCH]).fails_with(&[PreconditionFailed]).in_background(put),
         Endpoint::new("DELETE", ONE_RULE, Operation::DeleteTrustRule)
             .summary("Delete a trust rule")
             .description("Its tokens stop working at once, also those that have been seen before.")
-            .parameters(&[&PREFER])
-            .fails_with(&[TrustRuleNotFound])
+            .parameters(&[&PREFER, &IF_MATCH]) .fails_with(&[TrustRuleNotFound, PreconditionFailed])
             .in_background(delete),
 Endpoint::new("POST", "/v1/explainToken", Operation::ExplainToken)
  .summary("Why a workload's token gets a role, or none")
@@ -55,26 +58,29 @@ Endpoint::new("POST", "/v1/explainToken", Operation::ExplainToken)
 }
 
 async fn list(call: Call, (): ()) -> Result<Warned<List<TrustRuleView>>> {
-    Ok(call.admin().list_trust_rules().map(List::from))
+    Ok(call.admin().list_trust_rules()?.map(List::from))
 }
 
-async fn get(call: Call, (): ()) -> Result<TrustRuleView> {
-    call.admin().trust_rule(&call.address.item)
+async fn get(call: Call, (): ()) -> Result<Tagged> {
+    Ok(tagged(call.admin().trust_rule(&call.address.item)?.into()))
 }
 
-async fn put(
-    call: Call,
-    Forgiving(request): Forgiving<TrustRuleRequest>,
-) -> Result<Put<Warned<TrustRuleView>>> {
+async fn put(call: Call, Forgiving(request): Forgiving<TrustRuleRequest>) -> Result<Put<Tagged>> {
     let (answer, is_new) = call
         .admin()
-        .put_trust_rule(&call.address.item, request)
+        .put_trust_rule(&call.address.item, request, &call.preconditions())
         .await?;
-    Ok(Put { answer, is_new })
+    Ok(Put {
+        answer: tagged(answer),
+        is_new,
+    })
 }
 
 async fn delete(call: Call, (): ()) -> Result<Outcome> {
-    let warnings = call.admin().delete_trust_rule(&call.address.item).await?;
+    let warnings = call
+        .admin()
+        .delete_trust_rule(&call.address.item, &call.preconditions())
+        .await?;
     Ok(if call.prefers_representation {
         Outcome::Shown(OnlyWarnings { warnings })
     } else {
@@ -83,5 +89,10 @@ async fn delete(call: Call, (): ()) -> Result<Outcome> {
 }
 
 async fn explain(call: Call, Forgiving(request): Forgiving<ExplainRequest>) -> Result<Explanation> {
-    Ok(call.admin().explain_token(&request.token).await)
+    call.admin().explain_token(&request.token).await
+}
+
+fn tagged(answer: Warned<TrustRuleView>) -> Tagged {
+    let headers = Vec::from_iter(answer.value.etag.clone().map(|etag| (ETAG, etag)));
+    WithHeaders { answer, headers }
 }

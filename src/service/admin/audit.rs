@@ -1,6 +1,7 @@
 //! Reading the audit trail.
 
 use super::{Admin, Page};
+use crate::access::Operation;
 use crate::api::audit::AuditEvent;
 use crate::error::Result;
 use crate::store::{AuditFilter, AuditRow, Details};
@@ -8,11 +9,19 @@ use crate::store::{AuditFilter, AuditRow, Details};
 impl Admin {
     /// Newest first.
     pub async fn audit(&self, filter: &AuditFilter, page: Page) -> Result<Vec<AuditEvent>> {
-        let for_sql = |count: usize| i64::try_from(count).unwrap_or(i64::MAX);
+        let scopes = {
+            let snapshot = self.replica.snapshot();
+            let in_scope = self.in_scope(&snapshot, Operation::Audit)?;
+            filter
+                .keyset
+                .as_ref()
+                .map_or(Ok(()), |name| in_scope.check_keyset(name))?;
+            in_scope.scopes
+        };
         let rows = self
             .replica
             .store()
-            .audit(filter, for_sql(page.skip), for_sql(page.take))
+            .audit(filter, &scopes, page.skip, page.take)
             .await?;
         Ok(rows.into_iter().map(event_of).collect())
     }
@@ -33,10 +42,13 @@ fn event_of(row: AuditRow) -> AuditEvent {
         reference,
         request_id,
         changes,
+        actor_name,
+        scopes: _,
     } = details;
     AuditEvent {
         at,
         actor,
+        actor_name,
         action: action.into(),
         keyset,
         kid,

@@ -1,6 +1,8 @@
 //! The warnings that look beyond the record which a call changes: at other keysets, other rules, and
 //! the credentials that name them.
 
+use super::in_scope::InScope;
+use crate::access::NamedRole;
 use crate::access::{AccessKey, Limits, TrustRule};
 use crate::clock::Timestamp;
 use crate::encoding::date;
@@ -12,7 +14,12 @@ use crate::warning::{Warning, WarningCode, some_of};
 
 /// For an access key that was just made or changed.
 pub fn of_access_key(snapshot: &Snapshot, key: &AccessKey, now: Timestamp) -> Vec<Warning> {
-    let mut warnings = of_limits(snapshot, key.limits.as_deref(), key.keyset.as_ref());
+    let mut warnings = of_limits(snapshot, key.limits.as_deref(), key.scope().exact());
+    warnings.extend(
+        key.role
+            .as_ref()
+            .and_then(|role| of_scope(snapshot, role, "access key")),
+    );
     if let Some(exp) = key.exp.filter(|exp| *exp <= now) {
         warnings.push(WarningCode::Expired.because(format!(
             "the access key expired at {}, so it is refused; to use it, give it a later 'exp'",
@@ -23,15 +30,15 @@ pub fn of_access_key(snapshot: &Snapshot, key: &AccessKey, now: Timestamp) -> Ve
 }
 
 /// For a rule that was just put.
-pub fn of_trust_rule(snapshot: &Snapshot, rule: &TrustRule) -> Vec<Warning> {
+pub fn of_trust_rule(
+    snapshot: &Snapshot,
+    in_scope: &InScope<'_>,
+    rule: &TrustRule,
+) -> Vec<Warning> {
     let scope = rule.role.exact_scope();
     let mut warnings = of_limits(snapshot, rule.limits.as_deref(), scope);
-    if let Some(id) = scope.filter(|id| !snapshot.is_taken(id.as_str())) {
-        warnings.push(WarningCode::NoSuchKeyset.because(format!(
-            "there is no keyset '{id}'; the rule will open whichever keyset is created under that id"
-        )));
-    }
-    warnings.extend(overlapping(snapshot, rule).map(|others| {
+    warnings.extend(of_scope(snapshot, &rule.role, "rule"));
+    warnings.extend(overlapping(in_scope, rule).map(|others| {
         WarningCode::OverlappingRules.because(format!(
             "a token can match both this rule and {others}, with other limits, and the first by name \
              decides; bind one claim to different values in their 'match'"
@@ -41,8 +48,8 @@ pub fn of_trust_rule(snapshot: &Snapshot, rule: &TrustRule) -> Vec<Warning> {
 }
 
 /// For a rule that was just deleted.
-pub fn of_deleted_rule(snapshot: &Snapshot, rule: &TrustRule) -> Option<Warning> {
-    let others = overlapping(snapshot, rule)?;
+pub fn of_deleted_rule(in_scope: &InScope<'_>, rule: &TrustRule) -> Option<Warning> {
+    let others = overlapping(in_scope, rule)?;
     Some(WarningCode::OverlappingRules.because(format!(
         "tokens that this rule matched may still sign by {others}, with other limits; narrow or \
          delete those too"
@@ -50,13 +57,12 @@ pub fn of_deleted_rule(snapshot: &Snapshot, rule: &TrustRule) -> Option<Warning>
 }
 
 /// For a keyset that takes an id which is free: what already names that id applies to it at once.
-pub fn of_new_id(snapshot: &Snapshot, id: &KeysetId) -> Option<Warning> {
-    let publishers: Vec<_> = snapshot
+pub fn of_new_id(in_scope: &InScope<'_>, id: &KeysetId) -> Option<Warning> {
+    let publishers: Vec<_> = in_scope
         .publishers_of(id)
         .map(|it| it.name.to_string())
         .collect();
-    let rules = snapshot
-        .trust_rules
+    let rules = in_scope
         .rules()
         .filter(|rule| rule.role.exact_scope() == Some(id));
     let rules: Vec<_> = rules.map(|rule| &rule.name).collect();
@@ -70,6 +76,13 @@ pub fn of_new_id(snapshot: &Snapshot, id: &KeysetId) -> Option<Warning> {
     if !rules.is_empty() {
         parts.push(format!("it is open to the trust rules {}", some_of(&rules)));
     }
+    let keys = in_scope
+        .access_keys()
+        .filter(|key| key.scope().exact() == Some(id));
+    let keys: Vec<_> = keys.map(AccessKey::label).collect();
+    if !keys.is_empty() {
+        parts.push(format!("it is open to the access keys {}", some_of(&keys)));
+    }
     let inherited = parts.join(", and ");
     (!parts.is_empty()).then(|| {
         WarningCode::InheritsAccess.because(format!(
@@ -78,18 +91,24 @@ pub fn of_new_id(snapshot: &Snapshot, id: &KeysetId) -> Option<Warning> {
     })
 }
 
-/// For the access keys of a `.bak` that is restored under `id`.
-pub fn of_restoring(bak: &KeysetRecord, id: &KeysetId, now: Timestamp) -> Option<Warning> {
+/// For the access keys of a `.bak` that has been restored.
+pub fn of_restoring(
+    bak: &KeysetRecord,
+    restored: &KeysetRecord,
+    now: Timestamp,
+) -> Option<Warning> {
     let name = |key: &AccessKey| key.name.clone().unwrap_or_default();
-    if *id != bak.name.id {
+    if restored.name.id != bak.name.id {
         let names: Vec<_> = bak.access_keys.iter().map(name).collect();
-        let dropped = match names[..] {
-            [] => String::new(),
-            _ => format!("the access keys {} are dropped, and ", some_of(&names)),
-        };
-        return Some(WarningCode::AccessKeysDropped.because(format!(
-            "under another id, {dropped}the keyset gets a new access key 'default' without limits"
-        )));
+        let mut effects = Vec::new();
+        if !names.is_empty() {
+            effects.push(format!("the access keys {} are dropped", some_of(&names)));
+        }
+        if !restored.access_keys.is_empty() {
+            effects.push("the keyset gets a new access key 'default' without limits".to_owned());
+        }
+        let message = format!("under another id, {}", effects.join(", and "));
+        return (!effects.is_empty()).then(|| WarningCode::AccessKeysDropped.because(message));
     }
     let working = bak
         .access_keys
@@ -106,7 +125,12 @@ pub fn of_restoring(bak: &KeysetRecord, id: &KeysetId, now: Timestamp) -> Option
 
 /// For the keys whose status a change sets. Revoking a key covers one keyset, and its material may be
 /// in others. `changes` are all of that transaction's.
-pub fn of_statuses(snapshot: &Snapshot, after: &KeysetRecord, changes: &[Change]) -> Vec<Warning> {
+pub fn of_statuses(
+    snapshot: &Snapshot,
+    managed: &InScope<'_>,
+    after: &KeysetRecord,
+    changes: &[Change],
+) -> Vec<Warning> {
     let before = snapshot
         .find(&after.name.folded())
         .map(|it| &it.record.keyset);
@@ -126,11 +150,9 @@ pub fn of_statuses(snapshot: &Snapshot, after: &KeysetRecord, changes: &[Change]
         let digest = key.material.digest();
         let is_the_opposite =
             |it: &Key| it.is_enabled() != key.is_enabled() && it.material.digest() == digest;
-        let holders = snapshot
-            .held_keys
-            .holders(&digest)
-            .filter(|name| !is_changed(name));
-        let holders = holders.filter_map(|name| Some(&snapshot.find(name)?.record));
+        let holders = managed
+            .holders_of(&digest)
+            .filter(|it| !is_changed(&it.name.folded()));
         let others: Vec<_> = holders
             .filter(|it| it.keyset.keys.iter().any(is_the_opposite))
             .map(|it| it.name.to_string())
@@ -150,6 +172,15 @@ pub fn of_statuses(snapshot: &Snapshot, after: &KeysetRecord, changes: &[Change]
         });
     }
     warnings
+}
+
+fn of_scope(snapshot: &Snapshot, role: &NamedRole, credential: &str) -> Option<Warning> {
+    let id = role
+        .exact_scope()
+        .filter(|id| !snapshot.is_taken(id.as_str()))?;
+    Some(WarningCode::NoSuchKeyset.because(format!(
+"there is no keyset '{id}'; the {credential} will open whichever keyset is created under that id"
+)))
 }
 
 fn of_limits(
@@ -177,12 +208,15 @@ fn of_limits(
     warnings
 }
 
-/// The names of the other rules that `rule` overlaps, if any.
-fn overlapping(snapshot: &Snapshot, rule: &TrustRule) -> Option<String> {
-    let others = snapshot
-        .trust_rules
-        .rules()
-        .filter(|it| it.id != rule.id && it.overlaps(rule));
-    let names: Vec<_> = others.map(|it| &it.name).collect();
-    (!names.is_empty()).then(|| some_of(&names))
+/// The other rules that `rule` overlaps, if any, in words.
+fn overlapping(in_scope: &InScope<'_>, rule: &TrustRule) -> Option<String> {
+    let others = in_scope.rules_overlapping(rule);
+    let names = Vec::from_iter(others.iter().flatten());
+    let mut parts = Vec::from_iter((!names.is_empty()).then(|| some_of(&names)));
+    parts.extend(
+        others
+            .contains(&None)
+            .then(|| "a rule outside your scope".to_owned()),
+    );
+    (!parts.is_empty()).then(|| parts.join(" and "))
 }

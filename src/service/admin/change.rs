@@ -2,6 +2,7 @@
 //! about what it breaks.
 
 use super::{Admin, cautions};
+use crate::access::Operation;
 use crate::api::audit::AuditAction;
 use crate::api::envelope::Warned;
 use crate::api::publishing;
@@ -50,7 +51,7 @@ impl Admin {
             .write_on(&terms, |snapshot, transaction| {
                 self.check_if_match(context, snapshot)?;
                 let mut answer = change(snapshot, transaction)?;
-                answer.warnings.extend(self.impact(snapshot, transaction));
+                answer.warnings.extend(self.impact(snapshot, transaction)?);
                 Ok(answer)
             })
             .await
@@ -69,7 +70,9 @@ impl Admin {
             .because("the keyset has changed since the ETag in If-Match was read; read it again"))
     }
 
-    fn impact(&self, snapshot: &Snapshot, transaction: &Transaction<'_>) -> Vec<Warning> {
+    fn impact(&self, snapshot: &Snapshot, transaction: &Transaction<'_>) -> Result<Vec<Warning>> {
+        let managed = self.in_scope(snapshot, Operation::UpdateKey)?;
+        let readable = self.in_scope(snapshot, Operation::GetKeyset)?.scopes;
         let mut warnings = Vec::new();
         for change in &transaction.changes {
             let Change::Keyset(name, slot) = change else {
@@ -81,6 +84,7 @@ impl Admin {
             {
                 warnings.extend(cautions::of_statuses(
                     snapshot,
+                    &managed,
                     record,
                     &transaction.changes,
                 ));
@@ -104,8 +108,8 @@ impl Admin {
                 };
                 warnings.extend(impact.warnings());
             }
-            warnings.extend(snapshot.joint_impact([before, after], transaction.now));
+            warnings.extend(snapshot.joint_impact([before, after], &readable, transaction.now));
         }
-        warnings
+        Ok(warnings)
     }
 }

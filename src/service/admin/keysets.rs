@@ -1,6 +1,8 @@
 //! Creating, changing, deleting and restoring keysets.
 
+use super::in_scope::InScope;
 use super::{Admin, ChangeContext, cautions};
+use crate::access::Operation;
 use crate::api::audit::AuditAction;
 use crate::api::envelope::Warned;
 use crate::api::keyset::{KeysetRequest, KeysetView};
@@ -8,6 +10,7 @@ use crate::api::publishing;
 use crate::clock::Timestamp;
 use crate::error::{Code, Error, Result, grouped};
 use crate::keyset::{KeyEntry, KeysetId, KeysetName, LeftOutKeys, SettingsChange};
+use crate::keyset::{Keyset, Settings};
 use crate::service::snapshot::Snapshot;
 use crate::service::write::Changed;
 use crate::store::Slot;
@@ -23,7 +26,7 @@ struct Update {
 }
 
 impl Admin {
-    /// Creates a keyset with its first access key.
+    /// Unless the service is hardened, it comes with an access key.
     pub async fn create_keyset(
         &self,
         context: &ChangeContext<'_>,
@@ -31,8 +34,13 @@ impl Admin {
         request: KeysetRequest,
     ) -> Result<Warned<KeysetView>> {
         let is_a_copy = request.is_a_copy_of_an_answer();
+        let operation = operation_for(Operation::CreateKeyset, context, &request);
+        self.in_scope(&self.replica.snapshot(), operation)?
+            .check_keyset(id.as_str())?;
         let update = self.read_update(request).await?;
         self.change(context, |snapshot, transaction| {
+            let in_scope = self.in_scope(snapshot, operation)?;
+            in_scope.check_may_take(id)?;
             check_free(snapshot, id)?;
             check_room(snapshot)?;
             snapshot.check_name_is_no_key(id.as_str())?;
@@ -40,9 +48,15 @@ impl Admin {
             let exportable = settings.exportable.unwrap_or(false);
             let mut created = transaction.create_keyset(id, exportable, |edit| {
                 edit.update(&settings, &update.key_lists, LeftOutKeys::Keep)?;
-                Ok(snapshot.check_new_parts(None, id, edit.settings())?)
+                Ok(check_new_parts(
+                    snapshot,
+                    &in_scope,
+                    None,
+                    id,
+                    edit.settings(),
+                )?)
             })?;
-            created.warnings.extend(cautions::of_new_id(snapshot, id));
+            created.warnings.extend(cautions::of_new_id(&in_scope, id));
             if is_a_copy {
                 warn_of_a_copy(&mut created, transaction.now);
             }
@@ -59,14 +73,25 @@ impl Admin {
         left_out: LeftOutKeys,
     ) -> Result<Warned<KeysetView>> {
         let is_a_copy = request.is_a_copy_of_an_answer();
+        let operation = operation_for(Operation::UpdateKeyset, context, &request);
+        self.in_scope(&self.replica.snapshot(), operation)?
+            .check_keyset(context.keyset)?;
         let update = self.read_update(request).await?;
         self.change(context, |snapshot, transaction| {
+            let in_scope = self.in_scope(snapshot, operation)?;
+            in_scope.check_keyset(context.keyset)?;
             let record = &snapshot.live(context.keyset)?.record;
             let settings = self.settings_for(&record.name.id, &update);
             let mut updated = transaction.edit(record, |edit| {
                 edit.update(&settings, &update.key_lists, left_out)?;
                 let (id, before) = (&record.name.id, Some(&record.keyset));
-                Ok(snapshot.check_new_parts(before, id, edit.settings())?)
+                Ok(check_new_parts(
+                    snapshot,
+                    &in_scope,
+                    before,
+                    id,
+                    edit.settings(),
+                )?)
             })?;
             if is_a_copy && record.keyset.keys.is_empty() {
                 warn_of_a_copy(&mut updated, transaction.now);
@@ -102,6 +127,11 @@ impl Admin {
         new_id: Option<&KeysetId>,
     ) -> Result<Warned<KeysetView>> {
         self.change(context, |snapshot, transaction| {
+            let in_scope = self.in_scope(snapshot, Operation::RestoreKeyset)?;
+            let own_id = KeysetName::parse(context.keyset).map(|name| name.id);
+            new_id
+                .or(own_id.as_ref())
+                .map_or(Ok(()), |id| in_scope.check_may_take(id))?;
             let bak = &snapshot.keyset(context.keyset)?.record;
             if !bak.name.is_bak() {
                 let cause = format!(
@@ -116,11 +146,13 @@ impl Admin {
             }
             check_free(snapshot, id)?;
             let mut restored = transaction.restore_keyset(bak, id)?;
-            restored
-                .warnings
-                .extend(cautions::of_restoring(bak, id, transaction.now));
+            restored.warnings.extend(cautions::of_restoring(
+                bak,
+                &restored.record,
+                transaction.now,
+            ));
             if *id != bak.name.id {
-                restored.warnings.extend(cautions::of_new_id(snapshot, id));
+                restored.warnings.extend(cautions::of_new_id(&in_scope, id));
             }
             let is_respelt = *id == bak.name.id && id.as_str() != bak.name.id.as_str();
             if is_respelt && bak.keyset.settings.issuer.is_none() && !bak.keyset.keys.is_empty() {
@@ -179,6 +211,45 @@ fn warn_of_a_copy(changed: &mut Changed<()>, now: Timestamp) {
             .warnings
             .push(warning.with_severity(Severity::Critical));
     }
+}
+
+/// A dry run with settings alone is a plan, which an auditor may make too.
+fn operation_for(
+    operation: Operation,
+    context: &ChangeContext<'_>,
+    request: &KeysetRequest,
+) -> Operation {
+    if context.is_dry_run && request.has_no_keys() {
+        operation.in_a_dry_run()
+    } else {
+        operation
+    }
+}
+
+/// Refuses a name that is new in `alsoPublish`, unless it is another keyset's, and in scope. Those that
+/// were there stay, so that a part which is restored returns.
+fn check_new_parts(
+    snapshot: &Snapshot,
+    in_scope: &InScope<'_>,
+    before: Option<&Keyset>,
+    own_id: &KeysetId,
+    after: &Settings,
+) -> Result<()> {
+    let is_new = |id: &&KeysetId| before.is_none_or(|it| !it.settings.also_publish.contains(id));
+    for id in after.also_publish.iter().filter(is_new) {
+        if id == own_id {
+            return Err(Error::invalid(
+                "'alsoPublish' names the keyset itself; leave it out",
+            ));
+        }
+        in_scope
+            .check_keyset(id.as_str())
+            .map_err(|error| error.within("'alsoPublish'"))?;
+        if let Err(error) = snapshot.keyset(id.as_str()) {
+            return Err(Error::invalid(error.message).within("'alsoPublish'"));
+        }
+    }
+    Ok(())
 }
 
 fn check_free(snapshot: &Snapshot, id: &KeysetId) -> Result<()> {

@@ -1,6 +1,7 @@
 //! Finding keysets.
 
 use super::Admin;
+use crate::access::Operation;
 use crate::api::envelope::{List, Warned};
 use crate::api::keyset::ListedKeyset;
 use crate::error::Result;
@@ -36,21 +37,30 @@ impl Admin {
         page: Page,
     ) -> Result<Warned<List<ListedKeyset>>> {
         if filter.severity.is_none() {
-            return Ok(self.find_keysets(&filter, page));
+            return self.find_keysets(&filter, page);
         }
         // Working out the status of every keyset can take a second.
         let admin = self.clone();
-        let find = move || Ok(admin.find_keysets(&filter, page));
+        let find = move || admin.find_keysets(&filter, page);
         self.pools.bulk.run(self.caller.actor(), find).await
     }
 
     /// How many keysets and backups have an id that starts with `prefix`.
-    pub fn count_keysets(&self, prefix: &str) -> usize {
-        self.replica.snapshot().keysets(prefix).count()
+    pub fn count_keysets(&self, prefix: &str) -> Result<usize> {
+        let snapshot = self.replica.snapshot_to_keep();
+        Ok(self
+            .in_scope(&snapshot, Operation::CountKeysets)?
+            .keysets(prefix)
+            .count())
     }
 
-    fn find_keysets(&self, filter: &KeysetFilter, page: Page) -> Warned<List<ListedKeyset>> {
+    fn find_keysets(
+        &self,
+        filter: &KeysetFilter,
+        page: Page,
+    ) -> Result<Warned<List<ListedKeyset>>> {
         let snapshot = self.replica.snapshot_to_keep();
+        let in_scope = self.in_scope(&snapshot, Operation::ListKeysets)?;
         let status_of = |record: &KeysetRecord| {
             (!record.name.is_bak()).then(|| self.status_of(&snapshot, record, None))
         };
@@ -67,9 +77,8 @@ impl Admin {
         } else {
             page.skip.saturating_add(page.take)
         };
-        let found: Vec<_> = snapshot
+        let found: Vec<_> = in_scope
             .keysets(filter.prefix)
-            .map(AsRef::as_ref)
             .filter(|record: &&KeysetRecord| search.is_none() || is_sought(&record.name.folded()))
             .filter(|record| is_grave_enough(record))
             .take(needed)
@@ -80,17 +89,17 @@ impl Admin {
             status: filter.with_status.then(|| status_of(record)).flatten(),
         };
         let entries = found.iter().skip(page.skip).take(page.take).map(entry);
-        let unreadable = snapshot
+        let unreadable = in_scope
             .unreadable_keysets(filter.prefix)
             .filter(|(name, _)| is_sought(name))
             .take(MAX_WARNINGS_IN_A_LIST);
-        Warned {
+        Ok(Warned {
             value: List {
                 count: filter.with_count.then_some(found.len()),
                 ..List::from(entries.collect::<Vec<_>>())
             },
             warnings: unreadable.map(left_out).collect(),
-        }
+        })
     }
 }
 

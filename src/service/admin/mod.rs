@@ -1,12 +1,15 @@
 //! The management use cases: everything that the console and the admin commands do.
 //!
-//! They hold no state. Reads come from the snapshot, and changes go through the writer.
+//! They hold no state. Reads come from the snapshot, and changes go through the writer. The table of
+//! permissions has checked the keyset in the path. Whatever else a use case lists, counts or names, it
+//! takes from `InScope`.
 
 mod access_keys;
 mod audit;
 mod cautions;
 mod certificates;
 mod change;
+mod in_scope;
 mod keys;
 mod keysets;
 mod listing;
@@ -21,7 +24,7 @@ pub use self::access_keys::AccessKeyFilter;
 pub use self::change::ChangeContext;
 pub use self::keys::MustHold;
 pub use self::listing::{KeysetFilter, Page};
-pub use self::trust_rules::{MAX_TRUST_RULES, read_trust_rule};
+pub use self::trust_rules::{MAX_TRUST_RULES, Preconditions, validate_source};
 use super::auth::{Authenticator, Caller};
 use super::pool::Pools;
 use super::replica::Replica;

@@ -1,9 +1,7 @@
 //! Managing trust rules.
 
-use std::sync::Arc;
-
 use super::{Admin, cautions};
-use crate::access::TrustRule;
+use crate::access::{KeyOrigin, Operation, TrustRule};
 use crate::api::envelope::Warned;
 use crate::api::explanation::Explanation;
 use crate::api::token::bare_token;
@@ -17,25 +15,61 @@ use crate::warning::{Warning, WarningCode};
 /// With those that cannot be read.
 pub const MAX_TRUST_RULES: usize = 1000;
 
+/// The entity tags of `If-Match` and `If-None-Match`, without quotes.
+pub struct Preconditions<'a> {
+    pub if_match: Option<Vec<&'a str>>,
+    pub if_none_match: Option<Vec<&'a str>>,
+}
+
+impl Preconditions<'_> {
+    /// A rule that cannot be read has a name and no tag.
+    fn check(&self, snapshot: &Snapshot, name: &str, rule: Option<&TrustRule>) -> Result<()> {
+        let exists = rule.is_some() || snapshot.trust_rules.fault_of(name).is_some();
+        let current = rule.map(TrustRuleView::etag);
+        let is_current =
+            |tag: &&str| Some(*tag) == current.as_deref().map(|it| it.trim_matches('"'));
+        let fits =
+            |tags: &Vec<&str>| exists && (tags.contains(&"*") || tags.iter().any(is_current));
+        let cause = match (&self.if_match, &self.if_none_match) {
+            (Some(_), _) if !exists => {
+                "the trust rule has been deleted since the etag in If-Match was read"
+            }
+            (Some(tags), _) if !fits(tags) => {
+                "the trust rule has changed since the etag in If-Match was read; read it again"
+            }
+            (_, Some(tags)) if fits(tags) => {
+                "a trust rule of that name exists; choose another name, or change that one"
+            }
+            _ => return Ok(()),
+        };
+        Err(Code::PreconditionFailed.because(cause))
+    }
+}
+
 impl Admin {
     /// In the order in which they are tried.
-    pub fn list_trust_rules(&self) -> Warned<Vec<TrustRuleView>> {
-        let snapshot = self.replica.snapshot();
-        let rules = snapshot.trust_rules.rules();
+    pub fn list_trust_rules(&self) -> Result<Warned<Vec<TrustRuleView>>> {
+        let snapshot = self.replica.snapshot_to_keep();
+        let in_scope = self.in_scope(&snapshot, Operation::ListTrustRules)?;
         let warn = |(name, cause)| {
             WarningCode::UnreadableTrustRule.because(unreadable(name, cause).message)
         };
-        Warned {
-            value: rules.map(|rule| self.view_of_rule(rule)).collect(),
-            warnings: snapshot.trust_rules.unreadable().map(warn).collect(),
-        }
+        Ok(Warned {
+            value: in_scope
+                .rules()
+                .map(|rule| self.view_of_rule(rule))
+                .collect(),
+            warnings: in_scope.unreadable_rules().map(warn).collect(),
+        })
     }
 
     /// By its name in any letter case.
     pub fn trust_rule(&self, name: &str) -> Result<TrustRuleView> {
         let snapshot = self.replica.snapshot();
-        let rules = &snapshot.trust_rules;
-        match (rules.get(name), rules.fault_of(name)) {
+        let rule = self
+            .in_scope(&snapshot, Operation::GetTrustRule)?
+            .rule(name)?;
+        match (rule, snapshot.trust_rules.fault_of(name)) {
             (Some(rule), _) => Ok(self.view_of_rule(rule)),
             (None, Some(cause)) => Err(unreadable(name, cause)),
             (None, None) => Err(not_found(name)),
@@ -47,16 +81,23 @@ impl Admin {
         &self,
         name: &str,
         request: TrustRuleRequest,
+        preconditions: &Preconditions<'_>,
     ) -> Result<(Warned<TrustRuleView>, bool)> {
-        let mut warnings = Vec::from_iter(request.warn_of_null());
+        let mut warnings = Vec::from_iter(self.refuse_if_hardened(request.warn_of_null())?);
         let sent = request.into_rule(name)?;
-        let stored = self.replica.snapshot().trust_rules.get(name).cloned();
+
+        // Reading keys and comparing with every other rule can take long, so the lock is held for neither.
+        let earlier = self.replica.snapshot_to_keep();
+        let in_scope = self.in_scope(&earlier, Operation::PutTrustRule)?;
+        let stored = in_scope.rule(name).unwrap_or_default();
         // An earlier release may have taken keys that this one would not.
-        if stored.is_none_or(|it| Location::of_rule(&it) != Location::of_rule(&sent)) {
+        if stored.is_none_or(|it| Location::of_rule(it) != Location::of_rule(&sent)) {
             validate_source(&sent)?;
         }
+
         let put = self.writer.write(&self.caller, |snapshot, transaction| {
-            let before = snapshot.trust_rules.get(name).map(Arc::as_ref);
+            let before = self.check_may_put(snapshot, &sent)?;
+            preconditions.check(snapshot, name, before)?;
             let mut rule = sent.clone();
             match before {
                 Some(before) => {
@@ -67,12 +108,12 @@ impl Admin {
             }
             check_size(&rule, before)?;
             transaction.set_trust_rule(&rule.name, before, Some(&rule));
-            Ok((rule, before.is_none()))
+            Ok((rule, before.is_none(), snapshot.clone()))
         });
-        let (rule, is_new) = put.await?;
-        // Comparing it with every other rule can take long, so the lock is not held for it.
+        let (rule, is_new, snapshot) = put.await?;
         warnings.extend(cautions::of_trust_rule(
-            &self.replica.snapshot_to_keep(),
+            &snapshot,
+            &in_scope.in_snapshot(&snapshot),
             &rule,
         ));
         let value = self.view_of_rule(&rule);
@@ -80,47 +121,72 @@ impl Admin {
     }
 
     /// It works on a damaged one too.
-    pub async fn delete_trust_rule(&self, name: &str) -> Result<Vec<Warning>> {
+    pub async fn delete_trust_rule(
+        &self,
+        name: &str,
+        preconditions: &Preconditions<'_>,
+    ) -> Result<Vec<Warning>> {
         let delete = self.writer.write(&self.caller, |snapshot, transaction| {
-            let rules = &snapshot.trust_rules;
-            match rules.get(name) {
-                Some(rule) => transaction.set_trust_rule(&rule.name, Some(rule), None),
-                None if rules.fault_of(name).is_some() => {
-                    transaction.set_trust_rule(name, None, None)
-                }
-                None => return Err(not_found(name).into()),
+            let in_scope = self.in_scope(snapshot, Operation::DeleteTrustRule)?;
+            let rule = in_scope.rule(name)?;
+            if rule.is_none() && snapshot.trust_rules.fault_of(name).is_none() {
+                return Err(not_found(name).into());
             }
-            Ok(rules.get(name).cloned())
+            preconditions.check(snapshot, name, rule)?;
+            transaction.set_trust_rule(rule.map_or(name, |it| &it.name), rule, None);
+            Ok((rule.cloned(), snapshot.clone()))
         });
-        let deleted = delete.await?;
-        let snapshot = self.replica.snapshot_to_keep();
-        Ok(Vec::from_iter(deleted.and_then(|rule| {
-            cautions::of_deleted_rule(&snapshot, &rule)
+        let (deleted, snapshot) = delete.await?;
+        let in_scope = self.in_scope(&snapshot, Operation::DeleteTrustRule).ok();
+        let deleted = in_scope.zip(deleted);
+        Ok(Vec::from_iter(deleted.and_then(|(in_scope, rule)| {
+            cautions::of_deleted_rule(&in_scope, &rule)
         })))
     }
 
     /// Why a token gets the roles that it does.
-    pub async fn explain_token(&self, token: &str) -> Explanation {
-        self.auth.explain(&bare_token(token), |_| true).await
+    pub async fn explain_token(&self, token: &str) -> Result<Explanation> {
+        let scopes = self
+            .in_scope(&self.replica.snapshot(), Operation::ExplainToken)?
+            .scopes;
+        Ok(self
+            .auth
+            .explain(&bare_token(token), |named| scopes.hold(&named.scope))
+            .await)
+    }
+
+    /// Gives the rule that `new` would replace.
+    fn check_may_put<'a>(
+        &self,
+        snapshot: &'a Snapshot,
+        new: &TrustRule,
+    ) -> Result<Option<&'a TrustRule>> {
+        let in_scope = self.in_scope(snapshot, Operation::PutTrustRule)?;
+        in_scope.check_scope(&new.role.scope, "the rule's 'role'")?;
+        let before = in_scope.rule(&new.name)?;
+        // Or a team could have the service call any host that it can reach.
+        let is_fetched = matches!(new.keys, KeyOrigin::Fetched { .. });
+        if is_fetched && !in_scope.scopes.is_all() && !self.auth.fetches_for(snapshot, new) {
+            return Err(Code::Forbidden.because(
+                "only an Owner without a scope may add a source of keys; paste 'jwks', or use the same 'issuer', \
+                 'jwksUri' and 'caCertificate' as a rule that exists",
+            ));
+        }
+        Ok(before)
     }
 
     fn view_of_rule(&self, rule: &TrustRule) -> TrustRuleView {
         let health = self.auth.health_of_rule(&rule.name);
         TrustRuleView {
             source: health.map(|it| SourceView::new(it.fetched_at, it.error)),
+            etag: Some(TrustRuleView::etag(rule)),
             ..TrustRuleView::new(rule, self.auth.last_use.of(&rule.id))
         }
     }
 }
 
-/// Makes every check that does not depend on what is stored.
-pub fn read_trust_rule(name: &str, request: TrustRuleRequest) -> Result<TrustRule> {
-    let rule = request.into_rule(name)?;
-    validate_source(&rule)?;
-    Ok(rule)
-}
-
-fn validate_source(rule: &TrustRule) -> Result<()> {
+/// Refuses a source of keys that is unsafe, or could never give a key.
+pub fn validate_source(rule: &TrustRule) -> Result<()> {
     Location::of_rule(rule).validate("without 'jwks' or 'jwksUri', 'issuer'")
 }
 

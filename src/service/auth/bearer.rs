@@ -1,5 +1,6 @@
-//! The role that a bearer token gets: from the first trust rule that fits the call, else from its
-//! `roles` claim.
+//! The roles that a bearer token gets: those of every trust rule that accepts it, and of its `roles`
+//! claim. A call that uses keys is decided by the first of them that may make it, since limits cannot
+//! be combined.
 //!
 //! Several rules may name one issuer with different keys, as clusters do. So a token is never
 //! simply "valid": each rule asks its own source. A rule that cannot get an answer is skipped, unless
@@ -14,14 +15,14 @@ use percent_encoding::percent_decode_str;
 use url::Url;
 
 use super::caller::{Caller, Denial, Intent, Proof};
-use super::refusal::{Fault, for_the_log};
-use crate::access::{Grant, Limits, NamedRole, Operation, TrustRule};
+use super::refusal::Fault;
+use crate::access::{Grant, Limits, NamedRole, Operation, Scope, TrustRule};
 use crate::crypto::claims::{self, Reason};
 use crate::crypto::sha256;
 use crate::encoding::json::RawObject;
 use crate::error::Result;
 use crate::identity::{
-    BearerToken, Fetcher, IsOurs, JwksTokens, KeySource, Location, Signer, TokenCache,
+    BearerToken, Fetcher, IsOurs, JwksTokens, KeySource, Location, Signer, TokenCache, for_the_log,
 };
 use crate::service::pool::Room;
 use crate::service::replica::Replica;
@@ -102,6 +103,9 @@ impl Issuers {
                 Box::pin(self.fetch_keys_for(&token, intent))
                     .await
                     .map_err(refused)?;
+                if !intent.operation.uses_keys() {
+                    Box::pin(self.let_other_sources_catch_up(&token, intent)).await;
+                }
                 let snapshot = self.replica.snapshot();
                 let grant = self.grant_of_token(&snapshot, &token, intent.operation, intent.keyset);
                 (grant.map_err(refused)?, snapshot.version())
@@ -132,16 +136,23 @@ impl Issuers {
         let (snapshot, claims) = (self.replica.snapshot(), token.claims());
         let candidates =
             self.candidates(&snapshot, token, &claims, intent.operation, intent.keyset);
-        let first = candidates.ok()?.into_iter().next()?;
+        let mut candidates = candidates.ok()?.into_iter();
+        let first = candidates.next()?;
+        if !intent.operation.uses_keys() && candidates.any(|other| !other.roles.is_empty()) {
+            return None;
+        }
         self.check(&snapshot, token, &claims, &first).ok()?;
         first
             .check_no_earlier_rule_is_unreadable(&snapshot, intent.operation)
             .ok()?;
-        Some((first.into_grant(token), snapshot.version()))
+        Some((
+            first.into_grant(token, intent.operation),
+            snapshot.version(),
+        ))
     }
 
     /// Decides with the keys at hand. If the token has roles but none may make the call, it gives
-    /// the first of them, for `authorize` to refuse.
+    /// them all the same, for `authorize` to refuse.
     pub fn grant_of_token(
         &self,
         snapshot: &Snapshot,
@@ -154,7 +165,8 @@ impl Issuers {
         let any_may = candidates.iter().any(|each| each.may_make_the_call);
         let mut furthest = Fault::UnknownIssuer;
         let mut unchecked = Vec::new();
-        for candidate in candidates {
+        let mut candidates = candidates.into_iter();
+        while let Some(candidate) = candidates.next() {
             match self.check(snapshot, token, &claims, &candidate) {
                 Ok(signer) => {
                     candidate.check_no_earlier_rule_is_unreadable(snapshot, operation)?;
@@ -165,7 +177,16 @@ impl Issuers {
                     if unchecked.iter().any(blocks_it) {
                         return Err(Fault::StricterRuleUnchecked);
                     }
-                    return Ok(candidate.into_grant(token));
+                    let mut grant = candidate.into_grant(token, operation);
+                    if !operation.uses_keys() {
+                        let accepts = |other: &Candidate<'_>| {
+                            self.check(snapshot, token, &claims, other).is_ok()
+                        };
+                        candidates
+                            .filter(accepts)
+                            .for_each(|other| other.add_to(&mut grant));
+                    }
+                    return Ok(grant);
                 }
                 // It is final, or a later rule with a copy of the key would decide.
                 Err(Fault::OurOwnKey) => return Err(Fault::OurOwnKey),
@@ -216,8 +237,16 @@ impl Issuers {
         self.oidc.as_ref().is_some_and(|oidc| oidc.issuer == issuer)
     }
 
+    /// Whether the service already fetches this rule's keys, for another rule or for `--oidc-issuer`.
+    pub fn fetches_for(&self, snapshot: &Snapshot, rule: &TrustRule) -> bool {
+        let (issuer, location) = (rule.issuer.trim_end_matches('/'), Location::of_rule(rule));
+        self.sources(snapshot).any(|(known, source)| {
+            known.trim_end_matches('/') == issuer && *source.location() == location
+        })
+    }
+
     /// Those that may make the call come first. Within both parts, the rules are in the order of
-    /// their names, and `--oidc-issuer` is last.
+    /// their names, and `--oidc-issuer` is last. The first that accepts the token names the actor.
     pub fn candidates<'a>(
         &'a self,
         snapshot: &'a Snapshot,
@@ -265,7 +294,20 @@ impl Issuers {
         if candidates.is_empty() {
             return Err(Fault::WrongAudience);
         }
-        candidates.sort_by_key(|each| !each.may_make_the_call);
+        if operation.uses_keys() || operation == Operation::WhoAmI {
+            candidates.sort_by_key(|each| !each.may_make_the_call);
+        } else {
+            // A team's rule must not lend its limits or its name to a call that a wider role makes.
+            let is_scoped =
+                |each: &Candidate<'_>| each.roles.iter().all(|named| named.scope != Scope::All);
+            candidates.sort_by_key(|each| {
+                (
+                    !each.may_make_the_call,
+                    each.limits().is_some(),
+                    is_scoped(each),
+                )
+            });
+        }
         Ok(candidates)
     }
 
@@ -311,6 +353,34 @@ impl Issuers {
             .filter(|source| token.is_unknown_to(source) || is_stale(source));
         join_all(behind.map(|source| source.refresh_briefly(&self.fetcher))).await;
         Ok(())
+    }
+
+    /// So that a token has all its roles also right after a rule was made, or its issuer changed keys.
+    async fn let_other_sources_catch_up(&self, token: &BearerToken, intent: Intent<'_>) {
+        let sources: Vec<Arc<KeySource>> = {
+            let snapshot = self.replica.snapshot();
+            let all = self.candidates(
+                &snapshot,
+                token,
+                &token.claims(),
+                intent.operation,
+                intent.keyset,
+            );
+            let with_roles = all
+                .into_iter()
+                .flatten()
+                .filter(|each| !each.roles.is_empty());
+            with_roles
+                .map(|each| each.source.clone())
+                .filter(|source| token.is_unknown_to(source))
+                .collect()
+        };
+        join_all(
+            sources
+                .iter()
+                .map(|source| source.refresh_briefly(&self.fetcher)),
+        )
+        .await;
     }
 
     pub fn check(
@@ -392,7 +462,16 @@ impl Candidate<'_> {
         Ok(())
     }
 
-    fn into_grant(self, token: &BearerToken) -> Grant {
+    fn add_to(self, grant: &mut Grant) {
+        grant.rules.extend(self.rule.map(|rule| rule.name.clone()));
+        for role in self.roles {
+            if !grant.roles.contains(&role) {
+                grant.roles.push(role);
+            }
+        }
+    }
+
+    fn into_grant(self, token: &BearerToken, operation: Operation) -> Grant {
         let mut subject = for_the_log(&token.subject);
         // Two subjects must not become one actor.
         if self.rule.is_some() && subject != token.subject {
@@ -404,6 +483,12 @@ impl Candidate<'_> {
                 None => format!("oidc:{subject}"),
             },
             credential_id: self.rule.map(|rule| rule.id.clone()),
+            actor_name: token.person.clone(),
+            rules: Vec::from_iter(
+                self.rule
+                    .filter(|_| !operation.uses_keys())
+                    .map(|rule| rule.name.clone()),
+            ),
             roles: self.roles,
             limits: self.rule.and_then(|rule| rule.limits.clone()),
             exp: None,

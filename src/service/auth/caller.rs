@@ -65,10 +65,7 @@ impl Caller {
     /// The service itself, or a command that holds the sealing key.
     pub fn internal(actor: &str) -> Self {
         Self {
-            grant: Arc::new(Grant {
-                actor: actor.to_owned(),
-                ..Grant::default()
-            }),
+            grant: Arc::new(Grant::of_the_operator(actor)),
             request_id: None,
             room: Room::default(),
             proof: Proof::Internal,

@@ -25,14 +25,14 @@ use self::refusal::Fault;
 pub use self::request_id::RequestId;
 use super::replica::Replica;
 use super::snapshot::Snapshot;
-use crate::access::{Grant, NamedRole, Operation};
+use crate::access::{Grant, NamedRole, Operation, TrustRule};
 use crate::api::explanation::Explanation;
 use crate::clock::Timestamp;
 use crate::crypto::jws::looks_like_a_jwt;
 use crate::crypto::sha256;
 use crate::encoding::date;
-use crate::error::{Code, Error, Result};
-use crate::identity::{JwksTokens, SourceHealth};
+use crate::error::{Code, Result};
+use crate::identity::{JwksTokens, SourceHealth, Sso};
 use crate::service::pool::Room;
 
 const CHECK_ISSUERS_EVERY: Duration = Duration::from_secs(1);
@@ -43,6 +43,9 @@ pub struct Authenticator {
     api_keys_disabled: bool,
     issuers: Issuers,
     pub last_use: LastUse,
+    /// `--hardened`: the conveniences that came from Azure are off.
+    pub is_hardened: bool,
+    pub sso: Option<Sso>,
 }
 
 /// What the operator has set about credentials.
@@ -51,6 +54,8 @@ pub struct AuthSettings {
     pub oidc: Option<Oidc>,
     pub api_keys_disabled: bool,
     pub jwks_tokens: JwksTokens,
+    pub is_hardened: bool,
+    pub sso: Option<Sso>,
 }
 
 /// A credential, as a request carries it. Not `Debug`.
@@ -68,6 +73,8 @@ impl Authenticator {
             api_keys_disabled: settings.api_keys_disabled,
             issuers: Issuers::new(replica.clone(), settings.oidc, settings.jwks_tokens),
             last_use: LastUse::new(replica.clone()),
+            is_hardened: settings.is_hardened,
+            sso: settings.sso,
         }
     }
 
@@ -79,7 +86,12 @@ impl Authenticator {
                 sleep(CHECK_ISSUERS_EVERY).await;
             }
         };
-        tokio::join!(keep_issuers_fresh, self.last_use.keep_sharing());
+        let follow_sso = async {
+            if let Some(sso) = &self.sso {
+                sso.follow(&self.issuers.fetcher).await;
+            }
+        };
+        tokio::join!(keep_issuers_fresh, follow_sso, self.last_use.keep_sharing());
     }
 
     /// Finds who holds the credential. `authorize` then says whether they may.
@@ -117,6 +129,11 @@ impl Authenticator {
         self.issuers.explain(token, may_see).await
     }
 
+    /// Whether the service already fetches this rule's keys, for another rule or for `--oidc-issuer`.
+    pub fn fetches_for(&self, snapshot: &Snapshot, rule: &TrustRule) -> bool {
+        self.issuers.fetches_for(snapshot, rule)
+    }
+
     /// `None` unless there is a rule of this name that fetches its keys.
     pub fn health_of_rule(&self, name: &str) -> Option<SourceHealth> {
         let snapshot = self.replica.snapshot();
@@ -137,6 +154,34 @@ impl Authenticator {
             }
         }
         issuers.into_values().collect()
+    }
+
+    /// Asks the table of permissions. A refusal is the same whether or not the keyset exists.
+    pub fn authorize(
+        &self,
+        snapshot: &Snapshot,
+        grant: &Grant,
+        operation: Operation,
+        keyset: &str,
+    ) -> Result<()> {
+        let target = snapshot.target(keyset);
+        if !operation.permits(&grant.roles, target) {
+            let needed = operation.role_needed();
+            return Err(Code::Forbidden.because(format!(
+                "the credential may not make this call, which needs {needed}"
+            )));
+        }
+        // With that key it could encrypt, which its limits forbid.
+        if self.is_hardened
+            && grant.limits.is_some()
+            && target.hides_public_keys
+            && operation.shows_a_public_key()
+        {
+            return Err(Code::Forbidden.because(
+                "a caller with limits may not read an encryption key that is not published",
+            ));
+        }
+        check_limits_allow(grant, operation)
     }
 
     /// What the caller may do now. A call can wait for its body, a queue or the write lock while
@@ -165,7 +210,7 @@ impl Authenticator {
                     .issuers
                     .grant_of_token(snapshot, token, *operation, keyset);
                 let grant = grant.map_err(Fault::while_waiting)?;
-                authorize(snapshot, &grant, *operation, keyset)?;
+                self.authorize(snapshot, &grant, *operation, keyset)?;
                 Ok(Arc::new(grant))
             }
             Proof::Token { .. } | Proof::Internal => Ok(caller.grant.clone()),
@@ -179,7 +224,9 @@ impl Authenticator {
         }
         let digest = sha256(key);
         let grant = self.replica.snapshot().grant_of_key(&digest).cloned();
-        let grant = grant.ok_or_else(forbidden)?;
+        let grant = grant.ok_or_else(|| {
+            Code::Forbidden.because("the access key is wrong, or has expired or been revoked")
+        })?;
         check_not_expired(&grant, || self.replica.now()).map_err(|error| Denial {
             error,
             cause: Some(DenialCause {
@@ -205,19 +252,6 @@ impl Authenticator {
     }
 }
 
-/// Asks the table of permissions.
-pub fn authorize(
-    snapshot: &Snapshot,
-    grant: &Grant,
-    operation: Operation,
-    keyset: &str,
-) -> Result<()> {
-    if !operation.permits(&grant.roles, snapshot.target(keyset)) {
-        return Err(forbidden());
-    }
-    check_limits_allow(grant, operation)
-}
-
 /// Most keys never expire, and need not read the clock.
 fn check_not_expired(grant: &Grant, now: impl FnOnce() -> Timestamp) -> Result<()> {
     match grant.exp {
@@ -236,13 +270,4 @@ fn check_limits_allow(grant: &Grant, operation: Operation) -> Result<()> {
         ));
     }
     Ok(())
-}
-
-/// The same for a wrong key and for a good one in the wrong place, whether or not the keyset
-/// exists.
-fn forbidden() -> Error {
-    Code::Forbidden.because(
-        "the credential is wrong, or may not make this call; check which kind of key or role the \
-         call needs",
-    )
 }

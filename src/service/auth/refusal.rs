@@ -5,10 +5,8 @@ use crate::access::KeyValue;
 use crate::crypto::claims::Reason;
 use crate::error::{Code, Error};
 use crate::identity::Invalid;
+use crate::identity::for_the_log;
 use crate::named::Named;
-
-/// In characters. The rest of a subject or an issuer is left out of the audit trail and the log.
-const LONGEST_LOGGED: usize = 200;
 
 /// Why a token gets no role. Of several faults, the one that got furthest says the most, and that
 /// is their order.
@@ -130,9 +128,4 @@ impl Fault {
             ),
         }
     }
-}
-
-pub(super) fn for_the_log(text: &str) -> String {
-    let printable = text.chars().filter(|c| !c.is_control());
-    printable.take(LONGEST_LOGGED).collect()
 }

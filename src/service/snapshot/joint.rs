@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use super::Snapshot;
 use super::cached::{CachedKeyset, Document, PrebuiltJoint};
+use crate::access::Scopes;
 use crate::api::publishing::{Discovery, Jwks};
 use crate::clock::Timestamp;
 use crate::crypto::{Material, Use};
-use crate::error::{Code, Error, Result};
-use crate::keyset::{Joint, Key, Keyset, KeysetId, Part, Settings};
+use crate::error::Code;
+use crate::keyset::{Joint, Key, Part};
 use crate::store::KeysetRecord;
 use crate::warning::Warning;
 
@@ -73,8 +74,13 @@ impl Snapshot {
     }
 
     /// What a change to one keyset means for its joint JWKS. A side on which it does not exist is
-    /// `None`.
-    pub fn joint_impact(&self, sides: [Option<&KeysetRecord>; 2], now: Timestamp) -> Vec<Warning> {
+    /// `None`. Another keyset is named only if `may_name` covers it.
+    pub fn joint_impact(
+        &self,
+        sides: [Option<&KeysetRecord>; 2],
+        may_name: &Scopes,
+        now: Timestamp,
+    ) -> Vec<Warning> {
         let is_joint = |record: &&KeysetRecord| !record.keyset.settings.also_publish.is_empty();
         let [before, after] = sides.map(|side| Some(self.joint(side.filter(is_joint)?, now)));
         let mut warnings = Joint::impact(before.as_ref(), after.as_ref());
@@ -82,47 +88,30 @@ impl Snapshot {
             && before.keyset.has_open_jwks()
             && !after.keyset.has_open_jwks()
         {
-            warnings.extend(self.impact_of_closing(before, now));
+            warnings.extend(self.impact_of_closing(before, may_name, now));
         }
         warnings
     }
 
     /// A keyset whose JWKS is closed also leaves each open one that publishes it.
-    fn impact_of_closing(&self, part: &KeysetRecord, now: Timestamp) -> Option<Warning> {
+    fn impact_of_closing(
+        &self,
+        part: &KeysetRecord,
+        may_name: &Scopes,
+        now: Timestamp,
+    ) -> Option<Warning> {
         let id = &part.name.id;
         let joint = self
             .publishers_of(id)
             .find(|it| it.keyset.has_open_jwks())?;
+        let publisher = match &joint.name.id {
+            other if may_name.cover(other.as_str()) => format!("'{other}'"),
+            _ => "another keyset".to_owned(),
+        };
         Joint::impact_of_leaving(id, &part.keyset, now).map(|warning| Warning {
-            message: format!(
-                "'{}' publishes this keyset: {}",
-                joint.name.id, warning.message
-            ),
+            message: format!("{publisher} publishes this keyset: {}", warning.message),
             ..warning
         })
-    }
-
-    /// Refuses a name that is new in `alsoPublish`, unless it is another keyset's. Those that were
-    /// there stay, so that a part which is restored returns.
-    pub fn check_new_parts(
-        &self,
-        before: Option<&Keyset>,
-        own_id: &KeysetId,
-        after: &Settings,
-    ) -> Result<()> {
-        let is_new =
-            |id: &&KeysetId| before.is_none_or(|it| !it.settings.also_publish.contains(id));
-        for id in after.also_publish.iter().filter(is_new) {
-            if id == own_id {
-                return Err(Error::invalid(
-                    "'alsoPublish' names the keyset itself; leave it out",
-                ));
-            }
-            if let Err(error) = self.keyset(id.as_str()) {
-                return Err(Error::invalid(error.message).within("'alsoPublish'"));
-            }
-        }
-        Ok(())
     }
 }
 

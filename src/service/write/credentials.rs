@@ -69,6 +69,12 @@ impl Transaction<'_> {
         let event = self.audit(action);
         event.details.trust_rule = Some(name.to_owned());
         event.details.changes = changes;
+        event.details.scopes.extend(
+            before
+                .iter()
+                .chain(&after)
+                .map(|rule| rule.role.scope.to_string()),
+        );
         if let (Some(deleted), None) = (before, after) {
             self.leave_tombstone(&deleted.id);
         }

@@ -18,6 +18,7 @@ impl Transaction<'_> {
     pub fn audit(&mut self, action: AuditAction) -> &mut AuditRow {
         let mut event = AuditRow::new(self.now, self.actor, action.name());
         event.details.request_id = self.request_id.map(|id| id.to_string());
+        event.details.actor_name = self.actor_name.map(str::to_owned);
         self.events.push_mut(event)
     }
 
@@ -39,6 +40,10 @@ impl Transaction<'_> {
         let event = self.audit(action);
         event.keyset = key.keyset.as_ref().map(ToString::to_string);
         event.access_key = Some(key.label());
+        event
+            .details
+            .scopes
+            .extend(key.role.iter().map(|named| named.scope.to_string()));
         event
     }
 
@@ -87,8 +92,10 @@ pub(super) fn log(event: &AuditRow) {
         access_key,
         details,
     } = event;
-    let trust_rule = &details.trust_rule;
-    tracing::info!(actor, action, keyset, kid, access_key, trust_rule, "audit");
+    let (actor_name, trust_rule) = (&details.actor_name, &details.trust_rule);
+    tracing::info!(
+        actor, actor_name, action, keyset, kid, access_key, trust_rule, "audit"
+    );
 }
 
 /// The fields that an action on a key has changed, if it is about any.

@@ -17,6 +17,7 @@ const ROTATION_PERIOD: i64 = 90 * DAY;
 pub async fn first_start(
     store: &Store,
     clock: &Clock,
+    is_hardened: bool,
     master_key: impl FnOnce() -> Result<Option<KeyValue>>,
 ) -> Result<bool> {
     if store.has_data().await? {
@@ -28,6 +29,7 @@ pub async fn first_start(
     // The active key and the upcoming one.
     supply.rsa_keys = vec![(spec, spec.generate()?), (spec, spec.generate()?)];
     let mut transaction = Transaction::new(clock.now(), SYSTEM, supply);
+    transaction.is_hardened = is_hardened;
     match transaction.fill_empty_database(master_key.as_ref()) {
         Ok(()) => Ok(store
             .initialise(&transaction.changes, &transaction.events)
@@ -44,8 +46,14 @@ impl Transaction<'_> {
         let permanent = AccessKey::PERMANENT
             .iter()
             .filter_map(|(id, _)| AccessKey::permanent(id, now));
-        let defaults = [AccessKeyKind::Host, AccessKeyKind::Query]
-            .map(|kind| AccessKey::new(kind, Some(DEFAULT), now));
+        let kinds: &[_] = if self.is_hardened {
+            &[]
+        } else {
+            &[AccessKeyKind::Host, AccessKeyKind::Query]
+        };
+        let defaults = kinds
+            .iter()
+            .map(|kind| AccessKey::new(*kind, Some(DEFAULT), now));
         for mut key in permanent.chain(defaults) {
             if let Some(chosen) = master_key
                 && key.id == MASTER

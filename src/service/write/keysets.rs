@@ -9,7 +9,7 @@ use crate::service::snapshot::Snapshot;
 use crate::store::{KeysetRecord, Slot};
 
 impl Transaction<'_> {
-    /// Makes an empty keyset with its first access key, for `fill` to edit.
+    /// Makes an empty keyset, for `fill` to edit.
     pub fn create_keyset(
         &mut self,
         id: &KeysetId,
@@ -19,7 +19,7 @@ impl Transaction<'_> {
         let empty = self.put_keyset(KeysetRecord {
             name: KeysetName::live(id.clone()),
             keyset: Keyset::new(exportable, self.now),
-            access_keys: vec![AccessKey::for_keyset(id, DEFAULT, self.now)],
+            access_keys: self.first_access_keys(id),
         });
         self.audit_keyset(AuditAction::KeysetCreate, &empty.name, None);
         let created = self.edit(&empty, fill)?;
@@ -39,7 +39,7 @@ impl Transaction<'_> {
             };
             bak.access_keys.iter().map(respelt).collect()
         } else {
-            vec![AccessKey::for_keyset(id, DEFAULT, self.now)]
+            self.first_access_keys(id)
         };
         let record = self.put_keyset(KeysetRecord {
             name: KeysetName::live(id.clone()),
@@ -60,6 +60,10 @@ impl Transaction<'_> {
             self.copy_to_bak(snapshot, &name.as_bak(0), free);
         }
         self.copy_to_bak(snapshot, name, 0);
+    }
+
+    fn first_access_keys(&self, id: &KeysetId) -> Vec<AccessKey> {
+        Vec::from_iter((!self.is_hardened).then(|| AccessKey::for_keyset(id, DEFAULT, self.now)))
     }
 
     fn copy_to_bak(&mut self, snapshot: &Snapshot, from: &KeysetName, number: u32) {

@@ -148,7 +148,9 @@ impl Writer {
         };
         let is_dry_run = supply.is_dry_run;
         let mut transaction = Transaction::new(self.replica.now(), &grant.actor, supply);
+        transaction.actor_name = grant.actor_name.as_deref();
         transaction.request_id = caller.request_id;
+        transaction.is_hardened = self.auth.is_hardened;
         transaction.check_clock(locked.server_time());
         match transaction.run(&snapshot, change) {
             Ok(value) if is_dry_run => {

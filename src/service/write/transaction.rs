@@ -21,7 +21,10 @@ pub struct Transaction<'a> {
     /// The later of the two clocks, if they disagree.
     latest_now: Timestamp,
     pub(super) actor: &'a str,
+    pub actor_name: Option<&'a str>,
     pub request_id: Option<RequestId>,
+    /// If so, no access key comes by itself.
+    pub is_hardened: bool,
     supply: KeySupply,
     /// For the keys that providers have ready. `None` on the first start.
     snapshot: Option<&'a Snapshot>,
@@ -45,7 +48,9 @@ impl<'a> Transaction<'a> {
             trusts_clock: true,
             latest_now: now,
             actor,
+            actor_name: None,
             request_id: None,
+            is_hardened: false,
             supply,
             snapshot: None,
             changes: Vec::new(),

@@ -4,9 +4,11 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::limits::StoredLimits;
+use crate::access::NamedRole;
 use crate::access::{AccessKey, AccessKeyKind, KeyValue};
 use crate::clock::Timestamp;
 use crate::keyset::KeysetId;
+use crate::store::envelope::THIRD_FORMAT;
 use crate::store::envelope::{self, Cause, second_format_if};
 
 #[derive(Serialize, Deserialize)]
@@ -21,6 +23,8 @@ pub(super) struct StoredAccessKey {
     limits: Option<StoredLimits>,
     #[serde(skip_serializing_if = "Option::is_none")]
     exp: Option<Timestamp>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    role: Option<String>,
 }
 
 /// In the oldest format that holds all of it.
@@ -41,6 +45,7 @@ impl StoredAccessKey {
             kind,
             name,
             keyset: _,
+            role,
             value,
             created_at,
             limits,
@@ -54,6 +59,7 @@ impl StoredAccessKey {
             created_at,
             limits: limits.as_deref().map(StoredLimits::new),
             exp,
+            role: role.as_ref().map(NamedRole::to_string),
         }
     }
 
@@ -66,7 +72,11 @@ impl StoredAccessKey {
             created_at: _,
             limits,
             exp,
+            role,
         } = self;
+        if role.is_some() {
+            return THIRD_FORMAT;
+        }
         second_format_if(limits.is_some() || exp.is_some())
     }
 
@@ -76,10 +86,15 @@ impl StoredAccessKey {
             kind: self.kind,
             name: self.name,
             keyset,
+            role: self.role.as_deref().map(read_role).transpose()?,
             value: KeyValue::new(self.value.to_string()),
             created_at: self.created_at,
             limits: self.limits.map(StoredLimits::read).transpose()?,
             exp: self.exp,
         })
     }
+}
+
+pub(super) fn read_role(stored: &str) -> Result<NamedRole, Cause> {
+    NamedRole::parse(stored).map_err(|_| Cause::NewerRelease)
 }

@@ -4,8 +4,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use zeroize::Zeroizing;
 
+use super::access_key::read_role;
 use super::limits::{StoredLimits, read_path};
-use crate::access::{Condition, KeyOrigin, NamedRole, Patterns, TrustRule};
+use crate::access::{Condition, KeyOrigin, Patterns, TrustRule};
+use crate::store::envelope::THIRD_FORMAT;
 use crate::store::envelope::{self, Cause, SECOND_FORMAT};
 
 #[derive(Serialize, Deserialize)]
@@ -64,7 +66,12 @@ pub fn write_trust_rule(rule: &TrustRule) -> Zeroizing<Vec<u8>> {
         role: role.to_string(),
         limits: limits.as_deref().map(StoredLimits::new),
     };
-    envelope::write(SECOND_FORMAT, &stored)
+    let format = if role.predates_teams() {
+        SECOND_FORMAT
+    } else {
+        THIRD_FORMAT
+    };
+    envelope::write(format, &stored)
 }
 
 /// Reads what `write_trust_rule` wrote.
@@ -93,7 +100,7 @@ pub fn read_trust_rule(content: &[u8]) -> Result<TrustRule, Cause> {
             },
         },
         conditions,
-        role: NamedRole::from_claim(&stored.role).ok_or(Cause::NewerRelease)?,
+        role: read_role(&stored.role)?,
         limits: stored.limits.map(StoredLimits::read).transpose()?,
     })
 }

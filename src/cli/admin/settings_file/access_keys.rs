@@ -1,6 +1,6 @@
-//! The steps for a file's access keys. These have no dry run, so the service's checks run here.
+//! The steps for the files' access keys. These have no dry run, so the service's checks run here.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
 use std::io::{Write, stderr};
 
 use reqwest::Method;
@@ -8,84 +8,132 @@ use serde_json::{Value, json};
 
 use super::file::{self, Object};
 use super::keysets::Plan;
-use super::step::{Call, Step};
-use crate::access::AccessKeyKind;
+use super::planner::Planner;
+use super::step::{Call, Step, list_access_keys};
+use crate::access::{AccessKeyKind, NamedRole, Scope};
 use crate::api::access_key::{AccessKeyChange, AccessKeyView, MAX_QUERY_KEYS, NewAccessKey};
-use crate::api::envelope::List;
 use crate::cli::Failure;
-use crate::cli::remote::client::Client;
 use crate::encoding::forgiving::{date_change, trimmed};
+use crate::keyset::KeysetId;
 use crate::service::DEFAULT;
 
-/// The kind, keyset and name of a key, in lower case.
-type Identity = (String, String, String);
+const PRUNED: [AccessKeyKind; 3] = [
+    AccessKeyKind::Host,
+    AccessKeyKind::Keyset,
+    AccessKeyKind::Role,
+];
 
-fn identity(kind: AccessKeyKind, keyset: Option<&str>, name: Option<&str>) -> Identity {
-    let folded = |text| trimmed(text).unwrap_or_default().to_lowercase();
-    (kind.to_string(), folded(keyset), folded(name))
+/// How the audit trail names a key, such as `keyset:tokens/billing`. In any letter case it is the same key,
+/// but that several query keys may have one name.
+fn label(kind: AccessKeyKind, keyset: Option<&str>, name: Option<&str>) -> String {
+    let name = trimmed(name).unwrap_or_default();
+    match trimmed(keyset) {
+        Some(keyset) => format!("{kind}:{keyset}/{name}"),
+        None => format!("{kind}:{name}"),
+    }
+}
+
+fn label_of(key: &AccessKeyView) -> String {
+    label(key.kind, key.keyset.as_deref(), key.name.as_deref())
+}
+
+fn scope_of(keyset: Option<&str>, role: Option<&str>) -> Scope {
+    let of_its_keyset = trimmed(keyset)
+        .and_then(|id| KeysetId::parse(id).ok())
+        .map(Scope::One);
+    let of_its_role = role.and_then(|role| Some(NamedRole::parse(role).ok()?.scope));
+    of_its_keyset.or(of_its_role).unwrap_or(Scope::All)
 }
 
 pub async fn plan(
-    client: &Client,
-    entries: Vec<Object>,
+    planner: &Planner<'_>,
+    members: Vec<Object>,
     keysets: &Plan,
 ) -> Result<Vec<Step>, Failure> {
-    if entries.is_empty() {
+    if members.is_empty() && !planner.prunes {
         return Ok(Vec::new());
     }
-    let listed = client.get::<List<AccessKeyView>>(&["access-keys"]).await;
-    let listed =
-        listed.map_err(|failure| format!("'accessKeys' needs the master key: {failure}"))?;
-    let mut existing: HashMap<Identity, Vec<&AccessKeyView>> = HashMap::new();
-    for key in &listed.value.value {
-        let identity = identity(key.kind, key.keyset.as_deref(), key.name.as_deref());
-        existing.entry(identity).or_default().push(key);
+    let existing = list_access_keys(planner.client, None).await;
+    let existing = existing.map_err(|failure| format!("'accessKeys': {failure}"))?;
+    let mut query_keys = existing
+        .iter()
+        .filter(|key| key.kind == AccessKeyKind::Query)
+        .count();
+    let mut unlisted: BTreeMap<String, Vec<AccessKeyView>> = BTreeMap::new();
+    for key in existing {
+        unlisted
+            .entry(label_of(&key).to_lowercase())
+            .or_default()
+            .push(key);
     }
 
-    let mut seen = HashSet::new();
+    let mut listed = HashSet::new();
     let mut plan_entry = |members: &Object| -> Result<Option<Step>, Failure> {
         let entry = Entry::read(members)?;
-        let identity = entry.identity();
-        if !seen.insert(identity.clone()) {
+        let (kind, scope) = (entry.request.kind, entry.scope());
+        planner.check_sees(&scope)?;
+        if !listed.insert(entry.label.to_lowercase()) && kind != AccessKeyKind::Query {
             return Err("an earlier entry has the same kind, keyset and name".into());
         }
-        match existing.get(&identity).map_or(&[][..], Vec::as_slice) {
-            [] => entry.step_to_add(keysets),
-            [key] => Ok(entry.step_to_change(key)),
-            _ => Err(format!("several are the {}; delete all but one", entry.subject()).into()),
-        }
+        let step = match entry.take_its_key(unlisted.entry(entry.label.to_lowercase()).or_default())
+        {
+            Some(key) => entry.step_to_change(&key)?,
+            None => {
+                query_keys += usize::from(kind == AccessKeyKind::Query);
+                entry.step_to_add(planner, keysets)?
+            }
+        };
+        step.iter()
+            .try_for_each(|_| planner.check_may_change(&scope))?;
+        Ok(step)
     };
     let mut steps = Vec::new();
-    for (index, members) in entries.iter().enumerate() {
-        let step = plan_entry(members).map_err(|cause| format!("accessKeys[{index}]: {cause}"));
-        steps.extend(step?);
+    for (index, members) in members.iter().enumerate() {
+        steps.extend(plan_entry(members).map_err(|cause| format!("accessKeys[{index}]: {cause}"))?);
+    }
+    if query_keys > MAX_QUERY_KEYS {
+        return Err(format!("there would be more than {MAX_QUERY_KEYS} query keys").into());
     }
 
-    warn_of_unlisted_first_keys(keysets, &seen)?;
-
-    let is_for_queries = |kind| kind == AccessKeyKind::Query;
-    let old = listed
-        .value
-        .value
-        .iter()
-        .filter(|key| is_for_queries(key.kind));
-    let new = steps.iter().filter(
-        |step| matches!(&step.call, Call::CreateAccessKey(key) if is_for_queries(key.kind)),
+    steps.extend(
+        unlisted
+            .values()
+            .flatten()
+            .filter_map(|key| step_to_prune(planner, key)),
     );
-    if old.count() + new.count() > MAX_QUERY_KEYS {
-        return Err(format!("there would be more than {MAX_QUERY_KEYS} query keys").into());
+    if !planner.caller.hardened {
+        steps.extend(steps_for_first_keys(planner, keysets, &listed)?);
     }
     Ok(steps)
 }
 
+fn step_to_prune(planner: &Planner<'_>, key: &AccessKeyView) -> Option<Step> {
+    let is_in_reach = PRUNED.contains(&key.kind)
+        && planner.prunes_in(&scope_of(key.keyset.as_deref(), key.role.as_deref()));
+    let call = Call::Delete(vec!["access-keys".to_owned(), key.id.clone()]);
+    (is_in_reach && label_of(key) != planner.caller.actor)
+        .then(|| Step::deleting(format!("access key {}", label_of(key)), call))
+}
+
 /// A file that lists access keys looks complete, but a new keyset brings one that may sign anything.
-fn warn_of_unlisted_first_keys(keysets: &Plan, listed: &HashSet<Identity>) -> Result<(), Failure> {
+fn steps_for_first_keys(
+    planner: &Planner<'_>,
+    keysets: &Plan,
+    listed: &HashSet<String>,
+) -> Result<Vec<Step>, Failure> {
+    let mut steps = Vec::new();
     for id in &keysets.new {
-        if !listed.contains(&identity(
-            AccessKeyKind::Keyset,
-            Some(id.as_str()),
-            Some(DEFAULT),
-        )) {
+        let label = label(AccessKeyKind::Keyset, Some(id.as_str()), Some(DEFAULT));
+        if listed.contains(&label.to_lowercase()) {
+            continue;
+        }
+        if planner.prunes_in(&Scope::One(id.clone())) {
+            let call = Call::FirstAccessKey {
+                keyset: id.to_string(),
+                change: None,
+            };
+            steps.push(Step::deleting(format!("access key {label}"), call));
+        } else {
             writeln!(
                 stderr(),
                 "warning: keyset {id} comes with an access key '{DEFAULT}' without limits, which \
@@ -94,13 +142,14 @@ fn warn_of_unlisted_first_keys(keysets: &Plan, listed: &HashSet<Identity>) -> Re
             )?;
         }
     }
-    Ok(())
+    Ok(steps)
 }
 
 /// One entry that has passed its checks.
 struct Entry {
     request: NewAccessKey,
-    /// Those of `limits` and `exp` that the file has, as the service will show them.
+    label: String,
+    /// Those of `role`, `limits` and `exp` that the file has, as the service will show them.
     settings: Object,
 }
 
@@ -120,37 +169,47 @@ impl Entry {
         for (name, value) in &mut settings {
             *value = shown[name].take();
         }
-        Ok(Self { request, settings })
+        let label = label(
+            request.kind,
+            request.keyset.as_deref(),
+            request.name.as_deref(),
+        );
+        Ok(Self {
+            request,
+            label,
+            settings,
+        })
     }
 
-    fn identity(&self) -> Identity {
-        let NewAccessKey {
-            kind, keyset, name, ..
-        } = &self.request;
-        identity(*kind, keyset.as_deref(), name.as_deref())
+    fn scope(&self) -> Scope {
+        scope_of(self.request.keyset.as_deref(), self.request.role.as_deref())
     }
 
-    fn subject(&self) -> String {
-        let NewAccessKey {
-            kind, keyset, name, ..
-        } = &self.request;
-        let name = trimmed(name.as_deref()).unwrap_or_default();
-        match trimmed(keyset.as_deref()) {
-            Some(keyset) => format!("access key {kind}:{keyset}/{name}"),
-            None => format!("access key {kind}:{name}"),
-        }
+    /// Of several query keys with its name, one with the same `exp` if there is one.
+    fn take_its_key(&self, namesakes: &mut Vec<AccessKeyView>) -> Option<AccessKeyView> {
+        let exp = self.settings.get("exp").and_then(Value::as_i64);
+        let place = namesakes.iter().position(|key| key.exp == exp).unwrap_or(0);
+        (place < namesakes.len()).then(|| namesakes.remove(place))
     }
 
-    fn step_to_add(self, keysets: &Plan) -> Result<Option<Step>, Failure> {
-        let (_, keyset, name) = self.identity();
-        let (subject, after) = (self.subject(), self.settings.clone().into());
-        if keysets.creates(&keyset) && name == DEFAULT {
-            let change = self.change();
-            let call = Call::ChangeFirstAccessKey { keyset, change };
-            return Ok(Step::between(subject, Some(&json!({})), &after, call));
-        }
-        if !keyset.is_empty() && !keysets.exists(&keyset) && !keysets.creates(&keyset) {
-            return Err("its 'keyset' neither exists nor is in the file".into());
+    fn step_to_add(self, planner: &Planner<'_>, keysets: &Plan) -> Result<Option<Step>, Failure> {
+        let (subject, after) = (
+            format!("access key {}", self.label),
+            self.settings.clone().into(),
+        );
+        if let Some(keyset) = trimmed(self.request.keyset.as_deref()) {
+            let is_the_first = trimmed(self.request.name.as_deref())
+                .is_some_and(|it| it.eq_ignore_ascii_case(DEFAULT));
+            if keysets.creates(keyset) && is_the_first && !planner.caller.hardened {
+                let call = Call::FirstAccessKey {
+                    keyset: keyset.to_owned(),
+                    change: Some(self.change()),
+                };
+                return Ok(Step::between(subject, Some(&json!({})), &after, call));
+            }
+            if !keysets.exists(keyset) && !keysets.creates(keyset) {
+                return Err("its 'keyset' neither exists nor is in the file".into());
+            }
         }
         Ok(Step::between(
             subject,
@@ -160,14 +219,26 @@ impl Entry {
         ))
     }
 
-    fn step_to_change(self, key: &AccessKeyView) -> Option<Step> {
+    fn step_to_change(&self, key: &AccessKeyView) -> Result<Option<Step>, Failure> {
+        let [role, stored] =
+            [&self.request.role, &key.role].map(|it| NamedRole::parse(it.as_deref()?).ok());
+        if role != stored {
+            return Err(
+                "its 'role' cannot change; give the key another name, or delete it first".into(),
+            );
+        }
         let before = json!({ "limits": key.limits, "exp": key.exp });
         let mut after = before.clone();
-        for (name, value) in &self.settings {
+        for (name, value) in self.settings.iter().filter(|(name, _)| *name != "role") {
             after[name] = value.clone();
         }
         let call = Call::send(Method::PATCH, &["access-keys", &key.id], &self.change());
-        Step::between(self.subject(), Some(&before), &after, call)
+        Ok(Step::between(
+            format!("access key {}", self.label),
+            Some(&before),
+            &after,
+            call,
+        ))
     }
 
     fn change(&self) -> AccessKeyChange {

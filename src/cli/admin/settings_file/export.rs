@@ -6,6 +6,7 @@ use clap::Args;
 use serde_json::{Value, json};
 
 use super::file::Object;
+use super::step::list_access_keys;
 use super::{keysets, trust_rules};
 use crate::access::AccessKeyKind;
 use crate::api::access_key::AccessKeyView;
@@ -46,7 +47,7 @@ impl Export {
             }
             Err(failure) if Refusal::has_code(&failure, Code::Forbidden) => writeln!(
                 stderr(),
-                "warning: trust rules and access keys are left out, since they need the master key"
+                "warning: trust rules and access keys are left out, since they need the role Auditor or Owner"
             )?,
             Err(failure) => return Err(failure),
         }
@@ -87,17 +88,14 @@ async fn export_keysets(client: &Client) -> Result<Object, Failure> {
 }
 
 async fn export_access_keys(client: &Client) -> Result<Value, Failure> {
-    let mut keys = client
-        .get::<List<AccessKeyView>>(&["access-keys"])
-        .await?
-        .value
-        .value;
+    let mut keys = list_access_keys(client, None).await?;
     keys.retain(|key| AccessKeyKind::CREATABLE.contains(&key.kind) && key.name.is_some());
     let entry = |key: AccessKeyView| {
         let members = [
             ("kind", json!(key.kind)),
             ("keyset", json!(key.keyset)),
             ("name", json!(key.name)),
+            ("role", json!(key.role)),
             ("exp", json!(key.exp.map(date::display))),
             ("limits", json!(key.limits)),
         ];

@@ -1,4 +1,4 @@
-//! Reading the file. Whatever is unclear in it is refused.
+//! Reading the files. Whatever is unclear in one is refused.
 
 use std::collections::HashSet;
 
@@ -7,6 +7,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
 use crate::access::KeyValue;
+use crate::cli::admin::input;
 use crate::encoding::forgiving::Members;
 use crate::encoding::{json, text, toml_file};
 use crate::error::{Error, Result, quoted};
@@ -17,7 +18,8 @@ pub type Object = Map<String, Value>;
 
 const JSON_STARTS: [&str; 3] = ["{", "//", "/*"];
 
-/// The entries, each with its members as they were written.
+/// The entries of all files, each with its members as they were written.
+#[derive(Default)]
 pub struct SettingsFile {
     pub keysets: Vec<(KeysetId, Object)>,
     pub trust_rules: Vec<(KeysetId, Object)>,
@@ -34,7 +36,7 @@ struct Sections {
 
 impl SettingsFile {
     /// The content tells TOML from JSON, so the file needs no name.
-    pub fn read(bytes: &[u8]) -> Result<Self> {
+    pub fn add(&mut self, bytes: &[u8]) -> Result<()> {
         let text = text::decode(bytes, None)?;
         let text = text.trim_start_matches(text::is_blank);
         let document = if JSON_STARTS.iter().any(|start| text.starts_with(start)) {
@@ -47,36 +49,39 @@ impl SettingsFile {
             return Err(Error::invalid("the file is empty"));
         }
         let sections: Sections = read_struct(document)?;
-        Ok(Self {
-            keysets: by_name("keyset", sections.keysets)?,
-            trust_rules: by_name("trust rule", sections.trust_rules)?,
-            access_keys: sections.access_keys.unwrap_or_default(),
-        })
+        add_by_name(&mut self.keysets, "keyset", sections.keysets)?;
+        add_by_name(&mut self.trust_rules, "trust rule", sections.trust_rules)?;
+        self.access_keys
+            .extend(sections.access_keys.unwrap_or_default());
+        Ok(())
     }
 
-    pub fn needs_the_master_key(&self) -> bool {
+    pub fn has_credentials(&self) -> bool {
         !self.trust_rules.is_empty() || !self.access_keys.is_empty()
     }
 }
 
-fn by_name(what: &str, section: Option<Object>) -> Result<Vec<(KeysetId, Object)>> {
-    let mut entries = Vec::new();
-    let mut seen = HashSet::new();
+fn add_by_name(
+    entries: &mut Vec<(KeysetId, Object)>,
+    what: &str,
+    section: Option<Object>,
+) -> Result<()> {
+    let mut seen: HashSet<_> = entries.iter().map(|(id, _)| id.folded()).collect();
     for (name, members) in section.unwrap_or_default() {
         let within = |error: Error| error.within(format_args!("{what} {}", quoted(&name)));
         check_is_no_key(&name).map_err(within)?;
         let id = KeysetId::parse(&name).map_err(within)?;
         if !seen.insert(id.folded()) {
-            return Err(within(Error::invalid("it is in the file twice")));
+            return Err(within(Error::invalid("it is listed twice")));
         }
         let Value::Object(members) = members else {
             return Err(within(Error::invalid(
-                "it must hold its settings; `apply` deletes nothing",
+                "it must hold its settings; `apply` deletes nothing that a file names",
             )));
         };
         entries.push((id, members));
     }
-    Ok(entries)
+    Ok(())
 }
 
 /// The service would refuse it too, but `apply` prints names.
@@ -103,15 +108,11 @@ pub fn is_about_an_unknown_member(warning: &Warning) -> bool {
 
 /// The error for such a warning.
 pub fn unknown(warning: &Warning) -> Error {
-    Error::invalid(
-        warning
-            .message
-            .replace("ignored as unknown", "unknown member"),
-    )
+    Error::invalid(warning.as_a_refusal())
 }
 
 /// The members under the spellings in `known`. One that is `false` becomes null, since TOML has
-/// none. Any other name is refused.
+/// none, and a span becomes seconds. Any other name is refused.
 pub fn known_members(members: &Object, known: &[String]) -> Result<Object> {
     let mut respelt = Object::new();
     for (name, value) in members {
@@ -121,16 +122,39 @@ pub fn known_members(members: &Object, known: &[String]) -> Result<Object> {
                 "unknown member {name}; the file can set {known}"
             )));
         };
-        let value = if *value == false {
+        let mut value = if *value == false {
             Value::Null
         } else {
             value.clone()
         };
+        read_spans(&[spelling], &mut value)?;
         if respelt.insert(spelling.clone(), value).is_some() {
             return Err(json::repeated(name));
         }
     }
     Ok(respelt)
+}
+
+/// Whether this is the path of a setting or a limit in seconds. A claim is neither, whatever its name.
+pub fn is_a_span(path: &[&str]) -> bool {
+    matches!(path, [name] | ["limits" | "rotation" | "certificate", name] if name.trim().to_ascii_lowercase().ends_with("seconds"))
+}
+
+fn read_spans(path: &[&str], value: &mut Value) -> Result<()> {
+    match value {
+        Value::String(text) if is_a_span(path) => {
+            let seconds = input::lifetime(text)
+                .map_err(|cause| Error::invalid(cause).within(quoted(&path.join("."))))?;
+            *value = seconds.into();
+        }
+        Value::Object(parts) if path.len() == 1 => {
+            for (name, part) in parts {
+                read_spans(&[path[0], name], part)?;
+            }
+        }
+        _ => {}
+    }
+    Ok(())
 }
 
 /// The names of the members that a request's schema shows.

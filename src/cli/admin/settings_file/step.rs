@@ -1,18 +1,20 @@
 //! One call that `apply` is going to make, and the difference that it makes.
 
-use std::fmt;
-
 use reqwest::Method;
 use serde::Serialize;
 use serde_json::Value;
 
+use super::difference::{Action, Difference};
 use crate::api::access_key::{AccessKeyChange, AccessKeyView, NewAccessKey};
 use crate::api::audit;
 use crate::api::envelope::Empty;
+use crate::api::envelope::List;
+use crate::api::parameter::{OF_KEYSET, VALUES};
 use crate::cli::Failure;
 use crate::cli::admin::access_key;
 use crate::cli::remote::client::Client;
 use crate::cli::remote::output::{printable, warn};
+use crate::service::DEFAULT;
 use crate::warning::Warning;
 
 pub struct Step {
@@ -32,21 +34,13 @@ pub enum Call {
         body: Value,
     },
     CreateAccessKey(NewAccessKey),
-    /// For the key that comes with a new keyset, whose id is not known before that is made.
-    ChangeFirstAccessKey {
+    /// For the key that comes with a new keyset, whose id is not known before that is made. No change
+    /// deletes it.
+    FirstAccessKey {
         keyset: String,
-        change: AccessKeyChange,
+        change: Option<AccessKeyChange>,
     },
-}
-
-/// What is printed for a step. It never holds a secret.
-#[derive(Serialize)]
-pub struct Difference {
-    /// `create` or `update`.
-    action: &'static str,
-    subject: String,
-    /// As in the audit trail.
-    changes: Value,
+    Delete(Vec<String>),
 }
 
 impl Step {
@@ -62,7 +56,7 @@ impl Step {
             return None;
         }
         let difference = Difference {
-            action: before.map_or("create", |_| "update"),
+            action: before.map_or(Action::Create, |_| Action::Update),
             subject: subject.clone(),
             changes: changes.unwrap_or_else(|| serde_json::json!({})),
         };
@@ -74,6 +68,26 @@ impl Step {
         })
     }
 
+    pub fn deleting(subject: String, call: Call) -> Self {
+        let difference = Difference {
+            action: Action::Delete,
+            subject: subject.clone(),
+            changes: serde_json::json!({}),
+        };
+        Self {
+            subject,
+            call,
+            difference: Some(difference),
+            warnings: Vec::new(),
+        }
+    }
+
+    pub fn deletes(&self) -> bool {
+        self.difference
+            .as_ref()
+            .is_some_and(|it| it.action == Action::Delete)
+    }
+
     /// Each names the step.
     pub fn warnings(&self) -> impl Iterator<Item = Warning> {
         self.warnings
@@ -81,18 +95,22 @@ impl Step {
             .map(|warning| self.naming_the_step(warning))
     }
 
-    /// Makes the call, and prints the warnings that no dry run could give.
-    pub async fn take(&self, client: &Client) -> Result<(), Failure> {
+    /// Makes the call, and prints and gives the warnings that no dry run could.
+    pub async fn take(&self, client: &Client) -> Result<Vec<Warning>, Failure> {
         let warnings = self.call.make(client).await.map_err(|failure| {
             let subject = printable(&self.subject);
             format!("{subject}: {failure}. The changes above were made; run it again for the rest")
         })?;
-        for warning in warnings {
-            if self.warnings.iter().all(|shown| shown.code != warning.code) {
-                warn(&self.naming_the_step(&warning))?;
-            }
-        }
-        Ok(())
+        let is_new =
+            |warning: &&Warning| self.warnings.iter().all(|shown| shown.code != warning.code);
+        let new = Vec::from_iter(
+            warnings
+                .iter()
+                .filter(is_new)
+                .map(|it| self.naming_the_step(it)),
+        );
+        new.iter().try_for_each(warn)?;
+        Ok(new)
     }
 
     fn naming_the_step(&self, warning: &Warning) -> Warning {
@@ -122,33 +140,46 @@ impl Call {
                     .warnings
             }
             Self::CreateAccessKey(request) => access_key::create(client, request).await?.warnings,
-            Self::ChangeFirstAccessKey { keyset, change } => {
-                let path = ["keysets", keyset, "access-keys", crate::service::DEFAULT];
-                let id = client.get::<AccessKeyView>(&path).await?.value.id;
-                let path = ["access-keys", &id];
+            Self::FirstAccessKey { keyset, change } => {
+                let listed = list_access_keys(client, Some(keyset)).await?;
+                let first = listed
+                    .iter()
+                    .find(|key| key.name.as_deref() == Some(DEFAULT));
+                let path = [
+                    "access-keys",
+                    &first.ok_or("the keyset came without it")?.id,
+                ];
+                match change {
+                    Some(change) => {
+                        client
+                            .call::<Empty>(Method::PATCH, &path, change)
+                            .await?
+                            .warnings
+                    }
+                    None => client.delete_with_warnings(&path).await?,
+                }
+            }
+            Self::Delete(path) => {
                 client
-                    .call::<Empty>(Method::PATCH, &path, change)
+                    .delete_with_warnings(&Vec::from_iter(path.iter().map(String::as_str)))
                     .await?
-                    .warnings
             }
         })
     }
 }
 
-impl fmt::Display for Difference {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {}", self.action, printable(&self.subject))?;
-        for (member, change) in self.changes.as_object().into_iter().flatten() {
-            let shown = |side: &str| match &change[side] {
-                Value::Null => "(unset)".to_owned(),
-                value => printable(&value.to_string()),
-            };
-            if self.action == "create" {
-                write!(f, "\n  {member}: {}", shown("to"))?;
-            } else {
-                write!(f, "\n  {member}: {} -> {}", shown("from"), shown("to"))?;
-            }
-        }
-        Ok(())
-    }
+/// Without their values, so that the call is not audited.
+pub async fn list_access_keys(
+    client: &Client,
+    keyset: Option<&str>,
+) -> Result<Vec<AccessKeyView>, Failure> {
+    let query = [
+        (&VALUES, Some(false.to_string())),
+        (&OF_KEYSET, keyset.map(str::to_owned)),
+    ];
+    Ok(client
+        .get_with::<List<AccessKeyView>>(&["access-keys"], &query)
+        .await?
+        .value
+        .value)
 }
