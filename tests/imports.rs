@@ -313,3 +313,44 @@ fn the_pure_layers_do_no_io() {
         }
     }
 }
+
+#[test]
+fn a_use_case_goes_through_keysets_and_credentials_only_within_its_callers_scope() {
+    // The last two serve only callers who have no scope: `adoptKey`, and a command that holds the sealing key.
+    let exempt = ["in_scope.rs", "providers.rs", "unused_keys.rs"];
+    let over_everything = [
+        ".keysets(",
+        ".unreadable_keysets(",
+        ".access_keys()",
+        ".publishers_of(",
+        ".rules()",
+        ".holders(",
+        ".unreadable()",
+    ];
+    for entry in
+        std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("src/service/admin")).unwrap()
+    {
+        let path = entry.unwrap().path();
+        if exempt.iter().any(|name| path.ends_with(name)) {
+            continue;
+        }
+        let text: String = std::fs::read_to_string(&path)
+            .unwrap()
+            .split_whitespace()
+            .collect();
+        for (at, call) in over_everything
+            .iter()
+            .flat_map(|call| text.match_indices(call))
+        {
+            let before = &text[..at];
+            let is_in_scope = ["in_scope", "limits", "Operation::CountKeysets)?"]
+                .iter()
+                .any(|it| before.ends_with(it));
+            assert!(
+                is_in_scope,
+                "{} calls {call} on more than its caller's scope",
+                path.display()
+            );
+        }
+    }
+}

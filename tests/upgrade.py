@@ -6,6 +6,7 @@
 Needs PostgreSQL's programs. It builds both, starts a throw-away cluster on loopback, and exits with 0 if all holds.
 """
 
+import itertools
 import json
 import os
 import socket
@@ -94,8 +95,9 @@ class Replica:
     def call(self, method, path, body=None, key=MASTER_KEY):
         data = None if body is None else json.dumps(body).encode()
         url = f"http://{self.address}{'' if path.startswith('/') else '/v1/keysets/'}{path}"
+        headers = {"Authorization": f"Bearer {key}"} if "." in key else {"api-key": key}
         try:
-            with OPENER.open(urllib.request.Request(url, data, {"api-key": key}, method=method), timeout=60) as answer:
+            with OPENER.open(urllib.request.Request(url, data, headers, method=method), timeout=60) as answer:
                 return answer.status, json.loads(answer.read() or "null")
         except urllib.error.HTTPError as error:
             return error.code, json.loads(error.read())
@@ -210,6 +212,43 @@ def limit_keys_beside_the_first_release(old, new, server):
         print("ok: a trust rule hides no keyset from the old release, and leaves no trace once it is deleted")
 
 
+def use_scoped_roles_beside_the_old_release(old, new, server, scratch):
+    database = Database(server, "teams")
+    with Replica(old, database) as earlier, Replica(new, database) as later:
+        keys = [
+            later.ok("POST", "/v1/access-keys", {"kind": "role", "name": role, "role": role})
+            for role in ("Owner:shop-*", "Auditor", "Signer:shop-a", "Signer")
+        ]
+        # A write makes a replica catch up.
+        earlier.ok("POST", "", {"id": "shop-a", "rotation": {"everySeconds": 86400, "alg": "ES256"}})
+        with Replica(old, database) as restarted:
+            for replica, key in itertools.product((earlier, restarted), keys):
+                for method, path in (("GET", "/v1/keysets"), ("POST", "shop-a/sign"), ("POST", "default/sign")):
+                    assert replica.call(method, path, {"claims": {}}, key=key["key"])[0] == 403
+                assert replica.call("POST", f"/v1/access-keys/{key['id']}/regenerate")[0] >= 400
+        assert later.call("POST", "shop-a/rotate", key=keys[0]["key"])[0] == 200
+        print("ok: the old release gives a role key no right, and cannot rewrite it")
+
+        # Another installation stands in for a company's issuer.
+        with Replica(new, Database(server, "issuer")) as issuer:
+            signed = issuer.ok("POST", "default/sign", {"claims": {"iss": "corp", "aud": "keys", "sub": "ada"}})
+            jwks = issuer.ok("GET", "/.well-known/jwks.json")
+        rule = {"issuer": "corp", "audience": "keys", "match": {"sub": "ada"}, "jwks": jwks}
+        for role in ("Owner:shop-*", "Auditor", "Reader:shop-a", "Signer:shop-*"):
+            later.ok("PUT", "/v1/trust-rules/team", rule | {"role": role})
+            earlier.ok("POST", "default/rotate")
+            statuses = [it.call("GET", "shop-a/getActiveKey", key=signed["token"])[0] for it in (earlier, later)]
+            assert statuses[0] in (401, 403) and statuses[1] == 200, (role, statuses)
+        print("ok: the old release gives no right by a rule with a new role")
+
+    database.run(new, "backup", scratch / "teams")
+    restore = subprocess.run(
+        [old, "restore", scratch / "teams"], env=Database(server, "refused").env, capture_output=True
+    )
+    assert restore.returncode == 1, restore.stderr
+    print("ok: the old release refuses a backup with a new role")
+
+
 def meet_newer_records(old, new, server):
     database = Database(server, "newer")
     database.run(new, "restore", FIXTURES / "newer-release.backup")
@@ -239,6 +278,7 @@ def main():
             server = f"postgres://tester:tester@127.0.0.1:{port}"
             upgrade_and_roll_back(old, new, server, Path(scratch))
             limit_keys_beside_the_first_release(old, new, server)
+            use_scoped_roles_beside_the_old_release(old, new, server, Path(scratch))
             meet_newer_records(old, new, server)
         finally:
             subprocess.run([ROOT / "tests/postgres.sh", "stop", cluster], check=True)

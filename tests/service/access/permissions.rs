@@ -6,37 +6,58 @@ use std::collections::BTreeSet;
 use crate::access::oidc_roles::{AUDIENCE, Login};
 use crate::support::*;
 
-const MASTERS: &str = "master Owner Contributor rule-Owner";
+const MASTERS: &str = "master Owner Contributor rule-Owner Owner-everywhere";
 const ADMINS: &str = "admin secondary bearer-admin TrustFrameworkKeySet.ReadWrite.All \
                       rule-TrustFrameworkKeySet.ReadWrite.All";
-const READERS: &str = "Reader TrustFrameworkKeySet.Read.All rule-Reader";
-const SIGNERS: &str =
-    "host keyset expiring Signer Signer:b2c_1a_k rule-Signer rule-Signer:b2c_1a_k";
+const READERS: &str =
+    "Reader TrustFrameworkKeySet.Read.All rule-Reader Reader-everywhere Auditor-everywhere";
+const SIGNERS: &str = "host keyset expiring Signer Signer:b2c_1a_k rule-Signer rule-Signer:b2c_1a_k \
+ Signer-everywhere Signer-inside";
 const LIMITED: &str = "limited-host limited-keyset limited-rule";
 /// Those who have a role, but none for the keyset that the calls are aimed at.
-const OUTSIDERS: &str = "other-keyset Signer:default Signer:k rule-Signer:default";
+const OUTSIDERS: &str = "other-keyset Signer:default Signer:k rule-Signer:default Signer-outside";
 const EVERYONE: &str = "everyone";
 
-const MANAGE: &[&str] = &[MASTERS, ADMINS];
-const READ: &[&str] = &[MASTERS, ADMINS, READERS];
-const USE: &[&str] = &[MASTERS, ADMINS, SIGNERS];
-const SIGN: &[&str] = &[MASTERS, ADMINS, SIGNERS, LIMITED];
+/// A role that is `-inside` has a scope which covers that keyset, and one that is `-outside` has another.
+const TEAM_OWNER: &str = "Owner-inside";
+const TEAM_READERS: &str = "Owner-inside Auditor-inside Reader-inside";
+const ANY_TEAMS_OWNER: &str = "Owner-inside Owner-outside";
+const ANY_AUDITOR: &str = "Auditor-everywhere Auditor-inside Auditor-outside";
+
+const MANAGE: &[&str] = &[MASTERS, ADMINS, TEAM_OWNER];
+const READ: &[&str] = &[MASTERS, ADMINS, READERS, TEAM_READERS];
+const LIST: &[&str] = &[
+    MASTERS,
+    ADMINS,
+    READERS,
+    ANY_TEAMS_OWNER,
+    ANY_AUDITOR,
+    "Reader-inside Reader-outside",
+];
+const AUDIT: &[&str] = &[MASTERS, ADMINS, ANY_TEAMS_OWNER, ANY_AUDITOR];
+const READ_CREDENTIALS: &[&str] = &[MASTERS, ANY_TEAMS_OWNER, ANY_AUDITOR];
+const CHANGE_CREDENTIALS: &[&str] = &[MASTERS, ANY_TEAMS_OWNER];
+const USE: &[&str] = &[MASTERS, ADMINS, SIGNERS, TEAM_OWNER];
+const SIGN: &[&str] = &[MASTERS, ADMINS, SIGNERS, LIMITED, TEAM_OWNER];
 const READ_ACTIVE: &[&str] = &[
     MASTERS,
     ADMINS,
     READERS,
+    TEAM_READERS,
     SIGNERS,
     LIMITED,
     "query url-query",
 ];
 
-/// The keysets in this test have `jwksAccess: key`.
+/// The keysets in this test have `jwksAccess: key`. The access key in a path is none that exists, which for a
+/// scoped caller is as good as one outside. `teams.rs` has the calls whose body says what they are aimed at.
 const ROWS: &[(&str, &str, &[&str])] = &[
     ("GET", "/healthz", &[EVERYONE]),
     ("GET", "/readyz", &[EVERYONE]),
     ("GET", "/openapi.json", &[EVERYONE]),
     ("GET", "/", &[EVERYONE]),
     ("GET", "/console", &[EVERYONE]),
+    ("GET", "/v1/sso", &[EVERYONE]),
     ("GET", "/console/{file}", &[EVERYONE]),
     ("GET", "/metrics", &[MASTERS, ADMINS, READERS, "metrics"]),
     (
@@ -47,7 +68,7 @@ const ROWS: &[(&str, &str, &[&str])] = &[
             ADMINS,
             READERS,
             "host expiring Signer other-keyset Signer:default query url-query",
-            "limited-host rule-Signer rule-Signer:default",
+            "limited-host rule-Signer rule-Signer:default Signer-everywhere",
         ],
     ),
     ("GET", "/oidc/{id}/.well-known/jwks.json", READ_ACTIVE),
@@ -93,7 +114,7 @@ const ROWS: &[(&str, &str, &[&str])] = &[
     (
         "POST",
         "/v1/keysets/{id}/verify",
-        &[MASTERS, ADMINS, SIGNERS, LIMITED, "query"],
+        &[MASTERS, ADMINS, SIGNERS, LIMITED, TEAM_OWNER, "query"],
     ),
     ("POST", "/v1/keysets/{id}/sign", SIGN),
     ("POST", "/v1/keysets/{id}/signBatch", SIGN),
@@ -101,14 +122,14 @@ const ROWS: &[(&str, &str, &[&str])] = &[
     ("POST", "/v1/keysets/{id}/encrypt", USE),
     ("POST", "/v1/keysets/{id}/decrypt", USE),
     ("POST", "/v1/keysets/{id}/exportActiveKey", USE),
-    ("GET", "/v1/keysets", READ),
-    ("GET", "/v1/keysets/$count", READ),
+    ("GET", "/v1/keysets", LIST),
+    ("GET", "/v1/keysets/$count", LIST),
     ("GET", "/v1/keysets/{id}", READ),
     ("GET", "/v1/keysets/{id}/keys", READ),
     ("GET", "/v1/keysets/{id}/keys/$count", READ),
     ("GET", "/v1/keysets/{id}/keys/{kid}", READ),
     ("GET", "/v1/keysets/{id}/status", READ),
-    ("POST", "/v1/keysets", MANAGE),
+    ("POST", "/v1/keysets", &[MASTERS, ADMINS, ANY_TEAMS_OWNER]),
     ("PUT", "/v1/keysets/{id}", MANAGE),
     ("PATCH", "/v1/keysets/{id}", MANAGE),
     ("DELETE", "/v1/keysets/{id}", MANAGE),
@@ -121,11 +142,16 @@ const ROWS: &[(&str, &str, &[&str])] = &[
     ("POST", "/v1/keysets/{id}/importJwks", MANAGE),
     ("PATCH", "/v1/keysets/{id}/keys/{kid}", MANAGE),
     ("POST", "/v1/keysets/{id}/rotate", MANAGE),
-    ("GET", "/v1/audit", MANAGE),
-    ("GET", "/v1/providers", MANAGE),
+    ("GET", "/v1/audit", AUDIT),
+    ("GET", "/v1/providers", AUDIT),
     ("POST", "/v1/keysets/{id}/adoptKey", &[MASTERS]),
-    ("GET", "/v1/access-keys", &[MASTERS]),
-    ("POST", "/v1/access-keys", &[MASTERS]),
+    ("GET", "/v1/access-keys", READ_CREDENTIALS),
+    (
+        "GET",
+        "/v1/access-keys/{accessKeyId}",
+        &[MASTERS, "Auditor-everywhere"],
+    ),
+    ("POST", "/v1/access-keys", CHANGE_CREDENTIALS),
     (
         "POST",
         "/v1/access-keys/{accessKeyId}/regenerate",
@@ -133,12 +159,16 @@ const ROWS: &[(&str, &str, &[&str])] = &[
     ),
     ("DELETE", "/v1/access-keys/{accessKeyId}", &[MASTERS]),
     ("PATCH", "/v1/access-keys/{accessKeyId}", &[MASTERS]),
-    ("GET", "/v1/keysets/{id}/access-keys/{name}", &[MASTERS]),
-    ("GET", "/v1/trust-rules", &[MASTERS]),
-    ("POST", "/v1/explainToken", &[MASTERS]),
-    ("GET", "/v1/trust-rules/{name}", &[MASTERS]),
-    ("PUT", "/v1/trust-rules/{name}", &[MASTERS]),
-    ("DELETE", "/v1/trust-rules/{name}", &[MASTERS]),
+    (
+        "GET",
+        "/v1/keysets/{id}/access-keys/{name}",
+        &[MASTERS, TEAM_OWNER, "Auditor-everywhere Auditor-inside"],
+    ),
+    ("GET", "/v1/trust-rules", READ_CREDENTIALS),
+    ("POST", "/v1/explainToken", READ_CREDENTIALS),
+    ("GET", "/v1/trust-rules/{name}", READ_CREDENTIALS),
+    ("PUT", "/v1/trust-rules/{name}", CHANGE_CREDENTIALS),
+    ("DELETE", "/v1/trust-rules/{name}", CHANGE_CREDENTIALS),
     (
         "GET",
         "/v1/whoami",
@@ -149,7 +179,9 @@ const ROWS: &[(&str, &str, &[&str])] = &[
             SIGNERS,
             LIMITED,
             OUTSIDERS,
-            "query url-query metrics",
+            ANY_TEAMS_OWNER,
+            ANY_AUDITOR,
+            "Reader-inside Reader-outside query url-query metrics",
         ],
     ),
 ];
@@ -208,7 +240,7 @@ async fn callers(server: &Server, login: &Login) -> Vec<Caller> {
     );
     let roles = "Owner Contributor TrustFrameworkKeySet.ReadWrite.All Reader \
                  TrustFrameworkKeySet.Read.All Signer Signer:b2c_1a_k Signer:default Signer:k \
-                 Janitor";
+                 Janitor Auditor Owner:b2c_1a_k Signer:B2C_*";
     for role in roles.split(' ') {
         add(
             role,
@@ -274,6 +306,33 @@ async fn callers(server: &Server, login: &Login) -> Vec<Caller> {
             "",
             403,
         );
+    }
+    let scopes = [
+        ("", "everywhere"),
+        (":b2c_1a_K", "inside"),
+        (":B2c_*", "inside"),
+        (":k", "outside"),
+        (":B2C_1A_k-*", "outside"),
+    ];
+    for role in ["Owner", "Auditor", "Reader", "Signer"] {
+        for (number, (scope, place)) in scopes.into_iter().enumerate() {
+            let (name, subject, role) = (
+                format!("{role}-{place}"),
+                format!("{role}{number}"),
+                format!("{role}{scope}"),
+            );
+            // Keys and rules take turns, since each caller costs a call to every route.
+            let api = if (number + role.len() - scope.len()) % 2 == 0 {
+                server
+                    .with_new_key(json!({ "kind": "role", "role": role }))
+                    .await
+            } else {
+                let rule = issuer.rule(json!({ "role": role, "match": { "sub": subject } }));
+                server.put_rule(&subject, rule).await.expect(201);
+                server.with_bearer(&issuer.token(json!({ "sub": subject })))
+            };
+            add(&name, api, "", 403);
+        }
     }
     for (name, claims, refusal) in [
         ("rule-unmatched", json!({ "roles": ["Owner"] }), 403),
@@ -405,7 +464,7 @@ async fn every_route_admits_exactly_the_callers_in_its_row() {
         };
         let paths = spellings(template, dialects);
         let when_admitted = status(&server, &paths[0]).await;
-        let names_nothing = ["{accessKeyId}", "rules/{name}", "certificate.pem"]
+        let names_nothing = ["{accessKeyId}", "rules/{name}", "certificate.pem", "/sso"]
             .iter()
             .any(|part| template.contains(part))
             || template == "/";
@@ -418,7 +477,14 @@ async fn every_route_admits_exactly_the_callers_in_its_row() {
             .iter()
             .flat_map(|caller| paths.iter().map(move |path| (caller, path)))
         {
-            let expected = if admitted == [EVERYONE] || admitted.contains(&caller.name.as_str()) {
+            // Its broken body is read before the key is looked for.
+            let gets_further = method == "PATCH"
+                && template.contains("{accessKeyId}")
+                && caller.name.starts_with("Owner-");
+            let expected = if gets_further
+                || admitted == [EVERYONE]
+                || admitted.contains(&caller.name.as_str())
+            {
                 when_admitted
             } else if is_oauth {
                 // A secret in the URL makes the request a bad one.

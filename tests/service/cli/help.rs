@@ -120,3 +120,43 @@ async fn health_passes_only_while_the_server_answers() {
     shell.server.stop().await;
     assert_eq!(run(&mut health).code, Some(1));
 }
+
+#[tokio::test]
+async fn shared_flags_are_offered_where_they_apply_and_work_before_a_command() {
+    let shell = Shell::new().await;
+    for (words, dry_run, yes) in [
+        ("key rotate", true, true),
+        ("key list", false, false),
+        ("trust-rule delete", false, true),
+    ] {
+        let help = shell.ok(&format!("{words} --help"));
+        let (options, _) = help.split_once("Examples:").unwrap();
+        assert_eq!(
+            (options.contains("--dry-run"), options.contains("--yes")),
+            (dry_run, yes),
+            "{words}"
+        );
+    }
+    let url = &shell.server.url;
+    for line in [
+        format!("--url {url} --json keyset list --dry-run -y"),
+        format!("--json --url={url} provider list"),
+    ] {
+        assert!(shell.ok(&line).starts_with('{'));
+    }
+
+    let dry =
+        run(&mut shell.command("key --dry-run generate default --alg ES256 --exp 2001-01-01"));
+    assert!(
+        dry.stderr.contains("dry run")
+            && dry.stderr.contains("info: ")
+            && !dry.stderr.contains("warning: info"),
+        "{}",
+        dry.stderr
+    );
+    shell.ok("keyset create other --rotate-every 1d --alg ES256");
+    for line in ["verify", "verify missing"] {
+        run(&mut shell.piping(&shell.ok("sign other"), line))
+            .fails("another keyset's, `policy-keys inspect`");
+    }
+}

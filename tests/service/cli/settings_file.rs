@@ -191,7 +191,148 @@ async fn an_admin_key_is_enough_for_keysets_alone() {
             .piping(file, "apply -")
             .env("POLICY_KEYS_API_KEY", &admin))
     };
-    as_admin(FILE).fails("master key");
+    as_admin(FILE).fails("Owner");
     assert_eq!(shell.json("keyset list")["value"].each("id"), ["default"]);
     assert!(as_admin("[keysets.k]").ok().starts_with("create keyset k"));
+}
+
+const SHOP: &str = r#"
+[keysets.shop-a]
+maxTokenLifetimeSeconds = "1h"
+rotation = { everySeconds = "90d", alg = "ES256" }
+
+[[accessKeys]]
+kind = "role"
+name = "shop-signer"
+role = "Signer:shop-*"
+exp = 2090-01-01
+limits = { maxLifetimeSeconds = "5m", claims = { sub = { value = "a" }, ttlSeconds = { value = "5m" } } }
+"#;
+
+impl Shell {
+    fn apply_as(&self, key: &str, file: &str, flags: &str) -> Ran {
+        run(self
+            .piping(file, format!("apply - {flags}").trim_end())
+            .env("POLICY_KEYS_API_KEY", key))
+    }
+}
+
+#[tokio::test]
+async fn an_auditor_plans_and_a_team_applies_and_prunes_within_its_scope() {
+    let shell = Shell::new().await;
+    let [auditor, owner] = ["Auditor", "Owner"].map(|role| {
+        shell.ok(&format!(
+            "access-key create role {role} --role {role}:shop-*"
+        ))
+    });
+    shell.apply(FILE, "").ok();
+    let outside = shell.json("export");
+
+    let plan = shell.apply_as(&auditor, SHOP, "--dry-run --prune");
+    assert_eq!(plan.code, Some(2), "{}", plan.stderr);
+    assert!(
+        plan.stdout
+            .ends_with("delete access key role:Owner\ndelete access key keyset:shop-a/default\n"),
+        "{}",
+        plan.stdout
+    );
+    let before = shell.changes().await;
+    shell.apply_as(&auditor, SHOP, "").fails("Owner");
+    let rule = "issuer = 'https://a.invalid'\naudience = 'a'\nmatch = { sub = 'a' }";
+    for beyond in [
+        "[keysets.bank]".to_owned(),
+        "[[accessKeys]]\nkind = 'host'\nname = 'default'".to_owned(),
+        format!("[trustRules.new]\n{rule}\nrole = 'Signer'"),
+        format!("[trustRules.deploy]\n{rule}\nrole = 'Signer:shop-a'"),
+    ] {
+        shell
+            .apply_as(&owner, &format!("{SHOP}\n{beyond}"), "")
+            .fails("scope");
+    }
+    assert_eq!(shell.changes().await, before);
+
+    shell.apply_as(&owner, SHOP, "--prune").ok();
+    let exported = run(shell
+        .command("export --json")
+        .env("POLICY_KEYS_API_KEY", &owner))
+    .ok();
+    let inside: Value = serde_json::from_str(&exported).unwrap();
+    assert_eq!(
+        inside["keysets"]["shop-a"]["rotation"]["everySeconds"],
+        90 * DAY
+    );
+    assert_eq!(inside["accessKeys"].each("name"), ["Owner", "shop-signer"]);
+    assert_eq!(
+        inside["accessKeys"][1]["limits"]["claims"]["ttlSeconds"]["value"],
+        "5m"
+    );
+    assert_eq!(
+        shell.apply_as(&owner, &exported, "--dry-run --prune").ok(),
+        ""
+    );
+    let all = shell.json("export");
+    assert_eq!(all["trustRules"], outside["trustRules"]);
+    assert_eq!(
+        all["accessKeys"].items().len(),
+        outside["accessKeys"].items().len()
+    );
+
+    let changed = SHOP
+        .replace(r#""5m", claims"#, r#""10m", claims"#)
+        .replace("2090", "2091");
+    assert_eq!(
+        shell.apply_as(&owner, &changed, "").ok(),
+        "update access key role:shop-signer\n  exp: 2090-01-01T00:00:00Z -> 2091-01-01T00:00:00Z\n  limits.maxLifetimeSeconds: 5m -> 10m"
+    );
+    shell
+        .apply_as(&owner, &SHOP.replace("Signer:shop-*", "Signer:shop-a"), "")
+        .fails("cannot change");
+}
+
+#[tokio::test]
+async fn several_files_are_one_plan_and_a_grave_warning_can_stop_it() {
+    let shell = Shell::new().await;
+    std::fs::write(shell.database.path("shop.toml"), SHOP).unwrap();
+    shell
+        .apply(SHOP, "shop.toml")
+        .fails("shop.toml: keyset 'shop-a': it is listed twice");
+    let ran = shell.apply(
+        "[keysets.default]\nissuer = 'other'",
+        "shop.toml --fail-on critical --json",
+    );
+    let plan: Value = serde_json::from_str(&ran.stdout).unwrap();
+    assert_eq!(
+        (ran.code, plan.warning_codes()),
+        (Some(1), vec!["verifiersMustChange"])
+    );
+    assert_eq!(shell.json("keyset list")["value"].each("id"), ["default"]);
+
+    shell.apply(FILE, "shop.toml").ok();
+    shell.ok("apply shop.toml --prune --fail-on critical");
+    let exported = shell.json("export");
+    assert_eq!(exported["accessKeys"].each("kind"), ["query", "role"]);
+    assert_eq!(
+        (
+            &exported["trustRules"],
+            exported["keysets"].as_object().unwrap().len()
+        ),
+        (&json!({}), 4)
+    );
+}
+
+#[tokio::test]
+async fn an_export_with_namesakes_and_a_deleted_part_is_no_difference() {
+    let shell = Shell::new().await;
+    shell.apply(FILE, "").ok();
+    for line in [
+        "access-key create query twin",
+        "access-key create query Twin --exp 2090-01-01",
+        "keyset delete tokens",
+    ] {
+        shell.ok(line);
+    }
+    assert_eq!(
+        shell.apply(&shell.ok("export"), "--dry-run --prune").ok(),
+        ""
+    );
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::support::*;
 
-const FORMATS: [&str; 2] = ["format-1", "format-2"];
+const FORMATS: [&str; 3] = ["format-1", "format-2", "format-3"];
 
 /// A later release may add members to an answer. It may lose or change none.
 #[track_caller]

@@ -214,6 +214,11 @@ impl Api {
             .to_owned()
     }
 
+    pub async fn with_role(&self, role: &str) -> Self {
+        self.with_new_key(json!({ "kind": "role", "role": role }))
+            .await
+    }
+
     /// Asks a keyset's token endpoint. `more` is the form after the grant type.
     pub async fn token(&self, id: &str, more: &str) -> Answer {
         self.post_raw(

@@ -9,6 +9,7 @@ mod credentials;
 mod faults;
 mod keysets;
 mod model;
+mod team;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::future::Future;
@@ -29,6 +30,8 @@ const STEPS: usize = 50;
 enum Theme {
     Dates,
     Access,
+    /// As `Access`, and a team that owns the keyset `a` tries each change first.
+    Teams,
     Provider,
     Everything,
 }
@@ -39,6 +42,8 @@ struct World {
     hsm: FakeProvider,
     /// The first is also `--oidc-issuer`.
     issuers: [Issuer; 2],
+    /// The access key of that team's owner.
+    team_key: String,
     theme: Theme,
     random: Random,
     model: Model,
@@ -107,6 +112,7 @@ impl World {
             server: None,
             hsm: FakeProvider::default(),
             issuers: [Issuer::start().await, Issuer::start().await],
+            team_key: String::new(),
             theme,
             random: Random(seed),
             model: Model::default(),
@@ -124,6 +130,10 @@ impl World {
         };
         world
             .start_server(Database::sqlite(), ManualClock::new(START))
+            .await;
+        world.team_key = world
+            .server()
+            .new_key(json!({ "kind": "role", "role": "Owner:A" }))
             .await;
         world
     }
@@ -147,13 +157,14 @@ impl World {
 
     fn is_about(&self, theme: Theme) -> bool {
         [theme, Theme::Everything].contains(&self.theme)
+            || (theme, self.theme) == (Theme::Access, Theme::Teams)
     }
 
     /// The ids that this run uses.
     fn ids(&self) -> &'static [&'static str] {
         match self.theme {
             Theme::Dates => &IDS[..1],
-            Theme::Access | Theme::Provider => &IDS[..2],
+            Theme::Access | Theme::Teams | Theme::Provider => &IDS[..2],
             Theme::Everything => &IDS,
         }
     }
@@ -198,11 +209,14 @@ impl World {
         self.patiently(Answer::of(request.json(&change.body))).await
     }
 
-    /// Now and then another caller tries first. Only an owner may get anywhere.
+    /// Now and then another caller tries first. But for the team, only an owner may get anywhere.
     async fn make(&mut self, change: &Change) -> Answer {
         let credentials = self.credentials();
         let mut answer = None;
-        if !credentials.is_empty() && self.random.below(3) == 0 {
+        if self.theme == Theme::Teams {
+            answer = self.try_as_the_team(change).await;
+        }
+        if answer.is_none() && !credentials.is_empty() && self.random.below(3) == 0 {
             let caller = self.random.pick(&credentials);
             let tried = self.send(&self.api_of(&caller), change, "").await;
             if [401, 403, 503].contains(&tried.status)
@@ -243,6 +257,7 @@ impl World {
         let (keys, keysets, credentials, faults, time) = match self.theme {
             Theme::Dates => (17, 1, 0, 0, 6),
             Theme::Access => (1, 7, 11, 4, 1),
+            Theme::Teams => (4, 8, 10, 2, 1),
             Theme::Provider => (6, 3, 0, 7, 8),
             Theme::Everything => (6, 5, 6, 4, 3),
         };
@@ -266,6 +281,9 @@ impl World {
             _ => self.wait(id).await,
         }
         self.check(&before).await;
+        if self.theme == Theme::Teams {
+            self.check_what_the_team_sees().await;
+        }
     }
 }
 
@@ -335,4 +353,13 @@ async fn with_a_provider() {
 #[tokio::test]
 async fn with_everything() {
     run_seeds(Theme::Everything, &["join", "restore", "regenerate"]).await;
+}
+
+#[tokio::test]
+async fn with_a_team() {
+    run_seeds(
+        Theme::Teams,
+        &["the team does it", "the team is refused", "join", "restore"],
+    )
+    .await;
 }
