@@ -215,7 +215,7 @@ scenario(
   "errors say what went wrong and keep what was typed",
   { key: "wrong", refusals: 3 },
   async ({ page, dialog, click, type, see, shot }) => {
-    await see("not the master key or an admin key");
+    await see("not an access key of this service");
     await shot("sign-in");
     await type("Access key", MASTER_KEY);
     await click("Sign in");
@@ -336,7 +336,8 @@ scenario("make, edit and delete a trust rule", { at: "/#/trust-rules", refusals:
   await type("Limits", "{}");
   await click("Save", dialog);
   await row("shop").getByText("Limited", { exact: true }).waitFor();
-  assert.deepEqual(await call("GET", "trust-rules/shop"), { ...created, limits: {} });
+  const edited = await call("GET", "trust-rules/shop");
+  assert.deepEqual(edited, { ...created, limits: {}, etag: edited.etag });
   await shot("trust-rules");
 
   await click("Delete", row("shop"));

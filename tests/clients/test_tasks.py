@@ -64,7 +64,7 @@ def test_managing_from_ci(service, shell, tmp_path):
     billing = shell("policy-keys access-key show billing")
     assert service.refusal("POST", "keysets/tokens/sign", billing, claims={"sub": "admin"})[1] == "claimNotAllowed"
     service.call("PATCH", "keysets/tokens", maxTokenLifetimeSeconds=60)
-    with pytest.raises(AssertionError, match="60 -> 3600"):
+    with pytest.raises(AssertionError, match="1m -> 1h"):
         shell(watch)
 
 

@@ -64,6 +64,20 @@ def test_regenerating_an_access_key_is_asked_about(service):
     assert code == 0 and before != service.access_key("kind=host") in shown
 
 
+def test_deleting_a_credential_is_asked_about(service, tmp_path):
+    (tmp_path / "keys.toml").write_text("[keysets.default]")
+    rule = {"issuer": "http://127.0.0.1:1", "audience": "a", "role": "Signer", "match": {"sub": "a"}}
+    service.call("PUT", "trust-rules/r", **rule)
+
+    def credentials():
+        return sum(len(service.call("GET", path)["value"]) for path in ("access-keys", "trust-rules"))
+
+    for line in ("access-key delete default --kind host", "trust-rule delete r", f"apply {tmp_path}/keys.toml --prune"):
+        before = credentials()
+        assert (on_a_terminal(service, line, "\n")[0], credentials()) == (1, before)
+        assert (on_a_terminal(service, line, "y\n")[0], credentials()) == (0, before - 1)
+
+
 def test_colour_is_for_a_terminal_that_wants_it(service):
     assert "\x1b[32mActive" in on_a_terminal(service, "key list default", TERM="xterm")[1]
     for variables in ({"TERM": "xterm", "NO_COLOR": "1"}, {"TERM": "dumb"}):
