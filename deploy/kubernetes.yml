@@ -34,6 +34,7 @@ spec:
           image: registry.example.com/policy-keys:0.2.0
           env:
             - {name: POLICY_KEYS_PUBLIC_URL, value: "https://keys.example.com"}
+            - {name: POLICY_KEYS_HARDENED, value: "true"}
             - {name: POLICY_KEYS_DATABASE_URL_FILE, value: /secrets/database-url}
             - {name: POLICY_KEYS_SEALING_KEY_FILE, value: /secrets/sealing-key}
           ports:
