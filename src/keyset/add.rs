@@ -237,7 +237,7 @@ impl Edit<'_> {
             created_at: self.now,
             lifetimes: Lifetimes {
                 initial: self.keyset.settings.max_token_lifetime,
-                raises: Vec::new(),
+                changes: Vec::new(),
             },
             material: new.material.clone(),
             chain: new.chain.clone(),

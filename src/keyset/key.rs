@@ -126,8 +126,8 @@ impl Key {
     pub(super) fn allow_lifetime(&mut self, lifetime: i64, now: Timestamp) {
         // For an expired key this counts only if its `exp` is later moved out.
         let from_exp = if self.exp == Some(now) { now + 1 } else { now };
-        if lifetime > self.lifetimes.longest_until(from_exp) {
-            self.lifetimes.raises.push((from_exp, lifetime));
+        if lifetime != self.lifetimes.in_force_at(from_exp) {
+            self.lifetimes.changes.push((from_exp, lifetime));
         }
     }
 }
@@ -152,13 +152,19 @@ pub(super) fn check_dates(nbf: Option<Timestamp>, exp: Option<Timestamp>) -> Res
 #[derive(Clone, Debug, PartialEq)]
 pub struct Lifetimes {
     pub initial: i64,
-    /// The earliest `exp` that each higher value applies to, and the value.
-    pub raises: Vec<(Timestamp, i64)>,
+    /// The earliest `exp` that each later value applies to, and the value. Version 0.2 notes only those that
+    /// are the highest so far.
+    pub changes: Vec<(Timestamp, i64)>,
 }
 
 impl Lifetimes {
+    pub(super) fn in_force_at(&self, at: Timestamp) -> i64 {
+        let latest = self.changes.iter().rfind(|(from, _)| *from <= at);
+        latest.map_or(self.initial, |(_, lifetime)| *lifetime)
+    }
+
     fn longest_until(&self, exp: Timestamp) -> i64 {
-        self.raises
+        self.changes
             .iter()
             .filter(|(from, _)| *from <= exp)
             .map(|(_, lifetime)| *lifetime)

@@ -61,9 +61,11 @@ impl Keyset {
             .end_of_last_turn(key, active, now)
             .filter(|_| is_certified);
         let takeover = takeover.ok_or_else(|| refusal(Code::KeyNotActive, "is not active"))?;
-        let by_lifetime = key
-            .last_token_expiry(takeover)
-            .min(takeover + self.settings.max_token_lifetime);
+        let by_lifetime = takeover
+            + key
+                .lifetimes
+                .in_force_at(takeover)
+                .min(self.settings.max_token_lifetime);
         Ok((
             key,
             key.trusted_until()
@@ -73,14 +75,29 @@ impl Keyset {
 
     /// When `active` took over from `key`. `None` if another key or a gap came between them.
     fn end_of_last_turn(&self, key: &Key, active: &Key, now: Timestamp) -> Option<Timestamp> {
-        let uses = self.last_uses(now);
-        let (_, ended) = *uses.iter().find(|(it, _)| it.kid == key.kid)?;
-        let is_later = |(other, at): &(&Key, Timestamp)| {
-            // Of turns that ended in one second, the one that began last was the last.
-            other.kid != active.kid && (*at, other.nbf) > (ended, key.nbf)
+        let recent = self.turns_since_last_change(now);
+        // `last_use` takes any `exp` that has passed for the end of a turn, which is safe for a warning but
+        // not for a right to sign.
+        let had_a_turn = |it: &Key, at: Timestamp| {
+            recent.contains_key(it.kid.as_str())
+                || self.history.replaced_at.contains_key(&it.kid)
+                || it.may_have_signed_until == Some(at)
+                || self
+                    .active_at(at - 1)
+                    .is_some_and(|then| then.kid == it.kid)
         };
+        let others = self.keys.iter().filter(|it| it.kid != active.kid);
+        let turns = others.filter_map(|it| {
+            Some((
+                it,
+                self.last_use(it, &recent, now)
+                    .filter(|at| had_a_turn(it, *at))?,
+            ))
+        });
+        // Of turns that ended in one second, the one that began last was the last. `rotate` puts its key last.
+        let (last, ended) = turns.max_by_key(|(it, at)| (*at, it.nbf))?;
         let followed_at_once = active.created_at <= ended && !active.starts_after(ended);
-        (followed_at_once && ended <= now && !uses.iter().any(is_later)).then_some(ended)
+        (last.kid == key.kid && followed_at_once && ended <= now).then_some(ended)
     }
 
     fn turns_since_last_change(&self, now: Timestamp) -> RecentTurns<'_> {

@@ -307,7 +307,7 @@ impl StoredKey {
             may_have_signed_until: key.may_have_signed_until,
             leaf_was_attached: key.leaf_was_attached,
             initial_lifetime: key.lifetimes.initial,
-            raised_lifetimes: key.lifetimes.raises.clone(),
+            raised_lifetimes: key.lifetimes.changes.clone(),
             public: key.material.public().map(StoredPublicKey::new),
             private: private.map(|bytes| Zeroizing::new(base64::standard(bytes))),
             remote: key.material.remote().map(StoredAddress::new),
@@ -351,7 +351,7 @@ impl StoredKey {
             may_have_signed_until: self.may_have_signed_until,
             lifetimes: Lifetimes {
                 initial: self.initial_lifetime,
-                raises: self.raised_lifetimes,
+                changes: self.raised_lifetimes,
             },
             leaf_was_attached: self.leaf_was_attached,
             material: Arc::new(material),

@@ -253,3 +253,72 @@ async fn a_key_in_a_provider_carries_a_library_through_a_rotation() {
         signed["token"].text()
     ));
 }
+
+#[tokio::test]
+async fn a_key_that_never_had_a_turn_takes_no_part_in_a_handover() {
+    let server = signing_server(json!({})).await;
+    server
+        .generate(
+            "k",
+            json!({ "kid": "older", "nbf": START - 1, "exp": START + 20 }),
+        )
+        .await;
+    server
+        .generate("k", json!({ "kid": "b", "nbf": START + 10 }))
+        .await;
+    server.set_time(START + 30).await;
+    server.patch("k", json!({ "issuer": "changed" })).await.ok();
+    sign_as(&server, "a", START + 40).await.ok();
+    sign_as(&server, "older", START + 40)
+        .await
+        .error(409, "keyNotActive");
+}
+
+#[tokio::test]
+async fn of_several_rotations_in_one_second_only_the_last_counts() {
+    let server = signing_server(json!({})).await;
+    for kid in ["b", "c"] {
+        server
+            .generate("k", json!({ "kid": kid, "nbf": START + DAY }))
+            .await;
+    }
+    server.let_pass(10).await;
+    let mut outgoing = "a";
+    for to in ["b", "c", "a", "b"] {
+        server.post("k/rotate", json!({ "to": to })).await.ok();
+        for kid in ["a", "b", "c"] {
+            let expected = if kid == to || kid == outgoing {
+                200
+            } else {
+                409
+            };
+            assert_eq!(
+                sign_as(&server, kid, START + 60).await.status,
+                expected,
+                "{kid} after {outgoing} to {to}"
+            );
+        }
+        outgoing = to;
+    }
+}
+
+#[tokio::test]
+async fn a_lifetime_that_was_short_at_the_takeover_holds_for_the_old_key() {
+    let server = signing_server(json!({})).await;
+    server
+        .patch("k", json!({ "maxTokenLifetimeSeconds": 60 }))
+        .await
+        .ok();
+    server
+        .generate("k", json!({ "kid": "b", "nbf": START + 10 }))
+        .await;
+    server.set_time(START + 20).await;
+    server
+        .patch("k", json!({ "maxTokenLifetimeSeconds": DAY }))
+        .await
+        .ok();
+    sign_as(&server, "a", START + 70).await.ok();
+    sign_as(&server, "a", START + 71)
+        .await
+        .error(409, "keyNotActive");
+}
