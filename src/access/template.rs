@@ -116,6 +116,8 @@ fn choose(
 
 /// For a claim that the limits require, and that was not asked for.
 fn default_of(name: &str, entries: &[String]) -> Result<Value> {
+    let mut seen = BTreeSet::new();
+    let entries = Vec::from_iter(entries.iter().filter(|entry| seen.insert(*entry)).cloned());
     let exact = Vec::from_iter(entries.iter().filter(|entry| !entry.contains('*')).cloned());
     match name {
         "scope" if !exact.is_empty() => Ok(as_a_claim(name, &exact)),

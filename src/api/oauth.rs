@@ -96,7 +96,9 @@ impl TokenForm {
             "audience" | "resource" => None,
             _ => return Ok(()),
         };
+        // It is not checked, so it may be in any encoding.
         let value = form_decode(encoded)
+            .or_else(|| (name == "client_id").then(|| encoded.to_owned()))
             .ok_or_else(|| Error::invalid(format!("'{name}' is not UTF-8; encode it as that")))?;
         let value = value.trim().to_owned();
         match single {

@@ -15,6 +15,7 @@ import requests
 import yaml
 from conftest import BINARY, MASTER_KEY, ROOT, Service, free_port, is_listening, wait_for
 from provider_rigs import only
+from test_provider_faults import start_with_a_key
 
 TOOLS = Path(sys.executable).parent
 
@@ -25,14 +26,19 @@ def test_schemathesis_finds_no_5xx_and_no_answer_that_breaks_the_spec(service, t
     command = [TOOLS / "schemathesis", "run", f"{service.url}/openapi.json", *options.split()]
     # These two would take away the credential and the keyset that the other calls need, so they go last.
     destructive = ["regenerateAccessKey", "deleteKeyset"]
-    for selection in ("--exclude-operation-id", "--include-operation-id"):
-        chosen = [word for operation in destructive for word in (selection, operation)]
+    # This one goes first, since OAuth has a 503 for a keyset that the others leave without an active key.
+    for selection, operations in [
+        ("include", ["token"]),
+        ("exclude", ["token", *destructive]),
+        ("include", destructive),
+    ]:
+        chosen = [word for operation in operations for word in (f"--{selection}-operation-id", operation)]
         subprocess.run([*command, "-H", f"api-key: {MASTER_KEY}", *chosen], cwd=tmp_path, check=True)
 
 
 @only("pkcs11")
 def test_the_alert_rules_are_valid_and_name_metrics_that_exist(site):
-    service = site.start()
+    service = start_with_a_key(site)
     service.call("GET", "providers")
     subprocess.run(["promtool", "check", "rules", ROOT / "docs/alerts.yml"], check=True)
     requests.get(f"{service.url}/metrics", timeout=60)

@@ -88,7 +88,10 @@ impl Issuers {
             let unknown = || {
                 failed(
                     Fault::UnknownIssuer,
-                    &format!("no trust rule names its 'iss', {}", quoted(&token.issuer)),
+                    &format!(
+                        "no trust rule that you may read names its 'iss', {}",
+                        quoted(&token.issuer)
+                    ),
                 )
             };
             explanation.failure = Some(furthest.map_or_else(unknown, |(_, failure)| failure));
@@ -149,9 +152,11 @@ fn cause(
                 error.as_deref().unwrap_or("no answer yet")
             )
         }
+        Fault::Signature(Reason::UnknownKey) if source.is_some_and(|it| it.health().is_none()) => {
+            "the pasted 'jwks' has no key with the token's 'kid', and may be out of date".to_owned()
+        }
         Fault::Signature(Reason::UnknownKey) => {
-            "the source of keys has none with the token's 'kid'; a pasted 'jwks' may be out of date"
-                .to_owned()
+            "the issuer publishes no key with the token's 'kid'".to_owned()
         }
         Fault::Signature(_) => {
             "the signature is not from the key that the source has under the token's 'kid'"

@@ -99,7 +99,7 @@ async fn scope_and_audience_are_chosen_within_the_limits() {
         ("scope", json!({"value": "r w"}), "scope=w%20r", Ok(json!("r w"))),
         ("scope", json!({"value": "r w"}), "scope=r", Err("invalid_scope")),
         ("name", json!({}), "scope=r", Err("invalid_scope")),
-        ("tenant", json!({"oneOf": ["a"]}), "tenant=b", Ok(json!("a"))),
+        ("tenant", json!({"oneOf": ["a", "a"]}), "tenant=b&client_id=%E9", Ok(json!("a"))),
         ("tenant", json!({"oneOf": ["a", "b"]}), "tenant=b", Err("unauthorized_client")),
         ("sub", json!({"oneOf": ["a"]}), "", Err("unauthorized_client")),
     ];
