@@ -58,6 +58,7 @@ named_enum!(WarningCode {
     AccessKeysReturn = "accessKeysReturn",
     AccessKeysDropped = "accessKeysDropped",
     InheritsAccess = "inheritsAccess",
+    UnlimitedKey = "unlimitedKey",
 });
 
 named_enum!(
@@ -105,8 +106,7 @@ impl WarningCode {
             | AlsoDisabled | SecretHasBlanks | UnreadableTrustRule | ProviderUnavailable
             | CertificateExpires | NotPublished | PssParameters | UnusualSubject | RevokedElsewhere
             | StillEnabledElsewhere | OverlappingRules | NoSuchKeyset | NullLimit | LiteralStar
-            | LifetimeTooLong | AccessKeysReturn | AccessKeysDropped | InheritsAccess
-                => Severity::Warning,
+            | LifetimeTooLong | AccessKeysReturn | AccessKeysDropped | InheritsAccess | UnlimitedKey => Severity::Warning,
             Milliseconds | SkippedKey | AlgorithmAssumed | Unchanged | UpcomingKeyKept | Expired
             | NeverActive | CertificateNotPublished | ActiveKeyChanges | StillTrusted | CannotSign
             | OnFallback | HostKey | SharedSigners

@@ -34,9 +34,19 @@ pub struct Grant {
     pub roles: Vec<NamedRole>,
     /// The names of the trust rules that gave those roles. A call that uses keys does not list its rule.
     pub rules: Vec<String>,
+    /// Where several rules may make the call: each one's scope, actor and id. An event names the first that
+    /// covers it, so that one team's rule is not credited with what another's allowed.
+    pub deciders: Vec<Decider>,
     pub limits: Option<Arc<Limits>>,
     /// When an access key stops working.
     pub exp: Option<Timestamp>,
+}
+
+/// A role that may make the call, and where it came from.
+pub struct Decider {
+    pub scope: Scope,
+    pub actor: String,
+    pub credential_id: Option<String>,
 }
 
 impl Grant {

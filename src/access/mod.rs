@@ -15,7 +15,7 @@ mod trust_rule;
 pub use budget::Budget;
 pub use claim_path::ClaimPath;
 pub use claim_rules::{ClaimRule, folded};
-pub use grant::{Grant, NamedRole, Role};
+pub use grant::{Decider, Grant, NamedRole, Role};
 pub use key::{AccessKey, AccessKeyKind, KeyValue, MASTER};
 pub use limits::Limits;
 pub use pattern::Patterns;

@@ -16,6 +16,7 @@ use crate::error::{Error, Result};
 use crate::keyset::KeysetName;
 use crate::named::Named;
 use crate::warning::Warning;
+use crate::warning::WarningCode;
 
 /// The most access keys of the kind `query`.
 pub const MAX_QUERY_KEYS: usize = 50;
@@ -117,6 +118,12 @@ impl NewAccessKey {
         limits::warn_of_null(self.limits.as_ref()?.as_ref().unwrap_or(&Value::Null))
     }
 
+    /// Before there were `role` keys, a program could send a `role` of its own, and was only warned.
+    pub fn warn_of_a_foreign_role(&self) -> Option<Warning> {
+        let is_foreign = self.kind != AccessKeyKind::Role && self.role.is_some();
+        is_foreign.then(|| WarningCode::UnknownMember.because("ignored as unknown: 'role'"))
+    }
+
     /// A key with a random value. Whether its keyset exists and its name is free is not checked.
     pub fn to_key(&self, now: Timestamp) -> Result<AccessKey> {
         let name = trimmed(self.name.as_deref());
@@ -130,12 +137,12 @@ impl NewAccessKey {
                 ));
             }
             // Ignoring it would make a key with more rights than were meant.
-            (_, Some(_)) => {
+            (_, Some(role)) if NamedRole::parse(role).is_ok() => {
                 return Err(Error::invalid(
                     "only a key of the kind 'role' has a role; change 'kind', or leave out 'role'",
                 ));
             }
-            (_, None) => None,
+            _ => None,
         };
         let key = AccessKey {
             role,

@@ -95,7 +95,7 @@ impl AuditRow {
     }
 
     /// An event is within a scope if its keyset is, or if its credential's scope was before and after.
-    fn is_within(&self, scopes: &Scopes) -> bool {
+    pub fn is_within(&self, scopes: &Scopes) -> bool {
         if let Some(keyset) = &self.keyset {
             return scopes.cover(keyset);
         }

@@ -33,7 +33,10 @@ pub fn details(caller: &whoami::WhoAmI) -> String {
             .map(|name| ("Person".to_owned(), name)),
     );
     for name in &caller.roles {
-        let meaning = meaning(name, caller.limits.is_some());
+        let meaning = meaning(
+            name,
+            (caller.roles.len() == 1).then_some(caller.limits.is_some()),
+        );
         rows.push(("Role".to_owned(), format!("{name}: {meaning}")));
     }
     if !caller.rules.is_empty() {
@@ -46,8 +49,8 @@ pub fn details(caller: &whoami::WhoAmI) -> String {
     table::details(rows)
 }
 
-/// `name` is a role, or the kind of an access key.
-fn meaning(name: &str, has_limits: bool) -> String {
+/// `name` is a role, or the kind of an access key. Of several roles, it is not known which have limits.
+fn meaning(name: &str, has_limits: Option<bool>) -> String {
     let (role, keysets) = match (AccessKeyKind::parse_exactly(name), NamedRole::parse(name)) {
         (Some(AccessKeyKind::Keyset), _) => (Role::Signer, "one keyset".to_owned()),
         (Some(kind), _) if let Some(role) = kind.role() => (role, "every keyset".to_owned()),
@@ -63,7 +66,8 @@ fn meaning(name: &str, has_limits: bool) -> String {
         Role::Admin => "manages and uses all keysets".to_owned(),
         Role::Auditor => format!("reads the settings, credentials and audit trail of {keysets}"),
         Role::Reader => format!("reads {keysets}"),
-        Role::Signer if has_limits => {
+        Role::Signer if has_limits.is_none() => format!("signs and verifies with {keysets}"),
+        Role::Signer if has_limits == Some(true) => {
             format!("signs within its limits, and verifies, with {keysets}")
         }
         Role::Signer => format!("signs anything, verifies, encrypts and decrypts with {keysets}"),

@@ -171,8 +171,9 @@ impl Admin {
     pub async fn create_access_key(
         &self,
         request: NewAccessKey,
-        from_reading: Vec<Warning>,
+        mut from_reading: Vec<Warning>,
     ) -> Result<Warned<AccessKeyView>> {
+        from_reading.extend(request.warn_of_a_foreign_role());
         if self.auth.is_hardened {
             self.refuse_if_hardened(
                 from_reading

@@ -16,7 +16,7 @@ use url::Url;
 
 use super::caller::{Caller, Denial, Intent, Proof};
 use super::refusal::Fault;
-use crate::access::{Grant, Limits, NamedRole, Operation, Scope, TrustRule};
+use crate::access::{Decider, Grant, Limits, NamedRole, Operation, Scope, TrustRule};
 use crate::crypto::claims::{self, Reason};
 use crate::crypto::sha256;
 use crate::encoding::json::RawObject;
@@ -58,6 +58,7 @@ pub(super) struct Issuers {
 }
 
 /// A trust rule, or `--oidc-issuer`, that names the token's issuer and audience.
+#[derive(Clone)]
 pub(super) struct Candidate<'a> {
     /// `None` for `--oidc-issuer`.
     pub rule: Option<&'a TrustRule>,
@@ -145,10 +146,12 @@ impl Issuers {
         first
             .check_no_earlier_rule_is_unreadable(&snapshot, intent.operation)
             .ok()?;
-        Some((
-            first.into_grant(token, intent.operation),
-            snapshot.version(),
-        ))
+        let grant = if intent.operation.uses_keys() {
+            first.into_grant(token)
+        } else {
+            first.joined_with(Vec::new(), token, intent.operation)
+        };
+        Some((grant, snapshot.version()))
     }
 
     /// Decides with the keys at hand. If the token has roles but none may make the call, it gives
@@ -177,16 +180,13 @@ impl Issuers {
                     if unchecked.iter().any(blocks_it) {
                         return Err(Fault::StricterRuleUnchecked);
                     }
-                    let mut grant = candidate.into_grant(token, operation);
-                    if !operation.uses_keys() {
-                        let accepts = |other: &Candidate<'_>| {
-                            self.check(snapshot, token, &claims, other).is_ok()
-                        };
-                        candidates
-                            .filter(accepts)
-                            .for_each(|other| other.add_to(&mut grant));
+                    if operation.uses_keys() {
+                        return Ok(candidate.into_grant(token));
                     }
-                    return Ok(grant);
+                    let accepts =
+                        |other: &Candidate<'_>| self.check(snapshot, token, &claims, other).is_ok();
+                    let others = Vec::from_iter(candidates.filter(accepts));
+                    return Ok(candidate.joined_with(others, token, operation));
                 }
                 // It is final, or a later rule with a copy of the key would decide.
                 Err(Fault::OurOwnKey) => return Err(Fault::OurOwnKey),
@@ -462,37 +462,58 @@ impl Candidate<'_> {
         Ok(())
     }
 
-    fn add_to(self, grant: &mut Grant) {
-        grant.rules.extend(self.rule.map(|rule| rule.name.clone()));
-        for role in self.roles {
-            if !grant.roles.contains(&role) {
-                grant.roles.push(role);
+    /// For a call that uses no keys: the roles of this one and of the `others` that accept the token.
+    fn joined_with(self, others: Vec<Self>, token: &BearerToken, operation: Operation) -> Grant {
+        let mut grant = Grant {
+            roles: Vec::new(),
+            ..self.clone().into_grant(token)
+        };
+        let all = || [&self].into_iter().chain(&others);
+        if operation == Operation::WhoAmI {
+            let first_signer = all().find(|each| !Operation::Sign.scopes(&each.roles).is_empty());
+            grant.limits = first_signer.and_then(|each| each.rule?.limits.clone());
+        }
+        for each in all() {
+            grant.rules.extend(each.rule.map(|rule| rule.name.clone()));
+            for role in &each.roles {
+                if !grant.roles.contains(role) {
+                    grant.roles.push(role.clone());
+                }
             }
+            if each.may_make_the_call && !others.is_empty() {
+                grant
+                    .deciders
+                    .extend(operation.scopes(&each.roles).iter().map(|scope| Decider {
+                        scope: scope.clone(),
+                        actor: each.actor(token),
+                        credential_id: each.rule.map(|rule| rule.id.clone()),
+                    }));
+            }
+        }
+        grant
+    }
+
+    fn into_grant(self, token: &BearerToken) -> Grant {
+        Grant {
+            actor: self.actor(token),
+            actor_name: token.person.clone(),
+            credential_id: self.rule.map(|rule| rule.id.clone()),
+            limits: self.rule.and_then(|rule| rule.limits.clone()),
+            roles: self.roles,
+            ..Grant::default()
         }
     }
 
-    fn into_grant(self, token: &BearerToken, operation: Operation) -> Grant {
+    fn actor(&self, token: &BearerToken) -> String {
         let mut subject = for_the_log(&token.subject);
+        let Some(rule) = self.rule else {
+            return format!("oidc:{subject}");
+        };
         // Two subjects must not become one actor.
-        if self.rule.is_some() && subject != token.subject {
+        if subject != token.subject {
             subject += &format!("…{}", hex::encode(&sha256(token.subject.as_bytes())[..8]));
         }
-        Grant {
-            actor: match self.rule {
-                Some(rule) => format!("rule:{}/{subject}", rule.name),
-                None => format!("oidc:{subject}"),
-            },
-            credential_id: self.rule.map(|rule| rule.id.clone()),
-            actor_name: token.person.clone(),
-            rules: Vec::from_iter(
-                self.rule
-                    .filter(|_| !operation.uses_keys())
-                    .map(|rule| rule.name.clone()),
-            ),
-            roles: self.roles,
-            limits: self.rule.and_then(|rule| rule.limits.clone()),
-            exp: None,
-        }
+        format!("rule:{}/{subject}", rule.name)
     }
 }
 

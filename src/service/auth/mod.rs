@@ -112,7 +112,12 @@ impl Authenticator {
                 self.caller_with_key(text, intent)?
             }
         };
-        if let Some(id) = &caller.grant.credential_id {
+        let of_other_rules = caller
+            .grant
+            .deciders
+            .iter()
+            .flat_map(|it| &it.credential_id);
+        for id in caller.grant.credential_id.iter().chain(of_other_rules) {
             self.last_use.note(id, self.replica.now());
         }
         Ok(caller)

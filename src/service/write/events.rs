@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use super::Transaction;
 use crate::access::AccessKey;
+use crate::access::Decider;
 use crate::api::audit::{AuditAction, changes};
 use crate::api::key::KeyView;
 use crate::api::keyset::KeysetView;
@@ -45,6 +46,17 @@ impl Transaction<'_> {
             .scopes
             .extend(key.role.iter().map(|named| named.scope.to_string()));
         event
+    }
+
+    /// Names as each event's actor the first of these whose scope covers it.
+    pub(super) fn credit_events_to(&mut self, deciders: &[Decider]) {
+        for event in &mut self.events {
+            let covers_it =
+                |it: &&Decider| event.is_within(&[it.scope.clone()].into_iter().collect());
+            if let Some(decider) = deciders.iter().find(covers_it) {
+                event.actor = decider.actor.clone();
+            }
+        }
     }
 
     /// Whether it has recorded such an action.

@@ -158,6 +158,7 @@ impl Writer {
                 Ok(Attempt::Done(value))
             }
             Ok(value) => {
+                transaction.credit_events_to(&grant.deciders);
                 locked
                     .commit(transaction.changes, &transaction.events)
                     .await?;

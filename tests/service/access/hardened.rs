@@ -123,4 +123,8 @@ async fn apply_makes_a_default_key_only_if_it_is_listed() {
     assert_eq!(applied.stderr, "");
     assert!(applied.ok().ends_with("create access key keyset:a/default"));
     run(&mut shell.command("access-key show default")).fails("regenerate");
+    for limits in [json!(null), json!({ "perSecond": null })] {
+        let file = json!({ "accessKeys": [{ "kind": "host", "name": "a", "limits": limits }] });
+        run(&mut shell.piping(&file.to_string(), "apply -")).fails("null");
+    }
 }

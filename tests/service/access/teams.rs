@@ -203,6 +203,13 @@ async fn a_team_makes_no_credential_that_reaches_further_than_it_does() {
         )
         .await
         .invalid("role");
+    let as_before = server
+        .post(
+            KEYS,
+            json!({ "kind": "host", "name": "b", "role": "billing" }),
+        )
+        .await;
+    assert_eq!(as_before.expect(201).warning_codes(), ["unknownMember"]);
 
     server
         .put_rule("taken", pasted(&issuer, "Signer:bank-a"))
@@ -555,4 +562,39 @@ async fn only_a_new_role_raises_the_format_of_a_backup_and_it_survives_a_restore
         .await
         .ok();
     assert_eq!(whoami, json!({ "actor": "role:ci", "roles": ["Reader"] }));
+}
+
+#[tokio::test]
+async fn another_teams_rule_takes_neither_the_credit_nor_the_limits() {
+    let ((server, shop), issuer) = (two_teams().await, Issuer::start().await);
+    server
+        .put_rule("bank", pasted(&issuer, "Owner:bank-*"))
+        .await
+        .expect(201);
+    shop.put_rule("a", pasted(&issuer, "Owner:shop-z"))
+        .await
+        .expect(201);
+    let banker = server.with_bearer(&issuer.token(json!({})));
+    banker.post("", json!({ "id": "bank-b" })).await.expect(201);
+    banker.with_role("Reader:bank-b").await;
+    assert_eq!(
+        server.get("/v1/audit?$top=2").await.ok()["value"].each("actor"),
+        ["rule:bank/job:1"; 2]
+    );
+    assert_eq!(
+        server.get(&format!("{RULES}/bank")).await.ok()["lastUsedAt"],
+        START
+    );
+
+    server
+        .put_rule(
+            "bank",
+            pasted(&issuer, "Signer:bank-a").with(json!({ "limits": {} })),
+        )
+        .await
+        .ok();
+    shop.put_rule("a", pasted(&issuer, "Reader:shop-z"))
+        .await
+        .ok();
+    assert_eq!(banker.get("/v1/whoami").await.ok()["limits"], json!({}));
 }

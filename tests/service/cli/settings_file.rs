@@ -303,7 +303,7 @@ async fn several_files_are_one_plan_and_a_grave_warning_can_stop_it() {
     let plan: Value = serde_json::from_str(&ran.stdout).unwrap();
     assert_eq!(
         (ran.code, plan.warning_codes()),
-        (Some(1), vec!["verifiersMustChange"])
+        (Some(1), vec!["verifiersMustChange", "unlimitedKey"])
     );
     assert_eq!(shell.json("keyset list")["value"].each("id"), ["default"]);
 
@@ -334,5 +334,35 @@ async fn an_export_with_namesakes_and_a_deleted_part_is_no_difference() {
     assert_eq!(
         shell.apply(&shell.ok("export"), "--dry-run --prune").ok(),
         ""
+    );
+}
+
+#[tokio::test]
+async fn a_token_with_several_rules_is_checked_first_hides_none_and_hands_over_last() {
+    let (shell, issuer) = (Shell::new().await, Issuer::start().await);
+    let rule =
+        |role: &str| issuer.rule(json!({ "role": role, "jwks": { "keys": [issuer.jwk()] } }));
+    for (name, role) in [
+        ("audit", "Auditor"),
+        ("owner", "Owner:shop-*"),
+        ("planted", "Signer:shop-a"),
+    ] {
+        shell.server.put_rule(name, rule(role)).await.expect(201);
+    }
+    let token = issuer.token(json!({}));
+    for beyond in [
+        "[keysets.shop-a]\n[keysets.bank]",
+        "[keysets.shop-a]\n[keysets.shop-b]\nalsoPublish = ['default']",
+    ] {
+        shell.apply_as(&token, beyond, "").fails("Owner");
+    }
+    assert_eq!(shell.json("keyset list")["value"].each("id"), ["default"]);
+
+    let successor = rule("Owner:shop-*").with(json!({ "match": { "sub": "other" } }));
+    let file = json!({ "trustRules": { "owner": rule("Reader:shop-*"), "successor": successor } });
+    shell.apply_as(&token, &file.to_string(), "--prune").ok();
+    assert_eq!(
+        shell.json("trust-rule list")["value"].each("name"),
+        ["audit", "owner", "successor"]
     );
 }

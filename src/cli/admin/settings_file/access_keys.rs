@@ -1,7 +1,6 @@
 //! The steps for the files' access keys. These have no dry run, so the service's checks run here.
 
 use std::collections::{BTreeMap, HashSet};
-use std::io::{Write, stderr};
 
 use reqwest::Method;
 use serde_json::{Value, json};
@@ -16,6 +15,7 @@ use crate::cli::Failure;
 use crate::encoding::forgiving::{date_change, trimmed};
 use crate::keyset::KeysetId;
 use crate::service::DEFAULT;
+use crate::warning::WarningCode;
 
 const PRUNED: [AccessKeyKind; 3] = [
     AccessKeyKind::Host,
@@ -48,7 +48,7 @@ fn scope_of(keyset: Option<&str>, role: Option<&str>) -> Scope {
 pub async fn plan(
     planner: &Planner<'_>,
     members: Vec<Object>,
-    keysets: &Plan,
+    keysets: &mut Plan,
 ) -> Result<Vec<Step>, Failure> {
     if members.is_empty() && !planner.prunes {
         return Ok(Vec::new());
@@ -75,17 +75,23 @@ pub async fn plan(
         if !listed.insert(entry.label.to_lowercase()) && kind != AccessKeyKind::Query {
             return Err("an earlier entry has the same kind, keyset and name".into());
         }
-        let step = match entry.take_its_key(unlisted.entry(entry.label.to_lowercase()).or_default())
-        {
+        let key = entry.take_its_key(unlisted.entry(entry.label.to_lowercase()).or_default());
+        let can_lift_limits = key.is_some();
+        let step = match key {
             Some(key) => entry.step_to_change(&key)?,
             None => {
                 query_keys += usize::from(kind == AccessKeyKind::Query);
                 entry.step_to_add(planner, keysets)?
             }
         };
-        step.iter()
-            .try_for_each(|_| planner.check_may_change(&scope))?;
-        Ok(step)
+        let Some(step) = step else {
+            return Ok(None);
+        };
+        planner.check_may_change(&scope)?;
+        Ok(Some(Step {
+            warnings: Vec::from_iter(planner.warn_of_null(members, can_lift_limits)?),
+            ..step
+        }))
     };
     let mut steps = Vec::new();
     for (index, members) in members.iter().enumerate() {
@@ -102,7 +108,7 @@ pub async fn plan(
             .filter_map(|key| step_to_prune(planner, key)),
     );
     if !planner.caller.hardened {
-        steps.extend(steps_for_first_keys(planner, keysets, &listed)?);
+        steps.extend(steps_for_first_keys(planner, keysets, &listed));
     }
     Ok(steps)
 }
@@ -118,9 +124,9 @@ fn step_to_prune(planner: &Planner<'_>, key: &AccessKeyView) -> Option<Step> {
 /// A file that lists access keys looks complete, but a new keyset brings one that may sign anything.
 fn steps_for_first_keys(
     planner: &Planner<'_>,
-    keysets: &Plan,
+    keysets: &mut Plan,
     listed: &HashSet<String>,
-) -> Result<Vec<Step>, Failure> {
+) -> Vec<Step> {
     let mut steps = Vec::new();
     for id in &keysets.new {
         let label = label(AccessKeyKind::Keyset, Some(id.as_str()), Some(DEFAULT));
@@ -133,16 +139,18 @@ fn steps_for_first_keys(
                 change: None,
             };
             steps.push(Step::deleting(format!("access key {label}"), call));
-        } else {
-            writeln!(
-                stderr(),
-                "warning: keyset {id} comes with an access key '{DEFAULT}' without limits, which \
-                 the file does not list; list it with limits, or afterwards run `policy-keys \
-                 access-key delete {DEFAULT} --keyset {id}`"
-            )?;
+        } else if let Some(step) = keysets
+            .steps
+            .iter_mut()
+            .find(|step| step.subject == format!("keyset {id}"))
+        {
+            step.warnings.push(WarningCode::UnlimitedKey.because(format!(
+"it comes with an access key '{DEFAULT}' without limits, which no file lists; list it with limits, \
+ use --prune, or afterwards run `policy-keys access-key delete {DEFAULT} --keyset {id}`"
+)));
         }
     }
-    Ok(steps)
+    steps
 }
 
 /// One entry that has passed its checks.
@@ -160,6 +168,9 @@ impl Entry {
         let name = trimmed(request.name.as_deref());
         file::check_is_no_key(name.ok_or("'name' is required, to tell the key from others")?)?;
         date_change("exp", request.exp.map(Some))?;
+        if let Some(warning) = request.warn_of_a_foreign_role() {
+            return Err(file::unknown(&warning).into());
+        }
 
         let mut shown = AccessKeyView::of_settings(&request.to_key(0)?);
         request.limits = Some(shown["limits"].clone())

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use serde_json::{Value, json};
 
 use super::file::{self, Object};
+use super::planner::Planner;
 use super::step::{Call, Step};
 use crate::api::keyset::{KeysetRequest, KeysetView};
 use crate::cli::Failure;
@@ -49,8 +50,9 @@ pub fn settings_of(keyset: &KeysetView) -> Object {
     members
 }
 
-pub async fn plan(client: &Client, entries: &[(KeysetId, Object)]) -> Result<Plan, Failure> {
-    let list = client
+pub async fn plan(planner: &Planner<'_>, entries: &[(KeysetId, Object)]) -> Result<Plan, Failure> {
+    let list = planner
+        .client
         .list::<KeysetView>(&["keysets"], &[], usize::MAX)
         .await?;
     let live = list
@@ -69,7 +71,7 @@ pub async fn plan(client: &Client, entries: &[(KeysetId, Object)]) -> Result<Pla
     };
     let mut last_steps = Vec::new();
     for (id, members) in entries {
-        let planned = plan_one(client, &plan, id, members).await;
+        let planned = plan_one(planner, &plan, id, members).await;
         let (step, last_step) = planned.map_err(|failure| format!("keyset '{id}': {failure}"))?;
         plan.steps.extend(step);
         last_steps.extend(last_step);
@@ -80,12 +82,12 @@ pub async fn plan(client: &Client, entries: &[(KeysetId, Object)]) -> Result<Pla
 
 /// The second step joins keysets that are new, and so comes after all others.
 async fn plan_one(
-    client: &Client,
+    planner: &Planner<'_>,
     plan: &Plan,
     id: &KeysetId,
     members: &Object,
 ) -> Result<(Option<Step>, Option<Step>), Failure> {
-    let before = plan.existing.get(&id.folded());
+    let (client, before) = (planner.client, plan.existing.get(&id.folded()));
     let mut body = request_for(client, members, before).await?;
     let parts = take_new_parts(&mut body, plan, id)?;
     let path = ["keysets", id.as_str()];
@@ -115,11 +117,26 @@ async fn plan_one(
             call: Call::send(reqwest::Method::PATCH, &path, &body),
             difference: None,
             warnings: Vec::new(),
+            may_end_own_rights: false,
         }
     });
+    let is_new_part = |name: &&String| {
+        before.is_none_or(|it| {
+            !it.also_publish
+                .iter()
+                .any(|old| old.eq_ignore_ascii_case(name))
+        })
+    };
+    let new_parts = Vec::from_iter(outcome.value.also_publish.iter().filter(is_new_part));
     let before = before.map(|keyset| settings_of(keyset).into());
     let call = Call::send(change.method.clone(), change.path, &body);
     let step = Step::between(subject, before.as_ref(), &after.into(), call);
+    if step.is_some() {
+        planner.check_may_manage(id.as_str())?;
+        new_parts
+            .into_iter()
+            .try_for_each(|part| planner.check_may_manage(part))?;
+    }
     let warnings = outcome.warnings;
     Ok((step.map(|step| Step { warnings, ..step }), last_step))
 }

@@ -129,17 +129,18 @@ impl Apply {
         Ok(all)
     }
 
-    /// Deletions come last, so that a credential's successor is there before it goes.
+    /// Deletions come late, so that a credential's successor is there before it goes. A change to the caller's
+    /// own rule comes last.
     async fn plan(&self, client: &Client, file: SettingsFile) -> Result<Vec<Step>, Failure> {
         if !client.has_dry_runs().await? {
             return Err("the service is too old to check a file first; upgrade it".into());
         }
         let planner = Planner::new(client, self.prune, self.caution.dry_run).await?;
-        let keysets = keysets::plan(client, &file.keysets).await?;
-        let mut steps = access_keys::plan(&planner, file.access_keys, &keysets).await?;
+        let mut keysets = keysets::plan(&planner, &file.keysets).await?;
+        let mut steps = access_keys::plan(&planner, file.access_keys, &mut keysets).await?;
         steps.extend(trust_rules::plan(&planner, file.trust_rules).await?);
         steps.splice(..0, keysets.steps);
-        steps.sort_by_key(Step::deletes);
+        steps.sort_by_key(|step| (step.may_end_own_rights, step.deletes()));
         Ok(steps)
     }
 }

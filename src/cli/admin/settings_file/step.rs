@@ -25,6 +25,8 @@ pub struct Step {
     pub difference: Option<Difference>,
     /// From its dry run.
     pub warnings: Vec<Warning>,
+    /// It changes a rule that accepts the caller's own token.
+    pub may_end_own_rights: bool,
 }
 
 pub enum Call {
@@ -65,6 +67,7 @@ impl Step {
             call,
             difference: Some(difference),
             warnings: Vec::new(),
+            may_end_own_rights: false,
         })
     }
 
@@ -79,6 +82,7 @@ impl Step {
             call,
             difference: Some(difference),
             warnings: Vec::new(),
+            may_end_own_rights: false,
         }
     }
 

@@ -56,8 +56,9 @@ pub async fn plan(
     }
 
     for TrustRuleView { name, role, .. } in unlisted {
-        let is_in_reach = NamedRole::parse(&role).is_ok_and(|it| planner.prunes_in(&it.scope));
-        if is_in_reach && !planner.uses_rule(&name) {
+        let is_to_go =
+            |it: NamedRole| planner.prunes_in(&it.scope) && !planner.needs_rule(&name, &it.scope);
+        if NamedRole::parse(&role).is_ok_and(is_to_go) {
             let subject = format!("trust rule {name}");
             steps.push(Step::deleting(
                 subject,
@@ -78,6 +79,7 @@ async fn plan_one(
         |settings: Value| file::read_struct::<TrustRuleRequest>(settings)?.into_rule(name.as_str());
     let rule = read(file::known_members(members, &file::members_of::<TrustRuleRequest>())?.into())?;
     planner.check_sees(&rule.role.scope)?;
+    let stored_name = before.map(|it| &it.name);
     let (before, after) = (
         before.map(settings_of),
         settings_of(&TrustRuleView::new(&rule, None)),
@@ -111,5 +113,9 @@ async fn plan_one(
     {
         return Err(failure);
     }
-    Ok(Some(step))
+    Ok(Some(Step {
+        warnings: Vec::from_iter(planner.warn_of_null(members, false)?),
+        may_end_own_rights: stored_name.is_some_and(|it| planner.uses_rule(it)),
+        ..step
+    }))
 }
