@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use crate::api::key::KeyView;
 use crate::api::publishing::{self, Discovery, Jwks};
-use crate::api::token_header::Header;
+use crate::api::token::header::Header;
 use crate::clock::Timestamp;
 use crate::encoding::json;
 use crate::error::Result;

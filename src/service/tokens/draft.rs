@@ -5,9 +5,9 @@ use serde_json::Number;
 use serde_json::value::{RawValue, to_raw_value};
 
 use crate::access::{Limits, Wanted};
-use crate::api::signing_input::SigningInput;
+use crate::api::token::header::{Header, OF_A_LIMITED_CALLER, check_callers_header};
+use crate::api::token::signing_input::SigningInput;
 use crate::api::token::{Content, SignRequest};
-use crate::api::token_header::{Header, OF_A_LIMITED_CALLER, check_callers_header};
 use crate::clock::{HOUR, Timestamp};
 use crate::crypto::jws::USUAL_TYPE;
 use crate::crypto::random;

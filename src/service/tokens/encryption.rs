@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::Tokens;
 use crate::access::Grant;
+use crate::api::token::header::Header;
 use crate::api::token::{DecryptRequest, Decrypted, EncryptRequest, Encrypted};
-use crate::api::token_header::Header;
 use crate::crypto::{Use, jwe};
 use crate::encoding::base64;
 use crate::error::{Code, Result};

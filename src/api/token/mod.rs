@@ -1,5 +1,8 @@
 //! The calls that use keys. Claims and headers stay text, so that large numbers stay exact.
 
+pub mod header;
+pub mod signing_input;
+
 use std::borrow::Cow;
 
 use serde::{Deserialize, Serialize};
@@ -9,8 +12,8 @@ use utoipa::openapi::schema::Schema;
 use utoipa::openapi::{ArrayBuilder, OneOfBuilder, Ref, RefOr};
 use utoipa::{PartialSchema, ToSchema};
 
+use self::signing_input::SigningInput;
 use super::schema;
-use super::signing_input::SigningInput;
 use crate::crypto::Algorithm;
 use crate::crypto::claims::Reason;
 use crate::crypto::jwe::Cipher;

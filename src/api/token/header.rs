@@ -3,7 +3,7 @@
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::token::KeyHeader;
+use super::KeyHeader;
 use crate::access::folded;
 use crate::crypto::jwe::Encrypter;
 use crate::crypto::jws::USUAL_TYPE;
