@@ -31,12 +31,14 @@ pub enum Command {
     },
     /// Write everything to one sealed file, also while the service runs
     Backup {
+        /// The file to write; an earlier backup of that name is replaced
         file: PathBuf,
         #[command(flatten)]
         storage: Storage,
     },
     /// Fill an empty database of either engine from a backup file
     Restore {
+        /// A file that `backup` wrote
         file: PathBuf,
         #[command(flatten)]
         storage: Storage,

@@ -53,6 +53,7 @@ pub struct AddSecret {
 pub struct Upload {
     /// The keyset's id
     pub keyset: String,
+    /// The key file: PKCS#12, PEM, DER, a JWK or XML
     file: PathBuf,
     /// Read the password from this file instead of a prompt or standard input
     #[arg(long, value_name = "FILE")]
