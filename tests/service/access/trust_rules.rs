@@ -255,7 +255,7 @@ async fn the_first_rule_whose_role_may_make_the_call_decides_and_then_the_roles_
     let caller = server.with_bearer(&for_both);
     assert_eq!(
         caller.get("/v1/whoami").await.ok(),
-        json!({ "actor": "rule:a/job:1", "roles": ["Reader", "Signer", "Contributor"], "rules": ["a", "b", "C"] })
+        json!({ "actor": "rule:a/job:1", "roles": ["Reader", "Signer", "Contributor"], "rules": ["a", "b", "C"], "limits": {} })
     );
     let body = json!({ "claims": { "sub": "a" } });
     caller
