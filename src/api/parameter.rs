@@ -185,6 +185,11 @@ pub const OF_ACTION: Parameter = Parameter {
     schema: || schema::text().min_length(Some(1)),
 };
 
+pub const EVENTS_WITH: Parameter = Parameter {
+    description: "Only events whose actor, `actorName` or action holds this text, in any letter case.",
+    ..SEARCH
+};
+
 pub const EVENTS_FROM: Parameter = Parameter {
     name: "from",
     place: "query",

@@ -57,6 +57,8 @@ pub struct AuditFilter {
     pub keyset: Option<String>,
     pub actor: Option<String>,
     pub action: Option<String>,
+    /// In lower case: a part of the actor, their name or the action.
+    pub search: Option<String>,
     pub from: Option<Timestamp>,
     /// Not included.
     pub until: Option<Timestamp>,
@@ -92,6 +94,14 @@ impl AuditRow {
     /// The revision and the ordinal of an event, if both can be read.
     pub(super) fn place(row: &Row) -> Option<(i64, i64)> {
         row.integer(6).zip(row.integer(7))
+    }
+
+    /// `part` is in lower case.
+    fn mentions(&self, part: &str) -> bool {
+        let mut names = [&self.actor, &self.action]
+            .into_iter()
+            .chain(&self.details.actor_name);
+        names.any(|name| name.to_lowercase().contains(part))
     }
 
     /// An event is within a scope if its keyset is, or if its credential's scope was before and after.
@@ -149,13 +159,25 @@ impl Store {
         }
         rest += &may_be_within(scopes);
 
+        let is_wanted = |event: &AuditRow| {
+            event.is_within(scopes)
+                && filter
+                    .search
+                    .as_ref()
+                    .is_none_or(|part| event.mentions(part))
+        };
         let read = async {
             let mut transaction = self.reader.begin(&self.database, Begin::Read).await?;
             let connection = &mut transaction.connection;
-            let source = all_events(schema::has_side_tables(&self.database, connection).await?);
-            // SQL cannot tell which events about credentials are in scope, so for a scoped caller the
-            // skipping is done here.
-            let (mut offset, mut to_skip, step) = if scopes.is_all() {
+            let has_side_tables = schema::has_side_tables(&self.database, connection).await?;
+            let source = all_events(has_side_tables);
+            rest += &filter
+                .search
+                .as_deref()
+                .map(|part| may_hold(part, has_side_tables))
+                .unwrap_or_default();
+            // For a scope or a search, SQL only narrows the rows down. So the skipping is done here.
+            let (mut offset, mut to_skip, step) = if scopes.is_all() && filter.search.is_none() {
                 (skip, 0, limit)
             } else {
                 (0, skip, ROWS_IN_A_STEP)
@@ -168,11 +190,7 @@ impl Store {
                 );
                 let sql = format!("{source} {rest} ORDER BY revision DESC, ordinal DESC {page}");
                 let rows = connection.query_built(&sql, &params).await?;
-                let inside = Vec::from_iter(
-                    rows.iter()
-                        .map(AuditRow::read)
-                        .filter(|event| event.is_within(scopes)),
-                );
+                let inside = Vec::from_iter(rows.iter().map(AuditRow::read).filter(is_wanted));
                 let skipped = to_skip.min(inside.len());
                 to_skip -= skipped;
                 events.extend(inside.into_iter().skip(skipped));
@@ -204,6 +222,19 @@ fn may_be_within(scopes: &Scopes) -> String {
         ));
     }
     format!(" AND ({})", alternatives.join(" OR "))
+}
+
+/// A condition that leaves out most events which do not mention `part`. It looks only for a run of ASCII letters
+/// and digits, which needs no escaping, and which both databases fold alike.
+fn may_hold(part: &str, has_side_tables: bool) -> String {
+    let runs = part.split(|c: char| !c.is_ascii_alphanumeric());
+    let run = runs.max_by_key(|run| run.len()).unwrap_or_default();
+    let details = if has_side_tables {
+        "coalesce(details, '')"
+    } else {
+        "''"
+    };
+    format!(" AND lower(actor || ' ' || action || ' ' || {details}) LIKE '%{run}%'")
 }
 
 /// A query for `AuditRow::read` and `AuditRow::place`.

@@ -4,6 +4,7 @@ use clap::Args;
 
 use super::input;
 use crate::api::audit::{AuditAction, AuditEvent};
+use crate::api::parameter::EVENTS_WITH;
 use crate::api::parameter::{EVENTS_FROM, EVENTS_UNTIL, OF_ACTION, OF_ACTOR, OF_KEYSET};
 use crate::cli::Failure;
 use crate::cli::remote::connection::Remote;
@@ -21,6 +22,10 @@ pub struct Audit {
     /// Only events with this action
     #[arg(long, value_parser = input::choice::<AuditAction>())]
     action: Option<AuditAction>,
+    /// Only events whose actor, person or action holds this text
+    #[arg(long, value_name = "TEXT")]
+    search: Option<String>,
+
     /// Only events from this date on; a span, such as 7d, counts back from now
     #[arg(long, value_name = "DATE", value_parser = input::past_moment)]
     from: Option<Timestamp>,
@@ -40,6 +45,7 @@ impl Audit {
         let filters = [
             (&OF_KEYSET, self.keyset),
             (&OF_ACTOR, self.actor),
+            (&EVENTS_WITH, self.search),
             (&OF_ACTION, self.action.map(|action| action.to_string())),
             (&EVENTS_FROM, self.from.map(|at| at.to_string())),
             (&EVENTS_UNTIL, self.until.map(|at| at.to_string())),

@@ -3,6 +3,7 @@
 use crate::access::Operation;
 use crate::api::audit::AuditEvent;
 use crate::api::envelope::{List, Warned};
+use crate::api::parameter::EVENTS_WITH;
 use crate::api::parameter::{
     EVENTS_FROM, EVENTS_UNTIL, OF_ACTION, OF_ACTOR, OF_KEYSET, Parameter, SKIP, TOP,
 };
@@ -15,6 +16,7 @@ const FILTERS: &[&Parameter] = &[
     &OF_KEYSET,
     &OF_ACTOR,
     &OF_ACTION,
+    &EVENTS_WITH,
     &EVENTS_FROM,
     &EVENTS_UNTIL,
 ];
@@ -22,6 +24,7 @@ const PARAMETERS: &[&Parameter] = &[
     &OF_KEYSET,
     &OF_ACTOR,
     &OF_ACTION,
+    &EVENTS_WITH,
     &EVENTS_FROM,
     &EVENTS_UNTIL,
     &TOP,
@@ -48,6 +51,9 @@ async fn list(call: Call, (): ()) -> Result<Warned<List<AuditEvent>>> {
         keyset: query.folded_name(&OF_KEYSET)?,
         actor: query.text(&OF_ACTOR)?,
         action: query.text(&OF_ACTION)?,
+        search: query
+            .text(&EVENTS_WITH)?
+            .map(|text| text.trim().to_lowercase()),
         from: query.date(&EVENTS_FROM)?,
         until: query.date(&EVENTS_UNTIL)?,
     };

@@ -179,3 +179,28 @@ async fn the_service_works_without_its_side_tables_and_a_start_adds_them() {
     run(command(&server.database).args(["backup", "backup"])).ok();
     assert!(has_request_id(&*server.restart_at(START).await, "two").await);
 }
+
+#[tokio::test]
+async fn a_search_finds_part_of_an_actor_a_person_or_an_action() {
+    let (server, issuer) = (Server::start().await, Issuer::start().await);
+    server
+        .put_rule("people", issuer.rule(json!({ "role": "Owner" })))
+        .await
+        .expect(201);
+    let person = server.with_bearer(&issuer.token(json!({ "preferred_username": "Zoë O'Neil" })));
+    for id in ["a", "b"] {
+        person.create(id, json!({})).await;
+    }
+    let cases = [
+        ("ZO%C3%8B+o'n", 2),
+        ("PEOPLE/", 2),
+        ("rule.CRE", 1),
+        ("people&$skip=1", 1),
+        ("%25", 0),
+        ("requestId", 0),
+    ];
+    for (search, count) in cases {
+        let found = server.get(&format!("/v1/audit?search={search}")).await.ok();
+        assert_eq!(found["value"].items().len(), count, "{search}");
+    }
+}
