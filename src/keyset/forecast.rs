@@ -202,6 +202,12 @@ impl Edit<'_> {
         if key.material.kind() == Kind::PublicKeys {
             return None;
         }
+        if key.is_fallback() {
+            return Some(WarningCode::NeverActive.because(format!(
+                "'{kid}' is a fallback, and becomes active only if no dated key is; to have it \
+                 take over, give it a later 'nbf' than the other keys"
+            )));
+        }
         Some(WarningCode::NeverActive.because(format!(
             "'{kid}' will never be active as things stand; give it a later 'nbf' than the other \
              keys"
