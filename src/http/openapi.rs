@@ -20,7 +20,7 @@ const DESCRIPTION: &str = "Keeps token-signing keys, publishes their JWKS and si
                            Management calls accept more spellings than the schemas show, and are \
                            also served under /beta/trustFramework/keySets for Microsoft Graph \
                            clients.\n\nIn the examples, `$URL` is the service's address and `$KEY` \
-                           an access key. Where a kind of access key is named, a bearer token with \
+                           an access key. They work on a keyset `example`. Where a kind of access key is named, a bearer token with \
                            the matching role works too. Any call can also fail with `internal`.";
 
 /// The document, as indented JSON.

@@ -64,12 +64,12 @@ pub fn error_codes(route: &Route, takes_a_body: bool) -> Vec<&'static str> {
     codes.into_iter().map(|(name, _)| name).collect()
 }
 
-/// A command that makes the call on the keyset `default`.
+/// A command that works as it is copied. It names no keyset or credential that an installation comes with.
 fn example(endpoint: &Endpoint) -> String {
-    let mut path = endpoint.path.replace("{id}/restore", "default.bak/restore");
+    let mut path = endpoint.path.replace("{id}/restore", "example.bak/restore");
     for (parameter, value) in [
-        ("{id}", "default"),
-        ("{name}", "default"),
+        ("{id}", "example"),
+        ("{name}", "example"),
         ("{kid}", "$KID"),
         ("{accessKeyId}", "$ID"),
     ] {
@@ -86,6 +86,15 @@ fn example(endpoint: &Endpoint) -> String {
     if endpoint.operation == Operation::Token {
         command += &format!(" \\\n  -d 'grant_type={CLIENT_CREDENTIALS}'");
     } else if let Some(body) = &endpoint.example {
+        let file = match endpoint.operation {
+            Operation::UploadCertificate | Operation::SetCertificate => "certificate.pem",
+            _ => "signing.pfx",
+        };
+        // The shell fills in what the example cuts short.
+        let body = body
+            .to_string()
+            .replace("MII…", &format!(r#"'"$(base64 <{file} | tr -d '\n')"'"#))
+            .replace("eyJ…", r#"'"$TOKEN"'"#);
         command += &format!(" \\\n  -d '{body}'");
     }
     command

@@ -34,7 +34,7 @@ Endpoint::new("POST", "/v1/access-keys", Operation::CreateAccessKey)
             .fails_with(&[AccessKeyExists, KeysetNotFound, KeysetIsBackup])
             .example(json!({
                 "kind": "keyset",
-                "keyset": "default",
+                "keyset": "example",
                 "name": "billing",
                 "limits": { "claims": { "sub": { "oneOf": ["user:*"] } } },
             }))

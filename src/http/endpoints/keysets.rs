@@ -40,7 +40,7 @@ pub fn routes() -> Vec<Route> {
             .imports_keys()
             .fails_with(&[KeysetExists, ProviderUnavailable])
             .example(json!({
-                "id": "orders",
+                "id": "example",
                 "rotation": { "everySeconds": 7776000, "alg": "ES256" },
             }))
             .changes_a_keyset()

@@ -41,7 +41,7 @@ pub fn routes() -> Vec<Route> {
                 "issuer": "https://token.actions.githubusercontent.com",
                 "audience": "policy-keys",
                 "match": { "repository_id": ["74"] },
-                "role": "Signer:default",
+                "role": "Signer:example",
             }))
             .parameters(&[&IF_MATCH, &IF_NONE_MATCH]).fails_with(&[PreconditionFailed]).in_background(put),
         Endpoint::new("DELETE", ONE_RULE, Operation::DeleteTrustRule)
