@@ -1,7 +1,18 @@
-// Lists of access keys. A value is put into the page only when it is asked for.
+// Lists of access keys. A value is fetched only when it is asked for, and that is audited.
 
-import { POWERS, create, describe, edit, nameOf, regenerate, remove, takesLimits } from "./access-key-dialogs.js";
-import { call, isDeleted, path } from "./api.js";
+import {
+  POWERS,
+  create,
+  describe,
+  edit,
+  nameOf,
+  regenerate,
+  remove,
+  scopeOfKey,
+  takesLimits,
+} from "./access-key-dialogs.js";
+import { call, isDeleted, path, signedIn } from "./api.js";
+import { reportFailure } from "./dialog.js";
 import {
   badge,
   button,
@@ -11,14 +22,15 @@ import {
   empty,
   fill,
   h,
-  needsRole,
   pageHeading,
   searchBox,
   table,
   zoneNote,
 } from "./dom.js";
+import { redraw, watch } from "./follow.js";
 import { limitsSummary } from "./limits.js";
 import { may } from "./roles.js";
+import { now } from "./time.js";
 
 /**
  * @typedef {import("./api.js").AccessKey} AccessKey
@@ -27,35 +39,42 @@ import { may } from "./roles.js";
 
 const TITLES = ["Name", "Kind", "Value", "Dates", ""];
 const MOST_SHOWN = 25;
+const HIDDEN = "••••••••••••";
 
-/** @returns {Promise<Child[]>} */
-export async function accessKeysPage() {
-  if (!may("readCredentials")) return needsRole("Access keys", "Auditor or Owner");
-  /** @type {{ value: AccessKey[] }} */
-  const list = await call("GET", "v1/access-keys?values=false");
-  const ofServices = list.value.filter((key) => !isPermanent(key)).sort((a, b) => b.createdAt - a.createdAt);
-  const results = h("div", { className: "stack" });
-  /** @param {string} text @param {number} most */
-  const show = (text, most = MOST_SHOWN) => {
-    const words = text.toLowerCase().split(/\s+/);
-    const found = ofServices.filter((key) => words.every((word) => describe(key).toLowerCase().includes(word)));
-    const count = `${Math.min(most, found.length)} of ${found.length}, the newest first`;
-    fill(
-      results,
-      found.length === 0 ? empty("No access key matches.") : h("p", { className: "muted" }, count),
-      found.length > 0 && table(TITLES, found.slice(0, most).map(row)),
-      found.length > most && button("Show more", () => show(text, 4 * most)),
-    );
-  };
-  show("");
+/** @param {string} filter @returns {Promise<AccessKey[]>} */
+function watchKeys(filter) {
+  /** @type {() => Promise<AccessKey[]>} */
+  const load = async () => (await call("GET", `v1/access-keys?values=false${filter}`)).value;
+  return watch(load, (keys) =>
+    keys.map((key) => ({ ...key, lastUsedAt: key.lastUsedAt !== undefined, isExpired: isExpired(key) })),
+  );
+}
+
+/** @param {URLSearchParams} query @returns {Promise<Child[]>} */
+export async function accessKeysPage(query) {
+  const keys = await watchKeys("");
+  const text = query.get("search") ?? "";
+  const words = text.toLowerCase().split(/\s+/);
+  const ofServices = keys.filter((key) => !isPermanent(key)).sort((a, b) => b.createdAt - a.createdAt);
+  const found = ofServices.filter((key) =>
+    words.every((word) => `${describe(key)} ${key.role ?? ""}`.toLowerCase().includes(word)),
+  );
+  const most = Number(query.get("most")) || MOST_SHOWN;
+  const ofAdmins = keys.filter(isPermanent);
+
   return [
-    pageHeading(
-      "Access keys",
-      button("New access key", () => create(), "primary"),
+    pageHeading("Access keys", may("own") && button("New access key", () => create(), "primary")),
+    card(
+      "For services",
+      [searchBox("Search by name, kind or keyset", query, redraw)],
+      found.length === 0
+        ? empty("No access key matches.")
+        : h("p", { className: "muted" }, `${Math.min(most, found.length)} of ${found.length}, the newest first`),
+      found.length > 0 && table(TITLES, found.slice(0, most).map(row)),
+      found.length > most && h("a", { href: path`#/access-keys?most=${4 * most}&search=${text}` }, "Show more"),
     ),
-    card("For services", [searchBox("Search by name, kind or keyset", "", show)], results),
     // They come last, so that the nearest Copy button is never theirs.
-    card("For admins", [], table(TITLES, list.value.filter(isPermanent).map(row))),
+    ofAdmins.length > 0 && card("For admins", [], table(TITLES, ofAdmins.map(row))),
     zoneNote(),
   ];
 }
@@ -66,12 +85,14 @@ export async function accessKeysPage() {
  */
 export async function accessKeysCard(keyset) {
   if (!may("readCredentials", keyset.id)) return null;
-  /** @type {{ value: AccessKey[] }} */
-  const list = await call("GET", path`v1/access-keys?values=false&keyset=${keyset.id}`);
-  const content =
-    list.value.length > 0 ? table(TITLES, list.value.map(row)) : empty("It has no access key of its own.");
+  const keys = await watchKeys(path`&keyset=${keyset.id}`);
+  const content = keys.length > 0 ? table(TITLES, keys.map(row)) : empty("It has no access key of its own.");
   if (isDeleted(keyset)) return card("Access keys that work again after a restore", [], content);
-  return card("Access keys", [button("New access key", () => create(keyset.id), "small")], content);
+  return card(
+    "Access keys",
+    [may("own", keyset.id) && button("New access key", () => create(keyset.id), "small")],
+    content,
+  );
 }
 
 /** @param {AccessKey} key @returns {boolean} */
@@ -79,44 +100,54 @@ function isPermanent({ kind }) {
   return kind === "master" || kind === "admin";
 }
 
+/** @param {AccessKey} key @returns {boolean} */
+function isExpired({ exp = Infinity }) {
+  return exp <= now();
+}
+
 /** @param {AccessKey} key @returns {Child[]} */
 function row(key) {
-  const value = h("code", {}, "••••••••••••");
-  const fetchValue = async () => (await call("GET", path`v1/access-keys/${key.id}`)).key;
-  const toggle = async () => {
-    const reveal = show.textContent === "Show";
-    fill(value, reveal ? await fetchValue() : "••••••••••••");
-    fill(show, reveal ? "Hide" : "Show");
-  };
-  const show = button("Show", toggle, "small");
+  const isOwned = may("own", scopeOfKey(key));
   return [
     h("div", {}, h("span", { className: "name" }, nameOf(key)), key.keyset && h("small", {}, `of ${key.keyset}`)),
     h(
       "div",
       {},
       key.kind,
-      !key.keyset && h("small", {}, POWERS[key.kind]),
-      takesLimits(key.kind) && h("div", {}, limitsSummary(key.limits)),
+      !key.keyset && h("small", {}, key.role ?? POWERS[key.kind]),
+      takesLimits(key) && h("div", {}, limitsSummary(key.limits)),
     ),
-    h("div", { className: "copyable secret" }, value, show, copyButton(fetchValue, `the ${describe(key)}`)),
+    isOwned && !signedIn()?.hardened
+      ? valueOnRequest(key)
+      : h("small", {}, isOwned ? "Shown only when made" : "For its owners"),
     h(
       "div",
       {},
       h("small", {}, "Since ", date(key.createdAt)),
       key.lastUsedAt === undefined ? h("small", {}, "No use recorded") : h("small", {}, "Used ", date(key.lastUsedAt)),
-      key.exp !== undefined && expiry(key.exp),
+      key.exp !== undefined && h("small", {}, isExpired(key) ? badge("Expired", "bad") : "Expires", " ", date(key.exp)),
     ),
-    h(
-      "div",
-      { className: "actions" },
-      !isPermanent(key) && button("Edit", () => edit(key), "small"),
-      button("Regenerate", () => regenerate(key), "small"),
-      !isPermanent(key) && button("Delete", () => remove(key), "small danger"),
-    ),
+    isOwned &&
+      h(
+        "div",
+        { className: "actions" },
+        !isPermanent(key) && button("Edit", () => edit(key), "small"),
+        button("Regenerate", () => regenerate(key), "small"),
+        !isPermanent(key) && button("Delete", () => remove(key), "small danger"),
+      ),
   ];
 }
 
-/** @param {number} exp @returns {HTMLElement} */
-function expiry(exp) {
-  return h("small", {}, exp * 1000 <= Date.now() ? badge("Expired", "bad") : "Expires", " ", date(exp));
+/** @param {AccessKey} key @returns {HTMLElement} */
+function valueOnRequest(key) {
+  const value = h("code", {}, HIDDEN);
+  /** @returns {Promise<string>} */
+  const fetchValue = async () => (await call("GET", path`v1/access-keys/${key.id}`)).key;
+  const toggle = async () => {
+    const reveal = show.textContent === "Show";
+    fill(value, reveal ? await fetchValue() : HIDDEN);
+    fill(show, reveal ? "Hide" : "Show");
+  };
+  const show = button("Show", () => toggle().catch(reportFailure), "small");
+  return h("div", { className: "copyable secret" }, value, show, copyButton(fetchValue, `the ${describe(key)}`));
 }

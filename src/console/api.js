@@ -18,7 +18,7 @@
  *   limits?: Limits, exp?: number, lastUsedAt?: number }} AccessKey
  * @typedef {{ name: string, issuer: string, audience: string, role: string, match: Record<string, string[]>,
  *   limits?: Limits, jwksUri?: string, jwks?: object, caCertificate?: string, lastUsedAt?: number,
- *   source?: { state: string, fetchedAt?: number, error?: string } }} TrustRule
+ *   etag?: string, source?: { state: string, fetchedAt?: number, error?: string } }} TrustRule
  * @typedef {{ actor: string, actorName?: string, roles: string[], hardened?: boolean }} Caller
  * @typedef {{ at: number, actor: string, actorName?: string, action: string, keyset?: string, kid?: string, accessKey?: string,
  *   trustRule?: string, requestId?: string, changes?: Record<string, { from: unknown, to: unknown }> }} AuditEvent

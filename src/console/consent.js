@@ -1,63 +1,75 @@
-// A change that would do harm is shown first, and made only when it is asked for again.
+// A change that would do harm, or that crosses somebody else's, is shown first, and made only when it is agreed to.
 
-import { call } from "./api.js";
-import { fill, notice } from "./dom.js";
+import { ApiError, readWithTag } from "./api.js";
+import { h, notice } from "./dom.js";
 import { toneOf } from "./health.js";
 
 /**
  * @typedef {import("./api.js").Warning} Warning
- * @typedef {{ method: string, target: string, body?: object }} Change
- * @typedef {(preview: any) => import("./dom.js").Child} Offer Another way on, to show below the warnings.
- * @typedef {(change: Change, offer?: Offer) => Promise<any>} Make
+ * @typedef {import("./dom.js").Child} Child
  */
 
 /** The warnings that need consent although they are not critical. */
 const ASKED_ABOUT = ["shortNotice", "revokedElsewhere"];
 
-/** Thrown in place of making a change whose warnings have only just been shown. */
-export class NeedsConsent extends Error {}
+/** Thrown in place of making a change that has not been agreed to yet. */
+export class NeedsConsent extends Error {
+  /** @param {...Child} reasons */
+  constructor(...reasons) {
+    super();
+    this.reasons = reasons;
+  }
+}
 
 /** @param {Warning} warning @returns {HTMLElement} */
 export function warningNotice(warning) {
   return notice(warning.message, toneOf(warning));
 }
 
-/** What one dialog has shown of its change. */
-export class Consent {
-  /** The codes of the warnings on show. @type {string[]} */
-  #shown = [];
+/** @param {Warning[] | undefined} warnings @param {string[]} [more] Other codes to ask about. @returns {Warning[]} */
+export function graveAmong(warnings = [], more = []) {
+  return warnings.filter(({ code, severity }) => severity === "critical" || [...ASKED_ABOUT, ...more].includes(code));
+}
 
-  /** @param {HTMLElement} place Where the warnings go. */
-  constructor(place) {
-    this.place = place;
-  }
+/** @param {string} what @param {string[]} changes @returns {NeedsConsent} */
+export function conflict(what, changes) {
+  return new NeedsConsent(
+    notice(`The ${what} has changed since this dialog opened. What you typed is kept, and is not saved yet.`, "warn"),
+    h("ul", { className: "wraps" }, ...changes.map((line) => h("li", {}, line))),
+  );
+}
 
-  /** For when the form changes, and with it the change. */
-  forget() {
-    this.#shown = [];
-    fill(this.place);
-  }
-
+/**
+ * A keyset or a trust rule as a dialog last saw it. A change to it holds only if nobody has made another meanwhile.
+ * @template T
+ */
+export class Guard {
   /**
-   * Shows the warnings of a dry run that need consent.
-   * @param {Change} change
-   * @param {Offer} [offer]
-   * @returns {Promise<boolean>} Whether any of them is new.
+   * @param {string} what
+   * @param {string} target
+   * @param {{ value: T, etag: string }} seen
+   * @param {(before: T, after: T) => string[]} compare It may throw, if no consent can make the change right.
    */
-  async preview({ method, target, body }, offer) {
-    const answer = await call(method, `${target}?dryRun=true`, body);
-    /** @type {Warning[]} */
-    const warnings = answer.warnings ?? [];
-    const grave = warnings.filter(({ code, severity }) => severity === "critical" || ASKED_ABOUT.includes(code));
-    const hasNews = grave.some(({ code }) => !this.#shown.includes(code));
-    this.#shown = grave.map(({ code }) => code);
-    fill(this.place, ...grave.map(warningNotice), offer?.(answer));
-    return hasNews;
+  constructor(what, target, seen, compare) {
+    this.what = what;
+    this.target = target;
+    this.seen = seen;
+    this.compare = compare;
   }
 
-  /** @type {Make} */
-  make = async (change, offer) => {
-    if (await this.preview(change, offer)) throw new NeedsConsent();
-    return call(change.method, change.target, change.body);
-  };
+  /** @param {(headers: Record<string, string>) => Promise<any>} send @returns {Promise<any>} */
+  async around(send) {
+    try {
+      return await send({ "if-match": this.seen.etag });
+    } catch (error) {
+      if (!(error instanceof ApiError) || ![404, 412].includes(error.status)) throw error;
+      const current = await readWithTag(this.target).catch((cause) => {
+        throw cause.status === 404 ? new Error(`the ${this.what} has been deleted since this dialog opened`) : cause;
+      });
+      if (error.status === 404) throw error;
+      const changes = this.compare(this.seen.value, current.value);
+      this.seen = current;
+      throw conflict(this.what, changes);
+    }
+  }
 }

@@ -1,6 +1,7 @@
 // Building the page. Strings only ever become text nodes, so markup in a name stays text.
 
-import { ZONE, dateText } from "./time.js";
+import { ZONE, dateText, timeText } from "./time.js";
+import { inFormWords } from "./wording.js";
 
 /** @typedef {Node | string | false | null | undefined} Child */
 
@@ -22,6 +23,26 @@ export function fill(element, ...children) {
   element.replaceChildren(...children.filter((child) => child instanceof Node || typeof child === "string"));
 }
 
+/**
+ * Like `fill`, but whatever had the focus keeps it, or hands it to its like in the new content.
+ * @param {HTMLElement} element @param {...Child} children
+ */
+export function refill(element, ...children) {
+  const focused = document.activeElement;
+  const hadFocus = focused instanceof HTMLElement && focused !== element && element.contains(focused);
+  const identity = hadFocus && identityOf(focused);
+  fill(element, ...children);
+  if (!hadFocus) return;
+  const alike = [...element.querySelectorAll(focused.tagName)].find((other) => identityOf(other) === identity);
+  const heir = /** @type {HTMLElement} */ (focused.isConnected ? focused : (alike ?? find("main")));
+  heir.focus({ preventScroll: true });
+}
+
+/** @param {Element} control @returns {string} Its name, and that of its row. */
+function identityOf(control) {
+  return JSON.stringify([control.ariaLabel ?? control.textContent, control.closest("tr")?.cells[0].textContent]);
+}
+
 /** @param {string} selector @returns {HTMLElement} */
 export function find(selector) {
   return /** @type {HTMLElement} */ (document.querySelector(selector));
@@ -32,6 +53,11 @@ export function button(label, onclick, className = "") {
   return h("button", { type: "button", className, onclick }, label);
 }
 
+/** @param {string} text @returns {HTMLElement} It says that all is well now, which an outage makes unknown. */
+export function liveBadge(text) {
+  return h("span", { className: "badge good live" }, text);
+}
+
 /** @param {string} text @param {"good" | "info" | "warn" | "bad" | "plain"} tone @returns {HTMLElement} */
 export function badge(text, tone) {
   return h("span", { className: `badge ${tone}` }, text);
@@ -40,7 +66,10 @@ export function badge(text, tone) {
 /** @param {string} message @param {"good" | "warn" | "bad" | "plain"} tone @returns {HTMLElement} */
 export function notice(message, tone) {
   // The service writes UTC, and the rest of the page is in the browser's zone.
-  const local = message.replace(/\d{4}-\d\d-\d\dT[\d:]{8}Z/g, (utc) => `${dateText(Date.parse(utc) / 1000)} (${ZONE})`);
+  const local = inFormWords(message).replace(
+    /\d{4}-\d\d-\d\dT[\d:]{8}Z/g,
+    (utc) => `${dateText(Date.parse(utc) / 1000)} (${ZONE})`,
+  );
   const sentence = local.charAt(0).toUpperCase() + local.slice(1);
   return h("p", { className: `notice ${tone}`, role: tone === "bad" ? "alert" : null }, sentence);
 }
@@ -70,11 +99,6 @@ export function pageHeading(title, ...actions) {
 /** @param {string} text @returns {HTMLElement} */
 export function empty(text) {
   return h("p", { className: "empty" }, text);
-}
-
-/** @param {string} title @param {string} roles @returns {Child[]} A page that this credential may not see. */
-export function needsRole(title, roles) {
-  return [pageHeading(title), h("section", { className: "card" }, empty(`This page needs the role ${roles}.`))];
 }
 
 /**
@@ -134,11 +158,11 @@ export function pager(base, skip, size, hasMore) {
   return (previous || next) && h("p", { className: "pager" }, previous, next);
 }
 
-/** @param {number | null | undefined} seconds @returns {HTMLElement} */
-export function date(seconds) {
+/** @param {number | null | undefined} seconds @param {boolean} toTheSecond @returns {HTMLElement} */
+export function date(seconds, toTheSecond = false) {
   if (typeof seconds !== "number") return h("span", { className: "muted" }, "–");
   const utc = new Date(seconds * 1000).toISOString().replace(".000", "");
-  return h("time", { dateTime: utc, title: utc }, dateText(seconds));
+  return h("time", { dateTime: utc, title: utc }, (toTheSecond ? timeText : dateText)(seconds));
 }
 
 /** @returns {HTMLElement} */
@@ -146,14 +170,29 @@ export function zoneNote() {
   return h("p", { className: "muted footnote" }, `Times are in ${ZONE}.`);
 }
 
-/** @param {string} label @param {string} value @param {(text: string) => void} search Is called as one types. @returns {HTMLElement} */
-export function searchBox(label, value, search) {
+/** The one on show. It outlives a redraw, so that no letter is lost. @type {HTMLInputElement | undefined} */
+let searching;
+
+/**
+ * Its text is the parameter `search` in the page's address.
+ * @param {string} label @param {URLSearchParams} query @param {() => void} changed Is called as one types.
+ * @returns {HTMLElement}
+ */
+export function searchBox(label, query, changed) {
   const PAUSE_MILLISECONDS = 150;
+  if (searching === document.activeElement && searching?.ariaLabel === label) return searching;
+  const search = () => {
+    query.delete("skip");
+    query.set("search", box.value.trim());
+    history.replaceState(null, "", `${location.hash.split("?")[0] || "#/keysets"}?${query}`);
+    changed();
+  };
   let timer = 0;
   const oninput = () => {
     clearTimeout(timer);
-    timer = setTimeout(() => box.isConnected && search(box.value.trim()), PAUSE_MILLISECONDS);
+    timer = setTimeout(() => box.isConnected && search(), PAUSE_MILLISECONDS);
   };
+  const value = query.get("search") ?? "";
   const box = h("input", { type: "search", value, placeholder: label, ariaLabel: label, spellcheck: false, oninput });
-  return box;
+  return (searching = box);
 }

@@ -1,6 +1,7 @@
 // The types of key that can be generated, and a field to choose one.
 
-import { field, select } from "./dialog.js";
+import { field, select } from "./fields.js";
+import { bytesOf } from "./jwt.js";
 
 /** @typedef {{ alg: string, use: string, kty: string, size?: number, crv?: string }} KeyType */
 
@@ -31,6 +32,23 @@ function labelOf({ alg, use, kty, size, crv }) {
   return `${alg} (${sort}${use === "enc" ? ", for encryption" : ""})`;
 }
 
+/** @param {import("./api.js").Key[]} keys @returns {import("./api.js").Key | undefined} The one that was added last. */
+export function newestOf(keys) {
+  return keys.toSorted((one, other) => one.createdAt - other.createdAt).at(-1);
+}
+
+/** @param {import("./api.js").Key} key @returns {number | undefined} In bits, for an RSA key. */
+function sizeOf({ n }) {
+  const modulus = n && bytesOf(n);
+  return modulus ? 8 * (modulus.length - 1) + modulus[0].toString(2).length : undefined;
+}
+
+/** @param {import("./api.js").Key} key @returns {string} Such as "RS256, 4096 bits". */
+export function typeText(key) {
+  const size = sizeOf(key);
+  return [key.alg, size ? `${size} bits` : key.crv].filter(Boolean).join(", ");
+}
+
 /** @param {{ use: string, kty: string }} type @returns {string} Types share a keyset if this is the same. */
 function groupOf({ use, kty }) {
   return `${use} ${kty === "oct" || kty === "AKP" ? kty : ""}`;
@@ -42,12 +60,12 @@ function groupOf({ use, kty }) {
  * @returns {[HTMLElement, () => KeyType]}
  */
 export function keyTypeField({ keys, rotation }) {
-  const newest = keys.at(-1);
+  const newest = newestOf(keys);
   const fitting = KEY_TYPES.filter((type) => !newest || groupOf(type) === groupOf(newest));
-  const model = rotation ?? newest;
-  const chosen = fitting.find(
-    ({ alg, crv, size }) => alg === model?.alg && crv === model.crv && size === (rotation?.size ?? size),
-  );
+  const model = rotation ?? (newest && { ...newest, size: sizeOf(newest) });
+  const alike = fitting.filter(({ alg, crv }) => alg === model?.alg && crv === model.crv);
+  // An uploaded key can have a size between those on offer, and its successor must be no weaker.
+  const chosen = alike.find(({ size = 0 }) => size >= (model?.size ?? 0)) ?? alike.at(-1);
   /** @param {KeyType} type */
   const valueOf = ({ alg, use, size, crv }) => [alg, size ?? (use === "enc" && crv)].filter(Boolean).join(" ");
   const control = select(

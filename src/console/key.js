@@ -1,7 +1,8 @@
 // One key, with its certificate.
 
-import { call, fetchText, isDeleted, path } from "./api.js";
-import { field, input, openDialog } from "./dialog.js";
+import { base64Of } from "./add-key.js";
+import { fetchText, path } from "./api.js";
+import { openDialog } from "./dialog.js";
 import {
   button,
   card,
@@ -16,9 +17,12 @@ import {
   pageHeading,
   zoneNote,
 } from "./dom.js";
-import { stateBadge } from "./health.js";
-import { base64Of } from "./key-dialogs.js";
-import { followStatus } from "./keyset.js";
+import { field, input } from "./fields.js";
+import { stateBadges } from "./health.js";
+import { withFreshKey } from "./key-dialogs.js";
+import { typeText } from "./key-types.js";
+import { watchKeyset } from "./keyset.js";
+import { may } from "./roles.js";
 
 /**
  * @typedef {import("./api.js").Key} Key
@@ -28,12 +32,9 @@ import { followStatus } from "./keyset.js";
 
 /** @param {string} id @param {string} kid @returns {Promise<Child[]>} */
 export async function keyPage(id, kid) {
-  /** @type {Keyset} */
-  const keyset = await call("GET", path`v1/keysets/${id}`);
+  const [keyset, status] = await watchKeyset(id);
   const key = keyset.keys.find((each) => each.kid === kid);
   if (!key) throw new Error("the keyset has no such key");
-  const status = isDeleted(keyset) ? null : await call("GET", path`v1/keysets/${id}/status`);
-  if (status) followStatus(id, status);
 
   const target = path`v1/keysets/${id}/keys/${kid}`;
   /** @param {string} label @param {string} file */
@@ -48,7 +49,12 @@ export async function keyPage(id, kid) {
   const canRequest = status && keyset.kind === "keyPairs" && key.status === "enabled";
   const certificateActions = [
     canRequest && button("Make a request", () => requestCertificate(keyset, key, target), "small"),
-    status && button(key.certificate ? "Replace" : "Attach", () => attachCertificate(target), "small"),
+    status &&
+      button(
+        key.certificate ? "Replace" : "Attach",
+        () => withFreshKey(keyset, kid, (_, guard) => attachCertificate(target, guard)),
+        "small",
+      ),
   ];
   return [
     h("a", { href: path`#/keysets/${id}` }, `← ${keyset.id}`),
@@ -61,8 +67,8 @@ export async function keyPage(id, kid) {
       "dl",
       { className: "card facts" },
       copyableFact("Key id", key.kid),
-      fact("State", stateBadge(key, status)),
-      fact("Algorithm", [key.alg, key.crv].filter(Boolean).join(" on ")),
+      fact("State", stateBadges(keyset, key, status)),
+      fact("Algorithm", typeText(key)),
       fact("Origin", key.provider ? `${key.origin} in ${key.provider}` : key.origin),
       fact("Added", date(key.createdAt)),
       fact("Not before", date(key.nbf)),
@@ -70,7 +76,7 @@ export async function keyPage(id, kid) {
       fact("Trusted until", date(key.status === "enabled" ? key.trustedUntil : null)),
       key.reference && copyableFact("Reference in its provider", key.reference),
     ),
-    !isSecret && card("Certificate", certificateActions, certificateFacts(key)),
+    !isSecret && card("Certificate", may("manage", id) ? certificateActions : [], certificateFacts(key)),
     zoneNote(),
   ];
 }
@@ -100,10 +106,12 @@ function save(name, text) {
 function requestCertificate(keyset, key, target) {
   const subject = input({ required: true, value: key.certificate?.subject ?? `CN=${keyset.id}` });
   const names = input();
-  const submit = async () => {
+  /** @param {import("./dialog.js").Attempt} attempt */
+  const submit = async (attempt) => {
     const body = { subject: subject.value, dnsNames: names.value.split(/[\s,]+/).filter(Boolean) };
-    save(`${keyset.id}.csr`, (await call("POST", `${target}/certificateRequest`, body)).csr);
-    return { message: "The request is downloaded. Send it to your authority, and attach its answer here." };
+    const { csr, warnings } = await attempt.send({ method: "POST", target: `${target}/certificateRequest`, body });
+    save(`${keyset.id}.csr`, csr);
+    return { message: "The request is downloaded. Send it to your authority, and attach its answer here.", warnings };
   };
   openDialog(
     { title: "Request a certificate", action: "Download", submit },
@@ -112,17 +120,17 @@ function requestCertificate(keyset, key, target) {
   );
 }
 
-/** @param {string} target */
-function attachCertificate(target) {
+/** @param {string} target @param {import("./keyset-guard.js").KeysetGuard} guard */
+function attachCertificate(target, guard) {
   const [file, password] = [input({ type: "file", required: true }), input({ type: "password" })];
-  /** @param {import("./consent.js").Make} make */
-  const submit = async (make) => {
+  /** @param {import("./dialog.js").Attempt} attempt */
+  const submit = async (attempt) => {
     const body = { certificate: await base64Of(file), password: password.value };
-    const { warnings } = await make({ method: "PUT", target: `${target}/certificate`, body });
+    const { warnings } = await attempt.make({ method: "PUT", target: `${target}/certificate`, body });
     return { message: "The certificate is attached. The key keeps its id and its dates.", warnings };
   };
   openDialog(
-    { title: "Attach a certificate", action: "Attach", submit },
+    { title: "Attach a certificate", action: "Attach", guard, submit },
     field("File", file, "The certificate and its issuers, as PEM, DER, PKCS#7 or PKCS#12."),
     field("Password (optional)", password),
   );

@@ -1,29 +1,40 @@
 // Creating, changing, deleting and restoring keysets.
 
-import { isDeleted, path } from "./api.js";
-import { NAME_RULES, field, input, openDialog, select, spanField, tickField } from "./dialog.js";
-import { h } from "./dom.js";
+import { call, isDeleted, path } from "./api.js";
+import { NOTHING_CHANGED, openDialog } from "./dialog.js";
+import { h, notice } from "./dom.js";
+import { NAME_RULES, field, input, keysetField, onlyChanged, select, spanField, tickField } from "./fields.js";
+import { contentsOf } from "./health.js";
 import { keyTypeField } from "./key-types.js";
+import { withFreshKeyset } from "./keyset-guard.js";
 import { providerField } from "./providers.js";
+import { EVERYWHERE, may, scopesFor } from "./roles.js";
+import { dateText } from "./time.js";
 
 /**
  * @typedef {import("./api.js").Keyset} Keyset
- * @typedef {import("./consent.js").Make} Make
+ * @typedef {import("./dialog.js").Attempt} Attempt
+ * @typedef {import("./dialog.js").Outcome} Outcome
  */
 
 export function createKeyset() {
   const [id, exportable] = [input(NAME_RULES), input({ type: "checkbox" })];
   const [placeField, provider] = providerField();
   const [rotationFields, rotation] = policyFields({ keys: [] }, false);
-  /** @param {Make} make */
-  const submit = async (make) => {
+  /** @param {Attempt} attempt */
+  const submit = async (attempt) => {
     const body = { id: id.value, exportable: exportable.checked, provider: provider(), rotation: rotation() };
-    const keyset = await make({ method: "POST", target: "v1/keysets", body });
-    return { message: `The keyset ${keyset.id} is created.`, goTo: path`#/keysets/${keyset.id}` };
+    const keyset = await attempt.make({ method: "POST", target: "v1/keysets", body });
+    return {
+      message: `The keyset ${keyset.id} is created.`,
+      warnings: keyset.warnings,
+      goTo: path`#/keysets/${keyset.id}`,
+    };
   };
+  const scopes = may("manage", EVERYWHERE) ? "" : ` It must fit ${scopesFor("manage").join(" or ")}.`;
   openDialog(
     { title: "New keyset", action: "Create", submit },
-    field("Name", id, "Letters, digits, _ and -. It becomes part of the issuer URL."),
+    field("Name", id, `Letters, digits, _ and -. It becomes part of the issuer URL.${scopes}`),
     ...rotationFields,
     placeField,
     tickField(
@@ -34,76 +45,98 @@ export function createKeyset() {
   );
 }
 
-/** @param {Keyset} keyset */
-export function editSettings(keyset) {
-  const issuer = input({ required: true, value: keyset.issuer });
-  const [lifetimeField, lifetime] = spanField(
-    "Longest token lifetime",
-    keyset.maxTokenLifetimeSeconds,
-    "A key stays trusted this long after it expires.",
-  );
-  const access = select(
-    [
-      ["anonymous", "Anyone"],
-      ["key", "Callers with an access key"],
-    ],
-    keyset.jwksAccess,
-  );
-  const publish = input({ type: "checkbox", checked: keyset.publishEncryptionKeys });
-  const addJti = input({ type: "checkbox", checked: keyset.addJti ?? false });
-  const [placeField, provider] = providerField(keyset.provider);
-  const alsoPublish = input({ value: keyset.alsoPublish?.join(", ") ?? "" });
-  const subject = input({ value: keyset.certificate?.subject ?? "" });
-  const [validityField, validity] = spanField(
-    "Such a certificate lasts",
-    keyset.certificate?.validForSeconds ?? 3650 * 86400,
-    "From its key's start.",
-  );
-  subject.oninput = () => (validityField.hidden = subject.value.trim() === "");
-  validityField.hidden = !keyset.certificate;
-  const settings = () => ({
-    alsoPublish: alsoPublish.value.split(/[\s,]+/).filter(Boolean),
-    certificate: validityField.hidden ? null : { subject: subject.value, validForSeconds: validity() },
-    issuer: issuer.value,
-    maxTokenLifetimeSeconds: lifetime(),
-    jwksAccess: access.value,
-    publishEncryptionKeys: publish.checked,
-    addJti: addJti.checked,
-    provider: provider(),
+/** @param {Keyset} shown */
+export function editSettings(shown) {
+  withFreshKeyset(shown, (keyset, guard) => {
+    const issuer = input({ required: true, value: keyset.issuer });
+    const [lifetimeField, lifetime] = spanField(
+      "Longest token lifetime",
+      keyset.maxTokenLifetimeSeconds,
+      "A key stays trusted this long after it expires.",
+    );
+    const access = select(
+      [
+        ["anonymous", "Anyone"],
+        ["key", "Callers with an access key"],
+      ],
+      keyset.jwksAccess,
+    );
+    const publish = input({ type: "checkbox", checked: keyset.publishEncryptionKeys });
+    const addJti = input({ type: "checkbox", checked: keyset.addJti ?? false });
+    const [placeField, provider] = providerField(keyset.provider);
+    const alsoPublish = input({ value: keyset.alsoPublish?.join(", ") ?? "" });
+    const subject = input({ value: keyset.certificate?.subject ?? "" });
+    const [validityField, validity] = spanField(
+      "Such a certificate lasts",
+      keyset.certificate?.validForSeconds ?? 3650 * 86400,
+      "From its key's start.",
+    );
+    subject.oninput = () => (validityField.hidden = subject.value.trim() === "");
+    validityField.hidden = !keyset.certificate;
+    const changed = onlyChanged(() => ({
+      alsoPublish: alsoPublish.value.split(/[\s,]+/).filter(Boolean),
+      certificate: validityField.hidden ? null : { subject: subject.value, validForSeconds: validity() },
+      issuer: issuer.value,
+      maxTokenLifetimeSeconds: lifetime(),
+      jwksAccess: access.value,
+      publishEncryptionKeys: publish.checked,
+      addJti: addJti.checked,
+      provider: provider(),
+    }));
+    openDialog(
+      { title: "Settings", action: "Save", guard, submit: (attempt) => save(attempt, keyset, changed()) },
+      field("Issuer", issuer, "Verifiers compare it with the iss of each token."),
+      lifetimeField,
+      field("Who may fetch the JWKS", access),
+      keysetField(
+        "Also publish",
+        alsoPublish,
+        "Other keysets whose public keys this JWKS lists too, with commas between them.",
+      ),
+      field(
+        "Certificate subject",
+        subject,
+        "Such as CN=tokens. Each key that is generated then gets a self-signed certificate.",
+      ),
+      validityField,
+      placeField,
+      tickField("Publish encryption keys", publish, "Whoever has the public key can make a token that decrypts."),
+      tickField("Add a token id", addJti, "Each token without a jti gets a random one, which the signing log records."),
+      h(
+        "p",
+        { className: "muted" },
+        keyset.exportable ? "The active key can be exported." : "Its keys cannot be exported.",
+      ),
+    );
   });
-  openDialog(
-    { title: "Settings", action: "Save", submit: (make) => save(make, keyset, settings()) },
-    field("Issuer", issuer, "Verifiers compare it with the iss of each token."),
-    lifetimeField,
-    field("Who may fetch the JWKS", access),
-    field(
-      "Also publish",
-      alsoPublish,
-      "Other keysets whose public keys this JWKS lists too, with commas between them.",
-    ),
-    field(
-      "Certificate subject",
-      subject,
-      "Such as CN=tokens. Each key that is generated then gets a self-signed certificate.",
-    ),
-    validityField,
-    placeField,
-    tickField("Publish encryption keys", publish, "Whoever has the public key can make a token that decrypts."),
-    tickField("Add a token id", addJti, "Each token without a jti gets a random one, which the signing log records."),
-    h(
-      "p",
-      { className: "muted" },
-      keyset.exportable ? "The active key can be exported." : "Its keys cannot be exported.",
-    ),
-  );
 }
 
-/** @param {Keyset} keyset */
-export function editPolicy(keyset) {
-  const [fields, rotation] = policyFields(keyset, true);
-  /** @param {Make} make */
-  const submit = (make) => save(make, keyset, { rotation: rotation() });
-  openDialog({ title: "Rotation policy", action: "Save", submit }, ...fields);
+/** @param {Keyset} shown @param {boolean} turnOn Whether the button that was pressed says so. */
+export function editPolicy(shown, turnOn = false) {
+  withFreshKeyset(shown, async (keyset, guard) => {
+    /** @type {import("./api.js").Status} */
+    const { active, timeline } = await call("GET", path`v1/keysets/${keyset.id}/status`);
+    const [fields, rotation] = policyFields(keyset, turnOn || keyset.rotation !== undefined);
+    const changed = onlyChanged(() => ({ rotation: rotation() }));
+    const isBrought = keyset.keys.some(({ kid, origin }) => kid === active && origin !== "generated");
+    const upcoming = timeline.slice(1).find(({ kid }) => kid !== null && kid !== active);
+
+    /** @param {Attempt} attempt */
+    const submit = async (attempt) => {
+      if (rotation() && !keyset.rotation && isBrought) {
+        attempt.ask(
+          "The active key was brought here. Rotation replaces it with a generated one, which a partner who has a copy will not know.",
+        );
+      }
+      if (!rotation() && keyset.rotation && upcoming) {
+        attempt.ask(
+          `The key ${upcoming.kid} stays scheduled, and takes over on ${dateText(upcoming.from)}. To keep the active key, disable that one too.`,
+        );
+      }
+      return save(attempt, keyset, turnOn && rotation() ? { rotation: rotation() } : changed());
+    };
+    openDialog({ title: "Rotation policy", action: "Save", guard, submit }, ...fields);
+  });
 }
 
 /** @param {Pick<Keyset, "keys" | "rotation">} keyset @param {boolean} isOn @returns {[HTMLElement[], () => object | null]} */
@@ -125,52 +158,65 @@ function policyFields(keyset, isOn) {
   ];
 }
 
-/** @param {Keyset} keyset */
-export function deleteKeyset(keyset) {
-  const typed = input({ required: true });
-  const forGood = isDeleted(keyset);
-  const change = { method: "DELETE", target: path`v1/keysets/${keyset.id}` };
-  /** @param {Make} make */
-  const submit = async (make) => {
-    if (typed.value.trim() !== keyset.id) throw new Error(`that is not the name; type ${keyset.id}`);
-    await make(change);
-    return {
-      message: forGood
-        ? `The backup ${keyset.id} is gone for good.`
-        : `The keyset is deleted. Its backup is ${keyset.id}.bak.`,
-      goTo: "#/keysets",
+/** @param {Keyset} shown */
+export function deleteKeyset(shown) {
+  /** @param {Keyset} keyset @param {import("./keyset-guard.js").KeysetGuard} guard */
+  const open = (keyset, guard) => {
+    const typed = input({ required: true });
+    const forGood = isDeleted(keyset);
+    const change = { method: "DELETE", target: path`v1/keysets/${keyset.id}` };
+    /** @param {Attempt} attempt */
+    const submit = async (attempt) => {
+      if (typed.value.trim() !== keyset.id) throw new Error(`that is not the name; type ${keyset.id}`);
+      await attempt.make(change);
+      const message = forGood
+        ? `The keyset ${keyset.id} is gone for good.`
+        : `The keyset is deleted. You can restore it from ${keyset.id}.bak.`;
+      return { message, goTo: "#/deleted" };
     };
+    const effect = forGood
+      ? "Its keys are erased, and cannot be brought back."
+      : "It stops signing and its JWKS disappears at once. It is kept among the deleted keysets, so you can restore it.";
+    openDialog(
+      { title: `Delete ${keyset.id}?`, action: "Delete", dangerous: true, guard, opensWith: [change], submit },
+      h("p", {}, effect),
+      notice(`It holds ${contentsOf(keyset)}.`, "plain"),
+      field("Type its name to confirm", typed),
+    );
   };
-  const effect = forGood
-    ? "Its keys are erased, and cannot be brought back."
-    : "It stops signing and its JWKS disappears at once. A backup is kept, which you can restore.";
-  openDialog(
-    { title: `Delete ${keyset.id}?`, action: "Delete", dangerous: true, change, submit },
-    h("p", {}, effect),
-    field("Type its name to confirm", typed),
-  );
+  withFreshKeyset(shown, open, true);
 }
 
-/** @param {Keyset} backup */
-export function restoreKeyset(backup) {
-  const id = input({ ...NAME_RULES, value: backup.id.split(".")[0] });
-  /** @param {Make} make */
-  const submit = async (make) => {
-    const keyset = await make({
-      method: "POST",
-      target: path`v1/keysets/${backup.id}/restore`,
-      body: { id: id.value },
-    });
-    return { message: `The keyset ${keyset.id} is restored.`, goTo: path`#/keysets/${keyset.id}` };
+/** @param {Keyset} shown */
+export function restoreKeyset(shown) {
+  /** @param {Keyset} deleted @param {import("./keyset-guard.js").KeysetGuard} guard */
+  const open = (deleted, guard) => {
+    const id = input({ ...NAME_RULES, value: deleted.id.split(".")[0] });
+    /** @param {Attempt} attempt */
+    const submit = async (attempt) => {
+      const keyset = await attempt.make({
+        method: "POST",
+        target: path`v1/keysets/${deleted.id}/restore`,
+        body: { id: id.value },
+      });
+      return {
+        message: `The keyset ${keyset.id} is restored.`,
+        warnings: keyset.warnings,
+        goTo: path`#/keysets/${keyset.id}`,
+      };
+    };
+    openDialog(
+      { title: `Restore ${deleted.id}`, action: "Restore", guard, submit },
+      notice(`It holds ${contentsOf(deleted)}.`, "plain"),
+      field("Name", id, "Its access keys come back only under its old name."),
+    );
   };
-  openDialog(
-    { title: `Restore ${backup.id}`, action: "Restore", submit },
-    field("Name", id, "Its access keys come back only under its old name."),
-  );
+  withFreshKeyset(shown, open, true);
 }
 
-/** @param {Make} make @param {Keyset} keyset @param {object} body @returns {Promise<import("./dialog.js").Outcome>} */
-async function save(make, keyset, body) {
-  const { warnings } = await make({ method: "PATCH", target: path`v1/keysets/${keyset.id}`, body });
+/** @param {Attempt} attempt @param {Keyset} keyset @param {object} body @returns {Promise<Outcome>} */
+async function save(attempt, keyset, body) {
+  if (Object.keys(body).length === 0) return NOTHING_CHANGED;
+  const { warnings } = await attempt.make({ method: "PATCH", target: path`v1/keysets/${keyset.id}`, body });
   return { message: "Saved.", warnings };
 }

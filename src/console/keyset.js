@@ -1,8 +1,10 @@
-// One keyset or backup.
+// One keyset, live or deleted.
 
 import { accessKeysCard } from "./access-keys.js";
+import { addKey, importJwks } from "./add-key.js";
 import { call, isDeleted, path } from "./api.js";
 import { warningNotice } from "./consent.js";
+import { lastDeletions, whenDeleted } from "./deleted-keysets.js";
 import {
   button,
   card,
@@ -17,9 +19,10 @@ import {
   table,
   zoneNote,
 } from "./dom.js";
-import { STALE, follow } from "./follow.js";
-import { fingerprint, healthBadges, nextChange, rotationText, stateBadge } from "./health.js";
-import { addKey, editDates, importJwks, makeActive, revoke, rotate, setStatus } from "./key-dialogs.js";
+import { watch } from "./follow.js";
+import { contentsOf, essenceOf, healthBadges, nextChange, rotationText, stateBadges, warningsOf } from "./health.js";
+import { editDates, makeActive, revoke, rotate, setStatus } from "./key-dialogs.js";
+import { typeText } from "./key-types.js";
 import { deleteKeyset, editPolicy, editSettings, restoreKeyset } from "./keyset-dialogs.js";
 import { may } from "./roles.js";
 import { spanText } from "./time.js";
@@ -36,18 +39,20 @@ import { trialCard } from "./trial.js";
 /** With more keys than this, those that are out of use are left out until asked for. */
 const FEW_KEYS = 12;
 
+/** @param {string} id @returns {Promise<[Keyset, Status | null]>} The page follows both. A deleted keyset has no status. */
+export async function watchKeyset(id) {
+  /** @type {Keyset} */
+  const keyset = await watch(() => call("GET", path`v1/keysets/${id}`));
+  /** @type {() => Promise<Status>} */
+  const loadStatus = () => call("GET", path`v1/keysets/${id}/status`);
+  return [keyset, isDeleted(keyset) ? null : await watch(loadStatus, essenceOf)];
+}
+
 /** @param {string} id @param {boolean} showAll @returns {Promise<Child[]>} */
 export async function keysetPage(id, showAll) {
-  /** @type {Keyset} */
-  const keyset = await call("GET", path`v1/keysets/${id}`);
-  if (isDeleted(keyset)) return backupPage(keyset);
+  const [keyset, status] = await watchKeyset(id);
+  if (!status) return deletedKeysetPage(keyset);
 
-  /** @type {[Status, Status]} */
-  const [status, history] = await Promise.all([
-    call("GET", path`v1/keysets/${id}/status`),
-    call("GET", path`v1/keysets/${id}/status?from=1`),
-  ]);
-  followStatus(id, status);
   const now = status.timeline[0].from;
   const inUse = keyset.keys.filter(
     (key) => key.status === "enabled" && (key.trustedUntil ?? key.exp ?? Infinity) > now,
@@ -62,40 +67,29 @@ export async function keysetPage(id, showAll) {
   const isNew = keyset.keys.length === 0 && !keyset.rotation;
   const canSign = active?.use === "sig" && keyset.kind !== "publicKeys";
   const canVerify = keyset.keys[0]?.use === "sig" || keyset.alsoPublish !== undefined;
-  // Neither is a fault here: a new keyset has no key yet, and public keys are not meant to sign.
-  const expected = isNew ? "noActiveKey" : keyset.kind === "publicKeys" && "cannotSign";
+  // That a new keyset has no key yet is no fault.
+  const warnings = warningsOf(keyset, status).filter(({ code }) => !isNew || code !== "noActiveKey");
+  const actions = [
+    button("Add key", () => addKey(keyset, active), isNew ? "" : "primary"),
+    (keyset.kind ?? "publicKeys") === "publicKeys" && button("Import JWKS", () => importJwks(keyset)),
+    canRotate && button("Rotate", () => rotate(keyset, active)),
+    keyset.kind !== "publicKeys" && button("Rotation policy", () => editPolicy(keyset)),
+    button("Settings", () => editSettings(keyset)),
+    button("Delete", () => deleteKeyset(keyset), "danger"),
+  ];
+  const trail = may("audit", id) && h("a", { href: path`#/audit?keyset=${id}` }, "Audit trail");
+
   return [
-    pageHeading(
-      keyset.id,
-      button("Add key", () => addKey(keyset, active), isNew ? "" : "primary"),
-      (keyset.kind ?? "publicKeys") === "publicKeys" && button("Import JWKS", () => importJwks(keyset)),
-      canRotate && button("Rotate", () => rotate(keyset, active)),
-      keyset.kind !== "publicKeys" && button("Rotation policy", () => editPolicy(keyset)),
-      button("Settings", () => editSettings(keyset)),
-      button("Delete", () => deleteKeyset(keyset), "danger"),
-    ),
-    ...status.warnings.filter(({ code }) => code !== expected).map(warningNotice),
-    isNew && firstSteps(keyset),
+    pageHeading(keyset.id, ...(may("manage", id) ? actions : [])),
+    ...warnings.map(warningNotice),
+    isNew && may("manage", id) && firstSteps(keyset),
     await summary(keyset, status),
-    shown.length > 0 && card("Timeline", [], timelinePicture(keyset, shown, history.timeline, now)),
-    !isNew &&
-      card(
-        "Keys",
-        [more, h("a", { href: path`#/audit?keyset=${id}` }, "Audit trail")],
-        keysTable(keyset, shown, status, Boolean(canRotate)),
-      ),
+    shown.length > 0 && card("Timeline", [], timelinePicture(keyset, shown, status)),
+    !isNew && card("Keys", [more, trail], keysTable(keyset, shown, status, Boolean(canRotate))),
     canVerify && may("use", id) && trialCard(keyset, canSign),
     await accessKeysCard(keyset),
     zoneNote(),
   ];
-}
-
-/** Has the page drawn again when another key takes over. @param {string} id @param {Status} shown */
-export function followStatus(id, shown) {
-  follow(async () => {
-    const status = await call("GET", path`v1/keysets/${id}/status`);
-    if (fingerprint(status) !== fingerprint(shown)) dispatchEvent(new Event(STALE));
-  });
 }
 
 /** @param {Keyset} keyset @returns {HTMLElement} */
@@ -107,23 +101,30 @@ function firstSteps(keyset) {
     h(
       "div",
       { className: "actions" },
-      button("Set up rotation", () => editPolicy(keyset), "primary"),
+      button("Set up rotation", () => editPolicy(keyset, true), "primary"),
       button("Bring a key", () => addKey(keyset, undefined, "uploaded")),
     ),
   );
 }
 
-/** @param {Keyset} backup @returns {Promise<Child[]>} */
-async function backupPage(backup) {
+/** @param {Keyset} keyset @returns {Promise<Child[]>} */
+async function deletedKeysetPage(keyset) {
+  const actions = [
+    button("Restore", () => restoreKeyset(keyset), "primary"),
+    button("Delete for good", () => deleteKeyset(keyset), "danger"),
+  ];
   return [
-    pageHeading(
-      backup.id,
-      button("Restore", () => restoreKeyset(backup), "primary"),
-      button("Delete for good", () => deleteKeyset(backup), "danger"),
+    pageHeading(keyset.id, ...(may("manage", keyset.id) ? actions : [])),
+    notice("This keyset is deleted. It publishes nothing and signs nothing until it is restored.", "warn"),
+    h(
+      "dl",
+      { className: "card facts" },
+      fact("Deleted", whenDeleted(keyset, await lastDeletions(keyset))),
+      fact("Holds", contentsOf(keyset)),
+      fact("Issuer", keyset.issuer, "wide"),
     ),
-    notice("This is a backup. It publishes nothing and signs nothing until it is restored.", "warn"),
-    card("Keys", [], keysTable(backup, backup.keys, null, false)),
-    await accessKeysCard(backup),
+    card("Keys", [], keysTable(keyset, keyset.keys, null, false)),
+    await accessKeysCard(keyset),
     zoneNote(),
   ];
 }
@@ -151,27 +152,29 @@ async function summary(keyset, status) {
   );
 }
 
-/** @param {Keyset} keyset @param {Key[]} keys @param {Status | null} status Null for a backup. @param {boolean} canRotate @returns {HTMLElement} */
+/** @param {Keyset} keyset @param {Key[]} keys @param {Status | null} status Null for a deleted keyset. @param {boolean} canRotate @returns {HTMLElement} */
 function keysTable(keyset, keys, status, canRotate) {
   if (keys.length === 0)
     return empty(
       status ? "No keys in use. Add one, or set a rotation policy and the keyset makes its own." : "No keys.",
     );
+
   /** @param {Key} key */
   const row = (key) => {
     const isEnabled = key.status === "enabled";
-    const withSuccessor = canRotate && key.kid === status?.active;
+    const isActive = key.kid === status?.active;
     const actions = h(
       "div",
       { className: "actions" },
-      status && isEnabled && key.kid !== status.active && button("Activate", () => makeActive(keyset, key), "small"),
+      status && isEnabled && !isActive && button("Activate", () => makeActive(keyset, key), "small"),
       status && button("Dates", () => editDates(keyset, key), "small"),
       status && !isEnabled && button("Enable", () => setStatus(keyset, key, "enabled"), "small"),
-      isEnabled && !withSuccessor && button("Disable", () => setStatus(keyset, key, "disabled"), "small danger"),
-      withSuccessor && button("Revoke", () => revoke(keyset, key), "small danger"),
+      canRotate && isActive && button("Revoke", () => revoke(keyset, key), "small danger"),
+      // Revoking needs a successor, which a provider that is down cannot make.
+      isEnabled && button("Disable", () => setStatus(keyset, key, "disabled"), "small danger"),
     );
     const origin = key.provider ? `${key.origin} in ${key.provider}` : key.origin;
-    const about = [key.alg, origin, key.certificate?.subject].filter(Boolean).join(" · ");
+    const about = [typeText(key), origin, key.certificate?.subject].filter(Boolean).join(" · ");
     return [
       h(
         "div",
@@ -179,11 +182,11 @@ function keysTable(keyset, keys, status, canRotate) {
         h("a", { href: path`#/keysets/${keyset.id}/keys/${key.kid}` }, identifier(key.kid)),
         h("small", {}, about),
       ),
-      stateBadge(key, status),
+      stateBadges(keyset, key, status),
       date(key.nbf),
       date(key.exp),
       date(isEnabled ? key.trustedUntil : null),
-      actions,
+      may("manage", keyset.id) && actions,
     ];
   };
   return table(["Key", "State", "Not before", "Expires", "Trusted until", ""], keys.map(row));

@@ -1,27 +1,15 @@
 // The list of keysets: those that need attention first, then all of them, narrowed as you type.
 
-import { call, isDeleted, path } from "./api.js";
-import {
-  button,
-  card,
-  empty,
-  errorNotice,
-  fill,
-  h,
-  identifier,
-  notice,
-  pageHeading,
-  pager,
-  searchBox,
-  table,
-  zoneNote,
-} from "./dom.js";
-import { follow } from "./follow.js";
-import { fingerprint, healthBadges, nextChange, rotationText } from "./health.js";
-import { createKeyset, deleteKeyset, restoreKeyset } from "./keyset-dialogs.js";
+import { call, isDeleted, path, readAll } from "./api.js";
+import { button, card, empty, h, identifier, notice, pageHeading, pager, searchBox, table, zoneNote } from "./dom.js";
+import { redraw, watch } from "./follow.js";
+import { essenceOf, healthBadges, nextChange, nextGap, rotationText, warningsOf } from "./health.js";
+import { typeText } from "./key-types.js";
+import { createKeyset } from "./keyset-dialogs.js";
+import { may } from "./roles.js";
 
 /**
- * @typedef {import("./api.js").Keyset & { status?: import("./api.js").Status }} Listed
+ * @typedef {import("./api.js").Keyset & { status: import("./api.js").Status }} Listed A deleted one has no status.
  * @typedef {import("./api.js").Page<Listed>} Page
  * @typedef {import("./dom.js").Child} Child
  */
@@ -32,118 +20,89 @@ const TITLES = ["Keyset", "Active key", "Next change", "Rotation", "Health"];
 
 /** @param {URLSearchParams} query @returns {Promise<Child[]>} */
 export async function keysetsPage(query) {
-  const results = h("div", { className: "stack" });
-  let latest = 0;
-  const load = async () => {
-    const thisLoad = ++latest;
-    const [page, attention] = await Promise.all([fetchPage(query), fetchAttention(query)]);
-    // An answer to fewer letters must not replace the one to more.
-    if (thisLoad !== latest) return;
-    fill(results, ...attention, ...listing(page, query));
-    shown = summaryOf(page);
-  };
-  let shown = "";
-  await load();
-  follow(async () => summaryOf(await fetchPage(query)) !== shown && load());
+  const text = query.get("search");
+  const search = text ? path`&search=${text}` : "";
+  const skip = Number(query.get("skip")) || 0;
+  /** @type {() => Promise<Page>} */
+  const loadPage = () => call("GET", `v1/keysets?$expand=status&$count=true&$top=${PAGE_SIZE}&$skip=${skip}${search}`);
+  const [page, troubled] = await Promise.all([
+    watch(loadPage, (loaded) => [loaded["@odata.count"], loaded.warnings, essenceOfAll(loaded.value)]),
+    watch(() => findTroubled(search), essenceOfAll),
+  ]);
 
-  /** @param {string} text */
-  const search = (text) => {
-    query.delete("skip");
-    query.set("search", text);
-    history.replaceState(null, "", `#/keysets?${query}`);
-    load().catch((error) => fill(results, errorNotice(error)));
-  };
+  const showsAll = query.has("attention");
+  const more =
+    !showsAll &&
+    troubled.length > MOST_NEEDING_ATTENTION &&
+    h("a", { href: `#/keysets?attention${search}` }, `Show all ${troubled.length}`);
+  const urgent = showsAll ? troubled : troubled.slice(0, MOST_NEEDING_ATTENTION);
+  const nothing = text ? "No keyset matches." : "No keysets here.";
   return [
     pageHeading(
       "Keysets",
-      searchBox("Search keysets", query.get("search") ?? "", search),
-      button("New keyset", createKeyset, "primary"),
+      searchBox("Search keysets", query, redraw),
+      may("manage") && button("New keyset", createKeyset, "primary"),
     ),
-    results,
+    ...(page.warnings ?? []).map(({ message }) => notice(message, "bad")),
+    urgent.length > 0 && card(`Needs attention (${troubled.length})`, [more], table(TITLES, urgent.map(row))),
+    card(
+      `${text ? "Found" : "All keysets"} (${page["@odata.count"]})`,
+      [],
+      page.value.length > 0 ? table(TITLES, page.value.map(row)) : empty(nothing),
+    ),
+    pager(`#/keysets?${search}&`, skip, PAGE_SIZE, "@odata.nextLink" in page),
     zoneNote(),
   ];
 }
 
-/** @param {URLSearchParams} query @returns {URLSearchParams} The filters that are set. */
-function filtersOf(query) {
-  return new URLSearchParams([...query].filter(([name, value]) => ["search", "severity"].includes(name) && value));
+/** @param {Listed[]} keysets @returns {unknown} */
+function essenceOfAll(keysets) {
+  return keysets.map(({ id, rotation, status }) => [id, rotation, essenceOf(status)]);
 }
 
-/** @param {URLSearchParams} filters @param {number} top @param {number} skip @returns {Promise<Page>} */
-function find(filters, top, skip = 0) {
-  return call("GET", `v1/keysets?$expand=status&$count=true&$top=${top}&$skip=${skip}&${filters}`);
+/** @param {string} search @returns {Promise<Listed[]>} The most urgent first. */
+async function findTroubled(search) {
+  // To the service, a secret that is too short to sign is only `info`.
+  /** @type {Listed[]} */
+  const keysets = await readAll(`v1/keysets?$expand=status&severity=info${search}`);
+  const troubled = keysets.filter((keyset) =>
+    warningsOf(keyset, keyset.status).some(({ severity }) => severity !== "info"),
+  );
+  return troubled.sort((one, other) => troubleBeginsAt(one) - troubleBeginsAt(other));
 }
 
-/** @param {URLSearchParams} query @returns {Promise<Page>} */
-function fetchPage(query) {
-  return find(filtersOf(query), PAGE_SIZE, Number(query.get("skip")) || 0);
-}
-
-/** @param {Page} page @returns {string} */
-function summaryOf(page) {
-  return JSON.stringify([page["@odata.count"], page.value.map(({ id, status }) => [id, fingerprint(status)])]);
-}
-
-/** @param {URLSearchParams} query @returns {Promise<Child[]>} The gravest first. Only the first page has them. */
-async function fetchAttention(query) {
-  if (Number(query.get("skip")) || query.has("severity")) return [];
-  /** @param {string} severity */
-  const filters = (severity) => new URLSearchParams([...filtersOf(query), ["severity", severity]]);
-  const [critical, all] = await Promise.all(["critical", "warning"].map((it) => find(filters(it), PAGE_SIZE)));
-  const byId = new Map([...critical.value, ...all.value].map((keyset) => [keyset.id, keyset]));
+/** @param {Listed} keyset @returns {number} */
+function troubleBeginsAt(keyset) {
+  const { status, keys, rotation } = keyset;
+  const warnings = warningsOf(keyset, status);
   // A keyset that has no keys yet has broken nothing.
-  const troubled = [...byId.values()].sort((a, b) => Number(a.keys.length === 0) - Number(b.keys.length === 0));
-  const count = all["@odata.count"] ?? 0;
-  if (count === 0) return [];
-  const more =
-    count > MOST_NEEDING_ATTENTION && h("a", { href: `#/keysets?${filters("warning")}` }, `Show all ${count}`);
-  return [
-    card(`Needs attention (${count})`, [more], table(TITLES, troubled.slice(0, MOST_NEEDING_ATTENTION).map(row))),
-  ];
-}
-
-/** @param {Page} page @param {URLSearchParams} query @returns {Child[]} */
-function listing(page, query) {
-  const live = page.value.filter((keyset) => !isDeleted(keyset));
-  const backups = page.value.filter(isDeleted);
-  const filters = filtersOf(query);
-  const title = filters.has("severity") ? "Needs attention" : filters.has("search") ? "Found" : "All keysets";
-  const nothing = filters.size > 0 ? "No keyset matches." : "No keysets here. Create one to start signing.";
-  return [
-    ...(page.warnings ?? []).map(({ message }) => notice(message, "bad")),
-    card(
-      `${title} (${page["@odata.count"]})`,
-      [filters.has("severity") && h("a", { href: "#/keysets" }, "All keysets")],
-      live.length > 0 ? table(TITLES, live.map(row)) : empty(nothing),
-    ),
-    backups.length > 0 && card("Backups", [], table(["Backup", "Keys", ""], backups.map(backupRow))),
-    pager(`#/keysets?${filters}&`, Number(query.get("skip")) || 0, PAGE_SIZE, "@odata.nextLink" in page),
-  ];
-}
-
-/** @param {Listed} keyset @returns {HTMLElement} */
-function link({ id }) {
-  return h("a", { className: "name", href: path`#/keysets/${id}` }, id);
+  if (keys.length === 0 && !rotation) return Number.MAX_VALUE;
+  if (warnings.some(({ severity }) => severity === "critical")) return 0;
+  /** @type {Record<string, number | undefined>} */
+  const deadlines = {
+    gapAhead: nextGap(status)?.from,
+    certificateExpires: keys.find(({ kid }) => kid === status.active)?.certificate?.notAfter,
+  };
+  // All other trouble bites when the next key is to take over.
+  const nextTurn = status.timeline[0].until ?? Number.MAX_SAFE_INTEGER;
+  return Math.min(
+    ...warnings.filter(({ severity }) => severity !== "info").map(({ code }) => deadlines[code] ?? nextTurn),
+  );
 }
 
 /** @param {Listed} keyset @returns {Child[]} */
 function row(keyset) {
-  const { status } = keyset;
-  const active = keyset.keys.find(({ kid }) => kid === status?.active);
+  const { id, status } = keyset;
+  const link = h("a", { className: "name", href: path`#/keysets/${id}` }, id);
+  if (isDeleted(keyset)) return [link, "", "", "", h("span", { className: "muted" }, "Deleted")];
+  const active = keyset.keys.find(({ kid }) => kid === status.active);
   return [
-    link(keyset),
+    link,
     active
-      ? h("div", {}, identifier(active.kid), h("small", {}, `${active.alg} · ${active.origin}`))
+      ? h("div", {}, identifier(active.kid), h("small", {}, `${typeText(active)} · ${active.origin}`))
       : h("span", { className: "muted" }, "None"),
-    status && nextChange(status),
+    nextChange(status),
     rotationText(keyset),
-    status && healthBadges(keyset, status),
+    healthBadges(keyset, status),
   ];
-}
-
-/** @param {Listed} backup @returns {Child[]} */
-function backupRow(backup) {
-  const restore = button("Restore", () => restoreKeyset(backup), "small");
-  const purge = button("Delete for good", () => deleteKeyset(backup), "small danger");
-  return [link(backup), String(backup.keys.length), h("div", { className: "actions" }, restore, purge)];
 }

@@ -1,31 +1,72 @@
 // The router: the part of the URL after # says which page to draw.
 
 import { accessKeysPage } from "./access-keys.js";
-import { SIGNED_OUT, resumeSession, signOut, signedIn } from "./api.js";
+import { ApiError, SIGNED_OUT, refreshCaller, resumeSession, signOut, signedIn } from "./api.js";
 import { auditPage } from "./audit.js";
 import { warningNotice } from "./consent.js";
+import { deletedKeysetsPage } from "./deleted-keysets.js";
 import { CHANGED } from "./dialog.js";
-import { button, errorNotice, fill, find, h, notice, pageHeading } from "./dom.js";
-import { STALE, follow } from "./follow.js";
+import { button, errorNotice, fill, find, h, notice, pageHeading, refill } from "./dom.js";
+import { STALE, backInTouch, forgetChecks, keepTrying } from "./follow.js";
 import { keyPage } from "./key.js";
 import { keysetPage } from "./keyset.js";
 import { keysetsPage } from "./keysets.js";
+import { may } from "./roles.js";
 import { signInPage } from "./sign-in.js";
 import { finishSso } from "./sso.js";
 import { trustRulesPage } from "./trust-rules.js";
 
+/** The sections that not every reader may open. @type {Record<string, import("./roles.js").Power>} */
+const NEEDED = { "#/access-keys": "readCredentials", "#/trust-rules": "readCredentials", "#/audit": "audit" };
+
 let latestDraw = 0;
 /** Why nobody is signed in, if somebody was or tried to be. @type {string | undefined} */
 let whySignedOut;
+/**
+ * Of the last draw that was asked for. They wait here, so that a redraw which overtakes it does not lose a new key's value.
+ * @type {import("./dom.js").Child[] | null}
+ */
+let pendingNotices = null;
 
 /** @param {string[]} segments @param {URLSearchParams} query @returns {Promise<import("./dom.js").Child[]>} */
 async function page([section, id, , kid], query) {
+  if (signedIn()) await refreshCaller();
   if (!signedIn()) return signInPage(draw, whySignedOut);
-  if (section === "access-keys") return accessKeysPage();
+  const needed = NEEDED[`#/${section}`];
+  if (needed && !may(needed)) throw new Error("it needs the role Auditor or Owner");
+  if (section === "access-keys") return accessKeysPage(query);
   if (section === "trust-rules") return trustRulesPage();
-  if (section === "audit") return auditPage(query, Number(query.get("skip")) || 0);
+  if (section === "audit") return auditPage(query);
+  if (section === "deleted") return deletedKeysetsPage(query);
   if (kid) return keyPage(id, decodeURIComponent(kid));
   return id ? keysetPage(id, query.has("all")) : keysetsPage(query);
+}
+
+/** @param {unknown} error @returns {import("./dom.js").Child[]} */
+function failurePage(error) {
+  const status = error instanceof ApiError ? error.status : 400;
+  if (status === 0 || status >= 500) keepTrying();
+  return [
+    pageHeading(
+      "This page could not be shown",
+      button("Try again", () => draw()),
+    ),
+    errorNotice(error),
+    h("a", { href: "#/keysets" }, "All keysets"),
+    status === 404 && h("a", { href: "#/deleted" }, "Deleted keysets"),
+  ];
+}
+
+/** @param {string} section */
+function drawNavigation(section) {
+  const caller = signedIn();
+  find("nav").hidden = !caller;
+  const name = h("strong", { title: caller?.roles.join(", ") }, caller?.actorName ?? caller?.actor);
+  fill(find("#who"), caller && "Signed in as ", name);
+  for (const link of find("nav").querySelectorAll("a")) {
+    link.ariaCurrent = link.hash === `#/${section}` ? "page" : null;
+    link.hidden = link.hash in NEEDED && !may(NEEDED[link.hash]);
+  }
 }
 
 /**
@@ -37,33 +78,23 @@ async function draw(outcome, isUnasked = false) {
   const [route, query] = location.hash.split("?");
   const [, section = "keysets", ...rest] = route.split("/");
   const main = find("main");
-  if (!isUnasked) main.ariaBusy = "true";
-  follow(null);
-  const content = await page([section, ...rest], new URLSearchParams(query)).catch((error) => [
-    pageHeading(
-      "This page could not be shown",
-      button("Try again", () => draw()),
-    ),
-    errorNotice(error),
-    h("a", { href: "#/keysets" }, "All keysets"),
-  ]);
+  if (!isUnasked) {
+    main.ariaBusy = "true";
+    const warnings = (outcome?.warnings ?? []).map(warningNotice);
+    pendingNotices = [outcome && notice(outcome.message, outcome.tone ?? "good"), outcome?.detail, ...warnings];
+  }
+  forgetChecks();
+  const content = await page([section, ...rest], new URLSearchParams(query)).catch(failurePage);
   // A slow answer must not draw over the page that was asked for after it.
   if (thisDraw !== latestDraw) return;
 
-  const focused = document.activeElement;
-  fill(main, ...content);
+  refill(main, ...content);
   main.ariaBusy = null;
-  if (isUnasked) {
-    if (focused instanceof HTMLElement) focused.focus({ preventScroll: true });
-    return;
-  }
-  find("nav").hidden = !signedIn();
-  fill(find("#who"), "Signed in as ", h("strong", {}, signedIn()?.actorName ?? signedIn()?.actor));
-  for (const link of find("nav").querySelectorAll("a")) {
-    link.ariaCurrent = link.hash === `#/${section}` ? "page" : null;
-  }
-  const warnings = (outcome?.warnings ?? []).map(warningNotice);
-  fill(find("#notices"), outcome && notice(outcome.message, "good"), outcome?.detail, ...warnings);
+  backInTouch();
+  drawNavigation(section);
+  if (!pendingNotices) return;
+  fill(find("#notices"), ...pendingNotices);
+  pendingNotices = null;
   (main.querySelector("input[autofocus]") ? find("input[autofocus]") : main).focus();
   scrollTo(0, 0);
 }
@@ -78,11 +109,11 @@ addEventListener(CHANGED, (event) => {
   draw(outcome);
 });
 addEventListener(STALE, () => draw(undefined, true));
-find("#sign-out").onclick = signOut;
 addEventListener(SIGNED_OUT, (event) => {
   whySignedOut = /** @type {CustomEvent<string>} */ (event).detail;
-  draw();
+  draw(undefined, true);
 });
+find("#sign-out").onclick = signOut;
 
 whySignedOut = await finishSso().then(resumeSession, (error) => error.message);
 draw();

@@ -1,8 +1,9 @@
 // Choosing an HSM or KMS. Where the operator has named none, nothing of this shows.
 
 import { call } from "./api.js";
-import { field, select } from "./dialog.js";
+import { field, select } from "./fields.js";
 import { h } from "./dom.js";
+import { may } from "./roles.js";
 
 /** @typedef {import("./api.js").Provider} Provider */
 
@@ -10,7 +11,8 @@ import { h } from "./dom.js";
  * It can take seconds, since the service asks each of them. So dialogs open first, and add them later.
  * @returns {Promise<Provider[]>} None for a credential that may not list them.
  */
-export function listProviders() {
+export async function listProviders() {
+  if (!may("audit")) return [];
   return call("GET", "v1/providers").then(
     ({ value }) => value,
     () => [],

@@ -1,5 +1,5 @@
 import { isRefusal, signIn } from "./api.js";
-import { field, input, tickField } from "./dialog.js";
+import { field, input, tickField } from "./fields.js";
 import { button, errorNotice, fill, h, notice, pageHeading } from "./dom.js";
 import { beginSso, hasSso } from "./sso.js";
 

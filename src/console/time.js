@@ -26,6 +26,16 @@ export function dateText(seconds) {
   return toField(seconds).slice(0, 16).replace("T", " ");
 }
 
+/** @param {number} seconds @returns {string} Like `dateText`, to the second. */
+export function timeText(seconds) {
+  return toField(Math.floor(seconds)).replace("T", " ");
+}
+
+/** @returns {number} By the browser's clock, in seconds. */
+export function now() {
+  return Math.floor(Date.now() / 1000);
+}
+
 /** @param {number} seconds @returns {[number, string, number]} The count, name and size of the largest unit that divides it. */
 export function inWholeUnits(seconds) {
   const [name, size] = UNITS.find(([, size]) => seconds % size === 0) ?? UNITS[3];

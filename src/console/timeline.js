@@ -1,33 +1,43 @@
-// A picture of every key's life. Who is active when comes from the service; the rule is not repeated here.
+// A picture of what lies ahead for each key. Who is active when comes from the service; the rule is not repeated here.
+// Nothing records who was active in the past, so all that is drawn of it is since when a key has been in the keyset.
 
 import { h, identifier } from "./dom.js";
+import { activeKeyFails } from "./health.js";
 import { dateText } from "./time.js";
 
 /**
  * @typedef {import("./api.js").Key} Key
  * @typedef {import("./api.js").Keyset} Keyset
  * @typedef {import("./api.js").Span} Span
- * @typedef {"published" | "active" | "trusted" | "disabled" | "gap"} Phase
+ * @typedef {"past" | "published" | "active" | "failing" | "trusted" | "disabled" | "gap"} Phase
  * @typedef {{ phase: Phase, from: number, until: number }} Bar
  */
 
-/** @param {Keyset} keyset @param {Key[]} keys @param {Span[]} spans @param {number} now @returns {HTMLElement} */
-export function timelinePicture(keyset, keys, spans, now) {
+/** @param {Keyset} keyset @param {Key[]} keys @param {import("./api.js").Status} status @returns {HTMLElement} */
+export function timelinePicture(keyset, keys, status) {
+  const spans = status.timeline;
+  const now = spans[0].from;
+  const failing = activeKeyFails(keyset, status) ? status.active : null;
   const signs = keys[0].use === "sig";
   const isPublished = keys[0].kty !== "oct" && (signs || keyset.publishEncryptionKeys);
   /** @type {Record<Phase, string>} */
   const names = {
+    past: "In the keyset",
     published: isPublished ? "Published" : "Waiting",
-    active: signs ? "Signing" : "Encrypting",
+    active: keyset.kind === "publicKeys" ? "Active" : signs ? "Signing" : "Encrypting",
+    failing: "Cannot sign",
     trusted: signs ? "Still trusted" : "Still decrypts",
     disabled: "Disabled",
     gap: "No active key",
   };
-  // Gaps in the past cannot be told from the turns of keys since disabled, and a policy fills those ahead.
+  // A policy fills the gaps ahead.
   const gaps = keyset.rotation
     ? []
-    : turns(spans, null, now).map((turn) => ({ ...turn, phase: /** @type {Phase} */ ("gap") }));
-  const rows = keys.map((key) => ({ label: identifier(key.kid), bars: barsOf(keyset, key, spans, now) }));
+    : turns(spans, null).map((turn) => ({ ...turn, phase: /** @type {Phase} */ ("gap") }));
+  const rows = keys.map((key) => ({
+    label: identifier(key.kid),
+    bars: barsOf(keyset, key, spans, key.kid === failing),
+  }));
   if (gaps.length > 0) rows.push({ label: h("span", { className: "gap-label" }, "Gaps"), bars: gaps });
 
   const bars = rows.flatMap((row) => row.bars);
@@ -73,32 +83,30 @@ export function timelinePicture(keyset, keys, spans, now) {
   return h("figure", {}, chart, h("figcaption", {}, ...legend, h("span", { className: "muted" }, "Not to scale.")));
 }
 
-/** @param {Span[]} spans @param {string | null} kid @param {number} since @returns {{ from: number, until: number }[]} */
-function turns(spans, kid, since) {
-  const own = spans.filter((span) => span.kid === kid);
-  return own
-    .map((span) => ({ from: Math.max(span.from, since), until: span.until ?? Infinity }))
-    .filter(({ from, until }) => from < until);
+/** @param {Span[]} spans @param {string | null} kid @returns {{ from: number, until: number }[]} */
+function turns(spans, kid) {
+  return spans.filter((span) => span.kid === kid).map(({ from, until }) => ({ from, until: until ?? Infinity }));
 }
 
-/** @param {Keyset} keyset @param {Key} key @param {Span[]} spans @param {number} now @returns {Bar[]} */
-function barsOf(keyset, key, spans, now) {
-  if (key.status === "disabled")
-    return [{ phase: "disabled", from: key.createdAt, until: Math.max(now, key.createdAt + 1) }];
+/** @param {Keyset} keyset @param {Key} key @param {Span[]} spans @param {boolean} fails @returns {Bar[]} */
+function barsOf(keyset, key, spans, fails) {
+  const now = spans[0].from;
   /** @type {Bar[]} */
-  const bars = [];
-  let at = key.createdAt;
-  for (const turn of turns(spans, key.kid, key.createdAt)) {
+  const bars = [{ phase: "past", from: key.createdAt, until: now }];
+  let at = now;
+  for (const turn of turns(spans, key.kid)) {
+    const isWaiting = at === now && (key.nbf ?? 0) > now;
     bars.push(
-      { phase: bars.length === 0 ? "published" : "trusted", from: at, until: turn.from },
-      { phase: "active", ...turn },
+      { phase: isWaiting ? "published" : "trusted", from: at, until: turn.from },
+      { phase: fails ? "failing" : "active", ...turn },
     );
     at = turn.until;
   }
   // Rotation sets `exp` only after the handover, so until then the end of trust is a forecast.
   const willRetire = keyset.rotation && key.use === "sig" && (key.nbf ?? key.exp) && at > now;
   const forecast = willRetire ? at + keyset.maxTokenLifetimeSeconds : Infinity;
-  bars.push({ phase: "trusted", from: at, until: Math.min(key.trustedUntil ?? Infinity, forecast) });
+  if (key.status === "disabled") bars.push({ phase: "disabled", from: now, until: Infinity });
+  else bars.push({ phase: "trusted", from: at, until: Math.min(key.trustedUntil ?? Infinity, forecast) });
   return bars.filter(({ from, until }) => from < until);
 }
 

@@ -1,36 +1,52 @@
-// A box to sign and verify a trial token.
+// A box to sign a trial token, and to find out why any token is or is not valid.
 
 import { call, path } from "./api.js";
-import { field } from "./dialog.js";
 import { button, card, errorNotice, fill, h, notice } from "./dom.js";
-
-/** @type {Record<string, string>} */
-const REASONS = {
-  malformed: "it is not a well-formed token",
-  unknownKey: "no trusted key of this keyset has its kid",
-  badSignature: "its signature does not match",
-  expired: "it has expired",
-  notYetValid: "its nbf is still ahead",
-};
+import { field, input } from "./fields.js";
+import { inspect } from "./inspect.js";
 
 /** The last card, so that what was typed into it outlives a redraw. */
-let last = { settings: "", card: h("section", {}) };
+let last = { settings: "", card: h("section", {}), forgetVerdict: () => {} };
+let lastKeys = "";
 
 /** @param {import("./api.js").Keyset} keyset @param {boolean} canSign @returns {HTMLElement} */
 export function trialCard(keyset, canSign) {
   const settings = JSON.stringify([keyset.id, keyset.maxTokenLifetimeSeconds, canSign]);
-  if (last.settings !== settings) last = { settings, card: newCard(keyset, canSign) };
+  if (last.settings !== settings) last = { settings, ...newCard(keyset, canSign) };
+  const keys = JSON.stringify(keyset);
+  if (keys !== lastKeys) last.forgetVerdict();
+  lastKeys = keys;
   return last.card;
 }
 
-/** @param {import("./api.js").Keyset} keyset @param {boolean} canSign @returns {HTMLElement} */
-function newCard({ id, maxTokenLifetimeSeconds }, canSign) {
-  const claims = h("textarea", { rows: 4, spellcheck: false, value: '{"sub": "trial", "aud": "trial"}' });
-  const token = h("textarea", { rows: 4, spellcheck: false, placeholder: "Paste any token" });
-  const result = h("div", { role: "status" });
-  const lifetime = Math.min(300, maxTokenLifetimeSeconds);
+/**
+ * A place for the result of some work, which is emptied when what it is about changes.
+ * @returns {{ place: HTMLElement, forget: () => void, showing: (work: () => Promise<import("./dom.js").Child[]>) => () => void }}
+ */
+export function resultPlace() {
+  const place = h("div", { role: "status", className: "stack" });
+  let latest = 0;
+  const forget = () => {
+    latest++;
+    fill(place);
+  };
   /** @param {() => Promise<import("./dom.js").Child[]>} work */
-  const showing = (work) => async () => fill(result, ...(await work().catch((error) => [errorNotice(error)])));
+  const showing = (work) => async () => {
+    forget();
+    const thisOne = latest;
+    const result = await work().catch((error) => [errorNotice(error)]);
+    if (thisOne === latest) fill(place, ...result);
+  };
+  return { place, forget, showing };
+}
+
+/** @param {import("./api.js").Keyset} keyset @param {boolean} canSign @returns {{ card: HTMLElement, forgetVerdict: () => void }} */
+function newCard({ id, maxTokenLifetimeSeconds }, canSign) {
+  const { place, forget, showing } = resultPlace();
+  const claims = h("textarea", { rows: 4, spellcheck: false, value: '{"sub": "trial", "aud": "trial"}' });
+  const token = h("textarea", { rows: 4, spellcheck: false, oninput: forget });
+  const [audience, issuer] = [input({ oninput: forget }), input({ oninput: forget })];
+  const lifetime = Math.min(300, maxTokenLifetimeSeconds);
 
   const sign = showing(async () => {
     JSON.parse(claims.value);
@@ -43,17 +59,22 @@ function newCard({ id, maxTokenLifetimeSeconds }, canSign) {
     token.value = signed.token;
     return [notice(`Signed by ${signed.kid}. It is a real token: treat it as one.`, "good")];
   });
-  const verify = showing(async () => {
-    const verdict = await call("POST", path`v1/keysets/${id}/verify`, { token: token.value });
-    if (!verdict.valid) return [notice(`Not valid: ${REASONS[verdict.reason] ?? verdict.reason}.`, "bad")];
-    const payload = Uint8Array.from(atob(token.value.split(".")[1].replaceAll("-", "+").replaceAll("_", "/")), (char) =>
-      char.charCodeAt(0),
-    );
-    return [notice(`Valid, signed by ${verdict.kid}.`, "good"), h("pre", {}, new TextDecoder().decode(payload))];
-  });
+  const verify = showing(() =>
+    inspect(id, token.value, {
+      audience: audience.value.trim() || undefined,
+      issuer: issuer.value.trim() || undefined,
+    }),
+  );
+
+  const required = h(
+    "div",
+    { className: "pair" },
+    field("Require this aud (optional)", audience),
+    field("Require this iss (optional)", issuer),
+  );
   const columns = [
     canSign && h("div", { className: "stack" }, field("Claims", claims), button("Sign", sign)),
-    h("div", { className: "stack" }, field("Token", token), button("Verify", verify)),
+    h("div", { className: "stack" }, field("Token", token), required, button("Verify", verify)),
   ];
-  return card("Try it", [], h("div", { className: "pair" }, ...columns), result);
+  return { card: card("Try it", [], h("div", { className: "pair" }, ...columns), place), forgetVerdict: forget };
 }

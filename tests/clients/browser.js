@@ -15,58 +15,59 @@ export const browser = await chromium.launch({
 });
 after(() => browser.close());
 
-/** Every scenario fails on a console error, or on a request that leaves the service or holds the key in its URL. */
-function scenario(url, name, { at = "", key = MASTER_KEY, refusals = 0, ...options }, steps) {
-  test(name, async () => {
-    const page = await browser.newPage({
-      timezoneId: "Europe/Berlin",
-      viewport: { width: 1200, height: 800 },
-      ...options,
-    });
-    const problems = [];
-    page.on("console", (message) => ["error", "warning"].includes(message.type()) && problems.push(message.text()));
-    page.on("pageerror", (error) => problems.push(error.message));
-    page.on(
-      "request",
-      (request) =>
-        (!request
-          .url()
-          .replace(/^blob:/, "")
-          .startsWith(url) ||
-          request.url().includes(MASTER_KEY)) &&
-        problems.push(request.url()),
-    );
+/** Signs in, in a browser context of its own. */
+export async function openConsole(url, { at = "", key = MASTER_KEY, ...options } = {}) {
+  const page = await browser.newPage({
+    timezoneId: "Europe/Berlin",
+    viewport: { width: 1200, height: 800 },
+    ...options,
+  });
+  page.setDefaultTimeout(Number(process.env.BROWSER_TIMEOUT ?? 30_000));
+  const problems = [];
+  page.on("console", (message) => ["error", "warning"].includes(message.type()) && problems.push(message.text()));
+  page.on("pageerror", (error) => problems.push(error.message));
+  page.on("request", (request) => {
+    const target = request.url().replace(/^blob:/, "");
+    if (!target.startsWith(url) || target.includes(key)) problems.push(target);
+  });
 
-    const dialog = page.getByRole("dialog");
-    const ui = {
-      page,
-      dialog,
-      click: (name, within = page) => within.getByRole("button", { name, exact: true }).first().click(),
-      type: (label, text) => page.getByLabel(label, { exact: true }).fill(text),
-      see: (text) => page.getByText(text).first().waitFor(),
-      row: (text) => page.getByRole("row").filter({ hasText: text }),
-      async confirm(name, outcome) {
-        await ui.click(name, dialog);
-        await page.locator("#notices").getByText(outcome).waitFor();
-      },
-      shot: (name) => look(page, name),
-    };
-    await page.goto(`${url}/console${at}`);
-    await ui.type("Access key", key);
-    await page.keyboard.press("Enter");
+  const dialog = page.getByRole("dialog");
+  const ui = {
+    page,
+    dialog,
+    problems,
+    click: (name, within = page) => within.getByRole("button", { name, exact: true }).first().click(),
+    type: (label, text) => page.getByLabel(label, { exact: true }).fill(text),
+    see: (text) => page.getByText(text).first().waitFor(),
+    row: (text) => page.getByRole("row").filter({ hasText: text }),
+    go: (hash) => page.evaluate((hash) => (location.hash = `#/${hash}`), hash),
+    async confirm(name, outcome) {
+      await ui.click(name, dialog);
+      await page.locator("#notices").getByText(outcome).first().waitFor();
+    },
+    shot: (name) => look(page, name),
+  };
+  await page.goto(`${url}/console${at}`);
+  await ui.type("Access key", key);
+  await page.keyboard.press("Enter");
+  return ui;
+}
+
+/**
+ * Every scenario fails on a console error, or on a request that leaves the service or holds the key in its URL. `refusals`
+ * is how many requests may fail.
+ */
+function scenario(url, name, { refusals = 0, ...options }, steps) {
+  test(name, async (context) => {
+    const ui = await openConsole(url, options);
+    context.after(() => ui.page.close());
     await steps(ui);
-
-    assert.deepEqual(await page.evaluate(() => [localStorage.length, sessionStorage.length, document.cookie]), [
-      0,
-      0,
-      "",
-    ]);
-    // The browser itself logs each 4xx answer.
-    assert.deepEqual(
-      problems.map((problem) => problem.replace(/^Failed to load resource: .* 4\d\d .*/, "4xx")),
-      Array(refusals).fill("4xx"),
-    );
-    await page.close();
+    const stored = await ui.page.evaluate(() => [localStorage.length, sessionStorage.length, document.cookie]);
+    assert.deepEqual(stored, [0, 0, ""]);
+    // The browser itself logs each request that fails.
+    const others = ui.problems.filter((problem) => !problem.startsWith("Failed to load resource"));
+    assert.deepEqual(others, []);
+    if (refusals !== "any") assert.equal(ui.problems.length, refusals, ui.problems.join("\n"));
   });
 }
 

@@ -26,8 +26,19 @@ for (const [id, exp] of [
   await post(`keysets/${id}/uploadPkcs12`, { key, password: PASSWORD, nbf: 1000, exp });
 }
 
+await post("keysets", { id: "x".repeat(128), rotation });
+await call("DELETE", `keysets/${"x".repeat(128)}`);
+const jwks = await call("GET", "../.well-known/jwks.json");
+await call("PUT", `trust-rules/${"long".repeat(6)}-${"name".repeat(6)}`, {
+  issuer: "https://cluster.example",
+  audience: "keys",
+  match: { sub: "a" },
+  role: "Signer",
+  jwks,
+});
+
 scenario("trouble comes first, and a search needs no request for each row", {}, async ({ page, see, row }) => {
-  await see("All keysets (300)");
+  await see("All keysets (301)");
   const names = await page.locator("a.name").allTextContents();
   assert.deepEqual(names.slice(0, 3), ["zz-broken", "zz-soon", "default"]);
 
@@ -35,7 +46,10 @@ scenario("trouble comes first, and a search needs no request for each row", {}, 
   page.on("request", (request) => requests.push(new URL(request.url()).pathname));
   await page.getByRole("searchbox").pressSequentially("ZZ-");
   await see("Found (3)");
-  assert.deepEqual([...new Set(requests.filter((path) => path.startsWith("/v1/")))], ["/v1/keysets"]);
+  assert.deepEqual([...new Set(requests.filter((path) => path.startsWith("/v1/")))].sort(), [
+    "/v1/keysets",
+    "/v1/whoami",
+  ]);
   const tone = (id) => row(id).last().getByText("Signing stops on").getAttribute("class");
   assert.deepEqual([await tone("zz-soon"), await tone("zz-far")], ["badge warn", "badge plain"]);
 });
@@ -48,11 +62,14 @@ for (const [name, options] of Object.entries({
   scenario(`every page is accessible: ${name}`, options, async ({ page, see, shot }) => {
     const { kid } = await call("GET", "keysets/signed/getActiveKey");
     for (const [place, hash, text] of [
-      ["keysets", "keysets", "All keysets (300)"],
+      ["keysets", "keysets", "All keysets (301)"],
       ["keyset", "keysets/signed", "Timeline"],
       ["broken", "keysets/zz-broken", "No key is active"],
       ["key", `keysets/signed/keys/${kid}`, "Valid until"],
       ["access-keys", "access-keys", "For admins"],
+      ["deleted", "deleted", "Delete for good"],
+      ["rules", "trust-rules", "Pasted"],
+      ["audit", "audit", "trustRule.create"],
     ]) {
       await see("Sign out");
       await page.evaluate((hash) => (location.hash = `#/${hash}`), hash);
@@ -94,7 +111,8 @@ scenario("a new access key is shown at once, and on its keyset's page", { at: "/
   await click("New access key");
   await type("Keyset", "tenant-250");
   await type("Name", "billing");
-  await confirm("Create", "is created");
+  await click("Create");
+  await confirm("Go on", "is created");
   const { key } = await call("GET", "keysets/tenant-250/access-keys/billing");
   assert.ok((await page.getByText(key).boundingBox()).y < 400);
   assert.match(await page.getByRole("button", { name: "Copy" }).first().getAttribute("aria-label"), /new value/);

@@ -18,7 +18,7 @@ tool("softhsm2-util", "--init-token --free --label signing --so-pin 654321 --pin
 tool("pkcs11-tool", `--module ${MODULE} --pin 123456 --keypairgen --key-type EC:prime256v1 --label legacy --id 01`);
 const providers = `[hsm]\ntype = "pkcs11"\nmodule = "${MODULE}"\ntoken = "signing"\npin_file = "pin"`;
 writeFileSync(join(dir, "providers.toml"), providers);
-const { url, call } = await startService(["--providers", join(dir, "providers.toml")], variables);
+const { url, call, post } = await startService(["--providers", join(dir, "providers.toml")], variables);
 
 scenariosAt(url)("a keyset makes its keys in a provider, and adopts one", {}, async (ui) => {
   const { dialog, click, type, see, row, confirm, shot } = ui;
@@ -41,3 +41,21 @@ scenariosAt(url)("a keyset makes its keys in a provider, and adopts one", {}, as
   await shot("provider-key");
   assert.ok((await call("GET", "keysets/held")).keys.every((key) => key.provider === "hsm"));
 });
+
+await post("keysets", { id: "lost", provider: "hsm" });
+const lost = await post("keysets/lost/generateKey", { use: "sig", alg: "ES256", nbf: 1000 });
+scenariosAt(url)(
+  "a key that its provider has lost is not shown as signing, and can be disabled",
+  { at: "/#/keysets/lost" },
+  async (ui) => {
+    const { page, click, see, row, confirm, shot } = ui;
+    await see("Healthy");
+    tool("pkcs11-tool", `--module ${MODULE} --pin 123456 --delete-object --type privkey --label ${lost.reference}`);
+    await assert.rejects(post("keysets/lost/sign", { claims: {} }));
+    await row(lost.kid).getByText("Cannot sign").waitFor();
+    assert.equal(await page.getByRole("img", { name: /^Signing/ }).count(), 0);
+    await shot("provider-outage");
+    await click("Disable", row(lost.kid));
+    await confirm("Disable", "is disabled");
+  },
+);

@@ -35,7 +35,9 @@ scenario(
     await shot("keyset-gap");
 
     await click("Rotation policy");
-    await confirm("Save", "Saved");
+    await dialog.getByLabel("Rotate automatically").check();
+    await click("Save", dialog);
+    await confirm("Go on", "Saved");
     await click("Rotate");
     await confirm("Rotate", "The active key is now");
     await row(uploaded.kid).getByText("Verifies only").waitFor();
@@ -97,7 +99,8 @@ scenario(
     await dialog.getByLabel("Generate").check();
     await dialog.getByLabel("Key type").selectOption("HS512");
     await type("Key id (optional)", "a/b?c");
-    await confirm("Add key", "a/b?c");
+    await click("Add key", dialog);
+    await confirm("Go on", "a/b?c");
     await click("Dates", row("a/b?c"));
     await type("Not before (Europe/Berlin)", "2080-07-01T02:00");
     await click("Save", dialog);
@@ -166,6 +169,7 @@ scenario(
     await click("New access key");
     await dialog.getByLabel("Kind").selectOption("host");
     await type("Name", "billing");
+    await type("Value of sub", "billing");
     await confirm("Create", "is created");
     const stored = async () =>
       (await call("GET", "access-keys?kind=host")).value.find(({ name }) => name === "billing")?.key;
@@ -283,6 +287,7 @@ scenario(
     await dialog.getByLabel("Kind").selectOption("host");
     await type("Name", "limited");
     await type("Expires (Europe/Berlin)", "2090-01-01T01:00");
+    await click("Edit as JSON");
     await type("Limits", "null");
     await click("Create", dialog);
     await see("not a JSON object");
@@ -299,17 +304,18 @@ scenario(
     await shot("limited-access-key");
 
     await click("Edit", row("2090-01-01"));
-    await type("Limits", '{"perSecond": 7}');
+    await type("Value of aud", "");
+    await type("Tokens a second", "7");
     await confirm("Save", "is saved");
     const edited = await stored();
     assert.deepEqual([edited.limits, edited.exp], [{ perSecond: 7 }, created.exp]);
 
     await page.getByRole("link", { name: "Audit" }).click();
-    await type("Action", "accessKey.update");
+    await type("Part of who or what", "key.update");
     await click("Filter");
     await row("accessKey.create").first().waitFor({ state: "detached" });
     await row("host:limited").getByText("accessKey.update").click();
-    await see('→ {"perSecond":7}');
+    await see("→ (Tokens a second: 7)");
     await shot("audit-changes");
   },
 );
@@ -320,19 +326,22 @@ scenario("make, edit and delete a trust rule", { at: "/#/trust-rules", refusals:
   await click("New trust rule");
   await type("Name", "shop");
   await type("Issuer", "https://cluster.example/<b>");
-  await type("Role", "Signer:default");
+  await type("Scope", "default");
   await type("Match", '{"sub": "*"}');
   await dialog.getByText("The issuer's keys").click();
   await type("JWKS", JSON.stringify(jwks));
   await click("Save", dialog);
+  await click("Go on", dialog);
   await see("must bind a claim");
   await type("Match", '{"sub": "system:serviceaccount:shop:*"}');
   await shot("new-trust-rule");
-  await confirm("Save", "is saved");
+  await click("Save", dialog);
+  await confirm("Go on", "is saved");
   const created = await call("GET", "trust-rules/shop");
   assert.deepEqual([created.jwks, created.match], [jwks, { sub: ["system:serviceaccount:shop:*"] }]);
 
   await click("Edit", row("https://cluster.example/<b>"));
+  await click("Edit as JSON");
   await type("Limits", "{}");
   await click("Save", dialog);
   await row("shop").getByText("Limited", { exact: true }).waitFor();

@@ -10,7 +10,8 @@ import { createInterface } from "node:readline";
 import { after } from "node:test";
 
 export const ROOT = resolve(import.meta.dirname, "../..");
-export const BINARY = join(ROOT, "target/debug/policy-keys");
+// The variable names another build, to see that a new test fails on it.
+export const BINARY = process.env.POLICY_KEYS_TEST_BINARY ?? join(ROOT, "target/debug/policy-keys");
 export const MASTER_KEY = "master-key-for-tests-0123456789abcdef";
 export const PASSWORD = "open sesame";
 
