@@ -2,10 +2,10 @@
 
 import { call, path, replaceCredential, signedIn } from "./api.js";
 import { conflict } from "./consent.js";
-import { NOTHING_CHANGED, openDialog, reportFailure } from "./dialog.js";
+import { NOTHING_CHANGED, openDialog, whenLoaded } from "./dialog.js";
 import { copyButton, copyableFact, fact, h, notice } from "./dom.js";
 import { expiryField, field, input, keysetField, onlyChanged, select } from "./fields.js";
-import { NO_LIMITS, bodyWith, limitsField, unlessNull } from "./limits.js";
+import { LIMITS_DEPTH, bodyWith, doubtAbout, limitsField, mergedJson, unlessNull } from "./limits.js";
 import { isSigner, roleField } from "./role-field.js";
 import { EVERYWHERE, may, scopeOf } from "./roles.js";
 import { differences } from "./wording.js";
@@ -77,6 +77,8 @@ export function create(owner = "") {
   };
   kind.onchange = ofRole.onchange = showWhatApplies;
   showWhatApplies();
+  /** The ids of the keys that were there before a request was lost. @type {string[]} */
+  let earlier = [];
 
   /** @param {Attempt} attempt */
   const submit = async (attempt) => {
@@ -88,8 +90,10 @@ export function create(owner = "") {
       exp: exp() ?? undefined,
     };
     const wanted = ofSigner.hidden ? undefined : unlessNull(limits());
-    if (!ofSigner.hidden && !wanted) attempt.ask(NO_LIMITS);
-    if (attempt.wasLost && (await peersOf(members)).some((key) => key.name === members.name)) {
+    if (!ofSigner.hidden) attempt.ask(doubtAbout(JSON.parse(wanted ?? "null")));
+    const namesakes = (await peersOf(members).catch(() => [])).filter(({ name }) => name === members.name);
+    if (!attempt.wasLost) earlier = namesakes.map(({ id }) => id);
+    if (namesakes.some(({ id }) => !earlier.includes(id))) {
       throw new Error("a key of that name is there now, so your earlier attempt made it; regenerate it to get a value");
     }
     /** @type {AccessKey & { warnings?: import("./api.js").Warning[] }} */
@@ -124,7 +128,8 @@ export function create(owner = "") {
 
 /** @param {AccessKey} shown */
 export function edit(shown) {
-  fresh(shown).then((key) => {
+  whenLoaded(fresh(shown), (key) => {
+    const limitsAtFirst = key.limits;
     const [limitsFields, limits] = limitsField(key.limits);
     const [expField, exp] = expiryField(key.exp);
     const changed = onlyChanged(() => ({ exp: JSON.stringify(exp()), limits: limits() }));
@@ -132,7 +137,10 @@ export function edit(shown) {
     const submit = async (attempt) => {
       const wanted = changed();
       if (Object.keys(wanted).length === 0) return NOTHING_CHANGED;
-      if (wanted.limits === "null") attempt.ask(NO_LIMITS);
+      if (wanted.limits) {
+        wanted.limits = mergedJson(limitsAtFirst, wanted.limits, key.limits, LIMITS_DEPTH);
+        attempt.ask(doubtAbout(JSON.parse(wanted.limits)));
+      }
       // An access key has no ETag, so this is as near to the change as a look at it can be.
       const [before, current] = [key, await fresh(key)];
       const crossed = differences(
@@ -153,7 +161,7 @@ export function edit(shown) {
       expField,
       takesLimits(key) && limitsFields,
     );
-  }, reportFailure);
+  });
 }
 
 /** @param {AccessKey} key @returns {boolean} */
@@ -171,7 +179,11 @@ export function regenerate(key) {
     return { message: `The ${describe(key)} has a new value:`, detail: await howToUse(renewed) };
   };
   const effect = h("p", {}, "Whoever uses the old value is locked out at once.");
-  openDialog({ title: `Regenerate the ${describe(key)}?`, action: "Regenerate", dangerous: true, submit }, effect);
+  openDialog(
+    { title: `Regenerate the ${describe(key)}?`, action: "Regenerate", dangerous: true, submit },
+    effect,
+    isInUseHere(key) && notice("You are signed in with it. If the response is lost, so is your way in.", "warn"),
+  );
 }
 
 /** @param {AccessKey} key */
@@ -223,6 +235,9 @@ async function howToUse(key) {
         fact("Client secret", "The value above"),
       ]
     : [fact("OAuth token URL", `An OAuth client can use ${calls}/token once the limits say what sub is.`, "wide")];
-  const example = copyableFact("Sign a token", `curl -H "api-key: $KEY" ${calls}/sign -d '{"claims": {}}'`);
+  const required = Object.entries(key.limits?.claims ?? {}).filter(([, rule]) => rule.oneOf && !rule.optional);
+  const claims = Object.fromEntries(required.map(([name, rule]) => [name, rule.oneOf[0].replace(/\*$/, "example")]));
+  const body = JSON.stringify({ claims }).replaceAll("'", "\\u0027");
+  const example = copyableFact("Sign a token", `curl -H "api-key: $KEY" ${calls}/sign -d '${body}'`);
   return h("div", { className: "card" }, value, once, h("dl", { className: "facts" }, example, ...forOAuth));
 }

@@ -12,7 +12,7 @@
  * @typedef {{ name: string, type: string, reachable: boolean }} Provider
  * @typedef {{ from: number, until: number | null, kid: string | null }} Span
  * @typedef {{ active: string | null, timeline: Span[], warnings: Warning[] }} Status
- * @typedef {{ claims?: Record<string, object>, otherClaims?: boolean, types?: string[], maxLifetimeSeconds?: number,
+ * @typedef {{ claims?: Record<string, Record<string, any>>, otherClaims?: boolean, types?: string[], maxLifetimeSeconds?: number,
  *   perSecond?: number }} Limits
  * @typedef {{ id: string, kind: string, name?: string, keyset?: string, role?: string, key?: string, createdAt: number,
  *   limits?: Limits, exp?: number, lastUsedAt?: number }} AccessKey
@@ -84,7 +84,8 @@ export async function refreshCaller() {
   try {
     caller = await parse(await fetchOrFail("GET", "v1/whoami"));
   } catch (error) {
-    if (!caller || !isRefusal(error)) return;
+    if (!caller) return;
+    if (!isRefusal(error)) throw error;
     caller = null;
     sessionStorage.removeItem(STORED_CREDENTIAL);
     dispatchEvent(new CustomEvent(SIGNED_OUT, { detail: whyItEnded(error) }));
@@ -186,7 +187,7 @@ async function send(...request) {
   try {
     return await fetchOrFail(...request);
   } catch (error) {
-    if (caller && isRefusal(error)) await refreshCaller();
+    if (caller && isRefusal(error)) await refreshCaller().catch(() => {});
     throw error;
   }
 }
@@ -196,6 +197,10 @@ async function send(...request) {
  * @returns {Promise<Response>}
  */
 async function fetchOrFail(method, target, body, more) {
+  // The browser would drop such a segment, and so call another route.
+  if (/\/\.\.?(\/|\?|$)/.test(target)) {
+    throw new Error("a browser cannot name a key whose id is . or ..; to disable it, use policy-keys key revoke");
+  }
   // As a bearer token the service takes an access key too, and tells the two apart. A generated key has no dot, and
   // stays out of Authorization, which a proxy in front may need for itself.
   const headers = new Headers(

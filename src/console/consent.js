@@ -3,6 +3,7 @@
 import { ApiError, readWithTag } from "./api.js";
 import { h, notice } from "./dom.js";
 import { toneOf } from "./health.js";
+import { areEqual } from "./wording.js";
 
 /**
  * @typedef {import("./api.js").Warning} Warning
@@ -36,6 +37,25 @@ export function conflict(what, changes) {
   return new NeedsConsent(
     notice(`The ${what} has changed since this dialog opened. What you typed is kept, and is not saved yet.`, "warn"),
     h("ul", { className: "wraps" }, ...changes.map((line) => h("li", {}, line))),
+    h("p", {}, "Going on makes your change on top of that. Where you both changed the same field, yours counts."),
+  );
+}
+
+/**
+ * Joins two changes to a value that the service takes only whole, such as limits. Where they meet, `mine` counts.
+ * @param {any} base @param {any} mine @param {any} theirs
+ * @param {number} depth How many levels of objects are taken apart.
+ * @returns {any}
+ */
+export function merged(base, mine, theirs, depth) {
+  if (areEqual(base, mine)) return theirs;
+  /** @param {unknown} value A large number is an object too, but has no prototype. */
+  const isObject = (value) => value instanceof Object && !Array.isArray(value);
+  if (depth === 0 || !isObject(mine) || !isObject(theirs)) return mine;
+  const [ofBase, ofMine, ofTheirs] = [base ?? {}, mine, theirs].map((each) => new Map(Object.entries(each)));
+  const names = new Set([...ofTheirs.keys(), ...ofMine.keys()]);
+  return Object.fromEntries(
+    [...names].map((name) => [name, merged(ofBase.get(name), ofMine.get(name), ofTheirs.get(name), depth - 1)]),
   );
 }
 

@@ -40,9 +40,9 @@ export class Attempt {
     this.guard = guard;
   }
 
-  /** Goes on only once this has been shown. @param {string} message */
+  /** Goes on only once this has been shown. @param {string | undefined} message */
   ask(message) {
-    if (this.shown.has(message)) return;
+    if (message === undefined || this.shown.has(message)) return;
     this.shown.add(message);
     throw new NeedsConsent(notice(message, "warn"));
   }
@@ -76,10 +76,12 @@ export class Attempt {
     try {
       return await this.#call(change);
     } catch (error) {
+      const isGone = error instanceof ApiError && error.status === 404;
+      if (isGone && this.wasLost && change.method === "DELETE") return {};
       // A proxy that gave up waiting says so with a 502 or a 504.
       if (!(error instanceof ApiError) || ![0, 500, 502, 504].includes(error.status)) throw error;
       this.wasLost = true;
-      throw new Error("no response came, so the change may have been made; trying again checks for that first", {
+      throw new Error("no response came, so the change may have been made; you can try again", {
         cause: error,
       });
     } finally {
@@ -101,6 +103,16 @@ export function report(detail) {
 /** @param {unknown} error */
 export function reportFailure(error) {
   report({ message: error instanceof Error ? error.message : String(error), tone: "bad" });
+}
+
+/**
+ * Opens a dialog once its subject has been loaded, unless the admin has gone to another page by then.
+ * @template T
+ * @param {Promise<T>} loading @param {(loaded: T) => void} open
+ */
+export function whenLoaded(loading, open) {
+  const page = location.hash;
+  loading.then((loaded) => location.hash === page && open(loaded)).catch(reportFailure);
 }
 
 /**

@@ -51,7 +51,7 @@ export function setValue(control, value) {
 /** @param {string} label @param {string} hint @param {number} [seconds] @returns {[HTMLElement, HTMLInputElement]} */
 export function dateField(label, hint, seconds) {
   const value = seconds === undefined ? "" : toField(seconds);
-  const control = input({ type: "datetime-local", step: "1", max: "9999-12-30T00:00", value });
+  const control = input({ type: "datetime-local", step: "1", max: "9999-12-31T23:59:59", value });
   return [field(`${label} (${ZONE})`, control, hint), control];
 }
 

@@ -65,7 +65,12 @@ async function judge(id, token, decoded, required) {
     if (claims.exp <= now()) return [notice(`Accepted, ${leeway}: it expired at ${momentText(claims.exp)}.`, "warn")];
     if (claims.nbf > now()) return [notice(`Accepted, ${leeway}: it starts at ${momentText(claims.nbf)}.`, "warn")];
     const end = claims.exp === undefined ? "It never expires" : `It expires at ${momentText(claims.exp)}`;
-    return [notice(`Valid, signed by ${verdict.kid}. ${end}.`, "good")];
+    const valid = notice(`Valid, signed by ${verdict.kid}. ${end}.`, "good");
+    const expired = notice(`It was valid, and expired at ${momentText(claims.exp)}.`, "warn");
+    // A browser fires a longer timer at once.
+    const left = claims.exp * 1000 - Date.now();
+    if (left < 2 ** 31) setTimeout(() => valid.replaceWith(expired), left);
+    return [valid];
   }
 
   /** @param {Keyset} keyset */

@@ -1,7 +1,8 @@
 // Creating, changing, deleting and restoring keysets.
 
 import { call, isDeleted, path } from "./api.js";
-import { NOTHING_CHANGED, openDialog } from "./dialog.js";
+import { merged } from "./consent.js";
+import { NOTHING_CHANGED, openDialog, whenLoaded } from "./dialog.js";
 import { h, notice } from "./dom.js";
 import { NAME_RULES, field, input, keysetField, onlyChanged, select, spanField, tickField } from "./fields.js";
 import { contentsOf } from "./health.js";
@@ -10,6 +11,7 @@ import { withFreshKeyset } from "./keyset-guard.js";
 import { providerField } from "./providers.js";
 import { EVERYWHERE, may, scopesFor } from "./roles.js";
 import { dateText } from "./time.js";
+import { areEqual } from "./wording.js";
 
 /**
  * @typedef {import("./api.js").Keyset} Keyset
@@ -113,30 +115,52 @@ export function editSettings(shown) {
 
 /** @param {Keyset} shown @param {boolean} turnOn Whether the button that was pressed says so. */
 export function editPolicy(shown, turnOn = false) {
-  withFreshKeyset(shown, async (keyset, guard) => {
-    /** @type {import("./api.js").Status} */
-    const { active, timeline } = await call("GET", path`v1/keysets/${keyset.id}/status`);
-    const [fields, rotation] = policyFields(keyset, turnOn || keyset.rotation !== undefined);
-    const changed = onlyChanged(() => ({ rotation: rotation() }));
-    const isBrought = keyset.keys.some(({ kid, origin }) => kid === active && origin !== "generated");
-    const upcoming = timeline.slice(1).find(({ kid }) => kid !== null && kid !== active);
+  /** @type {Promise<import("./api.js").Status>} */
+  const status = call("GET", path`v1/keysets/${shown.id}/status`);
+  whenLoaded(status, (loaded) => withFreshKeyset(shown, (keyset, guard) => openPolicy(keyset, guard, loaded, turnOn)));
+}
 
-    /** @param {Attempt} attempt */
-    const submit = async (attempt) => {
-      if (rotation() && !keyset.rotation && isBrought) {
-        attempt.ask(
-          "The active key was brought here. Rotation replaces it with a generated one, which a partner who has a copy will not know.",
-        );
-      }
-      if (!rotation() && keyset.rotation && upcoming) {
-        attempt.ask(
-          `The key ${upcoming.kid} stays scheduled, and takes over on ${dateText(upcoming.from)}. To keep the active key, disable that one too.`,
-        );
-      }
-      return save(attempt, keyset, turnOn && rotation() ? { rotation: rotation() } : changed());
-    };
-    openDialog({ title: "Rotation policy", action: "Save", guard, submit }, ...fields);
-  });
+/**
+ * @param {Keyset} keyset @param {import("./keyset-guard.js").KeysetGuard} guard
+ * @param {import("./api.js").Status} status @param {boolean} turnOn
+ */
+function openPolicy(keyset, guard, { active, timeline }, turnOn) {
+  const [fields, rotation] = policyFields(keyset, turnOn || keyset.rotation !== undefined);
+  const atFirst = keyset.rotation ? rotation() : null;
+  const isBrought = keyset.keys.some(({ kid, origin }) => kid === active && origin !== "generated");
+  const upcoming = timeline.slice(1).find(({ kid }) => kid !== null && kid !== active);
+
+  /** @param {Attempt} attempt */
+  const submit = async (attempt) => {
+    if (rotation() && !keyset.rotation && isBrought) {
+      attempt.ask(
+        "The active key was brought here. Rotation replaces it with a generated one, which a partner who has a copy will not know.",
+      );
+    }
+    if (!rotation() && keyset.rotation && upcoming) {
+      attempt.ask(
+        `The key ${upcoming.kid} stays scheduled, and takes over on ${dateText(upcoming.from)}. To keep the active key, disable that one too.`,
+      );
+    }
+    if (areEqual(rotation(), atFirst)) return NOTHING_CHANGED;
+    const current = guard.seen.value.rotation;
+    if (rotation() && keyset.rotation && !current) attempt.ask("Rotation is off now. Going on turns it on again.");
+    return save(attempt, keyset, { rotation: mergedPolicy(atFirst, rotation(), current) });
+  };
+  openDialog({ title: "Rotation policy", action: "Save", guard, submit }, ...fields);
+}
+
+/**
+ * The period and the key type are two fields, which the service takes only together.
+ * @param {object | null} base @param {object | null} mine @param {object | undefined} theirs
+ * @returns {object | null}
+ */
+function mergedPolicy(base, mine, theirs) {
+  if (!base || !mine || !theirs) return mine;
+  /** @param {{ everySeconds?: number }} policy */
+  const apart = ({ everySeconds, ...type }) => ({ everySeconds, type });
+  const { everySeconds, type } = merged(apart(base), apart(mine), apart(theirs), 1);
+  return { everySeconds, ...type };
 }
 
 /** @param {Pick<Keyset, "keys" | "rotation">} keyset @param {boolean} isOn @returns {[HTMLElement[], () => object | null]} */

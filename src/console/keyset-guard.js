@@ -2,7 +2,7 @@
 
 import { path, readWithTag } from "./api.js";
 import { Guard } from "./consent.js";
-import { reportFailure } from "./dialog.js";
+import { whenLoaded } from "./dialog.js";
 import { areEqual, differences } from "./wording.js";
 
 /**
@@ -15,10 +15,10 @@ const OTHER_KEYS =
 
 /**
  * @param {Keyset} shown
- * @param {(keyset: Keyset, guard: KeysetGuard) => void | Promise<void>} open
+ * @param {(keyset: Keyset, guard: KeysetGuard) => void} open
  * @param {boolean} mustBeTheSame For deleting and restoring, since another keyset can come to have the name.
  */
-export async function withFreshKeyset(shown, open, mustBeTheSame = false) {
+export function withFreshKeyset(shown, open, mustBeTheSame = false) {
   /** @param {Keyset} before @param {Keyset} after @returns {string[]} */
   const compare = (before, after) => {
     const [kidsBefore, kidsAfter] = [before, after].map(({ keys }) =>
@@ -27,14 +27,11 @@ export async function withFreshKeyset(shown, open, mustBeTheSame = false) {
     if (mustBeTheSame && !areEqual(kidsBefore, kidsAfter)) throw new Error(OTHER_KEYS);
     return changesBetween(before, after);
   };
-  try {
-    const target = path`v1/keysets/${shown.id}`;
-    const seen = await readWithTag(target);
+  const target = path`v1/keysets/${shown.id}`;
+  whenLoaded(readWithTag(target), (seen) => {
     compare(shown, seen.value);
-    await open(seen.value, new Guard("keyset", target, seen, compare));
-  } catch (error) {
-    reportFailure(error);
-  }
+    open(seen.value, new Guard("keyset", target, seen, compare));
+  });
 }
 
 /** @param {Keyset} before @param {Keyset} after @returns {string[]} */

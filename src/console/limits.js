@@ -1,6 +1,7 @@
 // Limits on what a caller may sign: as a form, or as JSON for what the form cannot say.
 
 import { parseExactly } from "./api.js";
+import { merged } from "./consent.js";
 import { badge, button, errorNotice, fill, h } from "./dom.js";
 import { field, input, select, spanField, tickField } from "./fields.js";
 import { areEqual, valueText } from "./wording.js";
@@ -10,8 +11,39 @@ import { areEqual, valueText } from "./wording.js";
  * @typedef {[HTMLElement, () => string]} JsonSource The function gives JSON, which is "null" for nothing.
  */
 
-export const NO_LIMITS =
-  "It has no limits, so its holder can sign any claims, as anybody. To limit it, fill in a claim such as sub.";
+/**
+ * Why these limits may not be what their writer meant.
+ * @param {Limits | null | undefined} limits @returns {string | undefined}
+ */
+export function doubtAbout(limits) {
+  if (allowsAnyClaims(limits)) {
+    const cause = limits ? "No claim has a rule" : "It has no limits";
+    return `${cause}, so its holder can sign any claims, as anybody. To limit it, fill in a claim such as sub.`;
+  }
+  const rules = Object.entries(limits?.claims ?? {});
+  if (rules.length === 0) return "No claim is allowed, not even sub. Fill in the claims that it needs.";
+  const [name, rule = {}] = rules.find(([name, { value }]) => name !== "scope" && typeof value === "string" && / |\*$/.test(value)) ?? [];
+  if (!name) return undefined;
+  return `Every token gets exactly “${rule.value}” as ${name}. For several values or a prefix, choose “is one of”.`;
+}
+
+/** @param {Limits | null | undefined} limits @returns {boolean} */
+function allowsAnyClaims(limits) {
+  const rules = Object.values(limits?.claims ?? {});
+  return !limits || (limits.otherClaims === true && rules.every((rule) => Object.keys(rule).length === 0));
+}
+
+/**
+ * @param {unknown} base What the form began with. @param {string} typed As JSON. @param {unknown} current
+ * @param {number} depth As for `merged`.
+ * @returns {string} What was typed, with what somebody else has changed meanwhile.
+ */
+export function mergedJson(base, typed, current, depth) {
+  return areEqual(base, current) ? typed : JSON.stringify(merged(base, parseExactly(typed), current, depth) ?? null);
+}
+
+/** The limits are taken apart, and so are their claims. */
+export const LIMITS_DEPTH = 2;
 
 /**
  * The text is sent as it was typed, so that the service sees a repeated member, which the browser's parser would hide.
@@ -99,14 +131,14 @@ function limitsForm(limits, isForTokens) {
     "Empty for the keyset's limit.",
     false,
   );
-  const rate = input({ type: "number", min: "1", value: String(limits?.perSecond ?? "") });
+  const rate = input({ type: "number", min: "1", value: JSON.stringify(limits?.perSecond) ?? "" });
   const form = h(
     "div",
     { className: "stack" },
     h(
       "small",
       {},
-      "A row without a value is left out. Separate several values with spaces. One that ends in * is a prefix.",
+      "A row without a value is left out. After “one of”, separate values with spaces, and end a prefix with *.",
     ),
     rows,
     button("Add a claim", () => addRow("", { value: "" }).querySelector("input")?.focus(), "small"),
@@ -186,7 +218,7 @@ export function limitsSummary(limits) {
   return h(
     "details",
     {},
-    h("summary", {}, badge("Limited", "good")),
+    h("summary", {}, allowsAnyClaims(limits) ? badge("Signs any claims", "warn") : badge("Limited", "good")),
     h("code", { className: "wraps" }, valueText("limits", limits)),
   );
 }

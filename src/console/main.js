@@ -45,7 +45,8 @@ async function page([section, id, , kid], query) {
 /** @param {unknown} error @returns {import("./dom.js").Child[]} */
 function failurePage(error) {
   const status = error instanceof ApiError ? error.status : 400;
-  if (status === 0 || status >= 500) keepTrying();
+  // A keyset that is missing may be restored.
+  if (status === 0 || status === 404 || status >= 500) keepTrying();
   return [
     pageHeading(
       "This page could not be shown",
@@ -111,7 +112,9 @@ addEventListener(CHANGED, (event) => {
 addEventListener(STALE, () => draw(undefined, true));
 addEventListener(SIGNED_OUT, (event) => {
   whySignedOut = /** @type {CustomEvent<string>} */ (event).detail;
-  draw(undefined, true);
+  // A dialog or a notice may hold a secret, and whoever comes next has not signed in.
+  document.querySelector("dialog")?.close();
+  draw();
 });
 find("#sign-out").onclick = signOut;
 

@@ -2,6 +2,9 @@
 
 export const ZONE = Intl.DateTimeFormat().resolvedOptions().timeZone;
 
+/** The latest date that the service takes. East of Greenwich it would have five digits in its year. */
+const END_OF_YEAR_9999 = 253402300799;
+
 /** @type {[string, number][]} */
 export const UNITS = [
   ["day", 86400],
@@ -13,7 +16,7 @@ export const UNITS = [
 /** @param {number} seconds @returns {string} The local time, as a datetime-local field holds it. */
 export function toField(seconds) {
   const offset = new Date(seconds * 1000).getTimezoneOffset() * 60;
-  return new Date((seconds - offset) * 1000).toISOString().slice(0, 19);
+  return new Date(Math.min(seconds - offset, END_OF_YEAR_9999) * 1000).toISOString().slice(0, 19);
 }
 
 /** @param {string} value @returns {number | null} */

@@ -2,10 +2,10 @@
 
 import { path, readWithTag } from "./api.js";
 import { Guard } from "./consent.js";
-import { NOTHING_CHANGED, openDialog, reportFailure } from "./dialog.js";
+import { NOTHING_CHANGED, openDialog, whenLoaded } from "./dialog.js";
 import { h, notice } from "./dom.js";
 import { NAME_RULES, field, input, onlyChanged } from "./fields.js";
-import { NO_LIMITS, bodyWith, jsonField, limitsField, unlessNull } from "./limits.js";
+import { LIMITS_DEPTH, bodyWith, doubtAbout, jsonField, limitsField, mergedJson, unlessNull } from "./limits.js";
 import { isSigner, roleField } from "./role-field.js";
 import { differences } from "./wording.js";
 
@@ -25,7 +25,7 @@ function withFreshRule(shown, open) {
   const target = path`v1/trust-rules/${shown.name}`;
   /** @param {TrustRule} before @param {TrustRule} after */
   const compare = (before, after) => differences(settingsOf(before), settingsOf(after));
-  readWithTag(target).then((seen) => open(seen.value, new Guard("trust rule", target, seen, compare)), reportFailure);
+  whenLoaded(readWithTag(target), (seen) => open(seen.value, new Guard("trust rule", target, seen, compare)));
 }
 
 export function createRule() {
@@ -47,10 +47,13 @@ export function editRule(shown) {
     const changed = onlyChanged(read);
     // A rule is replaced whole, so what was not touched is sent as it was last seen.
     /** @param {Attempt} attempt */
-    const submit = async (attempt) =>
-      Object.keys(changed()).length === 0
-        ? NOTHING_CHANGED
-        : put(attempt, rule.name, settingsOf(guard.seen.value), changed());
+    const submit = async (attempt) => {
+      const [typed, current] = [changed(), guard.seen.value];
+      if (Object.keys(typed).length === 0) return NOTHING_CHANGED;
+      if (typed.match) typed.match = mergedJson(rule.match, typed.match, current.match, 1);
+      if (typed.limits) typed.limits = mergedJson(rule.limits, typed.limits, current.limits, LIMITS_DEPTH);
+      return put(attempt, rule.name, settingsOf(current), typed);
+    };
     openDialog({ title: `Trust rule ${rule.name}`, action: "Save", guard, submit }, ...fields);
   });
 }
@@ -66,8 +69,8 @@ async function put(attempt, name, kept, typed) {
     Object.fromEntries(Object.entries(typed).map(([member, json]) => [member, unlessNull(json)])),
   );
   const { role, limits } = JSON.parse(body);
-  const wasUnlimited = isSigner(/** @type {string | undefined} */ (kept.role)) && !kept.limits;
-  if (isSigner(role) && !limits && !wasUnlimited) attempt.ask(NO_LIMITS);
+  const wasASigner = isSigner(/** @type {string | undefined} */ (kept.role));
+  if (isSigner(role) && ("limits" in typed || !wasASigner)) attempt.ask(doubtAbout(limits));
   // An existing rule has its guard, which sends If-Match in place of this.
   const headers = { "if-none-match": "*" };
   const { warnings } = await attempt.send({ method: "PUT", target: path`v1/trust-rules/${name}`, body, headers });

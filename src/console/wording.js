@@ -39,12 +39,12 @@ const LABELS = {
 };
 /** After these words, a name in quotes is the user's own and no member. */
 const MEMBER = /(?<!(?:claim|kind|keyset|provider|key|named|rule|for) )'([\w.]+)'/g;
-/** @type {[string | RegExp, string][]} */
+/** @type {[RegExp, string][]} */
 const PHRASES = [
   [/^'key' /g, "the file "],
   [/^'k' /g, "the secret "],
-  ["importKey", "Upload"],
-  ["uploadSecret", "Manual"],
+  [/(?<=\b(?:use|with|to|or) )importKey(?![\w-])/g, "Upload"],
+  [/(?<=\b(?:use|with|to|or) )uploadSecret(?![\w-])/g, "Manual"],
 ];
 
 /** @param {string} message Of the service. @returns {string} */

@@ -297,3 +297,75 @@ scenario(
     });
   },
 );
+
+scenario("going on keeps what another admin changed in the same limits", {}, async (ui) => {
+  const limits = { claims: { sub: { oneOf: ["a", "admin"] } } };
+  const { id } = await post("access-keys", { kind: "keyset", keyset: ui.id, name: "shared", limits });
+  await ui.click("Edit", ui.row("shared"));
+  await ui.type("Tokens a second", "5");
+  await call("PATCH", `access-keys/${id}`, { limits: { claims: { sub: { oneOf: ["a"] } } } });
+  await ui.click("Save", ui.dialog);
+  await ui.confirm("Go on", "is saved");
+  const stored = await call("GET", `access-keys/${id}`);
+  assert.deepEqual(stored.limits, { claims: { sub: { oneOf: ["a"] } }, perSecond: 5 });
+});
+
+scenario("going on keeps what another admin changed in the same policy", { rotation }, async (ui) => {
+  await ui.click("Rotation policy");
+  await ui.type("New key every", "30");
+  await call("PATCH", `keysets/${ui.id}`, { rotation: { ...rotation, alg: "ES384" } });
+  await ui.click("Save", ui.dialog);
+  await ui.confirm("Go on", "Saved");
+  const { alg, everySeconds } = (await ui.stored()).rotation;
+  assert.deepEqual([alg, everySeconds], ["ES384", 30 * DAY]);
+});
+
+scenario("a dialog that loads slowly does not open over another page", {}, async ({ id, page, dialog, click, go }) => {
+  const loading = await hold(page, `${url}/v1/keysets/${id}`);
+  await click("Settings");
+  await loading.arrival;
+  await go("keysets/default");
+  await page.getByRole("heading", { name: "default" }).waitFor();
+  await loading.release();
+  assert.equal(await dialog.count(), 0);
+});
+
+scenario("limits that allow all, nothing, or a literal star are asked about", {}, async ({ dialog, click, type }) => {
+  const isAsked = async (question) => {
+    await click("Create", dialog);
+    await dialog.getByText(question).waitFor();
+  };
+  await click("New access key");
+  await type("Name", "doubtful");
+  await type("Tokens a second", "5");
+  await isAsked("No claim is allowed");
+  await dialog.getByLabel("Allow other claims").check();
+  await isAsked("can sign any claims");
+  await type("Value of sub", "shop-*");
+  await isAsked("gets exactly “shop-*”");
+});
+
+scenario("a retry takes nobody else's key for its own, and finds its deletion done", {}, async (ui) => {
+  const { page, dialog, click, type } = ui;
+  await click("New access key");
+  await type("Name", "default");
+  await type("Value of sub", "a");
+  await page.route(`${url}/v1/access-keys`, (route) => route.abort(), { times: 1 });
+  await click("Create", dialog);
+  await dialog.getByText("No response came").waitFor();
+  await click("Create", dialog);
+  await dialog.getByText("already").waitFor();
+  await click("Cancel", dialog);
+
+  await click("Delete", ui.row("Signs anything"));
+  await loseNextResponse(page);
+  await click("Delete", dialog);
+  await dialog.getByText("No response came").waitFor();
+  await ui.confirm("Delete", "is deleted");
+});
+
+scenario("a key that no URL can name is not called disabled", {}, async ({ id, click, see, row }) => {
+  await post(`keysets/${id}/generateKey`, { use: "sig", alg: "HS256", kid: ".." });
+  await click("Disable", row("HS256"));
+  await see("use policy-keys key revoke");
+});

@@ -20,7 +20,7 @@ const scenario = (name, at, steps, options) =>
 for (const id of ["shop-a", "bank-a", "doomed", "tried"]) await post("keysets", { id, rotation });
 await post("keysets", { id: "gaps" });
 await generate("gaps", { nbf: Date.UTC(2080, 0, 1) / 1000, exp: Date.UTC(2081, 0, 1) / 1000 });
-const doomedKey = await keyWith("Reader", "doomed");
+const doomedKey = await keyWith("Owner", "doomed");
 
 scenario(
   "a page is not healthy while the service is away, or once its keyset is gone",
@@ -36,20 +36,32 @@ scenario(
     assert.equal(await page.getByText("cannot be reached").count(), 0);
     await call("DELETE", "keysets/doomed");
     await see("There is no keyset");
+    await post("keysets/doomed.bak/restore", {});
+    await see("Healthy");
   },
 );
 
 scenario(
-  "nobody stays signed in with a dead credential",
-  "keysets",
-  async ({ page, see }) => {
-    await see("Signed in as");
+  "nobody stays signed in with a dead credential, and no secret stays on show",
+  "access-keys",
+  async ({ page, dialog, click, type, see, confirm }) => {
+    await click("New access key");
+    await dialog.getByLabel("Kind").selectOption("metrics");
+    await type("Name", "left-behind");
+    await confirm("Create", "This is its value");
     await call("DELETE", `access-keys/${doomedKey.id}`);
     await see("You are signed out");
     assert.ok(!(await page.getByText("Signed in as").isVisible()));
+    assert.equal(await page.locator("#notices").textContent(), "");
   },
   { key: doomedKey.key },
 );
+
+scenario("the audit trail says when it is out of touch", "audit", async ({ page, see }) => {
+  await see("keyset.create");
+  await page.route(`${url}/v1/**`, (route) => route.abort());
+  await see("This page is as it was");
+});
 
 test("the most urgent keysets come first, wherever their names are", async () => {
   const { url, post } = await startService();
