@@ -31,7 +31,8 @@ pub fn looks_like_a_jwt(text: &[u8]) -> bool {
     dots == 2
         && text
             .iter()
-            .all(|byte| byte.is_ascii_alphanumeric() || b".-_=".contains(byte))
+            // Unlike `all`, this is checked many bytes at a time, and a workload's token is long.
+            .fold(true, |all, byte| all & matches!(byte, b'0'..=b'9' | b'A'..=b'Z' | b'a'..=b'z' | b'.' | b'-' | b'_' | b'='))
 }
 
 /// A well-formed token that nobody has vouched for yet.

@@ -14,4 +14,4 @@ pub use self::jwks_tokens::JwksTokens;
 pub use self::keys::{INSTALLATION_HEADER, IsOurs, Origin};
 pub use self::source::{KeySource, Location, SourceHealth};
 pub use self::sso::Sso;
-pub use self::token::{BearerToken, Invalid, Signer, TokenCache, for_the_log};
+pub use self::token::{BearerToken, Invalid, KeysSeen, Signer, for_the_log};

@@ -1,9 +1,8 @@
 //! A caller's bearer token, and the checks that it must pass.
 
-use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use serde_json::Number;
 
 use super::keys::{IssuerKey, Published};
@@ -11,14 +10,10 @@ use super::source::KeySource;
 use crate::clock::Timestamp;
 use crate::crypto::claims::{self, Expected, Reason};
 use crate::crypto::jws::Unverified;
-use crate::crypto::{Digest, sha256};
 use crate::encoding::json::RawObject;
 
 /// In characters. The rest of a claim is left out of the audit trail and the log.
 const LONGEST_LOGGED: usize = 200;
-const MAX_CACHED_TOKENS: usize = 10_000;
-/// In bytes. With `MAX_CACHED_TOKENS`, it bounds the cache's memory.
-const LONGEST_CACHED_TOKEN: usize = 4096;
 
 /// A well-formed JWT. Nothing in it is true until `signer` and `check_claims` have passed.
 ///
@@ -60,6 +55,23 @@ impl Signer {
     /// `None` for a key that was given.
     pub fn jwks_uri(&self) -> Option<&str> {
         self.published.jwks_uri.as_deref()
+    }
+
+    /// Marks the set of keys in which it was found.
+    pub fn keys(&self) -> KeysSeen {
+        KeysSeen(Arc::downgrade(&self.published))
+    }
+}
+
+/// One set of keys that a source had. It does not keep them alive.
+pub struct KeysSeen(Weak<Published>);
+
+impl KeysSeen {
+    /// Whether they are the ones that the source has now.
+    pub fn are_current_in(&self, source: &KeySource) -> bool {
+        source
+            .current()
+            .is_some_and(|current| Arc::as_ptr(&current) == self.0.as_ptr())
     }
 }
 
@@ -179,30 +191,4 @@ impl BearerToken {
 pub fn for_the_log(text: &str) -> String {
     let printable = text.chars().filter(|c| !c.is_control());
     printable.take(LONGEST_LOGGED).collect()
-}
-
-/// Tokens that were accepted lately. It saves reading them and checking their signatures again,
-/// and nothing else: the rules and the dates are checked for each call.
-#[derive(Default)]
-pub struct TokenCache(RwLock<HashMap<Digest, Arc<BearerToken>>>);
-
-impl TokenCache {
-    /// By digest, so the time a lookup takes says nothing about any token.
-    pub fn get(&self, text: &[u8]) -> Option<Arc<BearerToken>> {
-        let digest = sha256(text);
-        let tokens = self.0.read();
-        tokens.get(&digest).cloned()
-    }
-
-    /// A full cache starts afresh, which costs each caller one check of a signature.
-    pub fn insert(&self, token: &Arc<BearerToken>) {
-        if token.text.len() > LONGEST_CACHED_TOKEN {
-            return;
-        }
-        let mut tokens = self.0.write();
-        if tokens.len() >= MAX_CACHED_TOKENS {
-            tokens.clear();
-        }
-        tokens.insert(sha256(token.text.as_bytes()), token.clone());
-    }
 }

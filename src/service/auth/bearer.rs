@@ -15,6 +15,7 @@ use percent_encoding::percent_decode_str;
 use url::Url;
 
 use super::caller::{Caller, Denial, Intent, Proof};
+use super::known_tokens::{Decision, KnownToken, KnownTokens};
 use super::refusal::Fault;
 use crate::access::{Decider, Grant, Limits, NamedRole, Operation, Scope, TrustRule};
 use crate::crypto::claims::{self, Reason};
@@ -22,7 +23,7 @@ use crate::crypto::sha256;
 use crate::encoding::json::RawObject;
 use crate::error::Result;
 use crate::identity::{
-    BearerToken, Fetcher, IsOurs, JwksTokens, KeySource, Location, Signer, TokenCache, for_the_log,
+    BearerToken, Fetcher, IsOurs, JwksTokens, KeySource, Location, Signer, for_the_log,
 };
 use crate::service::pool::Room;
 use crate::service::replica::Replica;
@@ -54,7 +55,7 @@ pub(super) struct Issuers {
     pub replica: Arc<Replica>,
     oidc: Option<Oidc>,
     pub fetcher: Arc<Fetcher>,
-    tokens: TokenCache,
+    tokens: KnownTokens,
 }
 
 /// A trust rule, or `--oidc-issuer`, that names the token's issuer and audience.
@@ -80,7 +81,7 @@ impl Issuers {
             replica,
             oidc,
             fetcher: Arc::new(fetcher),
-            tokens: TokenCache::default(),
+            tokens: KnownTokens::default(),
         }
     }
 
@@ -91,13 +92,13 @@ impl Issuers {
     ) -> Result<Caller, Denial> {
         let cached = self.tokens.get(text);
         let is_new = cached.is_none();
-        let parse = || BearerToken::parse(str::from_utf8(text).ok()?).map(Arc::new);
-        let token = cached
-            .or_else(parse)
+        let known = cached
+            .or_else(|| KnownToken::parse(text))
             .ok_or_else(|| Fault::Signature(Reason::Malformed).denial(None))?;
+        let token = known.token.clone();
         let refused = |fault: Fault| fault.denial(Some(&token.issuer));
 
-        let (grant, version) = match self.grant_of_first_candidate(&token, intent) {
+        let (grant, version) = match self.grant_of_first_candidate(&known, intent) {
             Some(found) => found,
             None => {
                 // Boxed, so that the usual path does not carry its large future.
@@ -109,14 +110,14 @@ impl Issuers {
                 }
                 let snapshot = self.replica.snapshot();
                 let grant = self.grant_of_token(&snapshot, &token, intent.operation, intent.keyset);
-                (grant.map_err(refused)?, snapshot.version())
+                (Arc::new(grant.map_err(refused)?), snapshot.version())
             }
         };
         if is_new {
-            self.tokens.insert(&token);
+            self.tokens.insert(text, &known);
         }
         Ok(Caller {
-            grant: Arc::new(grant),
+            grant,
             request_id: Some(intent.request_id),
             room: Room::default(),
             proof: Proof::Token {
@@ -131,10 +132,15 @@ impl Issuers {
     /// The usual case, which needs no fetch. It also gives the version of its snapshot.
     fn grant_of_first_candidate(
         &self,
-        token: &BearerToken,
+        known: &KnownToken,
         intent: Intent<'_>,
-    ) -> Option<(Grant, (u64, i64))> {
-        let (snapshot, claims) = (self.replica.snapshot(), token.claims());
+    ) -> Option<(Arc<Grant>, (u64, i64))> {
+        let (snapshot, now) = (self.replica.snapshot(), self.replica.now());
+        let version = snapshot.version();
+        if let Some(grant) = known.recall(intent, version, now) {
+            return Some((grant, version));
+        }
+        let (token, claims) = (known.token.as_ref(), known.token.claims());
         let candidates =
             self.candidates(&snapshot, token, &claims, intent.operation, intent.keyset);
         let mut candidates = candidates.ok()?.into_iter();
@@ -142,16 +148,26 @@ impl Issuers {
         if !intent.operation.uses_keys() && candidates.any(|other| !other.roles.is_empty()) {
             return None;
         }
-        self.check(&snapshot, token, &claims, &first).ok()?;
+        let signer = self.check(&snapshot, token, &claims, &first).ok()?;
         first
             .check_no_earlier_rule_is_unreadable(&snapshot, intent.operation)
             .ok()?;
-        let grant = if intent.operation.uses_keys() {
+        let source = first.source.clone();
+        let grant = Arc::new(if intent.operation.uses_keys() {
             first.into_grant(token)
         } else {
             first.joined_with(Vec::new(), token, intent.operation)
-        };
-        Some((grant, snapshot.version()))
+        });
+        known.remember(Decision {
+            grant: grant.clone(),
+            version,
+            at: now,
+            operation: intent.operation,
+            keyset: intent.keyset.to_owned(),
+            source,
+            keys: signer.keys(),
+        });
+        Some((grant, version))
     }
 
     /// Decides with the keys at hand. If the token has roles but none may make the call, it gives

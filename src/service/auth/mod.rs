@@ -6,6 +6,7 @@
 mod bearer;
 mod caller;
 mod explain;
+mod known_tokens;
 mod last_use;
 mod refusal;
 mod request_id;

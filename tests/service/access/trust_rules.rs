@@ -637,3 +637,36 @@ async fn different_subjects_are_different_actors() {
     assert!(first.len() < 250);
     assert_ne!(first, actor_of(json!(format!("{long}2"))).await);
 }
+
+#[tokio::test]
+async fn a_remembered_grant_ends_with_the_token_the_rule_or_another_target() {
+    let (server, issuer) = with_rule(json!({ "role": "Signer:default" })).await;
+    let other = json!({ "role": "Signer:other", "limits": {} });
+    server
+        .put_rule("other", issuer.rule(other))
+        .await
+        .expect(201);
+    server
+        .create(
+            "other",
+            json!({ "rotation": { "everySeconds": DAY, "alg": "HS256" } }),
+        )
+        .await;
+    let caller = server.with_bearer(&issuer.token(json!({ "exp": START + 10 })));
+    let sign = async |id: &str| {
+        caller
+            .post(&format!("{id}/sign"), json!({ "claims": { "sub": "a" } }))
+            .await
+    };
+
+    sign("default").await.ok();
+    sign("other").await.error(403, "claimNotAllowed");
+    sign("default").await.ok();
+    let limited = json!({ "role": "Signer:default", "limits": {} });
+    server.put_rule("jobs", issuer.rule(limited)).await.ok();
+    sign("default").await.error(403, "claimNotAllowed");
+
+    caller.get("/v1/whoami").await.ok();
+    server.tick(10);
+    caller.get("/v1/whoami").await.error(401, "unauthenticated");
+}
