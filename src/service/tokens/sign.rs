@@ -7,10 +7,11 @@ use serde_json::value::RawValue;
 
 use super::budgets::Charge;
 use super::draft::{Draft, Drafter, Handover};
+use super::threads::is_slow_to_sign;
 use super::{Tokens, signing_log};
 use crate::access::{Grant, Limits, Wanted};
 use crate::api::token::{BatchRequest, MAX_BATCH, SignRequest, Signed};
-use crate::crypto::{RemoteKey, Use, jws};
+use crate::crypto::{Material, RemoteKey, Use, jws};
 use crate::error::{Code, Result, grouped};
 use crate::keyset::Key;
 use crate::service::auth::Caller;
@@ -35,7 +36,7 @@ struct Unfinished {
     lines: Vec<u8>,
     charge: Option<Charge>,
     /// Set while the tokens lack their signatures.
-    remote: Option<RemoteKey>,
+    yet_to_sign: Option<Arc<Material>>,
     /// Those of the caller when the tokens were drafted.
     limits: Option<Arc<Limits>>,
 }
@@ -142,21 +143,32 @@ impl Tokens {
         let Unfinished {
             mut tokens,
             lines,
-            remote,
+            yet_to_sign,
             limits,
             ..
         } = unfinished;
-        if remote.is_none() && lines.is_empty() {
+        if yet_to_sign.is_none() && lines.is_empty() {
             return Ok(Some(tokens));
         }
-        if let Some(key) = &remote {
+        let (remote, local) = match yet_to_sign.as_deref() {
+            Some(Material::Remote(key)) => (Some(key), None),
+            local => (None, local),
+        };
+        if let Some(key) = remote {
             // Boxed, so that this path does not make every request's future large.
             tokens = Box::pin(self.sign_in_provider(caller, key, tokens)).await?;
         }
         if let Some(log) = &self.signing_log
             && !lines.is_empty()
         {
-            log.write(lines).await?;
+            // A line says nothing of the signature, so it is written while that is made.
+            let receipt = log.hand_over(lines).await?;
+            if let Some(material) = local {
+                tokens
+                    .iter_mut()
+                    .try_for_each(|token| sign_here(material, token))?;
+            }
+            receipt.written().await?;
         }
         // Meanwhile the key may have been revoked, or the caller's limits changed.
         let snapshot = self.replica.snapshot();
@@ -167,7 +179,7 @@ impl Tokens {
         Ok(still_hold.then_some(tokens))
     }
 
-    /// A key that is here signs at once.
+    /// A key that is here signs at once, but for one quick signature that goes into the log.
     fn draft_and_sign(
         &self,
         cached: &CachedKeyset,
@@ -205,13 +217,16 @@ impl Tokens {
                 handover,
             };
             let drafts = self.collect_drafts(active, caller, |keep| draft(&drafter, keep))?;
+            let overlaps_the_log =
+                self.signing_log.is_some() && drafts.len() == 1 && !is_slow_to_sign(key.alg);
+            let signs_later = overlaps_the_log || key.material.remote().is_some();
             let mut unfinished = Unfinished {
                 tokens: Vec::with_capacity(drafts.len()),
                 lines: Vec::new(),
                 charge: self
                     .budgets
                     .spend(grant, drafts.len(), self.replica.clock().steady())?,
-                remote: key.material.remote().cloned(),
+                yet_to_sign: signs_later.then(|| key.material.clone()),
                 limits: grant.limits.clone(),
             };
             let log = self.signing_log.as_ref().map(|_| signing_log::Context {
@@ -236,11 +251,9 @@ impl Tokens {
                     active_kid: active_kid.map(str::to_owned),
                 });
             }
-            if unfinished.remote.is_none() {
-                self.sign_each(key.alg, &mut unfinished.tokens, |unsigned| {
-                    let signature = key.material.sign(key.alg, unsigned.token.as_bytes())?;
-                    jws::add_signature(&mut unsigned.token, &signature);
-                    Ok(())
+            if !signs_later {
+                self.sign_each(key.alg, &mut unfinished.tokens, |token| {
+                    sign_here(&key.material, token)
                 })?;
             }
             Ok(unfinished)
@@ -300,6 +313,12 @@ impl Tokens {
             .try_collect()
             .await
     }
+}
+
+fn sign_here(material: &Material, unsigned: &mut Signed) -> Result<()> {
+    let signature = material.sign(unsigned.alg, unsigned.token.as_bytes())?;
+    jws::add_signature(&mut unsigned.token, &signature);
+    Ok(())
 }
 
 fn draft_all(drafter: &Drafter<'_>, items: &[Box<RawValue>], keep: &mut Keep<'_>) -> Result<()> {

@@ -90,7 +90,7 @@ impl Tokens {
 }
 
 /// Whether a signature takes hundreds of microseconds.
-fn is_slow_to_sign(alg: Algorithm) -> bool {
+pub(super) fn is_slow_to_sign(alg: Algorithm) -> bool {
     match alg.family() {
         Family::Rsa | Family::MlDsa(_) => true,
         Family::OnCurve(_) | Family::Ecdh | Family::Secret { .. } => false,

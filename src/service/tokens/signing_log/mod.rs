@@ -13,11 +13,12 @@ use std::{io, iter, thread};
 
 use crossbeam_channel::{Receiver, Sender};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::task::yield_now;
 use tokio::time::timeout;
 
 use self::file::LogFile;
 pub use self::line::Context;
-use crate::error::{Code, Result};
+use crate::error::{Code, Error, Result};
 use crate::service::pool::Priority;
 
 /// It leaves time to answer within five seconds.
@@ -61,32 +62,45 @@ impl SigningLog {
         self.queue.send(Message::Reopen).ok();
     }
 
-    /// Ends once the operating system has the lines, so they outlive a crash of this process.
-    pub(super) async fn write(&self, lines: Vec<u8>) -> Result<()> {
-        // The other requests that this thread has at hand go first, so that all their lines are
-        // handed over with one wake-up and one write.
-        tokio::task::yield_now().await;
+    /// Has the lines written, while the caller goes on to sign.
+    pub(super) async fn hand_over(&self, lines: Vec<u8>) -> Result<Receipt> {
+        // The other requests that this thread has at hand go first, so that their lines follow
+        // closely and share writes.
+        yield_now().await;
         let size = u32::try_from(lines.len()).unwrap_or(u32::MAX);
-        let room = self.room.clone();
-        let hand_over = async {
-            let room = room.try_acquire_many_owned(size.min(MAX_WAITING_BYTES));
-            let (written, was_written) = oneshot::channel();
-            let waiting = Waiting {
-                lines,
-                written,
-                _room: room.ok()?,
-            };
-            self.queue.send(Message::Lines(waiting)).ok()?;
-            was_written.await.ok()
+        let room = self
+            .room
+            .clone()
+            .try_acquire_many_owned(size.min(MAX_WAITING_BYTES));
+        let (written, was_written) = oneshot::channel();
+        let waiting = Waiting {
+            lines,
+            written,
+            _room: room.map_err(|_| not_written())?,
         };
-        let outcome = timeout(WRITE_TIMEOUT, hand_over).await;
-        outcome.ok().flatten().ok_or_else(|| {
-            Code::Unavailable.because(
-                "the signing log cannot be written, so no token is handed out; try another \
-                 replica, or try again later",
-            )
-        })
+        self.queue
+            .send(Message::Lines(waiting))
+            .map_err(|_| not_written())?;
+        Ok(Receipt(was_written))
     }
+}
+
+/// For lines that were handed over.
+pub(super) struct Receipt(oneshot::Receiver<()>);
+
+impl Receipt {
+    /// Ends once the operating system has the lines, so they outlive a crash of this process.
+    pub(super) async fn written(self) -> Result<()> {
+        let outcome = timeout(WRITE_TIMEOUT, self.0).await;
+        outcome.ok().and_then(Result::ok).ok_or_else(not_written)
+    }
+}
+
+fn not_written() -> Error {
+    Code::Unavailable.because(
+        "the signing log cannot be written, so no token is handed out; try another replica, or try \
+         again later",
+    )
 }
 
 fn keep_writing(mut file: LogFile, messages: &Receiver<Message>) {
