@@ -20,6 +20,7 @@ named_enum!(AuditAction {
     KeyUpload = "key.upload",
     KeySetDates = "key.setDates",
     KeySetCertificate = "key.setCertificate",
+    KeyRequestCertificate = "key.requestCertificate",
     KeyDisable = "key.disable",
     KeyEnable = "key.enable",
     KeyDrop = "key.drop",
@@ -42,6 +43,11 @@ named_enum!(AuditAction {
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct AuditEvent {
+    /// It rises in the order of the commits, with gaps, and stays below 2^53.
+    // A replica of version 0.2 gives none.
+    #[serde(default)]
+    #[schema(required)]
+    pub id: u64,
     /// When it happened, in seconds since 1970.
     pub at: i64,
     /// Who did it: a credential, `rotation`, `system` or `local`.
@@ -57,9 +63,15 @@ pub struct AuditEvent {
     /// The key concerned.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub kid: Option<String>,
+    /// That of its public key (RFC 7638), which is the same under any `kid`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub thumbprint: Option<String>,
     /// The kind and name of the access key concerned.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub access_key: Option<String>,
+    /// The name of a query key, since `accessKey` holds its id.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub access_key_name: Option<String>,
     /// The name of the trust rule concerned.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trust_rule: Option<String>,

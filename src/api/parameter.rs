@@ -190,6 +190,13 @@ pub const EVENTS_WITH: Parameter = Parameter {
     ..SEARCH
 };
 
+pub const EVENTS_AFTER: Parameter = Parameter {
+    name: "after",
+    place: "query",
+    description: "Only events after the one with this id, oldest first. 0 starts at the beginning.",
+    schema: whole_number,
+};
+
 pub const EVENTS_FROM: Parameter = Parameter {
     name: "from",
     place: "query",

@@ -90,7 +90,12 @@ impl Command {
                     )
                     .await;
                 store.close().await;
-                report(&format!("Restored {}", file.display()), &summary?)
+                report(&format!("Restored {}", file.display()), &summary?)?;
+                Ok(writeln!(
+                    stderr(),
+                    "Keys, access keys and trust rules that were revoked after this backup was made work \
+                     again. Repeat those revocations before callers reach the service."
+                )?)
             }
             Self::Rekey { storage } => rekey(&storage).await,
         }

@@ -208,7 +208,8 @@ impl Query {
         self.all(parameter.name).next().map(str::trim)
     }
 
-    fn whole_number(&self, parameter: &Parameter) -> Result<Option<usize>> {
+    /// 0 or more.
+    pub fn whole_number(&self, parameter: &Parameter) -> Result<Option<usize>> {
         let Some(text) = self.get(parameter) else {
             return Ok(None);
         };

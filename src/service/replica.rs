@@ -314,7 +314,8 @@ impl Locked<'_> {
     }
 
     /// Commits, and moves the snapshot on. With nothing to store, it only lets go of the lock.
-    pub async fn commit(self, changes: Vec<Change>, events: &[AuditRow]) -> Result<()> {
+    /// Gives the revision that the database has then.
+    pub async fn commit(self, changes: Vec<Change>, events: &[AuditRow]) -> Result<i64> {
         let Self {
             replica,
             lock,
@@ -322,7 +323,7 @@ impl Locked<'_> {
         } = self;
         if changes.is_empty() && events.is_empty() {
             lock.release().await;
-            return Ok(());
+            return Ok(snapshot.cursor.revision);
         }
         let committed = lock.commit(&snapshot.cursor, &changes, events).await;
         let delta = Delta {
@@ -330,6 +331,7 @@ impl Locked<'_> {
             extent: Extent::SinceCursor,
             changes,
         };
+        let revision = delta.cursor.revision;
         // If the follower got there first, it has read this commit, unless it found another
         // history.
         if replica.advance(&snapshot, delta).is_none()
@@ -339,7 +341,7 @@ impl Locked<'_> {
                          before you repeat the call";
             return Err(Code::OutcomeUnknown.because(cause));
         }
-        Ok(())
+        Ok(revision)
     }
 }
 

@@ -11,6 +11,31 @@ use crate::access::{NamedRole, Scope, Scopes};
 use crate::clock::Timestamp;
 
 const ROWS_IN_A_STEP: usize = 5000;
+/// No commit has this many events. It leaves room for 2^33 commits below 2^53, which every JSON reader
+/// holds exactly.
+const IDS_PER_REVISION: i64 = 1 << 20;
+
+/// An event's place in the trail. Commits are numbered under the write lock, so places rise in commit
+/// order, and a backup keeps them.
+#[derive(Clone, Copy, Default)]
+pub struct Place {
+    pub revision: i64,
+    /// Among the events of that commit.
+    pub ordinal: i64,
+}
+
+impl Place {
+    /// Those of the events of one commit.
+    pub fn all_in(revision: i64) -> impl Iterator<Item = Self> {
+        (0..).map(move |ordinal| Self { revision, ordinal })
+    }
+
+    /// The event's `id`. It is 0 for one whose place was damaged.
+    pub fn id(self) -> u64 {
+        let first = self.revision.saturating_mul(IDS_PER_REVISION);
+        first.saturating_add(self.ordinal).try_into().unwrap_or(0)
+    }
+}
 
 /// An event as it is stored, in the table and in backup files.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -45,6 +70,10 @@ pub struct Details {
     pub changes: Option<Value>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub actor_name: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub thumbprint: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub access_key_name: Option<String>,
     /// For an event without a keyset: the scopes that its credential had before and after. They decide who
     /// may read it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -62,6 +91,8 @@ pub struct AuditFilter {
     pub from: Option<Timestamp>,
     /// Not included.
     pub until: Option<Timestamp>,
+    /// An event's id. With it, the oldest event comes first.
+    pub after: Option<i64>,
 }
 
 impl AuditRow {
@@ -91,9 +122,10 @@ impl AuditRow {
         }
     }
 
-    /// The revision and the ordinal of an event, if both can be read.
-    pub(super) fn place(row: &Row) -> Option<(i64, i64)> {
-        row.integer(6).zip(row.integer(7))
+    /// `None` if it is damaged.
+    pub(super) fn place(row: &Row) -> Option<Place> {
+        let (revision, ordinal) = row.integer(6).zip(row.integer(7))?;
+        Some(Place { revision, ordinal })
     }
 
     /// `part` is in lower case.
@@ -134,14 +166,14 @@ impl AuditRow {
 }
 
 impl Store {
-    /// Newest first, those that are within `scopes`.
+    /// Those that are within `scopes`.
     pub async fn audit(
         &self,
         filter: &AuditFilter,
         scopes: &Scopes,
         skip: usize,
         limit: usize,
-    ) -> Result<Vec<AuditRow>> {
+    ) -> Result<Vec<(Place, AuditRow)>> {
         let conditions = [
             ("lower(keyset) =", filter.keyset.as_deref().map(Param::Text)),
             ("actor =", filter.actor.as_deref().map(Param::Text)),
@@ -158,8 +190,22 @@ impl Store {
             }
         }
         rest += &may_be_within(scopes);
+        if let Some(id @ 1..) = filter.after {
+            let (revision, ordinal) = (id / IDS_PER_REVISION, id % IDS_PER_REVISION);
+            rest += &format!(" AND (revision, ordinal) > ({revision}, {ordinal})");
+        }
+        let order = match filter.after {
+            Some(_) => "ORDER BY revision, ordinal",
+            None => "ORDER BY revision DESC, ordinal DESC",
+        };
 
-        let is_wanted = |event: &AuditRow| {
+        let read_one = |row: &Row| {
+            (
+                AuditRow::place(row).unwrap_or_default(),
+                AuditRow::read(row),
+            )
+        };
+        let is_wanted = |(_, event): &(Place, AuditRow)| {
             event.is_within(scopes)
                 && filter
                     .search
@@ -188,9 +234,9 @@ impl Store {
                     "LIMIT {step} OFFSET {}",
                     i64::try_from(offset).unwrap_or(i64::MAX)
                 );
-                let sql = format!("{source} {rest} ORDER BY revision DESC, ordinal DESC {page}");
+                let sql = format!("{source} {rest} {order} {page}");
                 let rows = connection.query_built(&sql, &params).await?;
-                let inside = Vec::from_iter(rows.iter().map(AuditRow::read).filter(is_wanted));
+                let inside = Vec::from_iter(rows.iter().map(read_one).filter(is_wanted));
                 let skipped = to_skip.min(inside.len());
                 to_skip -= skipped;
                 events.extend(inside.into_iter().skip(skipped));
@@ -247,19 +293,17 @@ pub(super) fn all_events(has_side_tables: bool) -> String {
     format!("SELECT at, actor, action, keyset, kid, access_key, revision, ordinal, {source}")
 }
 
-/// Gives the events of one revision the ordinals from `first_ordinal` on.
+/// Stores events, without their details.
 pub(super) async fn insert(
     connection: &mut Connection,
-    revision: i64,
-    first_ordinal: i64,
-    events: &[AuditRow],
+    events: &[(Place, &AuditRow)],
 ) -> Result<()> {
-    let rows: Vec<_> = (first_ordinal..=i64::MAX)
-        .zip(events)
-        .map(|(ordinal, event)| {
+    let rows: Vec<_> = events
+        .iter()
+        .map(|(place, event)| {
             [
-                Param::Integer(revision),
-                Param::Integer(ordinal),
+                Param::Integer(place.revision),
+                Param::Integer(place.ordinal),
                 Param::Integer(event.at),
                 Param::Text(&event.actor),
                 Param::Text(&event.action),
@@ -276,16 +320,14 @@ pub(super) async fn insert(
 /// Goes with `insert`, where the side tables are there.
 pub(super) async fn insert_details(
     connection: &mut Connection,
-    revision: i64,
-    first_ordinal: i64,
-    events: &[AuditRow],
+    events: &[(Place, &AuditRow)],
 ) -> Result<()> {
-    let with_details: Vec<_> = (first_ordinal..=i64::MAX)
-        .zip(events)
+    let with_details: Vec<_> = events
+        .iter()
         .filter(|(_, event)| event.details != Details::default())
-        .map(|(ordinal, event)| {
+        .map(|(place, event)| {
             (
-                ordinal,
+                place,
                 event.at,
                 serde_json::json!(event.details).to_string(),
             )
@@ -293,10 +335,10 @@ pub(super) async fn insert_details(
         .collect();
     let rows: Vec<_> = with_details
         .iter()
-        .map(|(ordinal, at, details)| {
+        .map(|(place, at, details)| {
             [
-                Param::Integer(revision),
-                Param::Integer(*ordinal),
+                Param::Integer(place.revision),
+                Param::Integer(place.ordinal),
                 Param::Integer(*at),
                 Param::Text(details),
             ]
@@ -305,4 +347,9 @@ pub(super) async fn insert_details(
     let table = "policy_keys_audit_details (revision, ordinal, at, details)";
     let replace = "ON CONFLICT (revision, ordinal, at) DO UPDATE SET details = excluded.details";
     connection.insert(table, &rows, replace).await
+}
+
+/// The events of one commit, each with its place.
+pub(super) fn placed(revision: i64, events: &[AuditRow]) -> Vec<(Place, &AuditRow)> {
+    Place::all_in(revision).zip(events).collect()
 }

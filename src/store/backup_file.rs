@@ -17,12 +17,15 @@ use super::database::{Begin, Connection};
 use super::envelope::{self, FIRST_FORMAT, NEWEST_FORMAT};
 use super::error::{Result, StoreError};
 use super::record::{self, Row};
-use super::{AuditRow, LastUses, Store, audit, last_use, revision, schema};
+use super::{AuditRow, LastUses, Place, Store, audit, last_use, revision, schema};
 use crate::clock::Timestamp;
 use crate::crypto::seal::SealKey;
 use crate::encoding::{base64, json};
 
 const MAGIC: &str = "policy-keys-backup";
+/// A restore inserts the events of this much of the file together. A round trip for each would take
+/// most of its time, and all at once would take memory without bound.
+const BYTES_IN_A_STEP: usize = 1 << 20;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -123,7 +126,13 @@ impl Store {
 
         let mut summary = Summary::default();
         let mut last_revision = 0;
+        let mut waiting = Vec::new();
+        let mut inserted_up_to = 0;
         loop {
+            if backup.bytes_read - inserted_up_to >= BYTES_IN_A_STEP {
+                insert_events(connection, &mut waiting).await?;
+                inserted_up_to = backup.bytes_read;
+            }
             let entry = backup.next()?;
             // The first release copies rows of any kind into its backups.
             if !entry.travels() {
@@ -153,18 +162,29 @@ impl Store {
                     event,
                 } => {
                     last_revision = revision.max(last_revision);
-                    let events = [*event];
-                    audit::insert(connection, revision, ordinal, &events).await?;
-                    audit::insert_details(connection, revision, ordinal, &events).await?;
+                    waiting.push((Place { revision, ordinal }, *event));
                 }
                 Entry::End => break,
             }
         }
         let (revision, _) = revision::append(connection, last_revision).await?;
-        audit::insert(connection, revision, 0, &[event]).await?;
+        waiting.extend(Place::all_in(revision).zip([event]));
+        insert_events(connection, &mut waiting).await?;
         transaction.commit().await?;
         Ok(summary)
     }
+}
+
+/// Leaves `waiting` empty.
+async fn insert_events(
+    connection: &mut Connection,
+    waiting: &mut Vec<(Place, AuditRow)>,
+) -> Result<()> {
+    let events = Vec::from_iter(waiting.iter().map(|(place, event)| (*place, event)));
+    audit::insert(connection, &events).await?;
+    audit::insert_details(connection, &events).await?;
+    waiting.clear();
+    Ok(())
 }
 
 /// The highest format among the records. Those that this release only carries count as its own
@@ -283,8 +303,10 @@ impl<'a> BackupWriter<'a> {
         let mut rows = connection.stream(&audit::all_events(has_side_tables));
         while let Some(row) = rows.next().await? {
             // An event that has lost its place goes before all others, under a number of its own.
-            let (revision, ordinal) =
-                AuditRow::place(&row).unwrap_or((0, -self.line.cast_signed()));
+            let Place { revision, ordinal } = AuditRow::place(&row).unwrap_or(Place {
+                revision: 0,
+                ordinal: -self.line.cast_signed(),
+            });
             self.write(&Entry::Audit {
                 revision,
                 ordinal,
@@ -316,6 +338,7 @@ struct BackupReader {
     path: PathBuf,
     key: SealKey,
     line: u64,
+    bytes_read: usize,
 }
 
 impl BackupReader {
@@ -334,6 +357,7 @@ impl BackupReader {
             path: path.to_owned(),
             key,
             line: 0,
+            bytes_read: 0,
         })
     }
 
@@ -344,6 +368,7 @@ impl BackupReader {
             .next()
             .ok_or(DAMAGED)?
             .map_err(StoreError::at(&self.path))?;
+        self.bytes_read += line.len();
         let plain = base64::decode_standard(line.trim_ascii())
             .and_then(|sealed| self.key.open(&identity(self.line), &sealed));
         plain

@@ -18,7 +18,7 @@ mod write;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-pub use self::audit::{AuditFilter, AuditRow, Details};
+pub use self::audit::{AuditFilter, AuditRow, Details, Place};
 pub use self::backup_file::Summary;
 pub use self::data_dir::{DataDir, NewFile};
 use self::database::ConnectionSlot;

@@ -14,7 +14,7 @@ impl Store {
         let data_key = DataKey::read(connection, &self.sealing_key).await?;
         data_key.wrap(new_sealing_key).write(connection).await?;
         let (revision, _) = revision::append(connection, 0).await?;
-        audit::insert(connection, revision, 0, &[event]).await?;
+        audit::insert(connection, &audit::placed(revision, &[event])).await?;
         transaction.commit().await?;
         self.erase_what_was_deleted().await;
         Ok(())

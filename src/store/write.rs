@@ -124,9 +124,10 @@ async fn append(
             .write(connection, revision)
             .await?;
     }
-    audit::insert(connection, revision, 0, events).await?;
+    let events = audit::placed(revision, events);
+    audit::insert(connection, &events).await?;
     if schema::has_side_tables(database, connection).await? {
-        audit::insert_details(connection, revision, 0, events).await?;
+        audit::insert_details(connection, &events).await?;
     }
     Ok((revision, stamp))
 }

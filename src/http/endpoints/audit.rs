@@ -3,9 +3,9 @@
 use crate::access::Operation;
 use crate::api::audit::AuditEvent;
 use crate::api::envelope::{List, Warned};
-use crate::api::parameter::EVENTS_WITH;
 use crate::api::parameter::{
-    EVENTS_FROM, EVENTS_UNTIL, OF_ACTION, OF_ACTOR, OF_KEYSET, Parameter, SKIP, TOP,
+    EVENTS_AFTER, EVENTS_FROM, EVENTS_UNTIL, EVENTS_WITH, OF_ACTION, OF_ACTOR, OF_KEYSET,
+    Parameter, SKIP, TOP,
 };
 use crate::error::Result;
 use crate::http::app::Call;
@@ -17,6 +17,7 @@ const FILTERS: &[&Parameter] = &[
     &OF_ACTOR,
     &OF_ACTION,
     &EVENTS_WITH,
+    &EVENTS_AFTER,
     &EVENTS_FROM,
     &EVENTS_UNTIL,
 ];
@@ -25,6 +26,7 @@ const PARAMETERS: &[&Parameter] = &[
     &OF_ACTOR,
     &OF_ACTION,
     &EVENTS_WITH,
+    &EVENTS_AFTER,
     &EVENTS_FROM,
     &EVENTS_UNTIL,
     &TOP,
@@ -56,6 +58,9 @@ async fn list(call: Call, (): ()) -> Result<Warned<List<AuditEvent>>> {
             .map(|text| text.trim().to_lowercase()),
         from: query.date(&EVENTS_FROM)?,
         until: query.date(&EVENTS_UNTIL)?,
+        after: query
+            .whole_number(&EVENTS_AFTER)?
+            .map(|id| id.try_into().unwrap_or(i64::MAX)),
     };
     let events = call.admin().audit(&filter, paging.with_lookahead()).await?;
     let url = query.link(&format!("{}/v1/audit", call.public_url()), FILTERS);

@@ -22,7 +22,7 @@ pub fn routes() -> Vec<Route> {
         )
         .summary("Make a certificate signing request for a key")
         .description(
-            "The key signs the request, wherever its private half is. Nothing is stored. \
+            "The key signs the request, wherever its private half is. The call is audited. \
              Attach the authority's answer with `PUT …/certificate`.",
         )
         .fails_with(&[KeyDisabled, ProviderUnavailable])

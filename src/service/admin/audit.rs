@@ -4,10 +4,10 @@ use super::{Admin, Page};
 use crate::access::Operation;
 use crate::api::audit::AuditEvent;
 use crate::error::Result;
-use crate::store::{AuditFilter, AuditRow, Details};
+use crate::store::{AuditFilter, AuditRow, Details, Place};
 
 impl Admin {
-    /// Newest first.
+    /// Newest first, unless the filter has `after`.
     pub async fn audit(&self, filter: &AuditFilter, page: Page) -> Result<Vec<AuditEvent>> {
         let scopes = {
             let snapshot = self.replica.snapshot();
@@ -27,7 +27,7 @@ impl Admin {
     }
 }
 
-fn event_of(row: AuditRow) -> AuditEvent {
+fn event_of((place, row): (Place, AuditRow)) -> AuditEvent {
     let AuditRow {
         at,
         actor,
@@ -43,9 +43,14 @@ fn event_of(row: AuditRow) -> AuditEvent {
         request_id,
         changes,
         actor_name,
+        thumbprint,
+        access_key_name,
         scopes: _,
     } = details;
     AuditEvent {
+        id: place.id(),
+        thumbprint,
+        access_key_name,
         at,
         actor,
         actor_name,

@@ -1,7 +1,10 @@
 //! Signing requests, attaching an authority's answer, and keys as PEM.
 
+use serde_json::{Value, json};
+
 use super::{Admin, ChangeContext};
 use crate::access::Operation;
+use crate::api::audit::{AuditAction, changes};
 use crate::api::certificate::{AttachRequest, Csr, CsrRequest};
 use crate::api::envelope::Warned;
 use crate::api::key::KeyView;
@@ -13,7 +16,7 @@ use crate::keyset::Key;
 use crate::service::snapshot::Snapshot;
 
 impl Admin {
-    /// A request that an authority certify a key, signed by that key. It changes nothing.
+    /// A request that an authority certify a key, signed by that key. It changes nothing, and is audited.
     pub async fn request_certificate(
         &self,
         name: &str,
@@ -35,10 +38,7 @@ impl Admin {
                 kind.in_words()
             )));
         };
-        if !key.is_enabled() {
-            return Err(Code::KeyDisabled
-                .because("a disabled key signs nothing; enable it first, unless it has leaked"));
-        }
+        check_enabled(&key)?;
         let subject = Subject::parse(&request.subject)?;
         let unsigned = Unsigned::request(public, &subject, &request.dns_names.unwrap_or_default())?;
         let signature = match key.material.remote() {
@@ -50,6 +50,16 @@ impl Admin {
             None => key.material.sign(unsigned.alg, &unsigned.message),
         };
         let der = unsigned.with_signature(&signature?)?;
+        let audited = self.writer.write(&self.caller, |snapshot, transaction| {
+            let record = &snapshot.live(name)?.record;
+            // It may have been revoked while its provider signed.
+            check_enabled(record.keyset.key(kid)?)?;
+            let event =
+                transaction.audit_key(AuditAction::KeyRequestCertificate, &record.name, &key);
+            event.details.changes = changes(&Value::Null, &json!({ "subject": request.subject }));
+            Ok(())
+        });
+        audited.await?;
         Ok(Warned {
             value: Csr {
                 csr: base64::pem("CERTIFICATE REQUEST", &der),
@@ -116,4 +126,12 @@ impl Admin {
                 .because("this credential may read only the active key; getActiveKey gives its kid")
         })
     }
+}
+
+fn check_enabled(key: &Key) -> Result<()> {
+    if key.is_enabled() {
+        return Ok(());
+    }
+    Err(Code::KeyDisabled
+        .because("a disabled key signs nothing; enable it first, unless it has leaked"))
 }

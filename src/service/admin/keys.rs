@@ -160,11 +160,7 @@ impl Admin {
             if let Ok(active) = &active
                 && !was_active.is_ok_and(|earlier| earlier.kid == active.kid)
             {
-                transaction.audit_keyset(
-                    AuditAction::KeysetRotate,
-                    &before.name,
-                    Some(&active.kid),
-                );
+                transaction.audit_key(AuditAction::KeysetRotate, &before.name, active);
                 // A key that was made for this call is there.
                 successor = before.keyset.key(&active.kid).ok().cloned();
             }
@@ -204,7 +200,7 @@ impl Admin {
                     return Err(Code::Forbidden.because(cause).into());
                 }
                 let key = keyset.active_now(transaction.now)?;
-                transaction.audit_keyset(AuditAction::KeyExport, &record.name, Some(&key.kid));
+                transaction.audit_key(AuditAction::KeyExport, &record.name, key);
                 Ok(PrivateJwk::expose(key)?)
             })
             .await

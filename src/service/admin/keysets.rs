@@ -109,12 +109,15 @@ impl Admin {
                 _ => snapshot.keyset(context.keyset)?.record.name.clone(),
             };
             transaction.set_keyset(&name, Slot::Deleted);
-            if name.is_bak() {
-                transaction.audit_keyset(AuditAction::KeysetPurge, &name, None);
+            let action = if name.is_bak() {
+                AuditAction::KeysetPurge
             } else {
                 transaction.keep_as_bak(snapshot, &name);
-                transaction.audit_keyset(AuditAction::KeysetDelete, &name, None);
-            }
+                AuditAction::KeysetDelete
+            };
+            let readable = snapshot.find(context.keyset);
+            let access_keys = readable.map_or(&[][..], |it| &it.record.access_keys);
+            transaction.audit_keyset_with_access_keys(action, &name, access_keys, &[]);
             Ok(().into())
         })
         .await

@@ -5,14 +5,14 @@ use std::collections::HashMap;
 use serde_json::{Value, json};
 
 use super::Transaction;
-use crate::access::AccessKey;
-use crate::access::Decider;
+use crate::access::{AccessKey, AccessKeyKind, Decider};
 use crate::api::audit::{AuditAction, changes};
 use crate::api::key::KeyView;
 use crate::api::keyset::KeysetView;
+use crate::encoding::base64;
 use crate::keyset::{Key, Keyset, KeysetName, Origin};
 use crate::named::Named;
-use crate::store::{AuditRow, KeysetRecord};
+use crate::store::{AuditRow, KeysetRecord, Place};
 
 impl Transaction<'_> {
     /// Records an action, and gives its event for more to be said.
@@ -23,16 +23,38 @@ impl Transaction<'_> {
         self.events.push_mut(event)
     }
 
-    /// Records an action on a keyset, or on one of its keys.
-    pub fn audit_keyset(
+    /// Records an action on a keyset.
+    pub fn audit_keyset(&mut self, action: AuditAction, name: &KeysetName) -> &mut AuditRow {
+        let event = self.audit(action);
+        event.keyset = Some(name.to_string());
+        event
+    }
+
+    /// Records an action on a whole keyset, which turns the access keys `before` into those `after`.
+    pub fn audit_keyset_with_access_keys(
         &mut self,
         action: AuditAction,
         name: &KeysetName,
-        kid: Option<&str>,
+        before: &[AccessKey],
+        after: &[AccessKey],
+    ) {
+        let [from, to] = [before, after].map(|keys| json!({ "accessKeys": names_of(keys) }));
+        self.audit_keyset(action, name).details.changes = changes(&from, &to);
+    }
+
+    /// Records an action on one key of a keyset.
+    pub fn audit_key(
+        &mut self,
+        action: AuditAction,
+        name: &KeysetName,
+        key: &Key,
     ) -> &mut AuditRow {
-        let event = self.audit(action);
-        event.keyset = Some(name.to_string());
-        event.kid = kid.map(str::to_owned);
+        let event = self.audit_keyset(action, name);
+        event.kid = Some(key.kid.clone());
+        event.details.thumbprint = key
+            .material
+            .public()
+            .map(|public| base64::url(public.thumbprint()));
         event
     }
 
@@ -41,6 +63,10 @@ impl Transaction<'_> {
         let event = self.audit(action);
         event.keyset = key.keyset.as_ref().map(ToString::to_string);
         event.access_key = Some(key.label());
+        event.details.access_key_name = key
+            .name
+            .clone()
+            .filter(|_| key.kind == AccessKeyKind::Query);
         event
             .details
             .scopes
@@ -72,7 +98,7 @@ impl Transaction<'_> {
         if before.settings != keyset.settings {
             let [from, to] =
                 [before, keyset].map(|each| KeysetView::of_settings(&record.name, &each.settings));
-            let event = self.audit_keyset(AuditAction::KeysetUpdate, &record.name, None);
+            let event = self.audit_keyset(AuditAction::KeysetUpdate, &record.name);
             event.details.changes = changes(&from, &to);
         }
         let mut earlier: HashMap<&str, &Key> = before
@@ -83,18 +109,18 @@ impl Transaction<'_> {
         for key in &keyset.keys {
             let was = earlier.remove(key.kid.as_str());
             for action in key_actions(was, key) {
-                let event = self.audit_keyset(action, &record.name, Some(&key.kid));
+                let event = self.audit_key(action, &record.name, key);
                 event.details.changes = was.and_then(|was| key_changes(action, was, key));
             }
         }
-        for dropped in earlier.keys() {
-            self.audit_keyset(AuditAction::KeyDrop, &record.name, Some(dropped));
+        for dropped in earlier.values() {
+            self.audit_key(AuditAction::KeyDrop, &record.name, dropped);
         }
     }
 }
 
 /// Copies an event that was committed to the log.
-pub(super) fn log(event: &AuditRow) {
+pub(super) fn log((place, event): (Place, &AuditRow)) {
     let AuditRow {
         at: _,
         actor,
@@ -106,8 +132,29 @@ pub(super) fn log(event: &AuditRow) {
     } = event;
     let (actor_name, trust_rule) = (&details.actor_name, &details.trust_rule);
     tracing::info!(
-        actor, actor_name, action, keyset, kid, access_key, trust_rule, "audit"
+        id = place.id(),
+        actor,
+        actor_name,
+        action,
+        keyset,
+        kid,
+        access_key,
+        trust_rule,
+        "audit"
     );
+}
+
+/// The `changes` of a keyset's creation: all that it is born with, but for its keys.
+pub(super) fn changes_of_creating(record: &KeysetRecord) -> Option<Value> {
+    let mut born_with = KeysetView::of_settings(&record.name, &record.keyset.settings);
+    born_with["id"] = Value::Null;
+    born_with["keys"] = Value::Null;
+    born_with["accessKeys"] = json!(names_of(&record.access_keys));
+    changes(&Value::Null, &born_with)
+}
+
+fn names_of(keys: &[AccessKey]) -> Option<Vec<&String>> {
+    (!keys.is_empty()).then(|| keys.iter().flat_map(|key| &key.name).collect())
 }
 
 /// The fields that an action on a key has changed, if it is about any.

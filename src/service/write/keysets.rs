@@ -1,5 +1,6 @@
 //! Creating, deleting and restoring a keyset, each of which moves whole records.
 
+use super::events::changes_of_creating;
 use super::{Changed, DEFAULT, Transaction};
 use crate::access::AccessKey;
 use crate::api::audit::AuditAction;
@@ -21,8 +22,10 @@ impl Transaction<'_> {
             keyset: Keyset::new(exportable, self.now),
             access_keys: self.first_access_keys(id),
         });
-        self.audit_keyset(AuditAction::KeysetCreate, &empty.name, None);
+        let creation = self.events.len();
+        self.audit_keyset(AuditAction::KeysetCreate, &empty.name);
         let created = self.edit(&empty, fill)?;
+        self.events[creation].details.changes = changes_of_creating(&created.record);
         // Settings that a keyset is born with are no update.
         self.events
             .retain(|event| event.action != AuditAction::KeysetUpdate.name());
@@ -47,8 +50,18 @@ impl Transaction<'_> {
             access_keys,
         });
         self.set_keyset(&bak.name, Slot::Deleted);
-        self.audit_keyset(AuditAction::KeysetRestoreFrom, &bak.name, None);
-        self.audit_keyset(AuditAction::KeysetRestore, &record.name, None);
+        let dropped = if *id == bak.name.id {
+            &[][..]
+        } else {
+            &bak.access_keys
+        };
+        self.audit_keyset_with_access_keys(AuditAction::KeysetRestoreFrom, &bak.name, dropped, &[]);
+        self.audit_keyset_with_access_keys(
+            AuditAction::KeysetRestore,
+            &record.name,
+            &[],
+            &record.access_keys,
+        );
         // A `.bak` does not rotate, so there may be rotations to catch up on.
         self.edit(&record, |_| Ok(()))
     }

@@ -28,7 +28,7 @@ use crate::clock::Timestamp;
 use crate::error::Result;
 use crate::keyset::{EditError, EditResult, KeySupply, Lack, Need, Urgency};
 use crate::provider::Providers;
-use crate::store::{Change, Slot};
+use crate::store::{Change, Place, Slot};
 
 /// The keyset that the first start makes, and the name of the access keys that come by themselves.
 pub const DEFAULT: &str = "default";
@@ -159,10 +159,12 @@ impl Writer {
             }
             Ok(value) => {
                 transaction.credit_events_to(&grant.deciders);
-                locked
+                let revision = locked
                     .commit(transaction.changes, &transaction.events)
                     .await?;
-                transaction.events.iter().for_each(events::log);
+                Place::all_in(revision)
+                    .zip(&transaction.events)
+                    .for_each(events::log);
                 Ok(Attempt::Done(value))
             }
             Err(EditError::Needs(need)) => {

@@ -204,3 +204,112 @@ async fn a_search_finds_part_of_an_actor_a_person_or_an_action() {
         assert_eq!(found["value"].items().len(), count, "{search}");
     }
 }
+
+async fn events(server: &Api, query: &str) -> Vec<Value> {
+    let list = server.get(&format!("/v1/audit?{query}")).await.ok();
+    list["value"].as_array().unwrap().clone()
+}
+
+#[tokio::test]
+async fn after_lists_later_events_oldest_first_and_within_the_callers_scope() {
+    let server = Server::start().await;
+    for id in ["shop-a", "bank", "shop-b"] {
+        let rotation = json!({ "everySeconds": DAY, "alg": "HS256" });
+        server.create(id, json!({ "rotation": rotation })).await;
+    }
+    let auditor = json!({ "kind": "role", "name": "a", "role": "Auditor:shop-*" });
+    let auditor = server.post(KEYS, auditor).await.expect(201);
+    let auditor = server.with_key(auditor["key"].as_str().unwrap());
+
+    let mut all = events(&server, "").await;
+    all.reverse();
+    let ids = Vec::from_iter(all.iter().map(|event| event["id"].as_u64().unwrap()));
+    assert!(ids[0] > 0 && ids.is_sorted_by(|earlier, later| earlier < later));
+    assert_eq!(events(&server, "after=0").await, all);
+    for (index, id) in ids.iter().enumerate() {
+        assert_eq!(
+            events(&server, &format!("after={id}")).await,
+            all[index + 1..]
+        );
+    }
+    let first = server.get("/v1/audit?after=0&$top=2").await.ok();
+    let link = first["@odata.nextLink"].as_str().unwrap();
+    assert_eq!(
+        events(&server, link.split_once('?').unwrap().1).await,
+        all[2..4]
+    );
+
+    let inside = events(&auditor, "after=0&action=keyset.create").await;
+    assert_eq!(
+        Vec::from_iter(inside.iter().map(|it| &it["keyset"])),
+        ["shop-a", "shop-b"]
+    );
+    assert!(
+        events(&server, "after=99999999999999999999")
+            .await
+            .is_empty()
+    );
+    server
+        .get("/v1/audit?after=-1")
+        .await
+        .error(400, "invalidRequest");
+}
+
+#[tokio::test]
+async fn events_of_whole_keysets_name_their_settings_and_access_keys() {
+    let server = Server::start().await;
+    server.create("k", json!({ "exportable": true })).await;
+    let another = json!({ "kind": "keyset", "keyset": "k", "name": "ci" });
+    server.post(KEYS, another).await.expect(201);
+    server.delete("k").await.expect(204);
+    server
+        .post("k.bak/restore", json!({ "id": "new" }))
+        .await
+        .ok();
+    server.delete("new").await.expect(204);
+    server.delete("new.bak").await.expect(204);
+
+    let (both, default) = (json!(["default", "ci"]), json!(["default"]));
+    for (filter, from, to) in [
+        ("keyset=k&action=keyset.create", &Value::Null, &default),
+        ("keyset=k&action=keyset.delete", &both, &Value::Null),
+        ("action=keyset.restoreFrom", &both, &Value::Null),
+        ("action=keyset.restore", &Value::Null, &default),
+        ("action=keyset.purge", &default, &Value::Null),
+    ] {
+        let changes = &events(&server, filter).await[0]["changes"];
+        assert_eq!(
+            changes["accessKeys"],
+            json!({ "from": from, "to": to }),
+            "{filter}"
+        );
+    }
+    let created = &events(&server, "keyset=k&action=keyset.create").await[0]["changes"];
+    assert_eq!(created["exportable"], json!({ "from": null, "to": true }));
+}
+
+#[tokio::test]
+async fn events_name_a_key_pairs_thumbprint_a_certificate_request_and_a_query_keys_name() {
+    let server = Server::with_keyset(json!({})).await;
+    // A generated key's kid is its thumbprint.
+    let pair = server.generate("k", json!({ "alg": "ES256" })).await;
+    let kid = pair["kid"].as_str().unwrap();
+    let request = server.post(
+        &format!("k/keys/{kid}/certificateRequest"),
+        json!({ "subject": "CN=a" }),
+    );
+    request.await.ok();
+    let of_the_key = events(&server, "keyset=k&search=key.").await;
+    assert_eq!(of_the_key[0]["action"], "key.requestCertificate");
+    assert!(of_the_key.len() == 2 && of_the_key.iter().all(|event| event["thumbprint"] == kid));
+
+    server.create("secrets", json!({})).await;
+    server.generate("secrets", json!({ "alg": "HS256" })).await;
+    assert_eq!(events(&server, "$top=1").await[0].get("thumbprint"), None);
+
+    server
+        .post(KEYS, json!({ "kind": "query", "name": "shop" }))
+        .await
+        .expect(201);
+    assert_eq!(events(&server, "$top=1").await[0]["accessKeyName"], "shop");
+}
