@@ -86,6 +86,20 @@ impl Refusal {
     }
 }
 
+/// The service did not answer, or a proxy answered for it.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct NoAnswer(String);
+
+/// Whether the same call may work a little later.
+pub fn may_pass(failure: &Failure) -> bool {
+    let codes = [Code::Unavailable, Code::Busy, Code::Internal];
+    failure.is::<NoAnswer>()
+        || codes
+            .into_iter()
+            .any(|code| Refusal::has_code(failure, code))
+}
+
 impl Client {
     /// `http` already carries the credential.
     pub fn new(http: reqwest::Client, base: Url, output: Output) -> Self {
@@ -275,10 +289,8 @@ impl Client {
     async fn send(&self, request: RequestBuilder) -> Result<String, Failure> {
         let unreachable = |error: reqwest::Error| {
             let origin = self.base.origin().ascii_serialization();
-            format!(
-                "no answer from {origin}: {}",
-                with_causes(&error.without_url())
-            )
+            let cause = with_causes(&error.without_url());
+            NoAnswer(format!("no answer from {origin}: {cause}"))
         };
         let response = with_sign_of_life("Waiting for the service", request.send()).await;
         let response = response.map_err(unreachable)?;
@@ -288,9 +300,8 @@ impl Client {
             return Ok(body);
         }
         let Ok(ErrorEnvelope { error, warnings }) = serde_json::from_str(&body) else {
-            return Err(
-                format!("the answer was {status}, and not from policy-keys; check --url").into(),
-            );
+            let cause = format!("the answer was {status}, and not from policy-keys; check --url");
+            return Err(NoAnswer(cause).into());
         };
         for warning in &warnings {
             warn(warning)?;
