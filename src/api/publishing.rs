@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::oauth::CLIENT_CREDENTIALS;
-use crate::crypto::{Algorithm, KeyType, Kind, PublicKey, PublicParameters, Use, sha256};
+use crate::crypto::{Algorithm, Curve, KeyType, Kind, PublicKey, PublicParameters, Use, sha256};
 use crate::encoding::base64;
 use crate::keyset::{Key, Keyset, KeysetId, Settings};
 
@@ -74,6 +74,21 @@ pub struct Discovery {
     /// With `token_endpoint`: the ways to send a client secret.
     #[serde(skip_serializing_if = "Option::is_none")]
     token_endpoint_auth_methods_supported: Option<Vec<&'static str>>,
+}
+
+impl Jwk {
+    /// The size of RSA's modulus, or of the curve. Other keys show none.
+    pub fn bits(&self) -> Option<usize> {
+        if let Some(curve) = self.parameters.crv {
+            return Some(match curve {
+                Curve::P256 | Curve::Ed25519 => 256,
+                Curve::P384 => 384,
+                Curve::P521 => 521,
+            });
+        }
+        let modulus = base64::decode_url(self.parameters.n.as_ref()?)?;
+        Some(8 * modulus.len() - modulus.first()?.leading_zeros() as usize)
+    }
 }
 
 impl From<&Key> for Jwk {

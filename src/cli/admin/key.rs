@@ -8,6 +8,7 @@ use clap::{Args, Subcommand};
 
 use super::certificate::{Pem, RequestCertificate, SetCertificate};
 use super::input::{self, Clearable};
+use super::inventory;
 use super::new_key::{AddSecret, Adopt, Generate, Upload, date};
 use crate::api::envelope::{Empty, List};
 use crate::api::key::{ImportJwksRequest, KeyRequest, KeyView, RotateRequest};
@@ -29,7 +30,11 @@ pub enum Command {
     /// List a keyset's keys
     List {
         /// The keyset's id
-        keyset: String,
+        #[arg(required_unless_present = "all")]
+        keyset: Option<String>,
+        /// List the keys of every keyset that you may read, deleted ones too
+        #[arg(long, conflicts_with = "keyset")]
+        all: bool,
     },
     /// Show the active key
     Active {
@@ -135,7 +140,11 @@ impl Command {
     pub async fn run(mut self, client: &Client, caution: &Caution) -> Result<(), Failure> {
         self.complete_kids(client).await?;
         let (key, keyset) = match self {
-            Self::List { keyset } => return list(client, &keyset).await,
+            Self::List {
+                keyset: Some(keyset),
+                ..
+            } => return list(client, &keyset).await,
+            Self::List { keyset: None, .. } => return inventory::show(client).await,
             Self::Active { keyset, at } => return active(client, &keyset, at).await,
             Self::ImportJwks {
                 keyset,

@@ -6,6 +6,7 @@ mod certificate;
 mod encryption;
 mod input;
 mod inspect;
+mod inventory;
 mod jwks;
 mod key;
 mod keyset;

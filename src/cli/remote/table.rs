@@ -97,7 +97,7 @@ pub fn keys(keys: &[KeyView], status: Option<&StatusView>) -> String {
 }
 
 /// In the console's words.
-fn state(key: &KeyView, status: Option<&StatusView>) -> &'static str {
+pub fn state(key: &KeyView, status: Option<&StatusView>) -> &'static str {
     if key.status == Status::Disabled {
         return "Disabled";
     }

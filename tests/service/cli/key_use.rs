@@ -99,3 +99,26 @@ async fn a_certificate_is_made_requested_and_attached() {
     assert_eq!(changed.get("certificate"), None);
     assert_eq!(shell.json("jwks k")["keys"].items().len(), 4);
 }
+
+#[tokio::test]
+async fn the_list_of_all_keys_has_those_of_every_keyset_with_their_sizes() {
+    let shell = Shell::new().await;
+    shell.ok("keyset create old --rotate-every 90d --alg ES384");
+    shell.ok("keyset delete old");
+    let list = shell.json("key list --all");
+    let summary = |key: &Value| json!([key["keyset"], key["alg"], key["size"], key["state"]]);
+    assert_eq!(
+        Value::from_iter(list["value"].as_array().unwrap().iter().map(summary)),
+        json!([
+            ["default", "RS256", 2048, "Active"],
+            ["default", "RS256", 2048, "Next"],
+            ["old.bak", "ES384", 384, "Enabled"],
+            ["old.bak", "ES384", 384, "Enabled"],
+        ])
+    );
+    let table = shell.ok("key list --all");
+    assert!(
+        table.contains("AGE") && table.contains("2048  0d"),
+        "{table}"
+    );
+}
