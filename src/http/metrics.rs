@@ -173,6 +173,7 @@ impl Metrics {
             "0 while a fetch of the issuer's keys fails",
             issuers,
         );
+        register_expiries(&mut registry, service);
         register_providers(&mut registry, &service.providers);
 
         let mut body = String::new();
@@ -180,6 +181,43 @@ impl Metrics {
             .map_err(|_| Code::Internal.because("the metrics could not be written"))?;
         Ok(body)
     }
+}
+
+fn register_expiries(registry: &mut Registry, service: &Service) {
+    let (snapshot, now) = (service.replica.snapshot(), service.replica.now());
+    let live = || snapshot.keysets("").filter(|record| !record.name.is_bak());
+
+    let access_keys = Family::<[(&str, String); 1], Gauge>::default();
+    for key in snapshot
+        .access_keys()
+        .chain(live().flat_map(|record| &record.access_keys))
+    {
+        if let Some(exp) = key.exp {
+            access_keys
+                .get_or_create(&[("access_key", key.label())])
+                .set((exp - now).max(0));
+        }
+    }
+    registry.register(
+        "seconds_until_access_key_expires",
+        "0 once it has expired",
+        access_keys,
+    );
+
+    let certificates = Family::<[(&str, String); 1], Gauge>::default();
+    for record in live() {
+        let ending = record.keyset.certificates_that_end_too_soon(now);
+        if let Some(first) = ending.into_iter().map(|(_, end)| end).min() {
+            certificates
+                .get_or_create(&[("keyset", record.name.to_string())])
+                .set((first - now).max(0));
+        }
+    }
+    registry.register(
+        "seconds_until_certificate_expires",
+        "For the first certificate that ends while its key is due to sign; 0 once it has ended",
+        certificates,
+    );
 }
 
 fn register_providers(registry: &mut Registry, providers: &Providers) {

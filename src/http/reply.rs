@@ -142,6 +142,10 @@ impl Reply {
         {
             headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
         }
+        headers.insert(
+            header::X_CONTENT_TYPE_OPTIONS,
+            HeaderValue::from_static("nosniff"),
+        );
         for (name, value) in self.headers {
             headers.insert(name, value);
         }

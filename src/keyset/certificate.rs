@@ -94,21 +94,29 @@ impl Keyset {
     /// Warns of each key that is to sign after its certificate has ended, if that is near.
     pub(super) fn expiring_certificates(&self, now: Timestamp) -> Vec<Warning> {
         let mut warnings = Vec::new();
+        for (key, end) in self.certificates_that_end_too_soon(now) {
+            let warning = certificate_expires(key, end, now);
+            if end <= now + END_IS_NEAR && !warnings.contains(&warning) {
+                warnings.push(warning);
+            }
+        }
+        warnings
+    }
+
+    /// The keys that are to sign after their certificates have ended, each with that end.
+    pub fn certificates_that_end_too_soon(&self, now: Timestamp) -> Vec<(&Key, Timestamp)> {
+        let mut found = Vec::new();
         for span in self.timeline(now) {
             if let Some(key) = span.key
                 && key.usage() == Use::Sig
                 && key.check_can_sign().is_ok()
                 && let Some(leaf) = key.chain.first().and_then(Certificate::summary)
-                && leaf.not_after <= now + END_IS_NEAR
                 && leaf.not_after < self.expected_end_of(span)
             {
-                let warning = certificate_expires(key, leaf.not_after, now);
-                if !warnings.contains(&warning) {
-                    warnings.push(warning);
-                }
+                found.push((key, leaf.not_after));
             }
         }
-        warnings
+        found
     }
 
     /// Under a policy the last turn ends too, when a key that is not made yet takes over.

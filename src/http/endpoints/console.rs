@@ -1,9 +1,7 @@
 //! The console's files, which are built into the binary.
 
 use actix_web::http::StatusCode;
-use actix_web::http::header::{
-    ACCEPT, CONTENT_SECURITY_POLICY, LOCATION, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
-};
+use actix_web::http::header::{ACCEPT, CONTENT_SECURITY_POLICY, LOCATION, REFERRER_POLICY};
 
 use crate::access::Operation;
 use crate::api::schema::Components;
@@ -134,9 +132,7 @@ impl File {
             .with(CONTENT_SECURITY_POLICY, format!("{CSP} {}", sso.origins())),
             None => Reply::new(content_type, *content).with_static(CONTENT_SECURITY_POLICY, CSP),
         };
-        let reply = reply
-            .with_static(X_CONTENT_TYPE_OPTIONS, "nosniff")
-            .with_static(REFERRER_POLICY, "no-referrer");
+        let reply = reply.with_static(REFERRER_POLICY, "no-referrer");
         Ok(Self(reply))
     }
 }

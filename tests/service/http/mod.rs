@@ -2,6 +2,7 @@
 
 mod bodies;
 mod graph;
+mod monitoring;
 mod openapi;
 mod publishing;
 mod stalled_clients;
