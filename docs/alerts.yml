@@ -1,7 +1,29 @@
-# Example Prometheus alert rules.
+# Prometheus alert rules. They expect the scrape job to be named policy-keys.
 groups:
   - name: policy-keys
     rules:
+      # While nothing can be scraped, the rules further down have no data, and their alerts clear.
+      - alert: PolicyKeysDown
+        expr: max(up{job="policy-keys"}) == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "No replica can be scraped, so logins may be failing."
+
+      - alert: PolicyKeysReplicaDown
+        expr: up{job="policy-keys"} == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} is down, or refuses the metrics key."
+
+      - alert: PolicyKeysAbsent
+        expr: absent(up{job="policy-keys"})
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "Prometheus knows of no replica, so no other alert can fire."
+
       - alert: PolicyKeysNoActiveKey
         expr: min by (keyset) (policy_keys_seconds_until_no_active_key) == 0
         for: 2m
@@ -87,3 +109,28 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "A client has a wrong credential, or someone is guessing."
+
+      - alert: PolicyKeysIssuerFailing
+        expr: policy_keys_issuer_reachable == 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot fetch the keys of {{ $labels.issuer }}, so its workloads may be refused."
+
+      - alert: PolicyKeysAccessKeyExpires
+        expr: min by (access_key) (policy_keys_seconds_until_access_key_expires) < 14 * 86400
+        labels: { severity: warning }
+        annotations:
+          summary: "The access key {{ $labels.access_key }} has {{ $value | humanizeDuration }} left."
+
+      - alert: PolicyKeysCertificateExpires
+        expr: min by (keyset) (policy_keys_seconds_until_certificate_expires) < 30 * 86400
+        labels: { severity: warning }
+        annotations:
+          summary: "A certificate of the keyset {{ $labels.keyset }} has {{ $value | humanizeDuration }} left."
+
+      - alert: PolicyKeysLogLinesDropped
+        expr: increase(policy_keys_log_lines_dropped_total[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} drops log lines, because nothing reads its standard error fast enough."
