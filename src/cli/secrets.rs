@@ -30,6 +30,12 @@ pub fn sealing_key_text(variable: &str) -> Result<Option<Zeroizing<String>>, Fai
     }
 }
 
+/// Whether the unit has `LoadCredential=sealing.key`. If so, its operator does not want a key beside the data.
+pub fn systemd_has_a_sealing_key() -> bool {
+    env::var_os("CREDENTIALS_DIRECTORY")
+        .is_some_and(|dir| Path::new(&dir).join("sealing.key").exists())
+}
+
 /// The first value of the master key, if the operator has chosen one.
 pub fn master_key() -> Result<Option<KeyValue>, Failure> {
     let Some(key) = from_environment(MASTER_KEY)?.filter(|key| !key.is_empty()) else {

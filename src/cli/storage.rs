@@ -169,6 +169,11 @@ impl Storage {
             .map_or_else(|| dir.sealing_key(), |given| Ok(Some(given)))?
         {
             Some(key) => Ok(key),
+            None if !has_data && secrets::systemd_has_a_sealing_key() => {
+                Err(StoreError::MissingSealingKey(
+                    "systemd provides one, but the unit does not pass its path, as happens with %d before systemd 251",
+                ))
+            }
             None if !has_data && purpose == Purpose::Serve => dir.generate_sealing_key(),
             None => Err(StoreError::MissingSealingKey(
                 "the data is sealed, and the data dir has no sealing.key",
