@@ -40,6 +40,7 @@ class Result:
 class Request:
     url: str
     headers: dict[str, str] = field(default_factory=dict)
+    # Text is sent as it is, and anything else as JSON.
     body: Any = None
     is_right: Callable[[Any], bool] = lambda _: True
     # Lua that wrk runs in place of sending the one request again and again.
@@ -47,8 +48,11 @@ class Request:
     # By default POST with a body, and else GET.
     method: str | None = None
 
+    def body_text(self) -> str:
+        return self.body if isinstance(self.body, str) else json.dumps(self.body)
+
     def raw(self) -> bytes:
-        data = None if self.body is None else json.dumps(self.body).encode()
+        data = None if self.body is None else self.body_text().encode()
         request = urllib.request.Request(self.url, data, self.headers, method=self.method)
         with OPENER.open(request, timeout=120) as response:
             return bytes(response.read())
@@ -79,7 +83,7 @@ class Request:
     def load(self, seconds: int, connections: int = 32) -> Result:
         with tempfile.NamedTemporaryFile("w", suffix=".lua") as script:
             if self.body is not None:
-                script.write(f'wrk.method = "POST"\nwrk.body = [==[{json.dumps(self.body)}]==]\n')
+                script.write(f'wrk.method = "POST"\nwrk.body = [==[{self.body_text()}]==]\n')
             script.writelines(f'wrk.headers["{name}"] = "{value}"\n' for name, value in self.headers.items())
             script.write(self.script + REPORT)
             script.flush()

@@ -12,11 +12,12 @@ from peers import publishing, signing
 from providers import softhsm, transit
 from replicas import replicas
 from report import HEADER
+from restore import restore
 from scale import all_due, most, scale
 
 PARTS = {
     part.__name__.replace("_", "-"): part
-    for part in (publishing, signing, overload, large_calls, softhsm, transit, replicas, scale, all_due, most)
+    for part in (publishing, signing, overload, large_calls, softhsm, transit, replicas, restore, scale, all_due, most)
 }
 
 

@@ -63,6 +63,7 @@ def signing(scratch: Path, options: argparse.Namespace) -> None:
         guarded = stack.enter_context(PolicyKeys.start(scratch / "guarded", signing_log="signing.log"))
         bao = stack.enter_context(OpenBao.start(options.bao, scratch / "bao")) if options.bao else None
         ours.create_rotating("ec", "ES256")
+        limited = ours.limited_key("ec")
         lone_batch = ours.sign_batch("default", LONE_BATCH)
         runs = {
             "rsa": rate_of(ours.sign("default"), seconds),
@@ -73,8 +74,11 @@ def signing(scratch: Path, options: argparse.Namespace) -> None:
             "openssl verify": lambda: openssl_rate("ecdsap256", "verify/s", seconds),
             "workload": rate_of(sign_as_a_workload(guarded), seconds),
             "ec": rate_of(ours.sign("ec"), seconds),
+            "input": rate_of(ours.sign_input("ec", limited), seconds),
+            "token": rate_of(ours.token("ec", limited), seconds),
         }
         if bao:
+            runs["bao token"] = rate_of(bao.token(), seconds)
             runs["bao ec"] = rate_of(bao.sign("ES256", bao.approle), seconds)
             runs["bao root"] = rate_of(bao.sign("ES256", TOKEN), seconds)
             runs["bao rsa"] = rate_of(bao.sign("RS256", bao.approle), seconds)
@@ -91,6 +95,9 @@ def signing(scratch: Path, options: argparse.Namespace) -> None:
     compared("ES256 signatures /s", rate["ec"], "OpenBao, root token", rate.get("bao root"))
     compared(f"ES256 in batches of {BATCH} /s", rate["batch"], "OpenBao", rate.get("bao batch"))
     compared("ES256 for a limited, logged workload /s", rate["workload"], "plain access key", rate["ec"])
+    compared("ES256 `signingInput`, limited key /s", rate["input"], "plain access key", rate["ec"])
+    compared("ES256 token endpoint, limited key /s", rate["token"], "plain access key", rate["ec"])
+    compared("ES256 token endpoint, limited key /s", rate["token"], "OpenBao", rate.get("bao token"))
     compared("ES256 `verify` /s", rate["verify"], "openssl", rate["openssl verify"])
     compared("Memory at rest, MB", at_rest, "OpenBao", bao_at_rest)
 

@@ -10,7 +10,7 @@ import subprocess
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from cryptography.hazmat.primitives.serialization import load_pem_public_key
 from load import Request
 
 ROOT = Path(__file__).resolve().parents[1]
+BINARY = ROOT / "target/dist/policy-keys"
 CLAIMS = {"sub": "248289761001", "aud": "https://api.example", "scope": "orders.read orders.write"}
 KEYS = ROOT / "tests/fixtures/keys"
 CORES = len(os.sched_getaffinity(0))
@@ -63,6 +64,19 @@ def running(command: list[str], url: str, probe: str, home: Path, **env: str) ->
         process.wait()
 
 
+def token_request(url: str, client: str, secret: str, scope: str, jwks: Any) -> Request:
+    """OAuth's client_credentials grant, whose token must verify with one of `jwks`."""
+    basic = base64.b64encode(f"{client}:{secret}".encode()).decode()
+    headers = {"Authorization": f"Basic {basic}", "Content-Type": "application/x-www-form-urlencoded"}
+
+    def verifies(response: Any) -> bool:
+        token = response["access_token"]
+        key = jwt.PyJWKSet.from_dict(jwks)[jwt.get_unverified_header(token)["kid"]]
+        return bool(jwt.decode(token, key, ["ES256"], options={"verify_aud": False})["sub"])
+
+    return Request(url, headers, f"grant_type=client_credentials&scope={scope}", verifies)
+
+
 class PolicyKeys:
     """With its default logging and metrics. Signing uses a keyset key, as a service would."""
 
@@ -77,7 +91,7 @@ class PolicyKeys:
         settings |= {"listen": address, "master_key": TOKEN}
         variables = {f"POLICY_KEYS_{name.upper()}": value for name, value in settings.items()} | (env or {})
         url = f"{'https' if 'tls_cert' in settings else 'http'}://{address}"
-        with running([str(ROOT / "target/dist/policy-keys")], url, "/readyz", home, **variables) as server:
+        with running([str(BINARY)], url, "/readyz", home, **variables) as server:
             yield PolicyKeys(server)
 
     def admin(self, path: str, body: Any = None) -> Request:
@@ -106,6 +120,25 @@ class PolicyKeys:
     def verify(self, keyset: str) -> Request:
         body = {"token": self.sign(keyset).send()["token"], "audience": CLAIMS["aud"]}
         return self._as_a_service(keyset, "verify", body, lambda verdict: verdict["valid"] is True)
+
+    def limited_key(self, keyset: str) -> str:
+        claims = {
+            "sub": {"value": CLAIMS["sub"]},
+            "aud": {"value": CLAIMS["aud"]},
+            "scope": {"oneOf": CLAIMS["scope"].split()},
+        }
+        key = {"kind": "keyset", "keyset": keyset, "name": "limited", "limits": {"claims": claims}}
+        return str(self.admin("access-keys", key).send()["key"])
+
+    def token(self, keyset: str, key: str) -> Request:
+        url = f"{self.server.url}/v1/keysets/{keyset}/token"
+        return token_request(url, "client", key, "orders.read", self.jwks(keyset).send())
+
+    def sign_input(self, keyset: str, key: str) -> Request:
+        header = {"alg": "ES256", "typ": "JWT", "kid": self.active_key(keyset).send()["kid"]}
+        parts = [header, {**CLAIMS, "exp": int(time.time()) + 3600}]
+        text = ".".join(jwt.utils.base64url_encode(json.dumps(part).encode()).decode() for part in parts)
+        return replace(self.sign(keyset), headers={"api-key": key}, body={"signingInput": text})
 
     def _as_a_service(self, keyset: str, call: str, body: Any, is_right: Callable[[Any], bool]) -> Request:
         headers = {"api-key": self.admin(f"keysets/{keyset}/access-keys/default").send()["key"]}
@@ -154,6 +187,15 @@ class OpenBao:
         return Request(
             f"{self.server.url}/v1/identity/oidc/.well-known/keys", is_right=lambda jwks: len(jwks["keys"]) == 2
         )
+
+    def token(self) -> Request:
+        """From the OIDC provider of the identity engine, with ES256."""
+        self.root("identity/oidc/key/clients", {"allowed_client_ids": ["*"], "algorithm": "ES256"})
+        self.root("identity/oidc/client/app", {"key": "clients", "client_credentials": True})
+        client = self.root("identity/oidc/client/app")["data"]
+        url = f"{self.server.url}/v1/identity/oidc/provider/default"
+        jwks = Request(f"{url}/.well-known/keys").send()
+        return token_request(f"{url}/token", client["client_id"], client["client_secret"], "openid", jwks)
 
     def sign(self, alg: str, token: str, count: int = 1) -> Request:
         public = load_pem_public_key(self.root(f"transit/keys/{alg}")["data"]["keys"]["1"]["public_key"].encode())
