@@ -206,6 +206,8 @@ async fn the_audit_trail_says_who_did_what_newest_first() {
             "keyset": "K",
             "kid": "a'; --",
             "requestId": events[5]["requestId"].text(),
+            "id": events[5]["id"].as_u64().unwrap(),
+            "thumbprint": events[5]["thumbprint"].text(),
         })
     );
     assert_eq!(

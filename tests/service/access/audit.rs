@@ -294,11 +294,8 @@ async fn events_name_a_key_pairs_thumbprint_a_certificate_request_and_a_query_ke
     // A generated key's kid is its thumbprint.
     let pair = server.generate("k", json!({ "alg": "ES256" })).await;
     let kid = pair["kid"].as_str().unwrap();
-    let request = server.post(
-        &format!("k/keys/{kid}/certificateRequest"),
-        json!({ "subject": "CN=a" }),
-    );
-    request.await.ok();
+    let path = format!("k/keys/{kid}/certificateRequest");
+    server.post(&path, json!({ "subject": "CN=a" })).await.ok();
     let of_the_key = events(&server, "keyset=k&search=key.").await;
     assert_eq!(of_the_key[0]["action"], "key.requestCertificate");
     assert!(of_the_key.len() == 2 && of_the_key.iter().all(|event| event["thumbprint"] == kid));

@@ -476,7 +476,7 @@ async fn only_an_exportable_keyset_gives_its_key_and_each_export_is_audited() {
     let audited = &server.get("/v1/audit").await.ok()["value"][0];
     assert_eq!(
         *audited,
-        event.with(json!({ "requestId": audited["requestId"].text() }))
+        event.with(json!({ "id": audited["id"].as_u64().unwrap(), "requestId": audited["requestId"].text() }))
     );
     server
         .post("default/exportActiveKey", Value::Null)
