@@ -1,4 +1,4 @@
-# PostgreSQL and two replicas. The two secrets come from the environment or from .env: see docs/deploying.md.
+# PostgreSQL and two replicas. The two secrets come from the environment or from .env: see docs/operations/deploying.md.
 
 x-replica: &replica
   build: .

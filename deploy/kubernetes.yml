@@ -1,5 +1,5 @@
 # The service on a PostgreSQL database of yours: two replicas for calls, and two for the JWKS. Set the
-# image and the public URL in both Deployments, and create the secret first: see docs/deploying.md.
+# image and the public URL in both Deployments, and create the secret first: see docs/operations/deploying.md.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -31,7 +31,7 @@ spec:
             matchLabels: {app: policy-keys}
       containers:
         - name: policy-keys
-          image: registry.example.com/policy-keys:0.2.0
+          image: registry.example.com/policy-keys:0.3.0
           env:
             - {name: POLICY_KEYS_PUBLIC_URL, value: "https://keys.example.com"}
             - {name: POLICY_KEYS_HARDENED, value: "true"}
@@ -117,7 +117,7 @@ spec:
             matchLabels: {app: policy-keys-jwks}
       containers:
         - name: policy-keys
-          image: registry.example.com/policy-keys:0.2.0
+          image: registry.example.com/policy-keys:0.3.0
           env:
             - {name: POLICY_KEYS_PUBLIC_URL, value: "https://keys.example.com"}
             - {name: POLICY_KEYS_HARDENED, value: "true"}

@@ -2,7 +2,7 @@
 //!
 //! The product is the `policy-keys` binary and its HTTP API. This library is its body.
 
-// The layers, from the top down. Each imports only from those below it.
+// The layers, from the top down. Each imports only from those below it, and those of one group not from each other.
 mod cli;
 
 mod http;
