@@ -24,7 +24,7 @@ from conftest import BINARY, MASTER_KEY, Service, blocks, free_port, is_listenin
 from provider_front import Answer, Call, Front, forward
 from test_tls import DIRECT, ROOT
 
-PAGE = "docs/providers.md"
+PAGE = "docs/reference/providers.md"
 LIBRARIES = Path(f"/usr/lib/{platform.machine()}-linux-gnu")
 SOFTHSM = "/usr/lib/softhsm/libsofthsm2.so"
 ALGORITHMS = ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"]

@@ -39,7 +39,7 @@ class Page:
         self.service, self.directory = service, directory
 
     def block(self, language, containing):
-        [block] = [it for it in blocks("docs/connecting.md", language) if containing in it]
+        [block] = [it for it in blocks("docs/guides/connecting.md", language) if containing in it]
         return block.replace("http://127.0.0.1:8080", self.service.url)
 
     def run(self, language, containing, **variables):

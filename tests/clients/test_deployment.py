@@ -233,7 +233,7 @@ def test_nginx_serves_an_open_jwks_while_every_replica_is_down_and_never_a_close
         return requests.get(f"{url}/oidc/{keyset}/.well-known/jwks.json", headers=headers, timeout=60)
 
     with replicas_behind_nginx(tmp_path) as (url, replicas, _):
-        replicas[0].post("keysets", id="closed", jwksAccess="accessKey", rotation={"everySeconds": 86400})
+        replicas[0].post("keysets", id="closed", jwksAccess="key", rotation={"everySeconds": 86400})
         wait_for(lambda: replicas[1].send("GET", "keysets/closed").ok)
         assert jwks("closed", **{"api-key": MASTER_KEY}).ok and jwks("closed").status_code == 401
         published = jwks("default").json()

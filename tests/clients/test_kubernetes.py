@@ -11,7 +11,8 @@ ACCOUNT = "system:serviceaccount:shop:billing"
 
 
 def follow_the_page(service, directory, variables):
-    outputs = [run("sh", block, directory, **variables) for block in blocks("docs/giving-access.md", "sh")]
+    steps = blocks("docs/getting-started/giving-access.md", "sh") + blocks("docs/guides/workloads.md", "sh")
+    outputs = [run("sh", block, directory, **variables) for block in steps]
     _, _, whoami, by_key, refusal, _, by_rule, explanation = outputs
     assert "keyset:tokens/billing" in whoami and f"rule:billing/{ACCOUNT}" in by_rule
     assert json.loads(refusal)["error"]["code"] == "claimNotAllowed"
@@ -20,7 +21,7 @@ def follow_the_page(service, directory, variables):
     signed = [service.post("keysets/tokens/verify", token=token)["claims"] for token in tokens]
     assert [(it["sub"], it["aud"], it["exp"] - it["iat"]) for it in signed] == [("user:ada", "orders", 300)] * 2
 
-    by_actor, by_token = blocks("docs/security.md", "sh")
+    _, by_actor, by_token = blocks("docs/operations/leaks.md", "sh")
     assert json.loads(run("sh", by_actor, directory, ACTOR="keyset:tokens/billing"))["jti"] == signed[0]["jti"]
     assert json.loads(run("sh", by_token, directory, TOKEN=tokens[1]))["jti"] == signed[1]["jti"]
 

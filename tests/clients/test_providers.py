@@ -7,7 +7,7 @@ import tempfile
 import jwt
 import pytest
 from conftest import BINARY, MASTER_KEY, ROOT, Service, blocks, free_port, run, wait_for
-from provider_rigs import PAGE, only
+from provider_rigs import only
 
 HOURLY = {"everySeconds": 3600, "alg": "ES256"}
 
@@ -247,8 +247,8 @@ def test_the_page_moves_a_keyset_into_softhsm(rig):
     home = rig.directory / "reader"
     (home / "bin").mkdir(parents=True)
     (home / "bin/policy-keys").symlink_to(BINARY)
-    (home / "providers.toml").write_text(blocks(PAGE, "toml")[0])
-    set_up, move = blocks(PAGE, "sh")[:2]
+    (home / "providers.toml").write_text(blocks("docs/guides/hsm.md", "toml")[0])
+    set_up, move = blocks("docs/guides/hsm.md", "sh")
     env = {"SOFTHSM2_CONF": str(home / "softhsm2.conf")}
     assert "reachable" in run("sh", set_up, home)
     env |= {"POLICY_KEYS_PROVIDERS": "providers.toml", "POLICY_KEYS_LISTEN": "127.0.0.1:0"}

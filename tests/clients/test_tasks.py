@@ -31,7 +31,9 @@ def verifies(service, keyset, token):
 
 
 def test_renewing_rolling_back_revoking_and_changing_the_algorithm(service, shell, tmp_path):
-    start, renew, roll_back, revoke, change_by_hand, change_the_policy = blocks("docs/tasks.md", "sh")
+    start, renew, roll_back = blocks("docs/guides/renewing.md", "sh")
+    revoke = blocks("docs/operations/leaks.md", "sh")[0]
+    change_by_hand, change_the_policy = blocks("docs/guides/changing-the-algorithm.md", "sh")
     shutil.copy(KEYS / "chain.p12", tmp_path / "signing.pfx")
     (tmp_path / "password.txt").write_text(f"{PASSWORD}\n")
     shell("openssl req -x509 -newkey rsa:2048 -nodes -keyout new.key -out new.pem -subj /CN=new -days 365")
@@ -46,7 +48,7 @@ def test_renewing_rolling_back_revoking_and_changing_the_algorithm(service, shel
     assert (active()["kid"], active(in_days=3)["certificate"]["subject"]) == (first["kid"], "CN=new")
     shell(roll_back)
     assert active()["kid"] == first["kid"] and verifies(service, "tokens", token)
-    shell(revoke)
+    shell(revoke, KID=first["kid"])
     assert not verifies(service, "tokens", token) and verifies(service, "tokens", shell("policy-keys sign tokens"))
     assert "ES256" in shell(change_by_hand)
     shell(change_the_policy)
@@ -55,7 +57,7 @@ def test_renewing_rolling_back_revoking_and_changing_the_algorithm(service, shel
 
 
 def test_managing_from_ci(service, shell, tmp_path):
-    [file], (review, apply, watch) = (blocks("docs/settings-in-git.md", language) for language in ("toml", "sh"))
+    [file], (review, apply, watch) = (blocks("docs/guides/settings-in-git.md", language) for language in ("toml", "sh"))
     (tmp_path / "keys.toml").write_text(file)
     assert "create keyset tokens" in shell(review)
     assert service.refusal("GET", "keysets/tokens")[0] == 404
@@ -69,7 +71,7 @@ def test_managing_from_ci(service, shell, tmp_path):
 
 
 def test_a_client_assertion_for_entra_verifies_from_the_downloaded_certificate(shell, tmp_path):
-    self_signed, request, attach, assertion = blocks("docs/certificates.md", "sh")
+    self_signed, request, attach, assertion = blocks("docs/guides/certificates.md", "sh")
 
     def check(issuer):
         token = shell(assertion, TENANT="tenant", CLIENT_ID="client").splitlines()[-1]
@@ -92,7 +94,7 @@ def test_a_client_assertion_for_entra_verifies_from_the_downloaded_certificate(s
 
 
 def test_the_move_from_b2c_breaks_no_token_until_its_keys_are_retired(service, shell, tmp_path):
-    join, retire = blocks("docs/moving-from-b2c.md", "sh")
+    join, retire = blocks("docs/guides/moving-from-b2c.md", "sh")
     key = rsa.generate_private_key(65537, 2048)
     public = RSAAlgorithm.to_jwk(key.public_key(), as_dict=True)
     # B2C publishes these members, and no `alg`.

@@ -3,7 +3,7 @@
 from conftest import MASTER_KEY, Service, blocks, put_on_path, run
 from test_workloads import mock_issuer, token_of
 
-PAGE = "docs/teams.md"
+PAGE = "docs/guides/teams.md"
 
 
 def test_two_teams_an_auditor_and_a_pipeline_without_the_master_key(tmp_path):

@@ -39,7 +39,7 @@ def test_apache_admits_our_token_and_refuses_a_tampered_one(tmp_path):
         subprocess.run(f"openssl {request} -out tls.crt -keyout tls.key".split(), cwd=site, check=True)
         env = {"POLICY_KEYS_TLS_CERT": site / "tls.crt", "POLICY_KEYS_TLS_KEY": site / "tls.key"}
         with Service(tmp_path, env=env | {"POLICY_KEYS_LISTEN": "127.0.0.1:0"}) as service:
-            manual = (ROOT / "docs/verifying.md").read_text().split("```apache\n")[1].split("```")[0]
+            manual = (ROOT / "docs/guides/verifying.md").read_text().split("```apache\n")[1].split("```")[0]
             modules = ["mpm_event", "authn_core", "authz_core", "authz_user", "auth_openidc"]
             (site / "api").mkdir()
             (site / "api/orders").write_text("the orders")

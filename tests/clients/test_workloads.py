@@ -17,7 +17,7 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 from test_tls import DIRECT, Issued
 from test_tls import ROOT as AUTHORITY
 
-PAGE = "docs/giving-access.md"
+PAGE = "docs/guides/workloads.md"
 ROWS = re.findall(r"^\| ([\w ]+) \| `(https.*?)` \| `(.*?)` \| `(.*?)` \|$", (ROOT / PAGE).read_text(), re.MULTILINE)
 RULES = {name: {"issuer": iss, "audience": aud, "match": json.loads(match)} for name, iss, aud, match in ROWS}
 KEY = rsa.generate_private_key(65537, 2048)

@@ -11,10 +11,7 @@ async fn the_copy_in_docs_is_what_the_service_serves() {
         .await
         .text;
     let copy = std::fs::read_to_string(in_repository("docs/openapi.json")).unwrap();
-    assert!(
-        served == copy,
-        "update it: curl -o docs/openapi.json http://127.0.0.1:8080/openapi.json"
-    );
+    assert!(served == copy, "update it with tests/generate_reference.py");
 }
 
 /// A field that is parsed is named when its value is wrong. So each documented member is real.
