@@ -63,7 +63,7 @@ const EXAMPLES: &[&str] = &[
     "export --json",
     "whoami",
     "audit --keyset tokens --from 7d",
-    "audit --follow --json >>audit.jsonl",
+    "audit --follow --json --resume audit.jsonl >>audit.jsonl",
     "recover",
     "backup keys.backup",
     "restore keys.backup --database-url-file new-database.url",

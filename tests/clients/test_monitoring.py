@@ -95,8 +95,8 @@ class Shipper:
         wait_for(lambda: self.events()[-1:] == last)
 
     @contextmanager
-    def following(self):
-        after = [f"--after={event['id']}" for event in self.events()[-1:]]
+    def following(self, start="--resume={file}"):
+        after = [start.format(file=self.file)]
         env = {"POLICY_KEYS_URL": f"http://{self.env['POLICY_KEYS_LISTEN']}", "POLICY_KEYS_API_KEY": MASTER_KEY}
         with self.file.open("a") as output, self.errors.open("w") as errors:
             with running([BINARY, "audit", "--follow", "--json", *after], env=env, stdout=output, stderr=errors) as it:
@@ -112,6 +112,9 @@ def test_following_misses_and_repeats_nothing_across_restarts(tmp_path):
         with shipper.following():
             shipper.wait_until_it_has(service)
         service.post("keysets", id="while-it-was-stopped")
+        with shipper.following(f"--after={shipper.events()[-1]['id']}"):
+            shipper.wait_until_it_has(service)
+        service.post("keysets", id="and-again")
         with shipper.following():
             shipper.wait_until_it_has(service)
             service.__exit__()
@@ -140,4 +143,6 @@ def test_following_ends_when_lost_history_has_reused_its_last_id(tmp_path):
         service.__exit__()
         with Service(new, env=shipper.env):
             assert follower.wait(60) == 1
+            with shipper.following() as restarted:
+                assert restarted.wait(60) == 1
     assert "is gone or differs" in shipper.errors.read_text() and shipper.events()[-1]["keyset"] == "lost"

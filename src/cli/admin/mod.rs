@@ -4,6 +4,7 @@ mod access_key;
 mod audit;
 mod certificate;
 mod encryption;
+mod follow;
 mod input;
 mod inspect;
 mod inventory;
