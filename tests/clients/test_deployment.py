@@ -3,6 +3,7 @@
 import getpass
 import os
 import shutil
+import socket
 import subprocess
 import sys
 import tarfile
@@ -241,3 +242,13 @@ def test_nginx_serves_an_open_jwks_while_every_replica_is_down_and_never_a_close
             replica.__exit__()
         wait_for(lambda: jwks("default").headers["x-cache-status"] == "STALE")
         assert jwks("default").json() == published and jwks("closed").status_code == 502
+
+
+def test_nginx_skips_a_machine_that_takes_no_connection(tmp_path):
+    with replicas_behind_nginx(tmp_path) as (url, replicas, _):
+        replicas[0].__exit__()
+        address = ("127.0.0.1", int(replicas[0].url.rpartition(":")[2]))
+        # With its backlog full, a connection to it is neither made nor refused.
+        with socket.create_server(address, backlog=0), socket.create_connection(address):
+            call = {"json": {"claims": {}}, "headers": {"api-key": MASTER_KEY}, "timeout": 30}
+            assert [requests.post(f"{url}/v1/keysets/default/sign", **call).status_code for _ in range(2)] == [200] * 2
