@@ -56,7 +56,7 @@ pub struct AccessKeyChange {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<DateMember>)]
     exp: Option<Option<DateMember>>,
-    // An answer can be sent back whole. The first five cannot change, and the rest may be stale.
+    // A response can be sent back whole. The first five cannot change, and the rest may be stale.
     #[serde(skip_serializing)]
     id: Option<String>,
     #[serde(skip_serializing)]
@@ -193,7 +193,7 @@ impl AccessKeyView {
 }
 
 impl AccessKeyChange {
-    /// The outer `None` leaves a member as it is, and an inner one clears it.
+    /// The outer `None` leaves a field as it is, and an inner one clears it.
     pub fn new(limits: Option<Option<Value>>, exp: Option<Option<Timestamp>>) -> Self {
         Self {
             limits,

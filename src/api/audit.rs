@@ -81,13 +81,13 @@ pub struct AuditEvent {
     /// The `request-id` of the call that caused it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub request_id: Option<String>,
-    /// By member, for settings, dates, limits and rules.
+    /// By field, for settings, dates, limits and rules.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<BTreeMap<String, MemberChange>>)]
     pub changes: Option<Value>,
 }
 
-/// One member before and after. A side on which it is unset is null.
+/// One field before and after. A side on which it is unset is null.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct MemberChange {
     /// The value before.

@@ -1,11 +1,11 @@
-//! The shapes that many answers share.
+//! The shapes that many responses share.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::warning::Warning;
 
-/// An answer, with a `warnings` member beside its own if there are any.
+/// A response, with a `warnings` field beside its own if there are any.
 #[derive(Serialize, Deserialize)]
 pub struct Warned<T> {
     #[serde(flatten)]
@@ -33,7 +33,7 @@ impl<T> From<T> for Warned<T> {
     }
 }
 
-/// The answer to a dry run of a call that has no answer.
+/// The response to a dry run of a call that has no response.
 #[derive(Serialize)]
 pub struct OnlyWarnings {
     pub warnings: Vec<Warning>,
@@ -59,11 +59,11 @@ impl<T> From<Vec<T>> for List<T> {
     }
 }
 
-/// An object with no members.
+/// An object with no fields.
 #[derive(Serialize, Deserialize)]
 pub struct Empty {}
 
-/// The answer of a probe that passed.
+/// The response of a probe that passed.
 #[derive(Serialize, ToSchema)]
 pub struct Healthy {
     /// Always `ok`.
@@ -74,7 +74,7 @@ impl Healthy {
     pub const OK: Self = Self { status: "ok" };
 }
 
-/// The answer of every call that failed.
+/// The response of every call that failed.
 #[derive(Serialize, Deserialize, ToSchema)]
 #[schema(as = Error)]
 pub struct ErrorEnvelope {

@@ -47,7 +47,7 @@ pub struct KeyView {
 }
 
 impl KeyView {
-    /// The members that a JWK lacks, and that have no effect when a key is sent back.
+    /// The fields that a JWK lacks, and that have no effect when a key is sent back.
     pub const READ_ONLY_MEMBERS: [&str; 7] = [
         "certificate",
         "origin",
@@ -85,7 +85,7 @@ impl From<&Key> for KeyView {
     }
 }
 
-/// A key with its private members.
+/// A key with its private fields.
 #[derive(Serialize, ToSchema)]
 pub struct PrivateJwk {
     #[serde(flatten)]
@@ -101,7 +101,7 @@ pub struct PrivateJwk {
 }
 
 impl PrivateJwk {
-    /// The only way for private material to get into an answer.
+    /// The only way for private material to get into a response.
     pub fn expose(key: &Key) -> Result<Self> {
         key.material.require_private()?;
         let mut exported = Self {
@@ -163,7 +163,7 @@ pub struct SecretRequest {
     pub exp: Option<DateMember>,
 }
 
-/// A key file. What the other members say wins over what the file says.
+/// A key file. What the other fields say wins over what the file says.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct UploadRequest {
     #[schema(schema_with = schema::key_file)]
@@ -194,7 +194,7 @@ pub struct ImportJwksRequest {
     pub r#use: Option<Use>,
 }
 
-/// A change to one key. A member that is left out stays as it is.
+/// A change to one key. A field that is left out stays as it is.
 #[derive(Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[schema(as = KeyChange)]

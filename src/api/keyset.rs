@@ -30,7 +30,7 @@ use crate::warning::Warning;
 #[serde(rename_all = "camelCase")]
 #[schema(as = Keyset)]
 pub struct KeysetView {
-    /// Its name. That of a backup ends in `.bak`.
+    /// Its name. That of a deleted keyset ends in `.bak`.
     pub id: String,
     /// What all its keys are. Absent while it has none.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -73,7 +73,7 @@ pub struct KeysetView {
 pub struct ListedKeyset {
     #[serde(flatten)]
     pub keyset: KeysetView,
-    /// With `$expand=status`. A backup has none.
+    /// With `$expand=status`. A deleted keyset has none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub status: Option<StatusView>,
 }
@@ -147,7 +147,7 @@ pub struct KeysetRequest {
     #[serde(rename = "keys_v2")]
     #[schema(ignore, value_type = Option<Vec<Object>>)]
     pub keys_v2: Option<Vec<Value>>,
-    // An answer can be sent back whole.
+    // A response can be sent back whole.
     #[serde(skip_serializing)]
     #[schema(ignore, value_type = Option<Object>)]
     #[expect(dead_code)]
@@ -180,7 +180,7 @@ pub struct RotationRequest {
     pub size: Option<i64>,
 }
 
-/// The id to restore a backup under, if not its own.
+/// The id to restore a deleted keyset under, if not its own.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct RestoreRequest {
     #[schema(schema_with = schema::keyset_id)]
@@ -269,7 +269,7 @@ impl KeysetRequest {
             .all(Vec::is_empty)
     }
 
-    /// Whether it has members that only an answer has.
+    /// Whether it has fields that only a response has.
     pub fn is_a_copy_of_an_answer(&self) -> bool {
         let mut entries = [&self.keys, &self.keys_v2].into_iter().flatten().flatten();
         self.kind.is_some() || entries.any(|entry| entry.get("origin").is_some())

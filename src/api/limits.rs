@@ -21,7 +21,7 @@ const MAX_KIB: usize = 256;
 /// Past this, a number that does not fit 64 bits has been rounded on its way here.
 const LARGEST_EXACT_FLOAT: f64 = (1_u64 << f64::MANTISSA_DIGITS) as f64;
 
-/// What a caller may sign. With no members it allows no claim of the caller's own.
+/// What a caller may sign. With no fields it allows no claim of the caller's own.
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schema(as = Limits)]
@@ -69,7 +69,7 @@ struct ClaimRuleJson {
     optional: Option<bool>,
 }
 
-/// Reads and checks the member `limits`.
+/// Reads and checks the field `limits`.
 pub fn read(sent: Option<Value>) -> Result<Option<Arc<Limits>>> {
     let limits = sent.map(read_limits).transpose();
     Ok(limits
@@ -77,7 +77,7 @@ pub fn read(sent: Option<Value>) -> Result<Option<Arc<Limits>>> {
         .map(Arc::new))
 }
 
-/// The member `limits` of an answer.
+/// The field `limits` of a response.
 pub fn show(limits: &Limits) -> Value {
     let Limits {
         claims,
@@ -160,7 +160,7 @@ pub(super) fn check_exact(value: &Value) -> Result<()> {
     }
 }
 
-/// The usual reader passes over OData's annotations, and one may be a misspelt limit.
+/// The usual reader skips OData's annotations, and one may be a misspelt limit.
 fn refuse_annotations(sent: &Value) -> Result<()> {
     let mut names = sent.as_object().into_iter().flat_map(Map::keys);
     match names.find(|name| name.contains('@')) {
@@ -196,7 +196,7 @@ fn read_rule(sent: Value) -> Result<ClaimRule> {
             r#"a rule must be an object, such as {"oneOf": ["a"]} or {"value": "a"}"#,
         ));
     };
-    // The usual reader passes over a null, which here would leave a rule that allows anything.
+    // The usual reader skips a null, which here would leave a rule that allows anything.
     if let Some((name, _)) = members.iter().find(|(_, value)| value.is_null()) {
         return Err(Error::invalid(format!("{} is null", quoted(name))));
     }

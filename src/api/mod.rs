@@ -3,7 +3,7 @@
 //! The handlers, the OpenAPI document and the command line all use these types, so they cannot
 //! disagree. The doc comments of their fields are published in that document.
 //!
-//! A request may hold a secret, so none implements `Debug`. An answer leaves an unset member out.
+//! A request may hold a secret, so none implements `Debug`. A response leaves an unset field out.
 
 pub mod access_key;
 pub mod audit;

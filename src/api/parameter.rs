@@ -22,7 +22,7 @@ pub struct Parameter {
 pub const KEYSET_NAME: Parameter = Parameter {
     name: "id",
     place: "path",
-    description: "A keyset's id in any letter case, or a backup's name.",
+    description: "A keyset's id in any letter case, or the name of its `.bak`.",
     schema: || schema::keyset_name().examples(["default"]),
 };
 
@@ -67,14 +67,14 @@ pub const IF_NONE_MATCH: Parameter = Parameter {
 pub const DRY_RUN: Parameter = Parameter {
     name: "dryRun",
     place: "query",
-    description: "With `true`, the call gives its answer and warnings, and changes nothing.",
+    description: "With `true`, the call gives its response and warnings, and changes nothing.",
     schema: || ObjectBuilder::new().schema_type(Type::Boolean),
 };
 
 pub const PREFER: Parameter = Parameter {
     name: "Prefer",
     place: "header",
-    description: "With `return=representation`, the answer is the key with its warnings.",
+    description: "With `return=representation`, the response is the key with its warnings.",
     schema: schema::text,
 };
 
@@ -89,7 +89,7 @@ pub const TOP: Parameter = Parameter {
 };
 
 pub const OPTIONAL_TOP: Parameter = Parameter {
-    description: "The size of a page, at most 1,000. Without it, the whole list is one answer.",
+    description: "The size of a page, at most 1,000. Without it, the whole list is one response.",
     schema: whole_number,
     ..TOP
 };
@@ -97,14 +97,14 @@ pub const OPTIONAL_TOP: Parameter = Parameter {
 pub const SKIP: Parameter = Parameter {
     name: "$skip",
     place: "query",
-    description: "How many entries to pass over.",
+    description: "How many entries to skip.",
     schema: whole_number,
 };
 
 pub const COUNT: Parameter = Parameter {
     name: "$count",
     place: "query",
-    description: "With `true`, the answer has `@odata.count`: the length of the whole list.",
+    description: "With `true`, the response has `@odata.count`: the length of the whole list.",
     schema: || ObjectBuilder::new().schema_type(Type::Boolean),
 };
 

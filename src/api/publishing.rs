@@ -59,9 +59,9 @@ pub struct Discovery {
     jwks_uri: String,
     /// The algorithms of the signing keys in the JWKS.
     id_token_signing_alg_values_supported: BTreeSet<Algorithm>,
-    /// Always `id_token`, since clients require this member.
+    /// Always `id_token`, since clients require this field.
     response_types_supported: Vec<&'static str>,
-    /// Always `public`, since clients require this member.
+    /// Always `public`, since clients require this field.
     subject_types_supported: Vec<&'static str>,
     /// The claims that the service adds to every token.
     claims_supported: Vec<&'static str>,

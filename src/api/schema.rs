@@ -32,7 +32,7 @@ impl Components {
         json!({ "$ref": format!("#/components/schemas/{}", T::name()) })
     }
 
-    /// The schema of the member `warnings`.
+    /// The schema of the field `warnings`.
     pub fn warnings(&mut self) -> Value {
         json!({
             "type": "array",

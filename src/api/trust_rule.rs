@@ -41,7 +41,7 @@ pub struct TrustRuleRequest {
     jwks: Option<Value>,
     /// In PEM: the only authority that is trusted for the fetches.
     ca_certificate: Option<String>,
-    // An answer can be sent back whole.
+    // A response can be sent back whole.
     #[schema(ignore)]
     name: Option<String>,
     #[serde(rename = "lastUsedAt")]
@@ -206,7 +206,7 @@ impl TrustRuleView {
         }
     }
 
-    /// The members that can change, as the audit trail compares them.
+    /// The fields that can change, as the audit trail compares them.
     pub fn of_settings(rule: &TrustRule) -> Value {
         let mut view = json!(Self::new(rule, None));
         view["name"].take();

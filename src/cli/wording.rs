@@ -1,8 +1,8 @@
-//! The service names the members of a request. Someone who typed a command knows only its flags.
+//! The service names the fields of a request. Someone who typed a command knows only its flags.
 
 use clap::{ArgMatches, Command};
 
-/// Each member, with the flags that can set it. The first that a command has is meant.
+/// Each field, with the flags that can set it. The first that a command has is meant.
 const FLAGS_BY_MEMBER: [(&str, &[&str]); 33] = [
     ("alg", &["alg"]),
     ("alias", &["alias"]),
@@ -58,7 +58,7 @@ const PHRASES: [(&str, &str); 9] = [
     ("uploadSecret", "`key add-secret`"),
 ];
 
-/// After these words, a name in quotes is the user's own and no member.
+/// After these words, a name in quotes is the user's own and no field.
 const BEFORE_A_NAME: [&str; 6] = ["claim ", "kind ", "keyset ", "provider ", "key ", "named "];
 
 /// The flags of the command that was typed.

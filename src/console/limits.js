@@ -22,7 +22,8 @@ export function doubtAbout(limits) {
   }
   const rules = Object.entries(limits?.claims ?? {});
   if (rules.length === 0) return "No claim is allowed, not even sub. Fill in the claims that it needs.";
-  const [name, rule = {}] = rules.find(([name, { value }]) => name !== "scope" && typeof value === "string" && / |\*$/.test(value)) ?? [];
+  const [name, rule = {}] =
+    rules.find(([name, { value }]) => name !== "scope" && typeof value === "string" && / |\*$/.test(value)) ?? [];
   if (!name) return undefined;
   return `Every token gets exactly “${rule.value}” as ${name}. For several values or a prefix, choose “is one of”.`;
 }

@@ -105,7 +105,7 @@ impl Answer for NoContent {
     }
 }
 
-/// The answer to a change that is a 204, unless its caller asks to see what it does.
+/// The response to a change that is a 204, unless its caller asks to see what it does.
 pub enum Outcome<A = OnlyWarnings> {
     Done,
     DryRun(OnlyWarnings),
@@ -168,7 +168,7 @@ impl<A: Answer> Answer for Created<A> {
     }
 }
 
-/// The answer to a PUT: a 201 if it made something new, and else a 200.
+/// The response to a PUT: a 201 if it made something new, and else a 200.
 pub struct Put<A> {
     pub answer: A,
     pub is_new: bool,
@@ -191,7 +191,7 @@ impl<A: Answer> Answer for Put<A> {
     }
 }
 
-/// An answer with more headers.
+/// A response with more headers.
 pub struct WithHeaders<A> {
     pub answer: A,
     pub headers: Vec<(HeaderName, String)>,

@@ -63,7 +63,7 @@ pub struct Forgiving<T>(pub T);
 impl<T: DeserializeOwned + ToSchema + Send + 'static> FromBody for Forgiving<T> {
     fn read(body: Body, dialect: Dialect) -> Result<(Self, Vec<Warning>)> {
         let mut members = body.members().map_err(|error| error.within("the body"))?;
-        // Ignoring it like any unknown member would make the change for real.
+        // Ignoring it like any unknown field would make the change for real.
         if members.take(DRY_RUN.name)? == Some(true) {
             return Err(Error::invalid(
                 "'dryRun' belongs in the URL, not in the body",
@@ -89,7 +89,7 @@ impl<B: FromBody> FromBody for (B, Vec<Warning>) {
     }
 }
 
-/// The body of a call that uses keys: strict JSON, with no unknown member.
+/// The body of a call that uses keys: strict JSON, with no unknown field.
 pub struct Strict<T>(pub T);
 
 impl<T: DeserializeOwned + ToSchema + Send + 'static> FromBody for Strict<T> {

@@ -8,7 +8,7 @@ use crate::error::Code;
 const PREFIX: &str = "B2C_1A_";
 const GRAPH_KEYS: &str = "keys_v2";
 
-/// The spelling of paths, members and error codes that a request uses.
+/// The spelling of paths, fields and error codes that a request uses.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Dialect {
     Native,
@@ -41,7 +41,7 @@ impl Dialect {
         }
     }
 
-    /// The members of requests that only the other dialect has.
+    /// The fields of requests that only the other dialect has.
     pub(super) fn foreign_members(self) -> &'static [&'static str] {
         match self {
             Self::Native => &[GRAPH_KEYS],
@@ -49,7 +49,7 @@ impl Dialect {
         }
     }
 
-    /// Adds the members that only this dialect's answers have.
+    /// Adds the fields that only this dialect's answers have.
     pub(super) fn adapt(self, view: &mut KeysetView) {
         if self == Self::Graph {
             view.keys_v2 = Some(view.keys.clone());

@@ -114,7 +114,7 @@ impl Metrics {
         );
         registry.register(
             "keysets",
-            "Keysets, backups included",
+            "Keysets, deleted ones too",
             ConstGauge::new(snapshot.keyset_count() as i64),
         );
         let (newer, damaged): (Vec<_>, Vec<_>) = snapshot

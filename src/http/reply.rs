@@ -21,7 +21,7 @@ use crate::encoding::{date, json};
 use crate::error::{Code, Error};
 use crate::service::Caller;
 
-/// No answer has more.
+/// No response has more.
 const USUAL_HEADERS: usize = 6;
 
 pub const JSON: &str = "application/json";
@@ -165,10 +165,10 @@ impl AsRef<[u8]> for HeldBody {
     }
 }
 
-/// An answer's body, which keeps the request's body alive until it is sent.
+/// A response's body, which keeps the request's body alive until it is sent.
 ///
 /// If a chunked body is dropped before its end, actix waits for the rest with no time limit. If it
-/// is still held, actix closes the connection after the answer.
+/// is still held, actix closes the connection after the response.
 struct ReplyBody {
     bytes: Bytes,
     _request_body: Payload,

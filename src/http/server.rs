@@ -30,7 +30,7 @@ const KEEP_ALIVE: Duration = Duration::from_secs(75);
 const TIME_FOR_THE_HEAD: Duration = Duration::from_secs(5);
 const TIME_TO_DISCONNECT: Duration = Duration::from_secs(1);
 const SECONDS_TO_FINISH: u64 = 10;
-/// How long a client may go without reading its answer. actix has no such limit, so TCP keeps it.
+/// How long a client may go without reading its response. actix has no such limit, so TCP keeps it.
 #[cfg(target_os = "linux")]
 const UNREAD_ANSWER_MILLIS: u32 = 30_000;
 

@@ -21,7 +21,7 @@ const RESERVED: [&str; 10] = [
 pub const OF_A_LIMITED_CALLER: [&str; 7] = ["alg", "kid", "typ", "x5t", "x5t#S256", "x5c", "jwk"];
 const USUAL_LEN: usize = 128;
 
-/// The members that the service sets, besides `alg` and `kid`.
+/// The fields that the service sets, besides `alg` and `kid`.
 pub struct Header<'a> {
     key: &'a Key,
     members: Vec<(&'static str, Value)>,
@@ -36,7 +36,7 @@ impl<'a> Header<'a> {
         }
     }
 
-    /// For claims. Without a `typ`, the caller's own members must have one.
+    /// For claims. Without a `typ`, the caller's own fields must have one.
     pub fn for_jwt(key: &'a Key, typ: Option<&str>) -> Self {
         let mut members = Vec::new();
         if let Some(typ) = typ {
@@ -62,7 +62,7 @@ impl<'a> Header<'a> {
         Self { key, members }
     }
 
-    /// Adds the members of `keyHeaders`.
+    /// Adds the fields of `keyHeaders`.
     pub fn describing_the_key(mut self, wanted: &[KeyHeader]) -> Result<Self> {
         for header in wanted {
             let value = value_of(*header, self.key).ok_or_else(|| {
@@ -79,12 +79,12 @@ impl<'a> Header<'a> {
         Ok(self)
     }
 
-    /// With no member of the caller's.
+    /// With no field of the caller's.
     pub fn encode(&self) -> String {
         base64::url(self.start().finish())
     }
 
-    /// With the caller's members after ours.
+    /// With the caller's fields after ours.
     pub fn encode_with(&self, extra: &RawObject<'_>) -> Result<String> {
         let mut header = self.start();
         for (name, value) in extra.iter() {

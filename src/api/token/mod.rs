@@ -28,7 +28,7 @@ use crate::named::{Named, named_enum};
 pub const MAX_BATCH: usize = 1000;
 
 named_enum!(
-    /// A member of a token's header that the service fills in from the key.
+    /// A field of a token's header that the service fills in from the key.
     KeyHeader {
         Chain = "x5c",
         Thumbprint = "x5t#S256",
@@ -46,7 +46,7 @@ pub struct SignRequest {
     /// The lifetime of `claims`, in seconds.
     #[schema(value_type = Option<i64>, minimum = 1)]
     pub expires_in: Option<f64>,
-    /// More members for the token's header.
+    /// More fields for the token's header.
     #[schema(value_type = Option<Object>)]
     pub header: Option<Box<RawValue>>,
     /// Members for the token's header that describe the key which signs it.
@@ -55,13 +55,13 @@ pub struct SignRequest {
     pub key_headers: Option<Vec<String>>,
     #[schema(schema_with = schema::base64url)]
     pub payload: Option<String>,
-    /// `header.payload`, as a JOSE library has written it. It goes with no other member, and in no batch.
+    /// `header.payload`, as a JOSE library has written it. It goes with no other field, and in no batch.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub signing_input: Option<String>,
 }
 
-/// A `SignRequest` as a whole body. Its schema shows which members go together.
+/// A `SignRequest` as a whole body. Its schema shows which fields go together.
 #[derive(Deserialize)]
 #[serde(transparent)]
 pub struct OneToken(pub SignRequest);
@@ -102,7 +102,7 @@ pub struct EncryptRequest {
     /// The content encryption. A secret takes only those for its length.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub enc: Option<Cipher>,
-    /// More members for the token's header.
+    /// More fields for the token's header.
     #[schema(value_type = Option<Object>)]
     pub header: Option<Box<RawValue>>,
 }
@@ -214,7 +214,7 @@ impl SignRequest {
         SigningInput::parse(text).map(Some)
     }
 
-    /// Refuses members that do not go together.
+    /// Refuses fields that do not go together.
     pub fn content(&self) -> Result<Content<'_>> {
         // Python's total_seconds() gives 300.0.
         if self
@@ -240,7 +240,7 @@ impl SignRequest {
         }
     }
 
-    /// The members to add to the token's header.
+    /// The fields to add to the token's header.
     pub fn header(&self) -> Result<Option<RawObject<'_>>> {
         object("header", self.header.as_deref())
     }
@@ -267,7 +267,7 @@ impl EncryptRequest {
         bytes("plaintext", &self.plaintext)
     }
 
-    /// The members to add to the token's header.
+    /// The fields to add to the token's header.
     pub fn header(&self) -> Result<RawObject<'_>> {
         Ok(object("header", self.header.as_deref())?.unwrap_or_default())
     }

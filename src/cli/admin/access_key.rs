@@ -269,7 +269,7 @@ pub async fn create(
         .await?;
     let key = &created.value;
     let id = printable(&key.id);
-    // An older release passes over both members, and makes a key that may sign anything for good.
+    // An older release skips both fields, and makes a key that may sign anything for good.
     if key.limits != request.limits.clone().flatten()
         || key.exp != request.exp.and_then(|date| date.0)
     {

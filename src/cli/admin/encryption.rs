@@ -24,7 +24,7 @@ pub struct Encrypt {
     #[arg(long, value_parser = input::choice::<Cipher>())]
     enc: Option<Cipher>,
 
-    /// More members for the token's header, as a JSON object
+    /// More fields for the token's header, as a JSON object
     #[arg(long, value_name = "JSON")]
     header: Option<String>,
     #[command(flatten)]

@@ -85,7 +85,7 @@ pub enum Command {
     Disable(OneKey),
     /// Put a disabled key back into use
     Enable(OneKey),
-    /// Print the active key of an exportable keyset as a JWK, with its private members
+    /// Print the active key of an exportable keyset as a JWK, with its private fields
     Export {
         /// The keyset's id
         keyset: String,

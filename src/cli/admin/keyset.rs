@@ -24,7 +24,7 @@ use crate::warning::Severity;
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// List keysets and backups
+    /// List keysets, deleted ones too
     List {
         /// Only those whose id holds this text
         #[arg(long, value_name = "TEXT")]
@@ -55,15 +55,15 @@ pub enum Command {
         #[command(flatten)]
         settings: Settings,
     },
-    /// Move a keyset to its backup, or delete a backup for good
+    /// Move a keyset to its .bak, or delete a .bak for good
     Delete {
         /// The keyset's id
         id: String,
     },
-    /// Bring a backup back
+    /// Bring a deleted keyset back
     Restore {
         /// Such as tokens.bak
-        backup: String,
+        bak: String,
         /// Restore it under another id
         #[arg(long = "as", value_name = "ID")]
         id: Option<String>,
@@ -125,8 +125,8 @@ impl Command {
                     .make(client, &Change::patch(&path, &settings.into_request()?))
                     .await?
             }
-            Self::Restore { backup, id } => {
-                let path = ["keysets", &backup, "restore"];
+            Self::Restore { bak, id } => {
+                let path = ["keysets", &bak, "restore"];
                 caution
                     .make(client, &Change::post(&path, &RestoreRequest { id }))
                     .await?
@@ -202,7 +202,7 @@ async fn delete(client: &Client, caution: &Caution, id: &str) -> Result<(), Fail
     let path = ["keysets", id];
     let change = Change::delete(&path);
     let needs_consent = !caution.yes && !caution.dry_run;
-    // The real answer has no body, so the warnings come from a dry run.
+    // The real response has no body, so the warnings come from a dry run.
     if !caution.dry_run && client.has_dry_runs().await? {
         for warning in client.send_change::<Empty>(&change, true).await?.warnings {
             warn(&warning)?;

@@ -52,7 +52,7 @@ pub struct Sign {
     #[arg(conflicts_with_all = ["payload_file", "header", "key_headers"])]
     signing_input_file: Option<PathBuf>,
 
-    /// More members for the token's header, as a JSON object
+    /// More fields for the token's header, as a JSON object
     #[arg(long, value_name = "JSON")]
     header: Option<String>,
     /// The token's lifetime, such as 5m [default: 1h, or the keyset's limit if lower]

@@ -17,11 +17,11 @@ use crate::warning::{Severity, Warning, WarningCode};
 #[derive(Args)]
 #[command(next_help_heading = "Before a change")]
 pub struct Caution {
-    /// Show the answer and the warnings, and change nothing
+    /// Show the response and the warnings, and change nothing
     #[arg(long, global = true, env = DRY_RUN)]
     #[arg(value_parser = Trimmed(BoolishValueParser::new()))]
     pub dry_run: bool,
-    /// Do not ask on a terminal. Without one, only deleting a backup needs this
+    /// Do not ask on a terminal. Without one, only deleting a .bak needs this
     #[arg(long, short, global = true)]
     pub yes: bool,
 }

@@ -31,7 +31,7 @@ pub struct Change<'a> {
     pub method: Method,
     pub path: &'a [&'a str],
     pub body: Vec<u8>,
-    /// Whether it disables a key even if its answer is an error.
+    /// Whether it disables a key even if its response is an error.
     pub revokes: bool,
 }
 
@@ -110,7 +110,7 @@ impl Client {
         self.get_with(path, &[]).await
     }
 
-    /// For an answer that is not JSON.
+    /// For a response that is not JSON.
     pub async fn get_text(&self, path: &[&str]) -> Result<String, Failure> {
         self.send(self.request(Method::GET, path)).await
     }
@@ -255,7 +255,7 @@ impl Client {
         filters: &[(&Parameter, Option<String>)],
         limit: usize,
     ) -> Result<Received<List<T>>, Failure> {
-        // Entries stay JSON until the end, so that `--json` shows a newer release's members too.
+        // Entries stay JSON until the end, so that `--json` shows a newer release's fields too.
         let mut entries = Vec::new();
         loop {
             let mut query = filters.to_vec();

@@ -16,11 +16,11 @@ pub struct Output {
     pub json: bool,
 }
 
-/// An answer of the service.
+/// A response of the service.
 pub struct Received<T> {
     pub value: T,
     pub warnings: Vec<Warning>,
-    /// As it was sent, with the members that only a newer release knows.
+    /// As it was sent, with the fields that only a newer release knows.
     pub json: String,
 }
 
@@ -67,7 +67,7 @@ impl<T: Serialize> Received<T> {
 }
 
 impl Output {
-    /// Prints the answer's JSON, or what `for_people` makes of it.
+    /// Prints the response's JSON, or what `for_people` makes of it.
     pub fn show<T>(
         &self,
         answer: &Received<T>,
@@ -82,7 +82,7 @@ impl Output {
         Ok(writeln!(stdout(), "{}", for_people(&answer.value))?)
     }
 
-    /// Prints the answer's JSON, whether or not that was asked for.
+    /// Prints the response's JSON, whether or not that was asked for.
     pub fn show_json<T>(&self, answer: &Received<T>) -> Result<(), Failure> {
         let json: Value = serde_json::from_str(&answer.json)?;
         Ok(writeln!(stdout(), "{json:#}")?)
@@ -107,7 +107,7 @@ pub fn warn(warning: &Warning) -> io::Result<()> {
     writeln!(stderr(), "{label} {message} ({code})")
 }
 
-/// Drops control characters, so that no answer can drive the terminal.
+/// Drops control characters, so that no response can drive the terminal.
 pub fn printable(text: &str) -> String {
     text.chars().filter(|c| !c.is_control()).collect()
 }

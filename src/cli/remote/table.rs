@@ -62,7 +62,7 @@ fn lay_out<const N: usize>(
     table.trim_fmt()
 }
 
-/// One row for each key. Without a `status`, as for a backup, a key is just enabled or disabled.
+/// One row for each key. Without a `status`, as for a `.bak`, a key is just enabled or disabled.
 pub fn keys(keys: &[KeyView], status: Option<&StatusView>) -> String {
     const HEADER: [&str; 6] = ["KID", "ALG", "ORIGIN", "STATE", "NOT BEFORE", "EXPIRES"];
     let row = |key: &KeyView| {

@@ -28,8 +28,8 @@ pub fn routes() -> Vec<Route> {
 Endpoint::new("POST", "/v1/access-keys", Operation::CreateAccessKey)
             .summary("Create an access key")
             .description(
-                "The service chooses the value. Check that the answer shows the `limits` and \
-                 `exp` that you sent, since version 0.1 ignores both.",
+                "The service chooses the value. Check that the response shows the `limits` and \
+                 `exp` that you sent, since a misspelt field only gets a warning.",
             )
             .fails_with(&[AccessKeyExists, KeysetNotFound, KeysetIsBackup])
             .example(json!({

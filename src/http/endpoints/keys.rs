@@ -147,7 +147,7 @@ pub fn routes() -> Vec<Route> {
         Endpoint::new("PATCH", "/v1/keysets/{id}/keys/{kid}", Operation::UpdateKey)
             .summary("Disable or enable a key, or change its dates")
             .description(
-                "A disabled key leaves the JWKS and stops verifying at once. The answer has no \
+                "A disabled key leaves the JWKS and stops verifying at once. The response has no \
                  body, unless `Prefer` or `dryRun` asks for one.",
             )
             .fails_with(&[KeysetIsBackup])

@@ -25,7 +25,7 @@ pub fn routes() -> Vec<Route> {
     use crate::error::Code::*;
     vec![
         Endpoint::new("GET", "/v1/keysets", Operation::ListKeysets)
-            .summary("List keysets and backups by id")
+            .summary("List keysets by id, deleted ones too")
             .description("A keyset whose record cannot be read is named in a warning.")
             .fails_with(&[Busy])
             .parameters(&[&SEARCH, &SEVERITY, &EXPAND, &TOP, &SKIP, &COUNT])
@@ -50,7 +50,7 @@ pub fn routes() -> Vec<Route> {
             .only_in_graph()
             .in_background(count),
         Endpoint::new("GET", "/v1/keysets/{id}", Operation::GetKeyset)
-            .summary("Read a keyset or a backup")
+            .summary("Read a keyset or a `.bak`")
             .description(
                 "Gives its settings and the public halves of its keys. Send the `ETag` as \
                  `If-Match` to change it only if nobody else has.",
@@ -83,7 +83,7 @@ pub fn routes() -> Vec<Route> {
             .also_in_graph()
             .in_background(patch),
         Endpoint::new("DELETE", "/v1/keysets/{id}", Operation::DeleteKeyset)
-            .summary("Move a keyset to its backup, or delete a backup for good")
+            .summary("Move a keyset to its `.bak`, or delete a `.bak` for good")
             .description(
                 "The keyset stops signing and publishing at once, and is kept whole as \
                  `{id}.bak`.",
@@ -93,7 +93,7 @@ pub fn routes() -> Vec<Route> {
             .takes_bak()
             .in_background(delete),
         Endpoint::new("POST", "/v1/keysets/{id}/restore", Operation::RestoreKeyset)
-            .summary("Restore a backup")
+            .summary("Restore a deleted keyset")
             .description(
                 "Brings back its keys and settings, and under its old id its access keys too.",
             )

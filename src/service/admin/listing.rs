@@ -45,7 +45,7 @@ impl Admin {
         self.pools.bulk.run(self.caller.actor(), find).await
     }
 
-    /// How many keysets and backups have an id that starts with `prefix`.
+    /// How many keysets and `.bak`s have an id that starts with `prefix`.
     pub fn count_keysets(&self, prefix: &str) -> Result<usize> {
         let snapshot = self.replica.snapshot_to_keep();
         Ok(self

@@ -18,7 +18,7 @@ pub type Object = Map<String, Value>;
 
 const JSON_STARTS: [&str; 3] = ["{", "//", "/*"];
 
-/// The entries of all files, each with its members as they were written.
+/// The entries of all files, each with its fields as they were written.
 #[derive(Default)]
 pub struct SettingsFile {
     pub keysets: Vec<(KeysetId, Object)>,
@@ -92,7 +92,7 @@ pub fn check_is_no_key(name: &str) -> Result<()> {
     Ok(())
 }
 
-/// As the service reads a request, but for an unknown member, which is an error.
+/// As the service reads a request, but for an unknown field, which is an error.
 pub fn read_struct<T: DeserializeOwned>(value: Value) -> Result<T> {
     let (read, warnings) = Members::new(value)?.into_struct()?;
     match warnings.into_iter().find(is_about_an_unknown_member) {
@@ -111,7 +111,7 @@ pub fn unknown(warning: &Warning) -> Error {
     Error::invalid(warning.as_a_refusal())
 }
 
-/// The members under the spellings in `known`. One that is `false` becomes null, since TOML has
+/// The fields under the spellings in `known`. One that is `false` becomes null, since TOML has
 /// none, and a span becomes seconds. Any other name is refused.
 pub fn known_members(members: &Object, known: &[String]) -> Result<Object> {
     let mut respelt = Object::new();
@@ -157,7 +157,7 @@ fn read_spans(path: &[&str], value: &mut Value) -> Result<()> {
     Ok(())
 }
 
-/// The names of the members that a request's schema shows.
+/// The names of the fields that a request's schema shows.
 pub fn members_of<T: utoipa::PartialSchema>() -> Vec<String> {
     let schema = serde_json::json!(T::schema());
     let properties = schema["properties"].as_object();

@@ -42,7 +42,7 @@ fn setting_names() -> Vec<String> {
     names
 }
 
-/// The settings that are set, in the order of the answer.
+/// The settings that are set, in the order of the response.
 pub fn settings_of(keyset: &KeysetView) -> Object {
     let names = setting_names();
     let mut members = json!(keyset).as_object().cloned().unwrap_or_default();

@@ -82,7 +82,7 @@ impl<'a> Planner<'a> {
         }
     }
 
-    /// For a null in the member `limits` as a file has it. The service never sees one, so it cannot warn.
+    /// For a null in the field `limits` as a file has it. The service never sees one, so it cannot warn.
     pub fn warn_of_null(
         &self,
         members: &Object,

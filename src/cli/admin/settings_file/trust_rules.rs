@@ -15,7 +15,7 @@ use crate::error::{Code, grouped};
 use crate::keyset::KeysetId;
 use crate::service::{MAX_TRUST_RULES, validate_source};
 
-/// The members that a file has for the rule.
+/// The fields that a file has for the rule.
 pub fn settings_of(rule: &TrustRuleView) -> Value {
     let names = file::members_of::<TrustRuleRequest>();
     let mut members = json!(rule).as_object().cloned().unwrap_or_default();
