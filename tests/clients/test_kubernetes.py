@@ -21,7 +21,7 @@ def follow_the_page(service, directory, variables):
     signed = [service.post("keysets/tokens/verify", token=token)["claims"] for token in tokens]
     assert [(it["sub"], it["aud"], it["exp"] - it["iat"]) for it in signed] == [("user:ada", "orders", 300)] * 2
 
-    _, by_actor, by_token = blocks("docs/operations/leaks.md", "sh")
+    *_, by_actor, by_token = blocks("docs/operations/leaks.md", "sh")
     assert json.loads(run("sh", by_actor, directory, ACTOR="keyset:tokens/billing"))["jti"] == signed[0]["jti"]
     assert json.loads(run("sh", by_token, directory, TOKEN=tokens[1]))["jti"] == signed[1]["jti"]
 

@@ -32,7 +32,7 @@ def verifies(service, keyset, token):
 
 def test_renewing_rolling_back_revoking_and_changing_the_algorithm(service, shell, tmp_path):
     start, renew, roll_back = blocks("docs/guides/renewing.md", "sh")
-    revoke = blocks("docs/operations/leaks.md", "sh")[0]
+    revoke = "".join(blocks("docs/operations/leaks.md", "sh")[:2])
     change_by_hand, change_the_policy = blocks("docs/guides/changing-the-algorithm.md", "sh")
     shutil.copy(KEYS / "chain.p12", tmp_path / "signing.pfx")
     (tmp_path / "password.txt").write_text(f"{PASSWORD}\n")
@@ -46,7 +46,8 @@ def test_renewing_rolling_back_revoking_and_changing_the_algorithm(service, shel
     first, token = active(), shell("policy-keys sign tokens")
     shell(renew)
     assert (active()["kid"], active(in_days=3)["certificate"]["subject"]) == (first["kid"], "CN=new")
-    shell(roll_back)
+    shell("policy-keys key rotate tokens")
+    shell(roll_back, KID=first["kid"])
     assert active()["kid"] == first["kid"] and verifies(service, "tokens", token)
     shell(revoke, KID=first["kid"])
     assert not verifies(service, "tokens", token) and verifies(service, "tokens", shell("policy-keys sign tokens"))
