@@ -43,6 +43,8 @@ export async function openConsole(url, { at = "", key = MASTER_KEY, ...options }
     go: (hash) => page.evaluate((hash) => (location.hash = `#/${hash}`), hash),
     async confirm(name, outcome) {
       await ui.click(name, dialog);
+      // Until then, the notice may be that of an earlier change.
+      await dialog.waitFor({ state: "detached" });
       await page.locator("#notices").getByText(outcome).first().waitFor();
     },
     shot: (name) => look(page, name),

@@ -306,7 +306,8 @@ scenario(
     await click("Edit", row("2090-01-01"));
     await type("Value of aud", "");
     await type("Tokens a second", "7");
-    await confirm("Save", "is saved");
+    await click("Save", dialog);
+    await confirm("Go on", "is saved");
     const edited = await stored();
     assert.deepEqual([edited.limits, edited.exp], [{ perSecond: 7 }, created.exp]);
 
@@ -344,6 +345,7 @@ scenario("make, edit and delete a trust rule", { at: "/#/trust-rules", refusals:
   await click("Edit as JSON");
   await type("Limits", "{}");
   await click("Save", dialog);
+  await confirm("Go on", "is saved");
   await row("shop").getByText("Limited", { exact: true }).waitFor();
   const edited = await call("GET", "trust-rules/shop");
   assert.deepEqual(edited, { ...created, limits: {}, etag: edited.etag });

@@ -14,7 +14,9 @@ const REDIRECT_URI = "http://127.0.0.1:4000/callback";
 const service = await startService();
 const issuer = `http://127.0.0.1:${await freePort()}`;
 
-const [recipe] = readFileSync(join(ROOT, "docs/guides/connecting.md"), "utf8").match(/policy-keys keyset create login[^`]*/);
+const [recipe] = readFileSync(join(ROOT, "docs/guides/connecting.md"), "utf8").match(
+  /policy-keys keyset create login[^`]*/,
+);
 const cwd = scratchDir();
 const env = { PATH: dirname(BINARY), POLICY_KEYS_URL: service.url, POLICY_KEYS_API_KEY: MASTER_KEY };
 execFileSync("/bin/sh", ["-ec", recipe.replace("http://127.0.0.1:3000", issuer)], { cwd, env });

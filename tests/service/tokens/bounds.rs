@@ -64,7 +64,7 @@ async fn limits_that_do_less_than_they_seem_to_are_warned_of() {
 
 #[tokio::test]
 async fn a_rule_with_null_limits_is_warned_of_and_the_command_refuses_it() {
-    let database = Database::new().await;
+    let database = Database::sqlite();
     let server = Process::on(&database).await;
     let file = in_repository("tests/fixtures/inputs/rule-null-limits.json");
     run(command(&database)
