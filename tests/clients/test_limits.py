@@ -8,6 +8,7 @@ import json
 import random
 import subprocess
 import unicodedata
+from decimal import Decimal
 from urllib.parse import urlencode
 
 import pytest
@@ -37,9 +38,18 @@ def fits(entries, text):
     return any(fits_prefix(entry[:-1]) if entry.endswith("*") else entry == text for entry in entries)
 
 
+def exactly(value):
+    """Numbers are equal however they are spelt, and unlike in Python, `true` is not 1."""
+
+    def number(text):
+        return ("number", Decimal(text))
+
+    return json.loads(json.dumps(value), parse_int=number, parse_float=number)
+
+
 def obeys_rule(name, rule, claims):
     if "value" in rule:
-        return json.dumps(claims.get(name)) == json.dumps(rule["value"])
+        return exactly(claims.get(name)) == exactly(rule["value"])
     if "oneOf" not in rule:
         return True
     if name not in claims:
