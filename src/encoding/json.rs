@@ -197,6 +197,8 @@ impl ObjectWriter {
     /// The object's text.
     pub fn finish(mut self) -> Vec<u8> {
         self.0.push(b'}');
+        // Growing doubled it, and a batch holds a thousand.
+        self.0.shrink_to(self.0.len() + 1024);
         self.0
     }
 }
