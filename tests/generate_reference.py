@@ -14,7 +14,9 @@ BINARY = ROOT / "target/debug/policy-keys"
 
 def help_of(*command):
     """With that of its subcommands."""
-    text = subprocess.check_output([BINARY, *command, "--help"], env={}, text=True)
+    # With a terminal on any stream, the help would take that terminal's width.
+    streams = {"stdin": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    text = subprocess.check_output([BINARY, *command, "--help"], env={}, text=True, **streams)
     listed = text.partition("\nCommands:\n")[2].partition("\n\n")[0]
     subcommands = [name for name in re.findall(r"^  (\S+)", listed, re.MULTILINE) if name != "help"]
     own = f"=== {' '.join(['policy-keys', *command])} ===\n\n{text.strip()}\n\n"
